@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+os.environ.setdefault("MPLBACKEND", "Agg")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of third-party data and reference posteriors."""
+    default = Path(__file__).parents[2] / "shared"
+    folder = Path(os.environ.get("TORCHSTATVAR_SHARED", default))
+    if not folder.is_dir():
+        reason = f"{folder} is absent; point TORCHSTATVAR_SHARED at the shared data"
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
