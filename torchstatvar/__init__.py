@@ -1,0 +1,64 @@
+"""Vector autoregressions that are stationary by construction, for PyTorch and Pyro.
+
+Importing the package loads torch and no more; everything else loads on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import maps, nn, process
+from ._errors import ConvergenceWarning, DomainError
+from ._settings import use_compiled
+from ._version import __version__
+from .maps import Dynamics, from_var, to_var
+
+if TYPE_CHECKING:
+    from . import data, distributions, inference, models, priors, results
+    from .api import fit, load
+    from .data import read_table
+    from .results import Fit, Forecast
+
+_LAZY_PACKAGES = ("data", "distributions", "inference", "models", "priors", "results")
+_LAZY_NAMES = {
+    "fit": "api",
+    "load": "api",
+    "read_table": "data",
+    "Fit": "results",
+    "Forecast": "results",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "DomainError",
+    "Dynamics",
+    "Fit",
+    "Forecast",
+    "__version__",
+    "data",
+    "distributions",
+    "fit",
+    "from_var",
+    "inference",
+    "load",
+    "maps",
+    "models",
+    "nn",
+    "priors",
+    "process",
+    "read_table",
+    "results",
+    "to_var",
+    "use_compiled",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY_PACKAGES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in _LAZY_NAMES:
+        return getattr(importlib.import_module(f".{_LAZY_NAMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

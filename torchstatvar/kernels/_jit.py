@@ -1,0 +1,96 @@
+"""How kernels are compiled, where the result is cached, and what the user is told meanwhile."""
+
+import functools
+import getpass
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+_HERE = Path(__file__).parent
+_BUILDING_BLOCKS = ("_jit.py", "_simd.py", "_linalg.py", "_roots.py")
+_OPTIONS = {
+    "error_model": "numpy",  # divide by zero quietly
+    "fastmath": {"contract", "reassoc", "nsz"},  # NaN and infinity keep their meaning
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # without allocation, views need no reference counts
+}
+
+
+def _candidate_folders() -> Iterator[Path]:
+    if numba.config.CACHE_DIR:
+        yield Path(numba.config.CACHE_DIR)
+    yield _HERE / "__pycache__"
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torchstatvar"
+    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    yield Path(tempfile.gettempdir()) / f"torchstatvar-{user}"
+
+
+def _is_usable(folder: Path) -> bool:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    # The cache holds code, so it must not sit where another user could have planted it.
+    return not hasattr(os, "getuid") or folder.stat().st_uid in (0, os.getuid())
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    # numba notices a change to a kernel's own file, but not to the files that it calls into.
+    digest = hashlib.sha256(b"".join((_HERE / name).read_bytes() for name in _BUILDING_BLOCKS))
+    folder = next(filter(_is_usable, _candidate_folders()), None)
+    return folder and folder / f"kernels-{digest.hexdigest()[:12]}"
+
+
+class _Announcement(event.Listener):
+    """Speaks once a process, and only on a true compilation: loading the cache is no event."""
+
+    made = False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self.made:
+            self.made = True
+            kept = "the result is cached" if _cache_folder() else "no folder can hold a cache"
+            print(
+                f"torchstatvar: compiling CPU kernels, which takes up to 45 s; {kept}.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+_ANNOUNCEMENT = _Announcement()
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only other kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def entry(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile and cache a function that Python calls."""
+    folder, previous = _cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")  # read once, while decorating
+    try:
+        compiled = numba.njit(cache=folder is not None, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if compiled.overloads:
+            return compiled(*args)
+        with event.install_listener("numba:compile", _ANNOUNCEMENT):
+            return compiled(*args)
+
+    return call

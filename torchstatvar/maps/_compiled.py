@@ -1,0 +1,74 @@
+"""The compiled reverse map as an autograd function."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._dispatch import as_array, as_tensor, needs_replay, replay
+from ..kernels import _reverse, _reverse_adjoint
+from ._recursions import reverse_map
+from ._roots import Root
+
+
+class CompiledReverseMap(torch.autograd.Function):
+    """The fields of ``reverse_map`` in ``dtype``, and then their largest strain."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, a: Tensor, cov: Tensor, root: Root, from_sigma: bool, dtype: torch.dtype
+    ) -> tuple[Any, ...]:
+        *batch, p, m, _ = a.shape
+        n = math.prod(batch)
+        flags = (root == "symmetric", from_sigma)
+        results = coefs, scales, pacf, gamma = _reverse.allocate(n, p, m)
+        tapes = _reverse.allocate_tape(n if any(ctx.needs_input_grad) else 1, p, m)
+        scratch = np.empty((_reverse.SCRATCH, m, m))
+        inputs = as_array(a).reshape(n, p, m, m), as_array(cov).reshape(n, m, m)
+        eps = torch.finfo(dtype).eps
+        strain = _reverse.reverse_map(*inputs, *flags, True, eps, *results, tapes, scratch)
+        if from_sigma:
+            sigma = 0.5 * (inputs[1] + inputs[1].swapaxes(1, 2))
+        else:
+            sigma = np.einsum("nik,njk->nij", scales[:, p], scales[:, p])
+        ctx.save_for_backward(a, cov)
+        ctx.set_materialize_grads(False)
+        ctx.settings, ctx.recorded = (root, from_sigma, dtype), (coefs, pacf, gamma, tapes)
+        fields = coefs[:, p], pacf, sigma, gamma, coefs[:, :p], scales
+        return *(as_tensor(x, (*batch, *x.shape[1:]), dtype) for x in fields), strain
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        a, cov = ctx.saved_tensors
+        root, from_sigma, dtype = ctx.settings
+        grads = grads[:-1]
+        if needs_replay(grads):
+            found = replay(
+                lambda a, cov: reverse_map(a.double(), cov.double(), root, from_sigma).to(dtype),
+                (a, cov),
+                grads,
+            )
+            return *found, None, None, None
+        n, p, m, _ = shape = ctx.recorded[1].shape
+        seeds = coefs_bar, scales_bar, pacf_bar, gamma_bar = _reverse.allocate(n, p, m)
+        a_bar, cov_bar = np.zeros(shape), np.zeros((n, m, m))
+        fields = coefs_bar[:, p], pacf_bar, cov_bar, gamma_bar, coefs_bar[:, :p], scales_bar
+        for seed, grad in zip(fields, grads, strict=True):
+            if grad is not None:
+                seed[...] = grad.numpy(force=True).reshape(seed.shape)
+        _reverse_adjoint.reverse_map_adjoint(
+            as_array(a).reshape(shape),
+            root == "symmetric",
+            from_sigma,
+            grads[3] is not None,
+            *ctx.recorded,
+            *seeds,
+            a_bar,
+            cov_bar,
+            _reverse_adjoint.allocate_bars(p, m),
+            np.empty((_reverse.SCRATCH, m, m)),
+        )
+        found = as_tensor(a_bar, a.shape, a.dtype), as_tensor(cov_bar, cov.shape, cov.dtype)
+        return *found, None, None, None

@@ -1,0 +1,90 @@
+"""``from_var``: the forward map of the paper's appendix."""
+
+import torch
+from torch import Tensor
+
+from .._checks import check_covariance, check_finite, check_pair, locate, result_dtype, value_check
+from .._errors import DomainError
+from ._companion import companion, side_by_side, solve_lyapunov, spectral_radius, split_blocks
+from ._pacf import unconstrain
+from ._recursions import reverse_map
+from ._roots import Root, check_root, matrix_root
+
+_ROUND_TRIP_TOLERANCE = 1e-4
+
+
+def from_var(phi: Tensor, sigma: Tensor, *, root: Root = "symmetric") -> Tensor:
+    """The unconstrained matrices of a stationary VAR(p): the inverse of :func:`to_var`.
+
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients.
+        sigma: ``(..., m, m)`` variance of the noise.
+        root: as in :func:`to_var`.
+
+    Returns:
+        ``a``, ``(..., p, m, m)``, such that ``to_var(a, sigma, root=root).phi`` is ``phi``.
+
+    Raises:
+        DomainError: ``phi`` is not stationary, or ``sigma`` is not positive definite.
+
+    >>> from_var(torch.tensor([[[0.6]]]), torch.tensor([[1.0]]))
+    tensor([[[0.7500]]])
+    """
+    batch = check_pair("phi", phi, "sigma", sigma)
+    check_root(root)
+    dtype = result_dtype(phi, sigma)
+    phi, sigma = phi.double().expand(*batch, -1, -1, -1), sigma.double().expand(*batch, -1, -1)
+    a = unconstrain(partial_autocorrelations(autocovariances(phi, sigma), root), root)
+    token = _check_inverted(root, phi, sigma, a)
+    return (a if token is None else a + token).to(dtype)
+
+
+def autocovariances(phi: Tensor, sigma: Tensor) -> Tensor:
+    """Step 1: Gamma_0..Gamma_p, from the stationary variance of the companion form."""
+    p, m = phi.shape[-3:-1]
+    noise = torch.nn.functional.pad(sigma, (0, (p - 1) * m, 0, (p - 1) * m))
+    state = solve_lyapunov(companion(phi), noise)
+    last = state[..., -m:, :] @ side_by_side(phi).mT
+    return torch.cat([split_blocks(state[..., :m, :]).mT, last[..., None, :, :]], -3)
+
+
+def partial_autocorrelations(gamma: Tensor, root: Root) -> Tensor:
+    """Step 2: P_1..P_p from Gamma_0..Gamma_p, by Whittle's recursion."""
+    gammas = gamma.unbind(-3)
+    variance = variance_star = gammas[0]
+    forward = backward = variance[..., :0]
+    pacf = []
+    for lag in range(len(gammas) - 1):
+        cross = gammas[lag + 1].mT
+        if lag:
+            cross = cross - forward @ torch.cat(gammas[lag:0:-1], -1).mT
+        s, s_inv = matrix_root(variance, root)
+        star, star_inv = matrix_root(variance_star, root)
+        p = s_inv @ cross @ star_inv.mT
+        pacf.append(p)
+        last, last_star = s @ p @ star_inv, star @ p.mT @ s_inv
+        forward, backward = (
+            torch.cat([forward - last @ backward, last], -1),
+            torch.cat([last_star, backward - last_star @ forward], -1),
+        )
+        variance, variance_star = variance - last @ cross.mT, variance_star - last_star @ cross
+    return torch.stack(pacf, -3)
+
+
+@value_check
+def _check_inverted(root: Root, phi: Tensor, sigma: Tensor, a: Tensor) -> None:
+    check_finite("phi", phi)
+    check_covariance("sigma", sigma)
+    radius = spectral_radius(phi)
+    if (bad := radius >= 1).any():
+        raise DomainError(
+            f"phi is not stationary{locate(bad)}: its spectral radius is {radius[bad][0]:.4g}. "
+            "Difference the series, or shrink phi towards zero."
+        )
+    error = (reverse_map(a, sigma, root, True).phi - phi).abs().flatten(-3).amax(-1)
+    if (bad := ~(error <= _ROUND_TRIP_TOLERANCE * (1 + phi.abs().flatten(-3).amax(-1)))).any():
+        raise DomainError(
+            f"phi cannot be inverted in float64{locate(bad)}: its spectral radius is within "
+            f"{1 - radius[bad][0]:.3g} of 1, and sigma has condition number "
+            f"{torch.linalg.cond(sigma[bad][0]):.3g}. Shrink phi, or rescale the series."
+        )

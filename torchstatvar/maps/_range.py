@@ -1,0 +1,84 @@
+"""Whether computed dynamics survived rounding.
+
+In exact arithmetic every A gives a stationary process. In floating point a large A puts a root so
+near the unit circle that it rounds onto it. A cheap bound clears ordinary dynamics; the rest are
+examined directly, so nothing that the precision can hold is refused.
+"""
+
+import torch
+from torch import Tensor
+
+from .._checks import check_covariance, check_finite, is_symmetric, locate, value_check
+from .._errors import DomainError
+from ._companion import spectral_radius
+from ._dynamics import Dynamics
+from ._roots import eye_like
+
+SAFE_STRAIN = 1e-2
+_YULE_WALKER_TOLERANCE = 1e-4
+
+
+def strain(dyn: Dynamics) -> Tensor:
+    """A bound on the harm from rounding, to be compared with ``SAFE_STRAIN``.
+
+    The first term is the gain from noise to process, by which the rounding of phi is amplified.
+    The second bounds the condition number of every matrix whose root was taken in float64.
+    """
+    scale = dyn.scales[..., -1, :, :].double()
+    precision = torch.linalg.solve_triangular(scale, eye_like(scale), upper=False).square().sum(-2)
+    variance = dyn.gamma0.diagonal(dim1=-2, dim2=-1).double()
+    gain = (variance * precision).sum(-1)
+    return torch.finfo(dyn.phi.dtype).eps * gain + 1e-12 * variance.sum(-1) * precision.sum(-1)
+
+
+def _is_finite(dyn: Dynamics) -> Tensor:
+    batch = len(dyn.batch_shape)
+    return torch.stack([x.isfinite().flatten(batch).all(-1) for x in dyn]).all(0)
+
+
+def is_held(dyn: Dynamics) -> Tensor:
+    """Which of a batch are, as stored, stationary with positive definite variances."""
+    held = _is_finite(dyn)
+    doubtful = held & ~(strain(dyn) < SAFE_STRAIN)
+    if doubtful.any():
+        held = held.masked_scatter(doubtful, _examine(Dynamics(*(x[doubtful] for x in dyn))))
+    return held
+
+
+def _examine(dyn: Dynamics) -> Tensor:
+    phi, gamma, sigma = dyn.phi.double(), dyn.gamma.double(), dyn.sigma.double()
+    gamma0, later = gamma[:, 0], gamma[:, 1:]
+    definite = torch.linalg.cholesky_ex(torch.stack([gamma0, sigma])).info.eq(0).all(0)
+    residual = gamma0 - (phi @ later).sum(1) - sigma
+    sd = gamma0.diagonal(dim1=-2, dim2=-1).sqrt()
+    size = sd[:, :, None] * sd[:, None, :] + (phi.abs() @ later.abs()).sum(1)
+    consistent = (residual.abs() <= _YULE_WALKER_TOLERANCE * size).flatten(1).all(1)
+    return definite & consistent & (spectral_radius(phi) < 1)
+
+
+@value_check
+def check_range(cov_name: str, a: Tensor, cov: Tensor, *fields: Tensor) -> None:
+    """Name what is wrong, if anything, with the inputs or the result of the reverse map."""
+    dyn = Dynamics(*fields)
+    # One test, and so one wait for a GPU, in the usual case.
+    if (_is_finite(dyn) & (strain(dyn) < SAFE_STRAIN) & is_symmetric(cov.double())).all():
+        return
+    check_finite("a", a)
+    check_covariance(cov_name, cov)
+    if not (bad := ~is_held(dyn)).any():
+        return
+    dtype = dyn.phi.dtype
+    norm = torch.linalg.matrix_norm(a[bad][0].double(), ord=2).max()
+    condition = torch.linalg.cond(cov[bad][0].double())
+    wider = "" if dtype == torch.float64 else ", or use float64"
+    if norm.square() < condition:
+        raise DomainError(
+            f"{cov_name} is too ill-conditioned for {dtype}{locate(bad)}: its condition number is "
+            f"{condition:.3g}, and the largest singular value of a is {norm:.3g}. "
+            f"Put the series on similar scales, or shrink a{wider}."
+        )
+    raise DomainError(
+        f"a is beyond what {dtype} can hold{locate(bad)}: with singular values up to {norm:.3g} "
+        f"over {dyn.lags} lag(s), the process cannot be told from a non-stationary one. "
+        f"Shrink a{wider}."
+    )

@@ -1,0 +1,108 @@
+"""Matrix square roots that never raise, with derivatives that are right at repeated eigenvalues.
+
+With X = U diag(r^2) U', a change dX moves the symmetric root R by the solution of
+R dR + dR R = dX, which in the eigenbasis is entrywise division by r_i + r_j. Autograd through
+``eigh`` divides by r_i - r_j instead, and gives NaN at X = I.
+"""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._dispatch import in_forward_mode
+
+Root = Literal["symmetric", "cholesky"]
+_FORWARD_MODE_ORDER = 4
+
+
+def check_root(root: str) -> None:
+    """Refuse an unknown kind of root."""
+    if root not in ("symmetric", "cholesky"):
+        raise ValueError(f"root must be 'symmetric' or 'cholesky', not {root!r}.")
+
+
+def eye_like(x: Tensor) -> Tensor:
+    """The identity with as many columns as ``x``."""
+    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+
+def symmetrize(x: Tensor) -> Tensor:
+    """The symmetric part."""
+    return (x + x.mT) / 2
+
+
+def cholesky(x: Tensor) -> Tensor:
+    """The lower Cholesky factor; NaN, not finite garbage, where there is none."""
+    factor, info = torch.linalg.cholesky_ex(x)
+    return factor * torch.where(info == 0, 1.0, torch.nan).to(x.dtype)[..., None, None]
+
+
+def matrix_root(x: Tensor, root: Root) -> tuple[Tensor, Tensor]:
+    """R with R R' = ``x``, and its inverse; NaN where ``x`` is not positive definite."""
+    x = symmetrize(x)
+    if root == "cholesky":
+        factor = cholesky(x)
+        return factor, torch.linalg.solve_triangular(factor, eye_like(x), upper=False)
+    finite = x.isfinite().flatten(-2).all(-1)[..., None]
+    values, u = torch.linalg.eigh(torch.where(finite[..., None], x.detach(), 0.0))
+    r = torch.where(values > 0, values, torch.nan).sqrt()
+    if in_forward_mode():
+        return _root_by_series(x, u, r)
+    return _SymmetricRoot.apply(x, u, r)
+
+
+def _divide(x: Tensor, r: Tensor) -> Tensor:
+    return x / (r[..., :, None] + r[..., None, :])
+
+
+def _root_by_series(x: Tensor, u: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+    """The root as a Taylor polynomial around ``x``, exact to ``_FORWARD_MODE_ORDER`` derivatives.
+
+    torch cannot nest the forward-mode rules of custom functions, so this is in plain operators.
+    """
+    change = u.mT @ (x - x.detach()) @ u
+    step = _divide(change, r)
+    for _ in range(_FORWARD_MODE_ORDER - 1):
+        step = _divide(change - step @ step, r)
+    inner = torch.diag_embed(r) + step
+    return u @ inner @ u.mT, u @ torch.linalg.inv_ex(inner).inverse @ u.mT
+
+
+class _SymmetricRoot(torch.autograd.Function):
+    """The root of ``x`` and its inverse, given the eigenvectors and the root's eigenvalues."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, u: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        return (u * r[..., None, :]) @ u.mT, (u / r[..., None, :]) @ u.mT
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.save_for_backward(*output, *inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, root_bar: Tensor, inverse_bar: Tensor) -> tuple[Tensor, None, None]:
+        root, inverse, u, r = ctx.saved_tensors
+        return _Sylvester.apply(root, root_bar - inverse @ inverse_bar @ inverse, u, r), None, None
+
+
+class _Sylvester(torch.autograd.Function):
+    """Z with R Z + Z R = G. Its derivative is another such solve, so every order is exact."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(root: Tensor, g: Tensor, u: Tensor, r: Tensor) -> Tensor:
+        return u @ _divide(u.mT @ g @ u, r) @ u.mT
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output, *inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, z_bar: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        root, z, u, r = ctx.saved_tensors
+        g_bar = _Sylvester.apply(root, z_bar, u, r)
+        return -(g_bar @ z.mT + z.mT @ g_bar), g_bar, None, None

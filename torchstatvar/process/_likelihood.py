@@ -1,0 +1,100 @@
+"""The exact likelihood of complete data (the paper's section 4).
+
+The reverse map already gives ``y[s] | y[:s]`` for s < p, so the block Toeplitz variance of the
+first p rows is never factored.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import result_dtype
+from .._dispatch import can_compile
+from ..maps._dynamics import Dynamics
+from ._series import check_series, lagged, whiten_rest, whiten_start
+
+
+class Layout(NamedTuple):
+    """After p starting rows come ``length`` regressions, which stand for ``steps`` time steps.
+
+    The one at row t has its lag-i regressor at row ``t + i * stride``.
+    """
+
+    length: int
+    stride: int
+    steps: int
+
+
+def log_likelihood(dyn: Dynamics, y: Tensor) -> Tensor:
+    """The exact log density of complete, zero-mean series ``y``, ``(..., time, m)``.
+
+    The first rows follow the stationary law, so any length will do, even one below p. For a mean
+    or for gaps, use :class:`torchstatvar.distributions.VAR`.
+
+    >>> import torchstatvar as tsv
+    >>> dyn = tsv.to_var(torch.zeros(1, 1, 1), torch.eye(1))
+    >>> log_likelihood(dyn, torch.zeros(2, 1))  # two standard normal densities
+    tensor(-1.8379)
+    """
+    check_series("y", y, dyn)
+    steps = max(y.shape[-2] - dyn.lags, 0)
+    return _evaluate(dyn, y, Layout(steps, -1, steps))
+
+
+class Compressed(NamedTuple):
+    """A complete series ``y`` with mean ``x @ beta``, in a size that does not grow with its length.
+
+    The regressions of ``y[t]`` on its lags enter the likelihood only through cross-products, which
+    the triangular factor of a QR decomposition shares without squaring their condition number.
+    ``y`` and ``x`` hold the first p rows, and then that factor's columns for lags 0..p, stacked.
+    """
+
+    y: Tensor
+    x: Tensor
+    layout: Layout
+
+    @classmethod
+    def of(cls, y: Tensor, x: Tensor, lags: int) -> "Compressed":
+        """Compress ``(n, m)`` series and their ``(n, k)`` regressors; k may be zero."""
+        both = torch.cat([y, x], -1).double()
+        steps, width = max(len(y) - lags, 0), both.shape[-1] * (lags + 1)
+        if steps <= 1.5 * width:  # too short to gain
+            return cls(y, x, Layout(steps, -1, steps))
+        design = torch.cat([both, lagged(both, lags)], -1)[lags:]
+        factor = torch.linalg.qr(design, mode="r").R
+        rows = torch.cat([both[:lags], *factor.split(both.shape[-1], -1)])
+        y, x = rows.split([y.shape[-1], x.shape[-1]], -1)
+        return cls(y.contiguous(), x.contiguous(), Layout(width, width, steps))
+
+    def log_likelihood(self, dyn: Dynamics, beta: Tensor | None = None) -> Tensor:
+        """The exact log density, for ``(..., k, m)`` coefficients ``beta``."""
+        return _evaluate(dyn, self.y if beta is None else self.y - self.x @ beta, self.layout)
+
+
+def _evaluate(dyn: Dynamics, rows: Tensor, layout: Layout) -> Tensor:
+    dtype = result_dtype(dyn.phi, rows)
+    inputs = dyn.phi, dyn.predictors, dyn.scales, rows if rows.dtype == dtype else rows.to(dtype)
+    if can_compile(dyn.dim, *inputs):
+        from ._compiled_likelihood import CompiledLogDensity
+
+        return CompiledLogDensity.apply(*inputs, layout)
+    return log_density(*inputs, layout)
+
+
+def log_density(
+    phi: Tensor, predictors: Tensor, scales: Tensor, rows: Tensor, layout: Layout
+) -> Tensor:
+    """The likelihood in torch, in the precision of ``rows``: what the kernel mirrors."""
+    dtype = rows.dtype
+    phi, predictors, scales, rows = (x.double() for x in (phi, predictors, scales, rows))
+    p, m = phi.shape[-3:-1]
+    log_norms = scales.diagonal(dim1=-2, dim2=-1).log().sum(-1) + m / 2 * math.log(2 * math.pi)
+    start = whiten_start(predictors, scales, rows[..., :p, :])
+    total = -start.square().sum((-2, -1)) / 2 - log_norms[..., : start.shape[-2]].sum(-1)
+    if layout.steps:
+        y, *lags = (rows.narrow(-2, p + i * layout.stride, layout.length) for i in range(p + 1))
+        rest = whiten_rest(phi, scales, y, torch.cat(lags, -1))
+        total = total - rest.square().sum((-2, -1)) / 2 - layout.steps * log_norms[..., p]
+    return total.to(dtype)
