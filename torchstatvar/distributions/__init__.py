@@ -1,0 +1,7 @@
+"""Pyro distributions."""
+
+from ._constraints import covariance
+from ._inverse_wishart import InverseWishart
+from ._var import VAR
+
+__all__ = ["VAR", "InverseWishart", "covariance"]

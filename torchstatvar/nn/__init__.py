@@ -1,0 +1,5 @@
+"""Stationary dynamics as plain ``torch.nn.Module`` layers."""
+
+from ._stationary_var import StationaryVAR
+
+__all__ = ["StationaryVAR"]

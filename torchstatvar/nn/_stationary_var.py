@@ -1,0 +1,145 @@
+"""The stationary VAR as a layer."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_covariance, check_square, result_dtype, value_check
+from ..maps import Dynamics, from_var, to_var
+from ..maps._covariance import covariance_from_free, free_from_covariance
+from ..maps._roots import Root, check_root
+from ..process import log_likelihood, simulate
+
+_check_variance = value_check(check_covariance)
+
+
+class StationaryVAR(torch.nn.Module):
+    """A learnable VAR(p) that is stationary for every value of its parameters.
+
+    ``y[t] = phi[0] @ y[t-1] + ... + phi[p-1] @ y[t-p] + eps[t]``, with ``eps[t] ~ N(0, sigma)``.
+    It starts as white noise. Calling it returns its :class:`~torchstatvar.Dynamics`.
+
+    Args:
+        dim: the number of series, m.
+        lags: the order, p.
+        sigma: the ``(..., m, m)`` variance of the noise to start from; the identity by default.
+        gamma0: the stationary variance to start from, to be held instead of ``sigma``.
+        learn_variance: whether that variance is learned or stays fixed.
+        root: as in :func:`~torchstatvar.to_var`.
+        batch_shape: the shape of a batch of independent processes.
+
+    Attributes:
+        a: the ``(..., p, m, m)`` unconstrained matrices.
+        free_variance: the ``(..., m (m + 1) / 2)`` unconstrained numbers behind a learned variance.
+        sigma, gamma0: whichever is held. Under ``PyroModule[StationaryVAR]``, it and ``a`` may be
+            assigned a ``PyroSample``.
+
+    >>> layer = StationaryVAR(dim=3, lags=2, gamma0=torch.eye(3), learn_variance=False)
+    >>> y = layer.rsample(50, (8,)).detach()
+    >>> layer.log_prob(y).sum().backward()
+    >>> layer().phi.shape, layer.a.grad.shape
+    (torch.Size([2, 3, 3]), torch.Size([2, 3, 3]))
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        lags: int = 1,
+        *,
+        sigma: Tensor | None = None,
+        gamma0: Tensor | None = None,
+        learn_variance: bool = True,
+        root: Root = "symmetric",
+        batch_shape: Sequence[int] = (),
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_count("dim", dim)
+        check_count("lags", lags)
+        check_root(root)
+        if sigma is not None and gamma0 is not None:
+            raise ValueError("Give sigma or gamma0, not both: each determines the other.")
+        self.dim, self.lags, self.root = dim, lags, root
+        self._held, start = ("sigma", sigma) if gamma0 is None else ("gamma0", gamma0)
+        if start is None:
+            start = torch.eye(dim, device=device, dtype=dtype)
+        check_square(self._held, start)
+        if start.shape[-1] != dim:
+            raise ValueError(f"{self._held} is for {start.shape[-1]} series, but dim is {dim}.")
+        _check_variance(self._held, start)
+        if dtype is None and not start.is_floating_point():
+            dtype = torch.get_default_dtype()
+        batch = torch.broadcast_shapes(tuple(batch_shape), start.shape[:-2])
+        start = start.detach().to(device=device, dtype=dtype).expand(*batch, dim, dim)
+        self.a = torch.nn.Parameter(start.new_zeros(*batch, lags, dim, dim))
+        if learn_variance:
+            self.free_variance = torch.nn.Parameter(free_from_covariance(start))
+        else:
+            self.register_buffer("fixed_variance", start.clone())
+        self._learn_variance = learn_variance
+
+    @classmethod
+    def from_var(
+        cls, phi: Tensor, sigma: Tensor, *, learn_variance: bool = True, root: Root = "symmetric"
+    ) -> Self:
+        """A layer that starts at the stationary ``phi``, ``(..., p, m, m)``, and ``sigma``."""
+        a = from_var(phi, sigma, root=root)
+        layer = cls(
+            a.shape[-1],
+            a.shape[-3],
+            sigma=sigma,
+            learn_variance=learn_variance,
+            root=root,
+            batch_shape=a.shape[:-3],
+            dtype=a.dtype,
+        )
+        with torch.no_grad():
+            layer.a.copy_(a)
+        return layer
+
+    def __getattr__(self, name: str) -> Tensor:  # type: ignore[override]
+        # Not a property, which would refuse the assignment of a PyroSample.
+        if name == self.__dict__.get("_held") and name not in self._parameters:
+            if self._learn_variance:
+                return covariance_from_free(self.free_variance)
+            return self.fixed_variance
+        return super().__getattr__(name)  # type: ignore[return-value]
+
+    def forward(self) -> Dynamics:
+        """The current dynamics."""
+        return to_var(self.a, root=self.root, **{self._held: getattr(self, self._held)})
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        """The exact log likelihood of ``(..., time, m)`` series."""
+        return log_likelihood(self(), y)
+
+    def rsample(
+        self, duration: int, sample_shape: Sequence[int] = (), *, history: Tensor | None = None
+    ) -> Tensor:
+        """Differentiable ``(*sample_shape, ..., duration, m)`` paths.
+
+        They start in the stationary law, or continue the rows of ``history``.
+        """
+        check_count("duration", duration)
+        dyn = self()
+        batch = dyn.batch_shape
+        if history is not None:
+            batch = torch.broadcast_shapes(batch, history.shape[:-2])
+        noise = dyn.phi.new_empty(*sample_shape, *batch, duration, self.dim).normal_()
+        return simulate(dyn, noise, history=history)
+
+    def transition(self, history: Tensor) -> torch.distributions.MultivariateNormal:
+        """The law of the row after ``history``, ``(..., time, m)``, which may have any length."""
+        dyn = self()
+        mean = simulate(dyn, dyn.phi.new_zeros(1, self.dim), history=history)[..., 0, :]
+        scale = dyn.scales[..., min(history.shape[-2], self.lags), :, :]
+        return torch.distributions.MultivariateNormal(
+            mean, scale_tril=scale.to(result_dtype(mean, scale))
+        )
+
+    def extra_repr(self) -> str:
+        kind = "learned" if self._learn_variance else "fixed"
+        return f"dim={self.dim}, lags={self.lags}, {self._held}={kind}, root={self.root!r}"
