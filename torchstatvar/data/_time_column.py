@@ -38,15 +38,23 @@ def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
         return year + (named(_MONTHS) + named(_DAYS) if named(_MONTHS) else named(_QUARTERS))
     if dated := named(_DATES):
         return dated
-    if keys[0] in _CALENDAR or (source.is_file and keys[0] in _COUNTERS):
-        values = _plain_numbers(_texts(frame.iloc[:, 0]))
-        if values is not None and _counts(values):
-            return [0]
-    elif source.is_file and len(frame) >= 5:
-        values = _plain_numbers(_texts(frame.iloc[:, 0]))
-        if values is not None and _are_years(values) and set(np.diff(values)) in ({1}, {-1}):
-            return [0]
-    return []
+    if not source.is_file and keys[0] not in _CALENDAR:
+        return []  # in memory, a column that counts may be a regressor
+    values = _plain_numbers(_texts(frame.iloc[:, 0]))
+    if values is None:
+        return []
+    if keys[0] in _CALENDAR | _COUNTERS and _counts(values):
+        return [0]
+    gaps = set(np.diff(values))
+    years = _are_years(values) and gaps in ({1}, {-1})
+    compact = _are_compact_dates(values) and len(set(np.sign(list(gaps)))) == 1
+    return [0] if len(values) >= 5 and (years or compact) else []
+
+
+def is_row_counter(name: str, cells: pd.Series) -> bool:
+    """Whether this is the unnamed 0, 1, 2, ... that pandas and R write before the dates."""
+    values = _plain_numbers(_texts(cells)) if name in ("", "Unnamed: 0") else None
+    return values is not None and _counts(values)
 
 
 def time_index(
@@ -127,6 +135,13 @@ def _are_years(values: np.ndarray) -> bool:
     return bool(values.min() >= 1500 and values.max() < 2300)
 
 
+def _are_compact_dates(values: np.ndarray) -> bool:
+    """Whether all are like 195907, or all like 19590701."""
+    months, days = np.divmod(values, 100) if values.min() > 1e7 else (values, np.ones(1))
+    in_range = np.isin(months % 100, range(1, 13)).all() and np.isin(days, range(1, 32)).all()
+    return bool(in_range) and _are_years(months // 100)
+
+
 def _from_numbers(
     values: np.ndarray, texts: list[str], name: object, source: Source
 ) -> pd.Index | None:
@@ -141,10 +156,8 @@ def _from_numbers(
             key in _YEARS and low >= 1000 and high <= 9999
         ):
             return None
-        for scale in (100, 10_000):  # 195907 and 19590701
-            month = steps * 100 // scale % 100
-            if _are_years(steps // scale) and month.min() >= 1 and month.max() <= 12:
-                return None
+        if _are_compact_dates(values):
+            return None
         if key in _QUARTERS and _are_years(steps // 10) and set(steps % 10) <= {1, 2, 3, 4}:
             return parse_dates([f"{step // 10}Q{step % 10}" for step in steps], name, source)
     if key in _CALENDAR and low > 10_000 and high < 80_000:  # a spreadsheet's count of days
