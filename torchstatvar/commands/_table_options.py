@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Text comes before bool in these types, or the column NO (Norway) would be read as false.
-_NAMES = list[str] | str
+_NAMES = list[str | int] | str
 _OPTIONS: dict[str, dict[str, Any]] = {
     "columns": {
         "type": _NAMES | None,

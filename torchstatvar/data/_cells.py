@@ -31,7 +31,7 @@ def is_blank(cell: object) -> bool:
 def kind_of(cell: object) -> Kind:
     """What a cell of a text file or a worksheet looks like."""
     if isinstance(cell, int | float):
-        return Kind.NUMBER
+        return Kind.NUMBER if cell == cell else Kind.MISSING
     if isinstance(cell, datetime.date):
         return Kind.DATE
     text = str(cell).strip()

@@ -110,7 +110,7 @@ def _first_relation(
         return []
     block, columns = block[:, varies] / norms[varies], columns[varies]
     # |R[j, j]| is what is left of column j after a regression on the columns before it.
-    r = np.linalg.qr(block, mode="r")
+    r = np.asarray(np.linalg.qr(block, mode="r"))
     for j in np.flatnonzero(np.abs(np.diag(r)) < tolerance[columns].max()):
         weights = np.abs(scipy.linalg.solve_triangular(r[:j, :j], r[:j, j]))
         group = [*columns[:j][weights > 100 * abs(r[j, j]) + 1e-9].tolist(), int(columns[j])]

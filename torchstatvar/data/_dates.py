@@ -21,8 +21,9 @@ def as_periods(index: pd.Index) -> pd.Index:
     if isinstance(index, pd.DatetimeIndex):
         wall = index.tz_localize(None)
         months = wall.to_period("M")
-        # Days may wander a little: the first or the last trading day of each month.
-        same_day = np.ptp(wall.day) <= 4 or np.ptp(wall.days_in_month - wall.day) <= 4
+        # Days may wander a little: each month's last trading day, or its first Friday.
+        drift = min(np.ptp(wall.day), np.ptp(wall.days_in_month - wall.day))
+        same_day = drift <= (6 if len(index) >= 6 else 4)
         if not same_day or months.nunique() < wall.nunique():
             return index
     elif isinstance(index, pd.PeriodIndex) and index.freqstr == "M":
@@ -132,15 +133,13 @@ def _working_days(index: pd.DatetimeIndex) -> pd.DateOffset | None:
     if len(index) < 2 or not _is_daily(index):
         return None
     gaps = wall[1:] - wall[:-1]
-    days = sorted(set(wall.dayofweek))
-    over_a_weekend = len(index) == 2 and list(wall.dayofweek) == [4, 0] and gaps[0] == 3 * _DAY
+    days = sorted(set(wall.day_of_week))
+    over_a_weekend = len(index) == 2 and list(wall.day_of_week) == [4, 0] and gaps[0] == 3 * _DAY
     if np.mean(gaps == _DAY) < 0.5 and not over_a_weekend:
         return None
-    if days[-1] < 5:
-        return pd.offsets.BusinessDay()
-    if len(days) < 7 and wall[-1] - wall[0] >= 21 * _DAY:
+    if len(days) < 7 and days != [0, 1, 2, 3, 4] and wall[-1] - wall[0] >= 21 * _DAY:
         return pd.offsets.CustomBusinessDay(weekmask=" ".join(_DAYS[day] for day in days))
-    return None
+    return pd.offsets.BusinessDay() if days[-1] < 5 else None
 
 
 def _full_calendar(index: pd.Index, width: int, name: str) -> pd.Index:
@@ -156,7 +155,7 @@ def _full_calendar(index: pd.Index, width: int, name: str) -> pd.Index:
         return index if dated else _from_ticks(index, int(ticks[0]), step, count)
     if dated:
         # Nights and weekends without trade are not missing observations.
-        closed = index[-1] - index[0] >= 21 * _DAY and 1 < index.dayofweek.nunique() < 7
+        closed = index[-1] - index[0] >= 21 * _DAY and 1 < index.day_of_week.nunique() < 7
         if closed or np.mean(gaps == step) < 0.5 or count > 2 * len(index):
             warn(
                 f"The dates of {name} are not evenly spaced. Each row is taken as one step, "

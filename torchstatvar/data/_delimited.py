@@ -48,7 +48,7 @@ def split_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
 
 
 def _rows(text: str, sep: str) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+    lines = (line if line.strip(" \n") else "\n" for line in io.StringIO(text, newline=None))
     if sep == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     # An open quotation mark swallows the rest of the file, and this last line with it.
@@ -69,17 +69,24 @@ def _find_separator(text: str, name: str) -> str:
     samples = {sep: _sample(head, sep) for sep in _SEPARATORS if sep in head or sep == ONE_COLUMN}
     scores = {sep: _score(rows, sep) for sep, rows in samples.items()}
     best = max(scores, key=scores.__getitem__)
-    if best != "," or scores[ONE_COLUMN] < 0.9 * scores[","]:
+    rival = max(", ", key=lambda sep: scores.get(sep, 0))
+    alone, split = scores[ONE_COLUMN], scores.get(rival, 0)
+    if best not in (rival, ONE_COLUMN) or min(alone, split) <= 0.6 * max(alone, split):
         return best
-    # Every line is both one number and several, as 1,5 is. A header tells which.
-    lines = [row.cells[0] for row in samples[ONE_COLUMN]]
+    # Most lines are both one number and several, as 1,5 and 1 500 are. A header may tell which.
+    lines = [row.cells[0].strip() for row in samples[ONE_COLUMN]]
     first = next((at for at, line in enumerate(lines) if kind_of(line) is Kind.NUMBER), None)
-    if first == 0:
-        raise ValueError(
-            f"{name}: {quote(lines[0])} may be one number or several. Pass {option('sep', ',')} "
-            f"for several columns, or {option('sep', ';')} for one."
-        )
-    return "," if first is None or len(samples[","][first - 1].cells) > 1 else ONE_COLUMN
+    if first is None:
+        return rival
+    if first > 0 and rival not in lines[first - 1]:
+        return ONE_COLUMN
+    if first > 0 and rival == ",":
+        return rival
+    raise ValueError(
+        f"{name}: {quote(lines[first])} may be one number or several. Pass "
+        f"{option('sep', rival.strip() or 'space')} for several columns, or "
+        f"{option('sep', ';')} for one."
+    )
 
 
 def _sample(text: str, sep: str) -> list[Row]:
@@ -93,10 +100,11 @@ def _sample(text: str, sep: str) -> list[Row]:
 
 def _score(rows: list[Row], sep: str) -> float:
     """The share of cells that are numbers, dates or missing, in the rows that ``sep`` splits."""
+    useless = (Kind.WORD, Kind.DATE) if sep == ONE_COLUMN else (Kind.WORD,)  # 1,Nov,1959
     shares = [
-        np.mean([kind_of(cell) is not Kind.WORD for cell in row.cells[:20]])
+        np.mean([kind_of(cell) not in useless for cell in row.cells[:20]])
         if (len(row.cells) > 1) == (sep != ONE_COLUMN)
         else 0.0
         for row in rows[len(rows) // 3 :]
     ]
-    return float(np.mean(shares)) if shares else 0.0
+    return float(sum(shares)) / max(len(shares), 1)

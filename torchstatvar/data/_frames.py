@@ -49,8 +49,8 @@ def as_table(data: Any, *, name: str = "data", like: pd.Index | None = None) -> 
     if index is None:
         table.index = _row_numbers(frame.index, name)
     else:
-        if isinstance(like, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
-            index = index.tz_localize(None).to_period(like.freq)
+        if isinstance(like, pd.PeriodIndex):
+            index = _at_frequency(index, like)
         table = with_time(table, index, source)
     table.attrs = dict(frame.attrs)
     return table
@@ -121,6 +121,17 @@ def dates_of_index(index: pd.Index, source: Source) -> pd.Index | None:
             return None
     dates = time_index(pd.DataFrame({name or "index": index}), source).rename(name)
     return index.rename(name) if dates.dtype == index.dtype and dates.equals(index) else dates
+
+
+def _at_frequency(index: pd.Index, like: pd.PeriodIndex) -> pd.Index:
+    """Dates, or shorter periods, as the periods of ``like`` that hold them."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None).to_period(like.freq)
+    if isinstance(index, pd.PeriodIndex):
+        starts = index.asfreq(like.freq, how="start")
+        if starts.equals(index.asfreq(like.freq, how="end")):
+            return starts
+    return index
 
 
 def _has_a_name(index: pd.DatetimeIndex) -> bool:

@@ -27,11 +27,15 @@ class Layout(NamedTuple):
 
 def find_table(rows: list[Row], source: Source, sep: str | None, header_line: int | None) -> Layout:
     """Cut the table out of ``rows``. Whatever is left out below its header is announced."""
-    blank = [row.line for row in rows if all(map(is_blank, row.cells))]
-    if any(len(row.cells) > 1 for row in rows):  # in a single column, "" is a missing value
+    lines = {row.line for row in rows}
+    one_column = all(len(row.cells) == 1 for row in rows)
+    if not one_column:  # in a single column, "" is a missing value
         rows = [row for row in rows if not all(map(is_blank, row.cells))]
-    else:
-        blank = []
+    blank = lines - {row.line for row in rows}
+    if rows and (one_column or sep is None):  # where a row of missing values leaves no trace
+        blank |= set(range(1, rows[-1].line)) - lines
+    if header_line and header_line not in lines - blank:
+        raise ValueError(f"{option('header_line', header_line)}: that {source.unit} is empty.")
     kinds = _column_kinds([row for row in rows if row.line > (header_line or 0)])
     if not kinds:
         remedy = f" If it is a table, give its separator with {option('sep')}." if rows else ""
@@ -50,7 +54,7 @@ def find_table(rows: list[Row], source: Source, sep: str | None, header_line: in
     if inner and Kind.DATE not in kinds.values():
         warn(
             f"{source.name}: {len(inner)} empty row(s) left out, the first at {source.unit} "
-            f"{inner[0]}. Write NA in a row that stands for a period with no data."
+            f"{min(inner)}. Write NA in a row that stands for a period with no data."
         )
     if codes is not None:
         codes = [codes[at] if at < len(codes) else "" for at in used]
@@ -93,11 +97,8 @@ def _split_header(
 ) -> tuple[Row | None, list[Row]]:
     if header_line == 0:
         return None, rows
-    header = _find_header(rows, kinds, source) if header_line is None else None
-    if header_line is not None:
-        header = next((row for row in rows if row.line == header_line), None)
-        if header is None:
-            raise ValueError(f"{option('header_line', header_line)}: that {source.unit} is empty.")
+    given = next((row for row in rows if row.line == header_line), None)
+    header = given or _find_header(rows, kinds, source)
     if header is not None:
         return header, [row for row in rows if row.line > header.line]
     warn(
@@ -128,7 +129,9 @@ def _find_header(rows: list[Row], kinds: dict[int, Kind], source: Source) -> Row
         is_title = len(names) == 1 and len(kinds) > 1
         words = sum(kind is not Kind.NUMBER for kind in map(kind_of, names))
         dated = any(map(names_a_calendar, names))
-        return not is_remark, not is_title, min(len(names), max(kinds) + 1), dated, words
+        distinct = len(set(names)) == len(names)  # units repeat
+        width = min(len(names), max(kinds) + 1)
+        return not is_remark, not is_title, width, dated, words, distinct
 
     candidates = [row for row in candidates if not all(map(is_blank, row.cells))]
     if not candidates:
@@ -140,7 +143,7 @@ def _find_header(rows: list[Row], kinds: dict[int, Kind], source: Source) -> Row
             f"{source.name}: {source.unit}s {best[-2].line} and {best[-1].line} both look like the "
             f"header. Choose with {option('header_line', best[-2].line)}"
         )
-        if len(kinds) > 1:
+        if len(kinds) > 1 or " " not in str(best[-2].cells[0]).strip():
             raise ValueError(f"{found_both} or {option('header_line', best[-1].line)}.")
         warn(f"{found_both} if the first is not a title.")
     return best[-1]
@@ -194,7 +197,7 @@ def _trim(
             break  # without dates, words across the columns may be a row of the data
         remarks.append(row)
         stop -= 1
-    kept = []
+    kept: list[Row] = []
     for row in body[start:stop]:
         first = str(row.cells[0])
         is_comment = first.startswith(("# ", "##")) and not first.startswith("###")

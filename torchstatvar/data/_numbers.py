@@ -21,6 +21,7 @@ _UNIT = re.compile(f" ?([{_UNITS}]) ?")
 _TIDY = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
     | {"\u2019": "'", "\u200b": "", "\ufeff": "", "\u200e": ""}
 )
 _FORMS = {

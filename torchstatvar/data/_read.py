@@ -1,17 +1,19 @@
 """``read_table``: from a file to a checked table."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from ._cells import Kind, kind_of
 from ._choices import chosen_transforms, named_columns
 from ._decoding import decode
 from ._delimited import split_rows
 from ._files import read_bytes, read_parquet, read_workbook
 from ._frames import clean_names, dates_of_index, name_series, with_time, without_columns
 from ._layout import Layout, find_table
-from ._messages import Source, option
+from ._messages import Source, listing, option, warn
 from ._numbers import to_numbers
 from ._time_column import find_time_columns, is_row_counter, time_index
 from ._transforms import transformed
@@ -101,11 +103,13 @@ def read_table(
     elif index is None and date_format is not None:
         raise ValueError(f"{option('date_format')} needs the dates' {option('date_column')}.")
 
-    if columns is not None:
+    marks = set(map(str, [missing] if isinstance(missing, str | int | float) else missing))
+    if columns is None:
+        frame = _without_notes(frame, source, marks, dated=index is not None)
+    else:
         frame = _select(frame, columns, [names[at] for at in found])
     frame = name_series(frame, source)
-    marks = [missing] if isinstance(missing, str | int | float) else missing
-    values = to_numbers(frame, source, decimal=decimal, sep=sep, missing={str(m) for m in marks})
+    values = to_numbers(frame, source, decimal=decimal, sep=sep, missing=marks)
     table = pd.DataFrame(values, columns=frame.columns)
     if index is not None:
         table = with_time(table, index, source)
@@ -145,3 +149,25 @@ def _select(frame: pd.DataFrame, columns: str | Sequence[str], dates: list[str])
     if not chosen:
         raise ValueError(f"{option('columns')} names no series.")
     return frame.set_axis(names, axis=1).loc[:, chosen]
+
+
+def _without_notes(
+    frame: pd.DataFrame, source: Source, marks: set[str], *, dated: bool
+) -> pd.DataFrame:
+    """Leave out columns of words. What may be garbled numbers or dates stays, to be refused."""
+    suspect = re.compile(r"^\W*\d" if dated else r"\d")
+
+    def holds_notes(cells: pd.Series) -> bool:
+        words = False
+        for cell in cells:
+            kind = Kind.MISSING if cell is None or str(cell).strip() in marks else kind_of(cell)
+            if kind is Kind.NUMBER or (suspect.search(str(cell)) and kind is not Kind.MISSING):
+                return False
+            words |= kind is Kind.WORD
+        return words
+
+    notes = [holds_notes(cells) for _, cells in frame.items()]
+    if all(notes) or not any(notes):
+        return frame
+    warn(f"{source.name}: columns of text left out: {listing(frame.columns[notes])}.")
+    return frame.loc[:, [not is_note for is_note in notes]]

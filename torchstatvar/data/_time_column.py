@@ -20,14 +20,16 @@ _DATES |= {"yyyymmdd", "observation date", "time period", "yearmon", "yearqtr"}
 _CALENDAR = _YEARS | _QUARTERS | _MONTHS | _DATES
 # These are also names of series (T for temperature), so their values have to agree.
 _COUNTERS = {"", "t", "time", "period", "step", "index", "obs", "row", "rownames", "week"} | _DAYS
+_CLOCK = re.compile(r"\d\d?:\d\d(:[\d.]+)?( ?[AP]M)?", re.IGNORECASE)
+_PART_OF_YEAR = re.compile(r"[QM]\d\d?", re.IGNORECASE)
 
 
 def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
-    """The position of the time column, or those of year, month and day; none if there is none."""
+    """The position of the time column, or those of its parts; none if there is none."""
     keys = [_key(name) for name in frame.columns]
     for at, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufc" and _holds_dates(frame.iloc[:, at]):
-            return [at]
+            return [at, *_followed_by(frame, at, _CLOCK)]
     if len(keys) == 1:
         return []
 
@@ -35,7 +37,8 @@ def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
         return [at for at, key in enumerate(keys) if key in names][:1]
 
     if year := named(_YEARS):
-        return year + (named(_MONTHS) + named(_DAYS) if named(_MONTHS) else named(_QUARTERS))
+        parts = named(_MONTHS) + named(_DAYS) if named(_MONTHS) else named(_QUARTERS)
+        return year + (parts or _followed_by(frame, year[0], _PART_OF_YEAR))
     if dated := named(_DATES):
         return dated
     if not source.is_file and keys[0] not in _CALENDAR:
@@ -43,9 +46,11 @@ def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
     values = _plain_numbers(_texts(frame.iloc[:, 0]))
     if values is None:
         return []
-    if keys[0] in _CALENDAR | _COUNTERS and _counts(values):
-        return [0]
     gaps = set(np.diff(values))
+    # Any two or three numbers may look evenly spaced.
+    convincing = len(values) >= 5 or keys[0] in _CALENDAR | {"time"} or gaps == {1}
+    if keys[0] in _CALENDAR | _COUNTERS and convincing and _counts(values):
+        return [0]
     years = _are_years(values) and gaps in ({1}, {-1})
     compact = _are_compact_dates(values) and len(set(np.sign(list(gaps)))) == 1
     return [0] if len(values) >= 5 and (years or compact) else []
@@ -66,7 +71,9 @@ def time_index(
 ) -> pd.Index:
     """The dates, periods or step numbers in ``columns``, row by row."""
     name, cells = columns.columns[0], columns.iloc[:, 0]
-    if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
+    if columns.shape[1] == 1 and (
+        cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype)
+    ):
         if cells.hasnans:
             row = int(np.argmax(cells.isna()))
             raise ValueError(f"{source.cell(row, name)}: the date is missing.")
@@ -94,6 +101,12 @@ def _holds_dates(cells: pd.Series) -> bool:
     return 2 * sum(map(looks_like_date, sample)) > len(sample)
 
 
+def _followed_by(frame: pd.DataFrame, at: int, form: re.Pattern[str]) -> list[int]:
+    """The position of the next column, if that starts with a cell of this form."""
+    follows = at + 1 < frame.shape[1] and form.fullmatch(str(frame.iat[0, at + 1]).strip())
+    return [at + 1] if follows else []
+
+
 def _texts(cells: pd.Series) -> list[str]:
     def text(cell: object) -> str:
         if isinstance(cell, str):
@@ -106,9 +119,12 @@ def _texts(cells: pd.Series) -> list[str]:
 
 
 def _joined(columns: pd.DataFrame) -> list[str]:
-    """Year, quarter or month, and day as one date. A year may stand on its first row only."""
+    """Day and time, or year, part and day, as one. The first may stand on one row of its run."""
     years, parts, *days = (_texts(cells) for _, cells in columns.items())
     years = pd.Series([year or None for year in years]).ffill().fillna("").tolist()
+    if _CLOCK.fullmatch(parts[0]):
+        days_only = (date.removesuffix("T00:00:00") for date in years)
+        return [f"{date} {clock}" for date, clock in zip(days_only, parts, strict=True)]
     if _key(columns.columns[1]) in _QUARTERS:
         parts = ["Q" + part.lstrip("Qq") for part in parts]
     return ["-".join(date) for date in zip(years, parts, *days, strict=True)]
