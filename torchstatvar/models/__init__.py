@@ -1,0 +1,1 @@
+"""Ready Pyro models and guides."""

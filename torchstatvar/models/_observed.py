@@ -1,0 +1,82 @@
+"""The Pyro model behind ``fit``: observed series around a regression mean."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.poutine.util import site_is_factor, site_is_subsample
+from torch import Tensor
+
+from ..distributions import VAR
+from ..maps import Dynamics
+from ..maps._pacf import unconstrain
+from ..process._likelihood import Compressed
+
+PriorLike = Callable[..., Dynamics]
+_SLOPE_SCALE = 2.5
+
+
+class ObservedModel:
+    """``y[t] = mean + exog[t] @ beta + x[t]``, where x is a stationary VAR from ``prior``.
+
+    ``mean`` and ``beta`` are the rows of one site, "coef". Their normal prior is weak, and in the
+    data's own units: the level is within about one sample sd of the sample mean, and one sd of a
+    regressor moves a series by up to about 2.5 of its own.
+
+    Args:
+        y: ``(n, m)`` float64 series, with NaN where a cell was not observed.
+        exog: ``(n, k)`` regressors, centred if ``mean``; k may be zero.
+    """
+
+    def __init__(
+        self, y: Tensor, exog: Tensor, *, prior: PriorLike, lags: int, ma_lags: int, mean: bool
+    ) -> None:
+        self.y, self.prior, self.lags, self.ma_lags, self.mean = y, prior, lags, ma_lags, mean
+        self.dim = y.shape[1]
+        self.x = torch.cat([y.new_ones(len(y), int(mean)), exog], 1)
+        level = y.nanmean(0)
+        sd = (y - level).square().nanmean(0).sqrt()
+        self.coef_scale = _SLOPE_SCALE * sd / self.x.square().mean(0).sqrt()[:, None]
+        self.coef_loc = torch.zeros_like(self.coef_scale)
+        if mean:
+            self.coef_loc[0], self.coef_scale[0] = level, sd
+        self.compressed = None if y.isnan().any() else Compressed.of(y, self.x, lags)
+
+    def sample_parameters(self) -> tuple[Dynamics, Tensor | None]:
+        """Sample every latent site, and return the dynamics and ``coef``, if there is one."""
+        dyn = self.prior(dim=self.dim, lags=self.lags)
+        if not isinstance(dyn, Dynamics) or dyn.phi.shape[-3:-1] != (self.lags, self.dim):
+            raise TypeError(
+                f"prior(dim={self.dim}, lags={self.lags}) must sample its sites and return "
+                "to_var(a, sigma) for that many series and lags."
+            )
+        if not self.x.shape[1]:
+            return dyn, None
+        return dyn, pyro.sample("coef", dist.Normal(self.coef_loc, self.coef_scale).to_event(2))
+
+    def log_likelihood(self, dyn: Dynamics, coef: Tensor | None) -> Tensor:
+        """The exact log likelihood. For complete data its cost does not grow with n."""
+        if self.compressed is not None:
+            return self.compressed.log_likelihood(dyn, coef)
+        loc = None if coef is None else self.x @ coef
+        return VAR(dyn, len(self.y), loc).log_prob(self.y)
+
+    def __call__(self) -> None:
+        pyro.factor("y", self.log_likelihood(*self.sample_parameters()))
+
+
+def describe_draw(model: ObservedModel, feed: AbstractContextManager) -> dict[str, Tensor]:
+    """Everything that a posterior holds of a draw, whose sites the Pyro handler ``feed`` sets."""
+    with torch.no_grad(), pyro.validation_enabled(False), pyro.poutine.trace() as traced, feed:
+        dyn, _ = model.sample_parameters()
+    draw = {
+        name: site["value"]
+        for name, site in traced.trace.nodes.items()
+        if site["type"] == "sample" and not (site_is_subsample(site) or site_is_factor(site))
+    }
+    draw |= {"phi": dyn.phi, "sigma": dyn.sigma, "gamma0": dyn.gamma0, "pacf": dyn.pacf}
+    if "a" not in draw or draw["a"].shape != dyn.phi.shape:
+        draw["a"] = unconstrain(dyn.pacf, "symmetric")
+    return draw

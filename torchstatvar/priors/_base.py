@@ -1,0 +1,96 @@
+"""What every stationary prior shares."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import check_count
+from ..maps import Dynamics, to_var
+from ..maps._range import is_held
+from ._sigma import InverseWishartSigma
+
+
+class Twin(Protocol):
+    """A compiled copy of ``Prior.sample_a``.
+
+    ``z`` starts with the unconstrained values of its sites, flattened, in the order of sampling.
+    """
+
+    def fill(self, z: np.ndarray, a: np.ndarray) -> None:
+        """Write the ``(p, m, m)`` matrices into ``a``."""
+
+    def finish(self, z: np.ndarray, a: np.ndarray, a_bar: np.ndarray, grad: np.ndarray) -> float:
+        """Return the sites' log density, Jacobians included, and write their part of ``grad``.
+
+        ``a_bar`` is the gradient of the likelihood, which is to be carried back to the sites.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """A prior on the unconstrained matrices A and, independently, on Sigma.
+
+    Calling one inside a Pyro model samples its sites and returns the dynamics. To write your own,
+    override :meth:`sample_a`, and name the axes of your sites in ``dims``.
+
+    Args:
+        sigma: the prior for the variance of the noise.
+
+    >>> import pyro, pyro.distributions as dist
+    >>> class Ridge(Prior):
+    ...     def sample_a(self, dim, lags, like):
+    ...         return pyro.sample("a", dist.Normal(like.new_zeros(lags, dim, dim), 0.2).to_event(3))
+    >>> Ridge()(dim=3, lags=2).phi.shape
+    torch.Size([2, 3, 3])
+    """
+
+    sigma: Callable[[int, Tensor], Tensor] = field(default_factory=InverseWishartSigma)
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {}
+    """For each site, the names of its axes: "lag", "row", "col", "series", "entry" or your own."""
+
+    def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        """Sample ``(..., lags, dim, dim)`` matrices, in the dtype and on the device of ``like``."""
+        raise NotImplementedError(f"{type(self).__name__} must define sample_a.")
+
+    def __call__(
+        self,
+        dim: int,
+        lags: int,
+        *,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Dynamics:
+        check_count("dim", dim)
+        check_count("lags", lags)
+        like = torch.empty((), dtype=dtype, device=device)
+        return dynamics_of_draw(self.sample_a(dim, lags, like), self.sigma(dim, like))
+
+    def _twin(self, dim: int, lags: int) -> Twin | None:
+        """The compiled copy of ``sample_a``, if this very class has one. Subclasses do not."""
+        return None
+
+
+def dynamics_of_draw(a: Tensor, sigma: Tensor) -> Dynamics:
+    """``to_var``, except that a forward draw from the far tail warns instead of raising.
+
+    Pyro runs a model forward merely to count its plates, and a tail draw must not end an inference
+    that would never have gone there. Under a gradient the error stands, as a divergence.
+    """
+    if a.requires_grad or sigma.requires_grad or a.is_meta:
+        return to_var(a, sigma)
+    dyn = to_var(a, sigma, check=False)
+    if lost := int((~is_held(dyn)).sum()):
+        warnings.warn(
+            f"{lost} of {dyn.batch_shape.numel()} draws of A lie beyond what {dyn.phi.dtype} can "
+            "hold: their dynamics are non-stationary by rounding, or NaN. For prior predictive "
+            "draws use float64 or a tighter prior; a sampler never accepts such values.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return dyn

@@ -1,0 +1,74 @@
+"""The exchangeable prior (the paper's section 3.2)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+from torch import Tensor
+
+from ..distributions._constraints import LagMatrices
+from ..distributions._lag_normal import LagNormal
+from ._base import Prior, Twin
+from ._hyper import Hyper, as_table, by_lag, spread
+
+# Marginal variances of an entry, just under those at which the prior on P turns multimodal.
+_VARIANCES = {1: 0.3, 2: 0.45, 3: 0.65, 4: 0.8, 5: 0.95}
+_CORRELATION = 0.7
+
+
+def _defaults(dim: int) -> dict[str, float]:
+    if dim not in _VARIANCES:
+        return {"e": 0.0, "f2": 0.7, "g": 2.1, "h": 0.333}  # the paper's, for m = 10 and 20
+    f2 = _CORRELATION * _VARIANCES[dim]
+    g = max(3 * f2, 1.365)  # the paper's ratio, kept above 1 so that the variance exists
+    return {"e": 0.0, "f2": f2, "g": g, "h": (_VARIANCES[dim] - f2) * (g - 1)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exchangeable(Prior):
+    """Treats all series alike. At each lag, for the diagonal entries and again for the others::
+
+        mu ~ Normal(e, variance f2)
+        omega ~ Gamma(g, rate h)
+        a[i, j] ~ Normal(mu, variance 1 / omega)
+
+    Each hyperparameter is a number, one number a lag, or one ``(diagonal, off-diagonal)`` pair a
+    lag; a single pair, ``[(d, o)]``, serves every lag. The defaults are the paper's: a correlation
+    of 0.7 between entries, and a variance just under the limit of a unimodal prior on P.
+
+    The sites are "mu" and "omega", each ``(lags, 2)``, "a" and "sigma".
+
+    >>> Exchangeable(e=[(0.5, 0.0), (0.0, 0.0)])(dim=3, lags=2).phi.shape
+    torch.Size([2, 3, 3])
+    """
+
+    e: Hyper | None = None
+    f2: Hyper | None = None
+    g: Hyper | None = None
+    h: Hyper | None = None
+
+    dims: ClassVar = {"mu": ("lag", "entry"), "omega": ("lag", "entry")}
+
+    def __post_init__(self) -> None:
+        for name in ("e", "f2", "g", "h"):
+            if (value := getattr(self, name)) is not None:
+                as_table(name, value, positive=name != "e")
+
+    def _hyperparameters(self, dim: int, lags: int) -> np.ndarray:
+        """e, f2, g and h, as ``(4, lags, 2)``."""
+        given = {name: getattr(self, name) for name in _defaults(dim)}
+        values = _defaults(dim) | {name: x for name, x in given.items() if x is not None}
+        return np.stack([by_lag(name, value, lags) for name, value in values.items()])
+
+    def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        e, f2, g, h = like.new_tensor(self._hyperparameters(dim, lags))
+        mu = pyro.sample("mu", dist.Normal(e, f2.sqrt(), validate_args=False).to_event(2))
+        omega = pyro.sample("omega", dist.Gamma(g, h, validate_args=False).to_event(2))
+        return pyro.sample("a", LagNormal(spread(mu, dim), spread(omega.rsqrt(), dim)))
+
+    def _twin(self, dim: int, lags: int) -> Twin:
+        from ..kernels._exchangeable import ExchangeableTwin
+
+        return ExchangeableTwin(self._hyperparameters(dim, lags), LagMatrices(dim, lags).unit)
