@@ -1,0 +1,45 @@
+"""Writing files so that no fault loses what was there before."""
+
+import os
+import secrets
+import tempfile
+from pathlib import Path
+
+
+def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
+    """Make the folder of ``path``, and raise now whatever writing there would raise later."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file.")
+    if path.exists() and not overwrite:
+        raise FileExistsError(
+            f"{path} exists already. Choose another name, or pass overwrite=True (--overwrite)."
+        )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write in {path.parent}: {error.strerror}") from None
+    return path
+
+
+def write_atomically(
+    path: str | os.PathLike[str], content: bytes | memoryview, *, overwrite: bool
+) -> None:
+    """Afterwards ``path`` holds all of ``content``, or is as it was, even after a kill."""
+    path = check_writable(path, overwrite=overwrite).resolve()
+    partial = path.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        check_writable(path, overwrite=overwrite)  # another run may have finished meanwhile
+        partial.replace(path)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        message = f"Cannot write {path}: {error.strerror}. Any earlier file is untouched"
+        raise OSError(error.errno, message) from None
+    finally:
+        partial.unlink(missing_ok=True)

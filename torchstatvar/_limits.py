@@ -1,0 +1,46 @@
+"""The sizes past which a request is refused before anything is allocated."""
+
+import os
+
+MAX_SERIES = 1000
+MAX_LAGS = 100
+MAX_STATE = 10_000  # series times lags
+MAX_NUTS_COEFFICIENTS = 50_000
+MAX_HORIZON = 100_000
+_DEFAULT_MEMORY_GB = 8.0
+
+
+def check_model_size(dim: int, lags: int, ma_lags: int, method: str) -> None:
+    """Refuse a model too large for any engine, or for this one."""
+    order = lags + ma_lags
+    if dim > MAX_SERIES:
+        raise ValueError(
+            f"The data have {dim} series, above the limit of {MAX_SERIES}. Choose columns, or "
+            "use a latent model with a small state. If rows are series, pass data.T."
+        )
+    if order > MAX_LAGS:
+        raise ValueError(f"{order} lags are above the limit of {MAX_LAGS}. Use fewer.")
+    if dim * order > MAX_STATE:
+        raise ValueError(
+            f"{dim} series at {order} lags make a state of {dim * order}, above the limit of "
+            f"{MAX_STATE}. Use fewer series or lags."
+        )
+    if method == "nuts" and order * dim**2 > MAX_NUTS_COEFFICIENTS:
+        raise ValueError(
+            f"{dim} series at {order} lags have {order * dim**2} coefficients, above the limit of "
+            f"{MAX_NUTS_COEFFICIENTS} for NUTS. Use SVI (method='svi'), or a smaller model."
+        )
+
+
+def check_memory(what: str, doubles: float, remedy: str) -> None:
+    """Refuse to hold ``doubles`` numbers, if they exceed ``TORCHSTATVAR_MAX_GB``."""
+    setting = os.environ.get("TORCHSTATVAR_MAX_GB", _DEFAULT_MEMORY_GB)
+    try:
+        limit = float(setting)
+    except ValueError:
+        raise ValueError(f"TORCHSTATVAR_MAX_GB must be a number, not {setting!r}.") from None
+    if (needed := 8 * doubles / 1e9) > limit:
+        raise ValueError(
+            f"{what} would take {needed:.3g} GB, above the limit of {limit:g} GB. {remedy}, "
+            "or raise the limit with the environment variable TORCHSTATVAR_MAX_GB."
+        )

@@ -1,0 +1,56 @@
+"""The ``torchstatvar`` command."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ._version import __version__
+
+__all__ = ["main"]
+
+_COMMANDS = {
+    "fit": "fit a table, or the built-in example; write the fit, a forecast and a chart",
+    "summary": "print the summary of a saved fit",
+    "forecast": "forecast from a saved fit",
+    "backtest": "compare priors by their forecasts from rolling origins",
+    "train": "train a Pyro model under Lightning, from a YAML config",
+}
+_USAGE = "\n".join(
+    [
+        "usage: torchstatvar COMMAND [options]\n",
+        *(f"  {name:<10}{purpose}" for name, purpose in _COMMANDS.items()),
+        "\nSee `torchstatvar COMMAND --help`. Set TORCHSTATVAR_DEBUG=1 for tracebacks.",
+    ]
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 0, 1 for a failure, 2 for bad usage or 130 after Ctrl-C."""
+    command, *rest = (sys.argv[1:] if argv is None else argv) or [""]
+    if command in ("-h", "--help", "--version"):
+        print(__version__ if command == "--version" else _USAGE)
+        return 0
+    if command not in _COMMANDS:
+        unknown = f"torchstatvar: error: no command {command!r}; choose from {', '.join(_COMMANDS)}"
+        print(unknown if command else _USAGE, file=sys.stderr)
+        return 2
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            return importlib.import_module(f".commands._{command}", __package__).main(rest)
+    except KeyboardInterrupt:
+        _report("error", "interrupted")
+        return 130
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        if os.environ.get("TORCHSTATVAR_DEBUG"):
+            raise
+        _report("error", str(error) or type(error).__name__)
+        return 1
+
+
+def _report(kind: str, message: object) -> None:
+    from .data._writing import printable
+
+    print(f"torchstatvar: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""The commands: ``_NAME.py`` has ``main(argv) -> int``. Nothing here is public."""

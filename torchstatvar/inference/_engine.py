@@ -1,0 +1,66 @@
+"""What every engine takes and gives: ``engine(model, run, **options) -> Draws``."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyro
+import torch
+
+
+class Run(NamedTuple):
+    """The settings that all engines share."""
+
+    chains: int
+    draws: int
+    warmup: int | None
+    seed: int
+    progress: bool
+
+
+@dataclass
+class Draws:
+    """An engine's result, on the scale that was fitted.
+
+    Attributes:
+        values: ``(chain, draw, ...)`` arrays: "phi", "sigma", "gamma0", "a", "pacf", "theta" and
+            "coef" as far as they apply, and the prior's own sites.
+        stats: the sampler's ``(chain, draw)`` statistics, under ArviZ's names.
+        info: facts about the run that JSON can hold.
+        warnings: what the engine found wrong, in words, each with its remedy.
+        incomplete: why the run ended early, if it did.
+        leftover: ``(1, draw, ...)`` draws of a run that ended early which fill no whole chain.
+    """
+
+    values: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    info: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    incomplete: str | None = None
+    leftover: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@contextlib.contextmanager
+def isolated(seed: int, device: torch.device) -> Iterator[None]:
+    """A seeded world where new tensors are float64 on ``device``, and which leaves no trace.
+
+    A user's prior can then make its tensors without naming a dtype or a device.
+    """
+    previous = torch.get_default_dtype()
+    accelerators = [] if device.type == "cpu" else [device]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.random.fork_rng(accelerators))
+        stack.enter_context(pyro.get_param_store().scope())
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        if device != torch.get_default_device():
+            stack.enter_context(device)
+        stack.callback(torch.set_default_dtype, previous)
+        torch.set_default_dtype(torch.float64)
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield

@@ -1,0 +1,72 @@
+"""The result of every engine."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ._diagnostics import summarize
+
+_NOT_SUMMARIZED = ("a", "pacf", "gamma0")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Fit:
+    """A fitted model, from :func:`torchstatvar.fit` or :func:`torchstatvar.load`.
+
+    The model is ``y[t] = mean + exog[t] @ beta + x[t]``, with x a zero-mean VAR or VARMA.
+
+    Attributes:
+        posterior: draws, with dimensions ``chain`` and ``draw`` first. ``phi``, ``theta``,
+            ``sigma``, ``gamma0``, ``mean`` and ``beta`` are in the data's units; ``a``, ``pacf``
+            and the prior's own sites are on the scale that was fitted.
+        sample_stats: the sampler's statistics under ArviZ's names; empty for other engines.
+        data: the table that was fitted.
+        exog: its regressors, if any.
+        settings: the arguments of the fit, and under "info" what the engine reported.
+        warnings: what the diagnostics found wrong, in words.
+        complete: False if the run was interrupted or lost a chain.
+        extras: further datasets, such as the "leftover" draws of an incomplete run.
+    """
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    data: pd.DataFrame
+    exog: pd.DataFrame | None
+    settings: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+    complete: bool = True
+    extras: dict[str, xr.Dataset] = field(default_factory=dict)
+
+    def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Mean, sd and a 90% interval of each entry; after NUTS, also MCSE, ESS and R-hat.
+
+        By default it covers all of the posterior but ``a``, ``pacf`` and ``gamma0``.
+        """
+        known = [str(name) for name in self.posterior]
+        if variables is None:
+            variables = [name for name in known if name not in _NOT_SUMMARIZED]
+        names = [variables] if isinstance(variables, str) else list(variables)
+        if not names or set(names) - set(known):
+            raise ValueError(f"variables must be some of {known}, not {variables!r}.")
+        return summarize(self.posterior, names, markov="diverging" in self.sample_stats)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one netCDF file, which :func:`torchstatvar.load` and ArviZ open.
+
+        The write is atomic, and replaces an existing file only if ``overwrite``.
+        """
+        from ._storage import save
+
+        save(self, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        sizes, (rows, series) = self.posterior.sizes, self.data.shape
+        return (
+            f"<Fit by {self.settings['method']}: {series} series, {rows} rows, "
+            f"{self.settings['lags']} lags, {sizes['chain']} x {sizes['draw']} draws"
+            f"{'' if self.complete else ', incomplete'}>"
+        )
