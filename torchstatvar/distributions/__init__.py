@@ -2,6 +2,8 @@
 
 from ._constraints import covariance
 from ._inverse_wishart import InverseWishart
+from ._latent_var import LatentVAR
+from ._reparam import InnovationReparam
 from ._var import VAR
 
-__all__ = ["VAR", "InverseWishart", "covariance"]
+__all__ = ["VAR", "InnovationReparam", "InverseWishart", "LatentVAR", "covariance"]

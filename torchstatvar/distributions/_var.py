@@ -1,27 +1,29 @@
 """The law of a stretch of a stationary VAR."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
 
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import constraints
 
-from .._checks import broadcast_batches, check_count, check_finite, check_tensor, value_check
+from .._checks import check_finite, value_check
 from ..maps._dynamics import Dynamics, check_dynamics
 from ..process import log_likelihood, simulate
+from ..process._gaps import marginal_log_likelihood
+from ..process._impute import impute
+from ..process._state_space import StateSpace
+from ..process._values import all_finite
+from ._observed import Observed
 
-_check_finite = value_check(check_finite)
 
-
-class VAR(TorchDistribution):
+class VAR(Observed):
     """``duration`` consecutive rows of a stationary VAR(p), as one ``(duration, m)`` event::
 
         x[:p] ~ the stationary law
         for t in range(p, duration):
             x[t] = phi[0] @ x[t-1] + ... + phi[p-1] @ x[t-p] + Normal(0, sigma)
         y = loc + x
+
+    NaN in a value means that the cell was not observed, and it is integrated out exactly.
 
     Args:
         dyn: the dynamics, from :func:`~torchstatvar.to_var`, a layer or a prior.
@@ -35,10 +37,6 @@ class VAR(TorchDistribution):
     torch.Size([4])
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
-    support = constraints.independent(constraints.real, 2)
-    has_rsample = True
-
     def __init__(
         self,
         dyn: Dynamics,
@@ -47,61 +45,56 @@ class VAR(TorchDistribution):
         validate_args: bool | None = None,
     ) -> None:
         check_dynamics(dyn)
-        check_count("duration", duration)
-        batch, event = dyn.batch_shape, torch.Size((duration, dyn.dim))
-        if loc is not None:
-            check_tensor("loc", loc)
-            if any(
-                n not in (1, size) for n, size in zip(loc.shape[::-1], event[::-1], strict=False)
-            ):
-                raise ValueError(
-                    f"loc must have shape ({dyn.dim},), (..., 1, {dyn.dim}) or "
-                    f"(..., {duration}, {dyn.dim}), not {tuple(loc.shape)}. "
-                    "For a batch of constant means, pass loc[..., None, :]."
-                )
-            batch = broadcast_batches(dyn=batch, loc=loc.shape[:-2])
         self.dyn, self.loc = dyn, loc
-        super().__init__(batch, event, validate_args=validate_args)
-        if loc is not None and self._validate_args:
-            _check_finite("loc", loc)
-
-    @property
-    def duration(self) -> int:
-        """The number of rows."""
-        return self.event_shape[0]
-
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "VAR":
-        new = self._get_checked_instance(VAR, _instance)
-        new.dyn, new.loc = self.dyn, self.loc
-        batch = broadcast_batches(old=self.batch_shape, new=torch.Size(batch_shape))
-        super(VAR, new).__init__(batch, self.event_shape, validate_args=False)
-        new._validate_args = self._validate_args
-        return new
+        self._set_up(duration, dyn.dim, validate_args, dyn=dyn.batch_shape)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        shape = self._extended_shape(torch.Size(sample_shape))
-        path = simulate(self.dyn, self.dyn.phi.new_empty(shape).normal_())
-        return path if self.loc is None else path + self.loc
+        noise = self._noise(self._extended_shape(torch.Size(sample_shape)))
+        return self._shift(simulate(self.dyn, noise))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        check_tensor("value", value)
-        if value.shape[-2:] != self.event_shape:
-            raise ValueError(
-                f"value must have shape (..., {self.duration}, {self.dyn.dim}), that is "
-                f"(..., duration, m), not {tuple(value.shape)}."
-            )
-        if self._validate_args:
-            _check_finite("value", value)
-        total = log_likelihood(self.dyn, value if self.loc is None else value - self.loc)
-        batch = broadcast_batches(value=total.shape, distribution=self.batch_shape)
-        return total if total.shape == batch else total.expand(batch)
+        self._check_event("value", value)
+        complete = all_finite(value)
+        if complete is False:
+            return self._spread(marginal_log_likelihood(self.dyn, value, loc=self.loc))
+        total = log_likelihood(self.dyn, self._shift(value, torch.sub))
+        token = _check_complete("value", value) if not complete and self._validate_args else None
+        return self._spread(total if token is None else total + token)
 
-    @property
-    def mean(self) -> Tensor:
-        mean = self.dyn.phi.new_zeros(()) if self.loc is None else self.loc
-        return mean.expand(self._extended_shape())
+    def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
+        """``value``, ``(..., duration, m)``, with its NaN cells drawn jointly, given the others.
+
+        >>> import torchstatvar as tsv
+        >>> law = VAR(tsv.to_var(torch.zeros(1, 1, 1), torch.eye(1)), duration=2)
+        >>> law.impute(torch.tensor([[1.0], [torch.nan]]), (3,))[:, 0, 0]
+        tensor([1., 1., 1.])
+        """
+        self._check_event("value", value)
+        centred = self._spread(self._shift(value, torch.sub), 2, sample_shape)
+        return torch.where(value.isnan(), self._shift(impute(self.dyn, centred)), value)
 
     @property
     def variance(self) -> Tensor:
         diagonal = self.dyn.gamma0.diagonal(dim1=-2, dim2=-1)
         return diagonal[..., None, :].expand(self._extended_shape())
+
+    def _state_space(self) -> StateSpace:
+        return StateSpace.of(self.dyn)
+
+    def _continue(self, data: Tensor, sample_shape: Sequence[int]) -> Tensor:
+        past, future = self.mean.split([data.shape[-2], self.duration - data.shape[-2]], -2)
+        history = self._spread(data - past, 2, sample_shape)
+        if not all_finite(data[..., -self.dyn.lags :, :]):
+            history = impute(self.dyn, history)
+        noise = self._noise((*history.shape[:-2], *future.shape[-2:]))
+        return future + simulate(self.dyn, noise, history=history)
+
+
+@value_check
+def _check_complete(name: str, value: Tensor) -> None:
+    if value.isnan().any():
+        raise ValueError(
+            f"{name} has NaN cells, which VAR cannot see while torch.compile traces it. Use "
+            "LatentVAR(dyn, torch.eye(m), 0.0, duration), the same law, which always expects gaps."
+        )
+    check_finite(name, value)

@@ -1,0 +1,166 @@
+"""A stationary VAR seen through a linear map and Gaussian noise."""
+
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._checks import check_finite, check_tensor, result_dtype, value_check
+from ..maps._dynamics import Dynamics, check_dynamics
+from ..process import simulate
+from ..process._kalman import kalman_filter, kalman_log_likelihood, kalman_smoother
+from ..process._state_space import Moments, StateSpace
+from ..process._values import check_semidefinite, times_root
+from ._observed import Observed
+from ._posterior import PathPosterior
+
+_check_finite = value_check(check_finite)
+_check_semidefinite = value_check(check_semidefinite)
+
+
+class LatentVAR(Observed):
+    """``duration`` rows of k series that a hidden stationary VAR(p) drives, as one event::
+
+        x ~ VAR(dyn, duration)
+        for t in range(duration):
+            y[t] = loc + obs_matrix @ x[t] + Normal(0, obs_cov)
+
+    The path x is integrated out exactly, and so is any cell of a value that is NaN.
+
+    Args:
+        dyn: the dynamics of the m hidden series.
+        obs_matrix: ``(..., k, m)``.
+        obs_cov: the ``(..., k, k)`` variance of the noise, which may be singular. A ``(k,)``
+            vector or one number, zero included, is its diagonal, and then the cost is linear in k.
+        duration: the number of rows.
+        loc: the mean: ``(k,)``, or ``(..., duration, k)`` or ``(..., 1, k)``.
+        diagonal: whether ``obs_cov`` is ``(..., k)``; needed only for a batch of diagonals.
+        time_varying: whether ``obs_cov`` has a time axis after its batch axes: it is then
+            ``(..., duration, k, k)``, or ``(..., duration, k)`` if diagonal.
+
+    >>> import torchstatvar as tsv
+    >>> dyn = tsv.to_var(torch.zeros(2, 3, 3), torch.eye(3))
+    >>> law = LatentVAR(dyn, torch.randn(5, 3), torch.ones(5), duration=10)
+    >>> y = law.sample((4,))
+    >>> y[:, 3:6] = torch.nan
+    >>> law.log_prob(y).shape, law.smooth(y).mean.shape, law.posterior(y).rsample((2,)).shape
+    (torch.Size([4]), torch.Size([4, 10, 3]), torch.Size([2, 4, 10, 3]))
+    """
+
+    _tensors: ClassVar[dict[str, int]] = {"loc": 2, "obs_matrix": 2, "_obs_cov": 3}
+
+    def __init__(
+        self,
+        dyn: Dynamics,
+        obs_matrix: Tensor,
+        obs_cov: Tensor | float,
+        duration: int,
+        loc: Tensor | None = None,
+        validate_args: bool | None = None,
+        *,
+        diagonal: bool = False,
+        time_varying: bool = False,
+    ) -> None:
+        check_dynamics(dyn)
+        check_tensor("obs_matrix", obs_matrix)
+        if obs_matrix.dim() < 2 or obs_matrix.shape[-1] != dyn.dim or not obs_matrix.shape[-2]:
+            raise ValueError(
+                f"obs_matrix must have shape (..., k, {dyn.dim}), with one row an observed series "
+                f"and one column a hidden one, not {tuple(obs_matrix.shape)}."
+            )
+        if isinstance(obs_cov, int | float):
+            obs_cov = dyn.phi.new_full((), obs_cov)
+        k = obs_matrix.shape[-2]
+        self.dyn, self.obs_matrix, self.loc = dyn, obs_matrix, loc
+        self._obs_cov = noise = _with_every_axis(obs_cov, duration, k, diagonal, time_varying)
+        batches = {"obs_matrix": obs_matrix.shape[:-2], "obs_cov": noise.shape[:-3]}
+        self._set_up(duration, k, validate_args, dyn=dyn.batch_shape, **batches)
+        if self._validate_args:
+            _check_finite("obs_matrix", obs_matrix)
+            _check_semidefinite("obs_cov", noise)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        path = simulate(self.dyn, self._noise((*shape[:-1], self.dyn.dim)))
+        signal, noise = self._observe(path)
+        return (signal + noise).to(self._dtype())
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        self._check_event("value", value)
+        total = kalman_log_likelihood(self._state_space(), value, loc=self.loc)
+        return self._spread(total.to(self._dtype(value)))
+
+    def filter(self, value: Tensor) -> Moments:
+        """The moments of each ``x[t]`` given ``value[:t+1]``.
+
+        The ``mean`` is ``(..., duration, m)``, and the ``cov`` is ``(..., duration, m, m)``.
+        """
+        return self._moments(kalman_filter, value)
+
+    def smooth(self, value: Tensor) -> Moments:
+        """The moments of each ``x[t]`` given all of ``value``, shaped as those of ``filter``."""
+        return self._moments(kalman_smoother, value)
+
+    def posterior(self, value: Tensor) -> PathPosterior:
+        """The joint law of the ``(duration, m)`` hidden path given ``value``, with ``rsample``."""
+        self._check_event("value", value)
+        loads = self.obs_matrix[..., None, :, :]
+        law = PathPosterior(self.dyn, loads, self._obs_cov, value, self.loc)
+        return law.expand(self.batch_shape)
+
+    def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
+        """``value`` with its NaN cells drawn jointly, noise included, given all the others."""
+        signal, noise = self._observe(self.posterior(value).rsample(sample_shape))
+        seen, cov = value == value, self._obs_cov.double()
+        if cov.shape[-1] > 1:  # the noise of a row's observed cells tells of that of the others
+            surprise = torch.where(seen, value - signal - noise, 0.0)[..., None]
+            inverse = torch.linalg.pinv(cov * seen[..., None] * seen[..., None, :], hermitian=True)
+            noise = noise + (cov @ inverse @ surprise)[..., 0]
+        return torch.where(seen, value, signal + noise).to(self._dtype(value))
+
+    @property
+    def variance(self) -> Tensor:
+        loads, cov = self.obs_matrix.double(), self._obs_cov
+        signal = (loads @ self.dyn.gamma0.double() * loads).sum(-1)[..., None, :]
+        noise = cov[..., 0] if cov.shape[-1] == 1 else cov.diagonal(dim1=-2, dim2=-1)
+        return (signal + noise).to(self._dtype()).expand(self._extended_shape())
+
+    def _state_space(self) -> StateSpace:
+        return StateSpace.of(self.dyn, self.obs_matrix[..., None, :, :], self._obs_cov)
+
+    def _dtype(self, *others: Tensor) -> torch.dtype:
+        means = () if self.loc is None else (self.loc,)
+        return result_dtype(self.dyn.phi, self.obs_matrix, self._obs_cov, *means, *others)
+
+    def _observe(self, path: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of the series given a path, and a draw of their noise, in float64."""
+        signal = self._shift(path.double() @ self.obs_matrix.double().mT)
+        return signal, times_root(self._obs_cov.double(), torch.randn_like(signal))
+
+    def _moments(self, infer: Callable[..., Moments], value: Tensor) -> Moments:
+        self._check_event("value", value)
+        mean, cov = infer(self._state_space(), value, loc=self.loc)
+        m, dtype = self.dyn.dim, self._dtype(value)
+        return Moments(
+            self._spread(mean[..., :m].to(dtype), 2), self._spread(cov[..., :m, :m].to(dtype), 3)
+        )
+
+
+def _with_every_axis(
+    cov: Tensor, duration: int, k: int, diagonal: bool, time_varying: bool
+) -> Tensor:
+    """``obs_cov`` as a ``StateSpace`` holds it: ``(..., duration or 1, k, k or 1)``."""
+    check_tensor("obs_cov", cov)
+    diagonal = diagonal or cov.dim() <= 1 + time_varying
+    given = cov.shape
+    if diagonal and given[-1:] in ((), (1,)):
+        cov = cov.expand(*given[:-1], k)
+    event = (duration,) * time_varying + (k,) * (2 - diagonal)
+    if cov.shape[-len(event) :] != event:
+        raise ValueError(
+            f"obs_cov must have shape (..., {', '.join(map(str, event))}), not {tuple(given)}. "
+            "Say diagonal=True for a batch of diagonals, and time_varying=True for a time axis."
+        )
+    cov = cov[..., None] if diagonal else cov
+    return cov if time_varying else cov[..., None, :, :]
