@@ -32,7 +32,9 @@ class ChainJob(NamedTuple):
         if self.sampler == "nutpie":
             from ._nutpie import run_nutpie
 
-            yield from run_nutpie(self.potential, z, self.warmup, self.draws, self.tuning, rng)
+            seed = int(rng.integers(2**63))
+            run = run_nutpie(self.potential, z, self.warmup, self.draws, self.tuning, seed)
+            yield from (draw if i >= self.warmup else None for i, draw in enumerate(run))
             return
         scale = 1 / np.sqrt(np.abs(self.potential(z)[1]) + 1)
         *windows, last = _windows(self.warmup)

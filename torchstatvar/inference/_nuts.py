@@ -71,8 +71,10 @@ def fit_nuts(
 def _check_options(sampler: str, cores: int | None, target_accept: float, depth: int) -> None:
     if sampler not in ("pyro", "nutpie"):
         raise ValueError(f"sampler must be 'pyro' or 'nutpie', not {sampler!r}.")
-    if sampler == "nutpie" and importlib.util.find_spec("nutpie") is None:
-        raise ImportError("sampler='nutpie' needs the nutpie extra: pip install nutpie")
+    if sampler == "nutpie":
+        if importlib.util.find_spec("nutpie") is None:
+            raise ImportError("sampler='nutpie' needs the nutpie extra: pip install nutpie")
+        importlib.import_module("._nutpie", __package__)  # once here, not once in each worker
     if cores is not None:
         check_count("cores", cores)
     check_count("max_tree_depth", depth)
