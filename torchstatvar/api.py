@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import pandas as pd
 import torch
 
 from ._checks import check_count
@@ -19,8 +18,7 @@ from .inference._engine import Draws, Run, isolated
 from .models._observed import ObservedModel, PriorLike
 from .priors import Exchangeable
 from .results import Fit
-from .results._diagnostics import convergence_problems
-from .results._labels import coordinates, label
+from .results._assemble import assemble
 from .results._regressors import as_regressors
 from .results._scaling import Scaling
 
@@ -113,7 +111,7 @@ def fit(
         "device": str(device),
         "info": result.info,
     }
-    fitted = _assemble(result, table, regressors, scaling, settings, getattr(prior, "dims", {}))
+    fitted = assemble(result, table, regressors, scaling, settings, getattr(prior, "dims", {}))
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return fitted
@@ -159,33 +157,3 @@ def _as_device(device: torch.device | str) -> torch.device:
     except (RuntimeError, AssertionError, TypeError) as error:
         cause = str(error).splitlines()[0]
         raise ValueError(f"device={device!r} cannot be used: {cause}") from None
-
-
-def _assemble(
-    result: Draws,
-    table: pd.DataFrame,
-    regressors: pd.DataFrame,
-    scaling: Scaling,
-    settings: dict[str, Any],
-    site_dims: dict[str, tuple[str, ...]],
-) -> Fit:
-    coords = coordinates(list(table), list(regressors), settings["lags"], settings["ma_lags"])
-    posterior = label(scaling.to_data_units(result.values), coords, site_dims)
-    stats = label(result.stats, {}, {})
-    problems, extras = list(result.warnings), {}
-    if result.incomplete:
-        problems.append(f"The fit is incomplete: {result.incomplete}. The draws so far are kept.")
-    if result.leftover:
-        extras["leftover"] = label(scaling.to_data_units(result.leftover), coords, site_dims)
-    if "diverging" in stats:
-        problems += convergence_problems(posterior, stats, result.info["max_tree_depth"])
-    return Fit(
-        posterior=posterior,
-        sample_stats=stats,
-        data=table,
-        exog=regressors if regressors.shape[1] else None,
-        settings=settings,
-        warnings=problems,
-        complete=result.incomplete is None,
-        extras=extras,
-    )

@@ -1,7 +1,7 @@
 """What every engine takes and gives: ``engine(model, run, **options) -> Draws``."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -32,6 +32,9 @@ class Draws:
         warnings: what the engine found wrong, in words, each with its remedy.
         incomplete: why the run ended early, if it did.
         leftover: ``(1, draw, ...)`` draws of a run that ended early which fill no whole chain.
+        make_draw: instead of ``values``, a function that gives draw i of one chain, the same
+            at every call. Such draws are made on demand if they are too large to hold.
+        guide: the variational distribution that the draws come from.
     """
 
     values: dict[str, np.ndarray]
@@ -40,6 +43,8 @@ class Draws:
     warnings: list[str] = field(default_factory=list)
     incomplete: str | None = None
     leftover: dict[str, np.ndarray] = field(default_factory=dict)
+    make_draw: Callable[[int], dict[str, np.ndarray]] | None = None
+    guide: torch.nn.Module | None = None
 
 
 @contextlib.contextmanager

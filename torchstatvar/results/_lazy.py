@@ -1,0 +1,88 @@
+"""Draws that are too many to hold, as arrays that xarray reads on demand."""
+
+import functools
+import math
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+MAX_HELD_BYTES = 256 * 2**20
+"""A posterior larger than this is lazy, and keeps at most this much of its latest draws."""
+
+_SMALL = 4096  # a variable with no more entries than this is kept once it has been made
+
+Draw = dict[str, np.ndarray]
+
+
+class _ByDraw(BackendArray):
+    """``(chain, draw, ...)`` numbers, of which ``read(chain, draw)`` gives one draw."""
+
+    def __init__(self, read: Callable[[int, int], np.ndarray], shape: tuple[int, ...]) -> None:
+        self.read, self.shape, self.dtype = read, shape, np.dtype(np.float64)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._take)
+
+    def _take(self, key: tuple[Any, ...]) -> np.ndarray:
+        picks = [np.arange(size)[k] for size, k in zip(self.shape, key, strict=True)]
+        chains, draws, *axes = (np.atleast_1d(pick) for pick in picks)
+        whole = all(isinstance(k, slice) and k.step in (None, 1) for k in key[2:])
+        within = key[2:] if whole else np.ix_(*axes)
+        out = np.empty([len(chains), len(draws), *map(len, axes)])
+        for i, j in np.ndindex(out.shape[:2]):
+            out[i, j] = self.read(int(chains[i]), int(draws[j]))[within]
+        return out.reshape([len(pick) for pick in picks if pick.ndim])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_ByDraw":
+        return self  # it cannot be written to
+
+
+def lazy_array(read: Callable[[int, int], np.ndarray], shape: tuple[int, ...]) -> Any:
+    """Data for an ``xarray.Variable``, which calls ``read(chain, draw)`` for what is asked of it."""
+    return indexing.LazilyIndexedArray(_ByDraw(read, shape))
+
+
+class _Remembered:
+    """Makes each draw once for all the variables of a chunk, in whatever order they are read."""
+
+    def __init__(self, make: Callable[[int], Draw]) -> None:
+        self.make = make
+        self.latest: OrderedDict[int, Draw] = OrderedDict()
+        self.small: dict[int, Draw] = {}
+
+    def whole(self, index: int) -> Draw:
+        if (draw := self.latest.get(index)) is None:
+            draw = self.latest[index] = self.make(index)
+            self.small[index] = {name: x for name, x in draw.items() if x.size <= _SMALL}
+            while len(self.latest) > max(MAX_HELD_BYTES // _bytes(draw), 1):
+                self.latest.popitem(last=False)
+        return draw
+
+    def read(self, name: str, chain: int, index: int) -> np.ndarray:
+        small = self.small.get(index, {})
+        return small[name] if name in small else self.whole(index)[name]
+
+
+def _bytes(draw: Draw) -> int:
+    return 8 * sum(math.prod(x.shape) for x in draw.values())
+
+
+def one_chain(make: Callable[[int], Draw], count: int) -> dict[str, Any]:
+    """``make(0) ... make(count - 1)`` as ``(1, count, ...)`` arrays: lazy ones, if they are large."""
+    source = _Remembered(make)
+    first = source.whole(0)
+    if count * _bytes(first) > MAX_HELD_BYTES:
+        return {
+            name: lazy_array(functools.partial(source.read, name), (1, count, *x.shape))
+            for name, x in first.items()
+        }
+    values = {name: np.empty((1, count, *x.shape)) for name, x in first.items()}
+    for index in range(count):
+        for name, x in (make(index) if index else first).items():
+            values[name][0, index] = x
+    return values
