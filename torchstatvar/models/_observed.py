@@ -1,6 +1,5 @@
 """The Pyro model behind ``fit``: observed series around a regression mean."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 import pyro
@@ -10,16 +9,19 @@ from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
 
 from ..distributions import VAR
-from ..maps import Dynamics
+from ..maps import Dynamics, VARMADynamics
 from ..maps._pacf import unconstrain
+from ..priors._base import Prior
 from ..process._likelihood import Compressed
+from ..process._varma import varma_log_likelihood
+from ._moving_average import PriorLike as PriorLike
+from ._moving_average import sample_var, sample_varma
 
-PriorLike = Callable[..., Dynamics]
 _SLOPE_SCALE = 2.5
 
 
 class ObservedModel:
-    """``y[t] = mean + exog[t] @ beta + x[t]``, where x is a stationary VAR from ``prior``.
+    """``y[t] = mean + exog[t] @ beta + x[t]``, where x is a VAR or VARMA from ``prior``.
 
     ``mean`` and ``beta`` are the rows of one site, "coef". Their normal prior is weak, and in the
     data's own units: the level is within about one sample sd of the sample mean, and one sd of a
@@ -42,25 +44,26 @@ class ObservedModel:
         self.coef_loc = torch.zeros_like(self.coef_scale)
         if mean:
             self.coef_loc[0], self.coef_scale[0] = level, sd
-        self.compressed = None if y.isnan().any() else Compressed.of(y, self.x, lags)
+        self.compressed = None if ma_lags or y.isnan().any() else Compressed.of(y, self.x, lags)
 
-    def sample_parameters(self) -> tuple[Dynamics, Tensor | None]:
+    def sample_parameters(self) -> tuple[Dynamics | VARMADynamics, Tensor | None]:
         """Sample every latent site, and return the dynamics and ``coef``, if there is one."""
-        dyn = self.prior(dim=self.dim, lags=self.lags)
-        if not isinstance(dyn, Dynamics) or dyn.phi.shape[-3:-1] != (self.lags, self.dim):
-            raise TypeError(
-                f"prior(dim={self.dim}, lags={self.lags}) must sample its sites and return "
-                "to_var(a, sigma) for that many series and lags."
-            )
+        dyn: Dynamics | VARMADynamics
+        if self.ma_lags:
+            dyn = sample_varma(self.prior, self.dim, self.lags, self.ma_lags)
+        else:
+            dyn = sample_var(self.prior, self.dim, self.lags)
         if not self.x.shape[1]:
             return dyn, None
         return dyn, pyro.sample("coef", dist.Normal(self.coef_loc, self.coef_scale).to_event(2))
 
-    def log_likelihood(self, dyn: Dynamics, coef: Tensor | None) -> Tensor:
-        """The exact log likelihood. For complete data its cost does not grow with n."""
-        if self.compressed is not None:
+    def log_likelihood(self, dyn: Dynamics | VARMADynamics, coef: Tensor | None) -> Tensor:
+        """The exact log likelihood. For a VAR of complete data its cost does not grow with n."""
+        if self.compressed is not None and isinstance(dyn, Dynamics):
             return self.compressed.log_likelihood(dyn, coef)
         loc = None if coef is None else self.x @ coef
+        if isinstance(dyn, VARMADynamics):
+            return varma_log_likelihood(dyn, self.y, loc=loc)
         return VAR(dyn, len(self.y), loc).log_prob(self.y)
 
     def __call__(self) -> None:
@@ -76,7 +79,19 @@ def describe_draw(model: ObservedModel, feed: AbstractContextManager) -> dict[st
         for name, site in traced.trace.nodes.items()
         if site["type"] == "sample" and not (site_is_subsample(site) or site_is_factor(site))
     }
-    draw |= {"phi": dyn.phi, "sigma": dyn.sigma, "gamma0": dyn.gamma0, "pacf": dyn.pacf}
-    if "a" not in draw or draw["a"].shape != dyn.phi.shape:
-        draw["a"] = unconstrain(dyn.pacf, "symmetric")
+    if isinstance(model.prior, Prior):  # a non-centred prior's own coordinates repeat A
+        draw = {name: x for name, x in draw.items() if not name.endswith("_raw")}
+    draw |= describe_dynamics(dyn)
+    for a, pacf in (("a", "pacf"), ("ma_a", "ma_pacf")):
+        if pacf in draw and (a not in draw or draw[a].shape != draw[pacf].shape):
+            draw[a] = unconstrain(draw[pacf], "symmetric")
     return draw
+
+
+def describe_dynamics(dyn: Dynamics | VARMADynamics) -> dict[str, Tensor]:
+    """What a posterior holds of the dynamics. A pure moving average has no "phi" or "pacf"."""
+    names = ["sigma", "gamma0", *["phi", "pacf"] * bool(dyn.lags)]
+    if isinstance(dyn, VARMADynamics):
+        names += ["theta", "ma_pacf"]
+    with torch.no_grad():
+        return {name: getattr(dyn, name) for name in names}

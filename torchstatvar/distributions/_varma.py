@@ -1,0 +1,90 @@
+"""The law of a stretch of a stationary and invertible VARMA."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import result_dtype
+from ..maps._varma import VARMADynamics, check_varma, map_varma
+from ..process._kalman import kalman_sample
+from ..process._state_space import StateSpace
+from ..process._varma import state_space, varma_log_likelihood, varma_simulate
+from ._observed import Observed
+
+
+class VARMA(Observed):
+    """``duration`` consecutive rows of a VARMA(p, q), as one ``(duration, m)`` event::
+
+        the rows and the noise before t = 0 ~ the stationary law
+        for t in range(duration):
+            eps[t] = Normal(0, sigma)
+            x[t] = sum(phi[i] @ x[t-1-i]) + eps[t] + sum(theta[j] @ eps[t-1-j])
+        y = loc + x
+
+    The noise is integrated out exactly, and so is any cell of a value that is NaN.
+
+    Args:
+        dyn: the dynamics, from :func:`~torchstatvar.maps.to_varma` or a layer.
+        duration: the number of rows.
+        loc: the mean, shaped as for :class:`VAR`.
+
+    >>> from torchstatvar.maps import to_varma
+    >>> law = VARMA(to_varma(torch.zeros(2, 3, 3), torch.eye(3)[None], torch.eye(3)), duration=10)
+    >>> law.log_prob(law.rsample((4,))).shape
+    torch.Size([4])
+    """
+
+    dyn: VARMADynamics  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        dyn: VARMADynamics,
+        duration: int,
+        loc: Tensor | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        check_varma(dyn)
+        self.loc, self.dyn = loc, dyn
+        self._set_up(duration, dyn.dim, validate_args, dyn=dyn.batch_shape)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        return self._shift(varma_simulate(self.dyn, self._noise(shape)))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        self._check_event("value", value)
+        return self._spread(varma_log_likelihood(self.dyn, value, loc=self.loc))
+
+    def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
+        """``value``, ``(..., duration, m)``, with its NaN cells drawn jointly, given the others."""
+        self._check_event("value", value)
+        whole = self._spread(value, 2)
+        states = kalman_sample(self._state_space(), whole, sample_shape, loc=self.loc)
+        drawn = self._shift(states[..., : self.dyn.dim].to(result_dtype(self.dyn.theta, value)))
+        return torch.where(value.isnan(), drawn, value)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.dyn.gamma0.diagonal(0, -2, -1).unsqueeze(-2).expand(self._extended_shape())
+
+    def _state_space(self) -> StateSpace:
+        return state_space(*self.dyn[:3])
+
+    def _continue(self, data: Tensor, sample_shape: Sequence[int]) -> Tensor:
+        known = data.shape[-2]
+        history, ahead = (
+            self._spread(data - self.mean[..., :known, :], 2),
+            self.mean[..., known:, :],
+        )
+        noise = self._noise((*sample_shape, *history.shape[:-2], *ahead.shape[-2:]))
+        return ahead + varma_simulate(self.dyn, noise, history=history)
+
+    def _reshape(self, batch_shape: Sequence[int]) -> "VARMA":
+        def move(x: Tensor, event: Sequence[int]) -> Tensor:
+            return x.expand(*self.batch_shape, *event).reshape(*batch_shape, *event)
+
+        loc = self.loc
+        if loc is not None and loc.dim() > 2:
+            loc = move(loc, loc.shape[-2:])
+        return VARMA(map_varma(self.dyn, move), self.duration, loc, self._validate_args)

@@ -1,0 +1,126 @@
+"""The exact likelihood, filter and paths of a VARMA, through its state-space form."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._checks import broadcast_batches, check_tensor, result_dtype
+from ..maps._roots import cholesky, symmetrize
+from ..maps._varma import VARMADynamics, check_varma, state_form
+from ..maps._varma import shock_loadings as shock_loadings
+from ._kalman import kalman_filter, kalman_log_likelihood
+from ._scan import linear_scan
+from ._state_space import Moments, StateSpace
+
+_CHUNK = 2**22  # entries of filtered variances held at once
+
+
+def state_space(phi: Tensor, theta: Tensor, sigma: Tensor) -> StateSpace:
+    """A stationary VARMA in float64, as m max(p, q + 1) states of which the first m are seen."""
+    transition, noise, variance = state_form(phi, theta, sigma)
+    m, n = theta.shape[-1], transition.shape[-1]
+    seen = torch.eye(m, n, dtype=noise.dtype, device=noise.device)
+    return StateSpace(transition, noise, variance, seen[None], noise.new_zeros(1, m, 1))
+
+
+def varma_log_likelihood(dyn: VARMADynamics, y: Tensor, *, loc: Tensor | None = None) -> Tensor:
+    """The exact log density of the cells of ``y``, ``(..., time, m)``, that are not NaN.
+
+    The series starts in the stationary law. Its mean ``loc`` broadcasts with ``y``, and is zero by
+    default.
+
+    >>> from torchstatvar.maps import to_varma
+    >>> dyn = to_varma(None, torch.zeros(1, 1, 1), torch.eye(1))
+    >>> varma_log_likelihood(dyn, torch.tensor([[0.0], [torch.nan]]))  # one standard normal
+    tensor(-0.9189)
+    """
+    check_varma_series("y", y, dyn)
+    total = kalman_log_likelihood(state_space(*dyn[:3]), y, loc=loc)
+    return total.to(result_dtype(dyn.theta, y, *([] if loc is None else [loc])))
+
+
+def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None = None) -> Tensor:
+    """The zero-mean path that standard normal ``noise``, ``(..., time, m)``, drives.
+
+    The path starts in the stationary law, or continues ``history``, ``(..., any length, m)``, which
+    may hold NaN. Row t of ``noise`` is the standardised error of predicting row t from those before
+    it. The variance of the first state, which is singular for white noise, is never factored, so
+    the path is smooth in the dynamics everywhere.
+
+    >>> from torchstatvar.maps import to_varma
+    >>> dyn = to_varma(None, torch.tensor([[[-0.75]]]), torch.eye(1))  # theta = 0.6
+    >>> varma_simulate(dyn, torch.zeros(2, 1), history=torch.tensor([[1.36]]))
+    tensor([[0.6000],
+            [0.0000]])
+    """
+    history = noise[..., :0, :] if history is None else history
+    batch = broadcast_batches(
+        noise=check_varma_series("noise", noise, dyn),
+        history=check_varma_series("history", history, dyn),
+    )
+    model, m = state_space(*dyn[:3]), dyn.dim
+    mean, cov = next_state(model, history)
+    transition, rows = model.transition, [noise[..., :0, :].double().expand(*batch, 0, m)]
+    for part in noise.double().split(max(_CHUNK // max(cov.numel(), 1), 1), -2):
+        if not part.shape[-2]:
+            break
+        # The variances do not depend on the values, so zeros stand in for the rows to be drawn.
+        filtered = kalman_filter(model._replace(initial_cov=cov), part.new_zeros(part.shape[-2:]))
+        each = transition[..., None, :, :]
+        later = each @ filtered.cov @ each.mT + model.noise_cov[..., None, :, :]
+        across = torch.cat([cov[..., None, :m, :], later[..., :-1, :m, :]], -3)
+        gains = torch.linalg.solve_triangular(cholesky(across[..., :m]), across, upper=False)
+        shocks = torch.einsum("...tm,...tmn->...tn", part, gains)
+        shocks = shocks + pad(mean[..., None, :], (0, 0, 0, part.shape[-2] - 1))
+        states = linear_scan(transition, shocks)
+        drift = shocks - states + pad(states, (0, 0, 1, -1)) @ transition.mT  # of rounding
+        states = states + linear_scan(transition, drift)
+        rows.append(states[..., :m])
+        mean, cov = (states[..., -1:, :] @ transition.mT)[..., 0, :], later[..., -1, :, :]
+    return torch.cat(rows, -2).to(result_dtype(dyn.theta, noise, history))
+
+
+def next_state(model: StateSpace, history: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of the state at the row after ``history``, which may be empty."""
+    if not history.shape[-2]:
+        return model.initial_cov.new_zeros(model.initial_cov.shape[:-1]), model.initial_cov
+    mean, cov = kalman_filter(model, history)
+    transition = model.transition
+    ahead = transition @ cov[..., -1, :, :] @ transition.mT + model.noise_cov
+    return (transition @ mean[..., -1, :, None])[..., 0], symmetrize(ahead)
+
+
+def filtered_states(
+    phi: Tensor, theta: Tensor, sigma: Tensor, y: Tensor, origins: Sequence[int] | Tensor
+) -> tuple[StateSpace, Moments]:
+    """The state-space form, and the moments of its state at each of ``origins``, given y so far.
+
+    ``y`` is zero-mean, ``(..., time, m)``, and may hold NaN. The mean is ``(..., origins, n)`` and
+    the variance ``(..., origins, n, n)``.
+    """
+    model = state_space(phi, theta, sigma)
+    batch = broadcast_batches(dynamics=model.transition.shape[:-2], y=y.shape[:-2])
+    at, n = torch.as_tensor(origins, device=y.device), model.transition.shape[-1]
+    size = max(_CHUNK // (y.shape[-2] * n * n), 1)
+    flat = [
+        x.expand(*batch, -1, -1).reshape(math.prod(batch), *x.shape[-2:]).split(size)
+        for x in (*model[:3], y)
+    ]
+    parts = []
+    for transition, noise, initial, rows in zip(*flat, strict=True):
+        moments = kalman_filter(StateSpace(transition, noise, initial, *model[3:]), rows)
+        parts.append([x[:, at] for x in moments])
+    whole = (torch.cat(xs) for xs in zip(*parts, strict=True))
+    return model, Moments(*(x.reshape(*batch, *x.shape[1:]) for x in whole))
+
+
+def check_varma_series(name: str, y: Tensor, dyn: VARMADynamics) -> torch.Size:
+    """The batch shape of ``dyn`` and a ``(..., time, m)`` series together."""
+    check_varma(dyn)
+    check_tensor(name, y)
+    if y.shape[-2:][1:] != (dyn.dim,):
+        raise ValueError(f"{name} must have shape (..., time, {dyn.dim}), not {tuple(y.shape)}.")
+    return broadcast_batches(**{name: y.shape[:-2], "dyn": dyn.batch_shape})
