@@ -29,7 +29,7 @@ class Observed(Path):
         return self.impute(pad_missing(data, self.duration), sample_shape)[..., data.shape[-2] :, :]
 
     def prefix_condition(self, data: Tensor) -> "Continuation":
-        """The law of the remaining rows, given the first ones: ``(..., t, series)``, NaN and all."""
+        """The law of the remaining rows, given the first t: ``(..., t, series)``, NaN and all."""
         check_tensor("data", data)
         duration, width = self.event_shape
         if data.dim() < 2 or data.shape[-1] != width or data.shape[-2] >= duration:

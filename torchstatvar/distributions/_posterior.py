@@ -35,12 +35,13 @@ class PathPosterior(Path):
         y: Tensor,
         offset: Tensor | None = None,
     ) -> None:
+        if offset is not None:
+            y = y.expand(torch.broadcast_shapes(y.shape, offset.shape))
         self.dyn, self.obs_matrix, self.obs_cov, self.y = dyn, obs_matrix, obs_cov, y
         self.offset, self.loc = offset, None
         self._model = StateSpace.of(dyn, obs_matrix, obs_cov)
         self._dtype = result_dtype(dyn.phi, obs_matrix, obs_cov, y)
-        batch = check_model(self._model, y if offset is None else y - offset)
-        self._set_up(y.shape[-2], dyn.dim, False, y=batch)
+        self._set_up(y.shape[-2], dyn.dim, False, y=check_model(self._model, y))
 
     def _reshape(self, batch_shape: Sequence[int]) -> "PathPosterior":
         new = super()._reshape(batch_shape)
@@ -48,7 +49,11 @@ class PathPosterior(Path):
         return new
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        states = kalman_sample(self._model, self._spread(self.y, 2), sample_shape, loc=self.offset)
+        # Leading axes that only ``expand`` added are more draws, which share one pass of variances.
+        added = len(self.batch_shape) - len(check_model(self._model, self.y))
+        y = self.y.expand(*self.batch_shape[added:], -1, -1)
+        draws = (*sample_shape, *self.batch_shape[:added])
+        states = kalman_sample(self._model, y, draws, loc=self.offset)
         return states[..., : self.dyn.dim].to(self._dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ _MAX_STRAIN = 2.0**48  # a variance this much smaller than the terms it came fro
 
 
 def infer(model: StateSpace, seen: Tensor, y: Tensor, smooth: bool) -> tuple[Tensor, ...]:
-    """The log likelihood of the ``seen`` cells, and the filtered or smoothed means and variances."""
+    """The log likelihood of the ``seen`` cells, and the filtered or smoothed moments."""
     drift = y.new_zeros(model.transition.shape[-1], 1)
     total, mean, cov, steps = _filter(model, seen, y[..., None], drift)
     if smooth:
