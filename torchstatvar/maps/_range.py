@@ -53,7 +53,18 @@ def _examine(dyn: Dynamics) -> Tensor:
     sd = gamma0.diagonal(dim1=-2, dim2=-1).sqrt()
     size = sd[:, :, None] * sd[:, None, :] + (phi.abs() @ later.abs()).sum(1)
     consistent = (residual.abs() <= _YULE_WALKER_TOLERANCE * size).flatten(1).all(1)
-    return definite & consistent & (spectral_radius(phi) < 1)
+    return definite & consistent & _is_clearly_stationary(phi)
+
+
+def _is_clearly_stationary(phi: Tensor) -> Tensor:
+    """Whether the spectral radius is below 1 by more than the error of computing it.
+
+    That error is judged by moving the entries of phi a few roundings each way.
+    """
+    entries = torch.arange(phi.shape[1:].numel(), dtype=phi.dtype, device=phi.device)
+    nudge = 1e-15 * entries.square().cos().view(phi.shape[1:])
+    up, down = spectral_radius(torch.stack([phi * (1 + nudge), phi * (1 - nudge)]))
+    return torch.maximum(up, down) + 3 * (up - down).abs() + 1e-14 < 1
 
 
 @value_check
