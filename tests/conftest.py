@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+import torchstatvar as tsv
+
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -27,3 +29,10 @@ def shared():
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def both_paths(request):
+    """Runs a test once on the kernels and once on their torch twins."""
+    with tsv.use_compiled(request.param == "compiled"):
+        yield

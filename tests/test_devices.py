@@ -1,0 +1,86 @@
+"""Device-clean code, checked without a GPU on ``meta`` and fake tensors, and with one if present."""
+
+import contextlib
+
+import pyro
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchstatvar as tsv
+from tests.cases import random_a, random_cov
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+def objective(a, cov, y, root="symmetric", held="sigma"):
+    dyn = tsv.to_var(a, root=root, **{held: cov})
+    law = tsv.distributions.VAR(dyn, duration=y.shape[-2], loc=y[..., :1, :])
+    prior = tsv.distributions.InverseWishart(9.0, cov)
+    return law.log_prob(y).sum() + prior.log_prob(dyn.gamma0).sum()
+
+
+@pytest.mark.parametrize("fake", [False, True])
+@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
+@pytest.mark.parametrize("held", ["sigma", "gamma0"])
+def test_forward_and_backward_on_meta(fake, root, held):
+    mode = FakeTensorMode(allow_non_fake_inputs=True) if fake else contextlib.nullcontext()
+    with mode, pyro.validation_enabled(False):
+        a = torch.zeros(4, 2, 3, 3, device="meta", requires_grad=True)
+        cov, y = torch.eye(3, device="meta"), torch.zeros(6, 3, device="meta")
+        layer = tsv.nn.StationaryVAR(3, 2, root=root, device="meta")
+        draw = tsv.distributions.InverseWishart(9.0, cov).rsample((2,))
+        (objective(a, cov, y, root, held) + layer.rsample(5).sum() + draw.sum()).backward()
+    assert a.grad.is_meta
+    assert layer.free_variance.grad.is_meta
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if not func.is_view and func.__name__ != "_unsafe_view.default":
+            self.names.append(func.__name__)
+        return func(*args, **(kwargs or {}))
+
+
+def operations(batch, lags=4):
+    a, cov = random_a(3, lags, (batch,)).requires_grad_(), random_cov(3, (batch,))
+    y = torch.randn(batch, 20, 3, dtype=torch.float64)
+    with tsv.use_compiled(False), Operations() as log:
+        tsv.distributions.VAR(tsv.to_var(a, cov), 20).log_prob(y).sum().backward()
+    return log.names
+
+
+def test_operation_count_does_not_depend_on_the_batch():
+    assert operations(2) == operations(64)
+
+
+@pytest.mark.parametrize("lags", [1, 4])
+def test_host_synchronisations_are_as_documented(lags):
+    names = operations(2, lags)
+    assert names.count("_linalg_eigh.default") == 2 * lags
+    assert names.count("_local_scalar_dense.default") == 2
+    assert "_linalg_check_errors.default" not in names
+
+
+@needs_cuda
+@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
+def test_cuda_matches_cpu(root):
+    inputs = random_a(4, 3, (5,)), random_cov(4), torch.randn(30, 4, dtype=torch.float64)
+    results = []
+    for device in ("cpu", "cuda"):
+        moved = [x.to(device).detach().requires_grad_() for x in inputs]
+        value = objective(*moved, root)
+        results.append([value, *torch.autograd.grad(value, moved)])
+    torch.testing.assert_close(*results, check_device=False)
+
+
+@needs_cuda
+@pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
+def test_fit_on_cuda():
+    fit = tsv.fit(torch.randn(60, 2), 1, chains=1, draws=20, warmup=20, device="cuda")
+    assert fit.posterior["phi"].notnull().all()
