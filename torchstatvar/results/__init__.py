@@ -1,5 +1,6 @@
-"""What a fit gives back."""
+"""What a fit gives back. The figures are in :mod:`torchstatvar.results.plots`."""
 
 from ._fit import Fit
+from ._forecast import Forecast
 
-__all__ = ["Fit"]
+__all__ = ["Fit", "Forecast"]

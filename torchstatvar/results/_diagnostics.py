@@ -10,6 +10,9 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from ._draws import count_draws, walk
+from ._lazy import MAX_HELD_BYTES
+
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
 _MIN_DRAWS = 4  # fewer cannot be split and ranked
@@ -43,6 +46,8 @@ def _diagnose(x: np.ndarray, statistic: str, **options: Any) -> np.ndarray:
 
 def summarize(posterior: xr.Dataset, names: Iterable[str], *, markov: bool) -> pd.DataFrame:
     """One row an entry; with convergence diagnostics if the draws are ``markov`` chains."""
+    if not markov and posterior.nbytes > MAX_HELD_BYTES and count_draws(posterior) > 1:
+        return _summarize_in_one_pass(posterior, list(names))
     tables = []
     for name in names:
         x = _flat(posterior[name])
@@ -56,6 +61,51 @@ def summarize(posterior: xr.Dataset, names: Iterable[str], *, markov: bool) -> p
             columns["ess_tail"] = _diagnose(x, "ess", method="tail", prob=(0.05, 0.95))
             columns["r_hat"] = _diagnose(x, "rhat")
         tables.append(pd.DataFrame(columns, index=_entry_names(posterior[name])))
+    return pd.concat(tables).rename_axis("parameter")
+
+
+class _Running:
+    """The mean, the sd and the exact 5% and 95% quantiles of ``total`` rows that come in runs."""
+
+    def __init__(self, total: int, width: int) -> None:
+        self.total, self.count = total, 0
+        self.mean, self.squares = np.zeros(width), np.zeros(width)
+        self.position = 0.05 * (total - 1)
+        self.kept = int(self.position) + 2
+        self.rows: list[np.ndarray] = []
+
+    def add(self, x: np.ndarray) -> None:
+        shift, before = x.mean(0) - self.mean, self.count
+        self.count += len(x)
+        self.squares += x.var(0) * len(x) + shift**2 * before * len(x) / self.count
+        self.mean += shift * len(x) / self.count
+        self.rows.append(x)
+        if sum(map(len, self.rows)) >= 3 * self.kept:  # only the tails can hold the quantiles
+            ordered = self._ordered()
+            self.rows = [ordered[: self.kept].copy(), ordered[-self.kept :].copy()]
+
+    def _ordered(self) -> np.ndarray:
+        rows, self.rows = np.concatenate(self.rows), []
+        rows.sort(0)
+        return rows
+
+    def columns(self) -> dict[str, np.ndarray]:
+        ordered, (below, weight) = self._ordered(), divmod(self.position, 1)
+        low, high = (
+            (1 - weight) * x[int(below)] + weight * x[int(below) + 1]
+            for x in (ordered, ordered[::-1])
+        )
+        sd = np.sqrt(self.squares / (self.total - 1))
+        return {"mean": self.mean, "sd": sd, "q5": low, "q95": high}
+
+
+def _summarize_in_one_pass(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
+    total = count_draws(posterior)
+    running = {name: _Running(total, posterior[name].size // total) for name in names}
+    for run in walk(posterior, sum(len(x.mean) for x in running.values())):
+        for name, statistics in running.items():
+            statistics.add(np.asarray(run[name], np.float64).reshape(run.sizes["draw"], -1))
+    tables = [pd.DataFrame(x.columns(), _entry_names(posterior[n])) for n, x in running.items()]
     return pd.concat(tables).rename_axis("parameter")
 
 

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
+import torch
 import xarray as xr
 
+from . import _predict, _scores
 from ._diagnostics import summarize
 
 _NOT_SUMMARIZED = ("a", "pacf", "gamma0")
@@ -30,6 +32,7 @@ class Fit:
         warnings: what the diagnostics found wrong, in words.
         complete: False if the run was interrupted or lost a chain.
         extras: further datasets, such as the "leftover" draws of an incomplete run.
+        guide: the fitted guide, after SVI.
     """
 
     posterior: xr.Dataset
@@ -40,9 +43,15 @@ class Fit:
     warnings: list[str] = field(default_factory=list)
     complete: bool = True
     extras: dict[str, xr.Dataset] = field(default_factory=dict)
+    guide: torch.nn.Module | None = None
+
+    # Each is a function of a fit, documented where it is defined.
+    forecast = _predict.forecast
+    score = _scores.score
+    msfe = _scores.msfe
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Mean, sd and a 90% interval of each entry; after NUTS, also MCSE, ESS and R-hat.
+        """Mean, sd and a 90% interval of each entry; after MCMC, also MCSE, ESS and R-hat.
 
         By default it covers all of the posterior but ``a``, ``pacf`` and ``gamma0``.
         """
@@ -52,7 +61,8 @@ class Fit:
         names = [variables] if isinstance(variables, str) else list(variables)
         if not names or set(names) - set(known):
             raise ValueError(f"variables must be some of {known}, not {variables!r}.")
-        return summarize(self.posterior, names, markov="diverging" in self.sample_stats)
+        markov = "diverging" in self.sample_stats or self.settings.get("info", {}).get("markov")
+        return summarize(self.posterior, names, markov=bool(markov))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one netCDF file, which :func:`torchstatvar.load` and ArviZ open.

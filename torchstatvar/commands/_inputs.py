@@ -1,0 +1,61 @@
+"""The tables that a command reads: the series, and the regressors."""
+
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import Namespace
+
+from ._options import Parser
+from ._output import note
+from ._table_options import add_table_options, table_from_args
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def add_input_options(parser: Parser) -> None:
+    """Add the optional table, its reading options, and ``--exog``."""
+    parser.add_argument(
+        "file",
+        type=str | None,
+        nargs="?",
+        help="CSV, TSV, xlsx or Parquet table; US growth, inflation and interest if not given.",
+    )
+    add_exog_option(parser)
+    add_table_options(parser)
+
+
+def add_exog_option(parser: Parser) -> None:
+    parser.add_argument(
+        "--exog",
+        type=str | None,
+        metavar="FILE",
+        help="Table of regressors for the mean. Its later rows serve the forecast.",
+    )
+
+
+def read_series(args: Namespace) -> "pd.DataFrame":
+    """The table that the user named, or the example, under the same reading options."""
+    if args.file is not None:
+        return table_from_args(args.file, args)
+    from importlib.resources import as_file, files
+
+    note("No file was given, so the data are US GDP growth, inflation and the interest rate.")
+    with as_file(files("torchstatvar.data") / "us_macro.csv") as path:
+        return table_from_args(path, args)
+
+
+def read_plain(path: str | None) -> Any:
+    """A table that needs no options, or None for no path."""
+    from ..data import read_table
+
+    return None if path is None else read_table(path)
+
+
+def exog_for(exog: "pd.DataFrame", table: "pd.DataFrame") -> "pd.DataFrame":
+    """Without dates, regressors go row by row with the file, so lose what its differences lost."""
+    from ..data._transforms import ATTRS_KEY, _read_record
+    from ..results._rows import is_dated
+
+    if (is_dated(exog.index) and is_dated(table.index)) or ATTRS_KEY not in table.attrs:
+        return exog
+    return exog.iloc[_read_record(table.attrs[ATTRS_KEY])[2] :]

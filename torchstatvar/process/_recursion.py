@@ -1,0 +1,162 @@
+"""A VAR or VARMA, stationary or not, as a recursion on one state vector.
+
+The state at time t is ``(y[t], ..., y[t-p+1], eps[t], ..., eps[t-q+1])``. Its transition matrix is
+one row of blocks above a shift, so only the Kalman filter ever needs it written out.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._checks import (
+    broadcast_batches,
+    check_covariance,
+    check_finite,
+    check_pair,
+    check_square,
+    check_tensor,
+    result_dtype,
+    value_check,
+)
+from ..maps._companion import side_by_side
+
+
+class Recursion(NamedTuple):
+    """``y[t] = row @ state[t-1] + eps[t]``, where ``eps[t] = scale @ (standard normal)``.
+
+    The tensors are float64 and share one batch shape. ``split`` is where the errors begin in the
+    state.
+    """
+
+    row: Tensor
+    scale: Tensor
+    split: int
+
+    @classmethod
+    def of(cls, phi: Tensor, sigma: Tensor, theta: Tensor | None = None) -> "Recursion":
+        """Check the parameters. Beside a ``theta``, ``phi`` may have no lags."""
+        check_tensor("phi", phi)
+        if theta is not None and phi.dim() >= 3 and not phi.shape[-3]:
+            phi = phi.new_zeros(*phi.shape[:-3], 1, *phi.shape[-2:])
+        batch = check_pair("phi", phi, "sigma", sigma)
+        blocks = [phi]
+        if theta is not None:
+            check_square("theta", theta, lagged=True)
+            batch = broadcast_batches(phi=batch, theta=check_pair("theta", theta, "sigma", sigma))
+            blocks.append(theta)
+        token = _check_parameters("sigma", sigma, *blocks)
+        row = torch.cat([side_by_side(x.double()).expand(*batch, -1, -1) for x in blocks], -1)
+        sigma = sigma.double()
+        scale = torch.linalg.cholesky_ex((sigma + sigma.mT) / 2).L.expand(*batch, -1, -1)
+        return cls(row if token is None else row + token, scale, phi.shape[-3] * phi.shape[-1])
+
+    @property
+    def dim(self) -> int:
+        return self.row.shape[-2]
+
+    @property
+    def size(self) -> int:
+        """The length of the state."""
+        return self.row.shape[-1]
+
+    @property
+    def lags(self) -> int:
+        return self.split // self.dim
+
+    @property
+    def ma_lags(self) -> int:
+        return (self.size - self.split) // self.dim
+
+    def eye(self, rows: int, columns: int | None = None) -> Tensor:
+        """An identity matrix on the parameters' device."""
+        return torch.eye(rows, columns or rows, dtype=self.row.dtype, device=self.row.device)
+
+    def check_rows(self, name: str, x: Tensor, least: int = 0) -> None:
+        """Refuse anything but ``(..., time, m)`` with at least ``least`` rows."""
+        check_tensor(name, x)
+        if x.dim() < 2 or x.shape[-1] != self.dim or x.shape[-2] < least:
+            rows = f" with at least {least} rows" if least else ""
+            raise ValueError(
+                f"{name} must have shape (..., time, {self.dim}){rows}, not {tuple(x.shape)}."
+            )
+        if x.device != self.row.device:
+            raise ValueError(f"{name} is on {x.device}, but phi is on {self.row.device}.")
+        broadcast_batches(**{name: x.shape[:-2], "phi": self.row.shape[:-2]})
+
+    def state(self, history: Tensor, errors: Tensor | None = None) -> Tensor:
+        """The ``(..., size)`` state after the rows ``history``, whose errors were ``errors``."""
+        self.check_rows("history", history, self.lags)
+        parts = [history[..., -self.lags :, :]]
+        if self.ma_lags:
+            if errors is None:
+                raise ValueError(f"With theta, pass errors: those of the last {self.ma_lags} rows.")
+            self.check_rows("errors", errors, self.ma_lags)
+            parts.append(errors[..., -self.ma_lags :, :])
+        batch = torch.broadcast_shapes(*(x.shape[:-2] for x in parts))
+        state = torch.cat([x.double().flip(-2).flatten(-2).expand(*batch, -1) for x in parts], -1)
+        token = _check_history("The last rows of history", state)
+        return state if token is None else state + token
+
+    def run(self, state: Tensor, errors: Tensor) -> Tensor:
+        """The ``(..., time, m)`` rows that follow ``state``, given their errors."""
+        m, split = self.dim, self.split
+        batch = torch.broadcast_shapes(state.shape[:-1], errors.shape[:-2], self.row.shape[:-2])
+        state, errors = state.expand(*batch, -1), errors.expand(*batch, -1, -1)
+        rows = []
+        for error in errors.unbind(-2):
+            # Unlike matmul, einsum does not copy a matrix that many states share.
+            rows.append(torch.einsum("...mn,...n->...m", self.row, state) + error)
+            older = [error, state[..., split:-m]] if self.ma_lags else []
+            state = torch.cat([rows[-1], state[..., : split - m], *older], -1)
+        return torch.stack(rows, -2) if rows else errors
+
+    def pull_back(self, loading: Tensor) -> Tensor:
+        """``loading @ transition``: from weights on a state to weights on the one before."""
+        m, split = self.dim, self.split
+        shifted = [pad(loading[..., m:split], (0, m))]
+        if self.ma_lags:
+            shifted.append(pad(loading[..., split + m :], (0, m)))
+        return loading[..., :m] @ self.row + torch.cat(shifted, -1)
+
+    def loadings(self, selection: Tensor) -> Iterator[Tensor]:
+        """For h = 0, 1, ...: the weights of ``selection @ E[y[t+h]]`` on the state at t."""
+        loading = pad(selection, (0, self.size - self.dim)).expand(*self.row.shape[:-2], -1, -1)
+        while True:
+            yield loading
+            loading = self.pull_back(loading)
+
+    def on_error(self, loading: Tensor) -> Tensor:
+        """From weights on a state to weights on its newest error."""
+        direct = loading[..., : self.dim]
+        return direct + loading[..., self.split : self.split + self.dim] if self.ma_lags else direct
+
+    def weights(self, count: int, selection: Tensor | None = None) -> Tensor:
+        """``selection @ psi[h]`` for h below ``count``, where ``y[t] = sum psi[h] @ eps[t-h]``."""
+        loadings = self.loadings(self.eye(self.dim) if selection is None else selection)
+        return torch.stack([self.on_error(next(loadings)).clone() for _ in range(count)], -3)
+
+    def matrices(self) -> tuple[Tensor, Tensor]:
+        """The state's ``(..., size, size)`` transition matrix, and the variance of its noise."""
+        identity = self.eye(self.size)
+        noise = self.on_error(identity) @ self.scale
+        return self.pull_back(identity), noise @ noise.mT
+
+
+@value_check
+def _check_parameters(name: str, sigma: Tensor, *blocks: Tensor) -> None:
+    for label, x in zip(("phi", "theta"), blocks, strict=False):
+        check_finite(label, x)
+    check_covariance(name, sigma)
+
+
+@value_check
+def _check_history(name: str, state: Tensor) -> None:
+    check_finite(name, state)
+
+
+def precision_of(*tensors: Tensor | None) -> torch.dtype:
+    """The dtype of a result, from the arguments that were given."""
+    return result_dtype(*(x for x in tensors if x is not None))

@@ -1,0 +1,87 @@
+"""Forecast paths, with their labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast:
+    """What :meth:`Fit.forecast` returns, in the data's units.
+
+    Attributes:
+        samples: paths, ``(sample, step, series)``. ``step`` counts from 1, and has the future
+            dates beside it as the coordinate ``time``.
+        mean: the predictive mean, one row a future date. It is averaged over the draws' exact
+            means, so it has none of the paths' noise; in levels it is the mean of the paths.
+        history: the rows that the forecast follows.
+    """
+
+    samples: xr.DataArray
+    mean: pd.DataFrame
+    history: pd.DataFrame
+
+    @classmethod
+    def of(
+        cls, paths: np.ndarray, mean: np.ndarray, index: pd.Index, history: pd.DataFrame
+    ) -> "Forecast":
+        """Label ``(sample, step, series)`` paths and their mean, which follow ``history``."""
+        coords = {
+            "step": np.arange(1, len(index) + 1),
+            "time": ("step", index.to_numpy()),
+            "series": np.array(history.columns, dtype=object),
+        }
+        samples = xr.DataArray(paths, coords, ("sample", "step", "series"), name="forecast")
+        return cls(
+            samples=samples, mean=pd.DataFrame(mean, index, history.columns), history=history
+        )
+
+    @property
+    def index(self) -> pd.Index:
+        """The future dates; row numbers or steps, if the data have no regular dates."""
+        return self.mean.index
+
+    def quantile(self, q: float) -> pd.DataFrame:
+        """The predictive quantile ``q`` of each series, one row a future date."""
+        return pd.DataFrame(self._quantiles([q])[0], self.index, self.mean.columns)
+
+    def to_frame(self, quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> pd.DataFrame:
+        """One row a step and series: ``time``, ``step``, ``series``, ``mean``, ``sd``, ``q5``..."""
+        steps, m = self.mean.shape
+        columns = {
+            "time": self.index.repeat(m),
+            "step": np.arange(1, steps + 1).repeat(m),
+            "series": np.tile(self.mean.columns, steps),
+            "mean": self.mean.to_numpy().ravel(),
+            "sd": self.samples.std("sample", ddof=1, skipna=False).values.ravel(),
+        }
+        for q, values in zip(quantiles, self._quantiles(quantiles), strict=True):
+            columns[f"q{100 * q:g}"] = values.ravel()
+        return pd.DataFrame(columns)
+
+    def plot(self, series: str | Sequence[str] | None = None, **options: Any) -> "Figure":
+        """A fan chart; the options are those of :func:`torchstatvar.results.plots.fan_chart`."""
+        from .plots import fan_chart
+
+        return fan_chart(self, series, **options)
+
+    def _quantiles(self, q: Sequence[float]) -> np.ndarray:
+        check_probabilities("quantiles", q)
+        return np.quantile(self.samples.values, q, axis=0)
+
+    def __repr__(self) -> str:
+        samples, steps, m = self.samples.shape
+        return f"<Forecast: {steps} steps of {m} series, {samples} paths. Mean:\n{self.mean}>"
+
+
+def check_probabilities(name: str, values: Sequence[float]) -> None:
+    """Refuse anything but a list of numbers from 0 to 1."""
+    if np.ndim(values) != 1 or not all(0 <= q <= 1 for q in values):
+        raise ValueError(f"{name} must be numbers from 0 to 1, not {values!r}.")
