@@ -69,7 +69,7 @@ def autoregression(y: Tensor, lags: int, ridge: float | None, root: Root) -> dic
 def hannan_rissanen(
     y: Tensor, lags: int, ma_lags: int, ridge: float | None, root: Root
 ) -> dict[str, Tensor]:
-    """The same for a VARMA: regress on the lags of y, and of the errors of a long autoregression."""
+    """The same for a VARMA, by regression on past rows and the past errors of a long VAR."""
     (n, m), order = y.shape, lags + ma_lags
     long = max(order, min(order + round(math.log(n)), n // (4 * m)))
     first = autoregression(y, long, ridge, root)

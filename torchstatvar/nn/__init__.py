@@ -1,5 +1,6 @@
 """Stationary dynamics as plain ``torch.nn.Module`` layers."""
 
 from ._stationary_var import StationaryVAR
+from ._stationary_varma import StationaryVARMA
 
-__all__ = ["StationaryVAR"]
+__all__ = ["StationaryVAR", "StationaryVARMA"]

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count, check_covariance, check_square, result_dtype, value_check
-from ..maps import Dynamics, from_var, to_var
+from ..maps import Dynamics, VARMADynamics, from_var, to_var, to_varma
 from ..maps._covariance import covariance_from_free, free_from_covariance
 from ..maps._roots import Root, check_root
 from ..process import log_likelihood, simulate
+from ..process._varma import varma_log_likelihood, varma_next_row, varma_simulate
 
 _check_variance = value_check(check_covariance)
 
@@ -24,6 +25,8 @@ class StationaryVAR(torch.nn.Module):
     Args:
         dim: the number of series, m.
         lags: the order, p.
+        ma_lags: the order of a moving-average part, q. With one, the layer is what
+            :class:`StationaryVARMA` describes.
         sigma: the ``(..., m, m)`` variance of the noise to start from; the identity by default.
         gamma0: the stationary variance to start from, to be held instead of ``sigma``.
         learn_variance: whether that variance is learned or stays fixed.
@@ -32,6 +35,7 @@ class StationaryVAR(torch.nn.Module):
 
     Attributes:
         a: the ``(..., p, m, m)`` unconstrained matrices.
+        ma_a: the ``(..., q, m, m)`` ones of the moving-average part, if there is one.
         free_variance: the ``(..., m (m + 1) / 2)`` unconstrained numbers behind a learned variance.
         sigma, gamma0: whichever is held. Under ``PyroModule[StationaryVAR]``, it and ``a`` may be
             assigned a ``PyroSample``.
@@ -48,6 +52,7 @@ class StationaryVAR(torch.nn.Module):
         dim: int,
         lags: int = 1,
         *,
+        ma_lags: int = 0,
         sigma: Tensor | None = None,
         gamma0: Tensor | None = None,
         learn_variance: bool = True,
@@ -58,11 +63,14 @@ class StationaryVAR(torch.nn.Module):
     ) -> None:
         super().__init__()
         check_count("dim", dim)
-        check_count("lags", lags)
+        check_count("ma_lags", ma_lags, 0)
+        check_count("lags", lags, 0 if ma_lags else 1)
         check_root(root)
         if sigma is not None and gamma0 is not None:
             raise ValueError("Give sigma or gamma0, not both: each determines the other.")
-        self.dim, self.lags, self.root = dim, lags, root
+        if ma_lags and gamma0 is not None:
+            raise ValueError("Only a VAR can hold gamma0. With ma_lags, give sigma instead.")
+        self.dim, self.lags, self.ma_lags, self.root = dim, lags, ma_lags, root
         self._held, start = ("sigma", sigma) if gamma0 is None else ("gamma0", gamma0)
         if start is None:
             start = torch.eye(dim, device=device, dtype=dtype)
@@ -74,7 +82,10 @@ class StationaryVAR(torch.nn.Module):
             dtype = torch.get_default_dtype()
         batch = torch.broadcast_shapes(tuple(batch_shape), start.shape[:-2])
         start = start.detach().to(device=device, dtype=dtype).expand(*batch, dim, dim)
-        self.a = torch.nn.Parameter(start.new_zeros(*batch, lags, dim, dim))
+        # An empty parameter would never get a gradient, which distributed training waits for.
+        for name, count in (("a", lags), ("ma_a", ma_lags)):
+            if count:
+                setattr(self, name, torch.nn.Parameter(start.new_zeros(*batch, count, dim, dim)))
         if learn_variance:
             self.free_variance = torch.nn.Parameter(free_from_covariance(start))
         else:
@@ -90,6 +101,7 @@ class StationaryVAR(torch.nn.Module):
         layer = cls(
             a.shape[-1],
             a.shape[-3],
+            ma_lags=0,
             sigma=sigma,
             learn_variance=learn_variance,
             root=root,
@@ -102,19 +114,24 @@ class StationaryVAR(torch.nn.Module):
 
     def __getattr__(self, name: str) -> Tensor:  # type: ignore[override]
         # Not a property, which would refuse the assignment of a PyroSample.
-        if name == self.__dict__.get("_held") and name not in self._parameters:
-            if self._learn_variance:
-                return covariance_from_free(self.free_variance)
-            return self.fixed_variance
-        return super().__getattr__(name)  # type: ignore[return-value]
+        try:
+            return super().__getattr__(name)  # type: ignore[return-value]
+        except AttributeError:
+            if name != self.__dict__.get("_held"):
+                raise
+        if self._learn_variance:
+            return covariance_from_free(self.free_variance)
+        return self.fixed_variance
 
-    def forward(self) -> Dynamics:
+    def forward(self) -> Dynamics | VARMADynamics:
         """The current dynamics."""
+        if self.ma_lags:
+            return to_varma(self.a if self.lags else None, self.ma_a, self.sigma, root=self.root)
         return to_var(self.a, root=self.root, **{self._held: getattr(self, self._held)})
 
     def log_prob(self, y: Tensor) -> Tensor:
         """The exact log likelihood of ``(..., time, m)`` series."""
-        return log_likelihood(self(), y)
+        return (varma_log_likelihood if self.ma_lags else log_likelihood)(self(), y)
 
     def rsample(
         self, duration: int, sample_shape: Sequence[int] = (), *, history: Tensor | None = None
@@ -129,17 +146,21 @@ class StationaryVAR(torch.nn.Module):
         if history is not None:
             batch = torch.broadcast_shapes(batch, history.shape[:-2])
         noise = dyn.phi.new_empty(*sample_shape, *batch, duration, self.dim).normal_()
-        return simulate(dyn, noise, history=history)
+        return (varma_simulate if self.ma_lags else simulate)(dyn, noise, history=history)
 
     def transition(self, history: Tensor) -> torch.distributions.MultivariateNormal:
         """The law of the row after ``history``, ``(..., time, m)``, which may have any length."""
         dyn = self()
-        mean = simulate(dyn, dyn.phi.new_zeros(1, self.dim), history=history)[..., 0, :]
-        scale = dyn.scales[..., min(history.shape[-2], self.lags), :, :]
+        if self.ma_lags:
+            mean, scale = varma_next_row(dyn, history)
+        else:
+            mean = simulate(dyn, dyn.phi.new_zeros(1, self.dim), history=history)[..., 0, :]
+            scale = dyn.scales[..., min(history.shape[-2], self.lags), :, :]
         return torch.distributions.MultivariateNormal(
             mean, scale_tril=scale.to(result_dtype(mean, scale))
         )
 
     def extra_repr(self) -> str:
         kind = "learned" if self._learn_variance else "fixed"
-        return f"dim={self.dim}, lags={self.lags}, {self._held}={kind}, root={self.root!r}"
+        orders = f"lags={self.lags}" + f", ma_lags={self.ma_lags}" * bool(self.ma_lags)
+        return f"dim={self.dim}, {orders}, {self._held}={kind}, root={self.root!r}"

@@ -56,13 +56,11 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
     tensor([[0.6000],
             [0.0000]])
     """
+    batch = check_varma_series("noise", noise, dyn)
     history = noise[..., :0, :] if history is None else history
-    batch = broadcast_batches(
-        noise=check_varma_series("noise", noise, dyn),
-        history=check_varma_series("history", history, dyn),
-    )
+    batch = broadcast_batches(noise=batch, history=check_varma_series("history", history, dyn))
     model, m = state_space(*dyn[:3]), dyn.dim
-    mean, cov = next_state(model, history)
+    mean, cov = _next_state(model, history)
     transition, rows = model.transition, [noise[..., :0, :].double().expand(*batch, 0, m)]
     for part in noise.double().split(max(_CHUNK // max(cov.numel(), 1), 1), -2):
         if not part.shape[-2]:
@@ -83,7 +81,15 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
     return torch.cat(rows, -2).to(result_dtype(dyn.theta, noise, history))
 
 
-def next_state(model: StateSpace, history: Tensor) -> tuple[Tensor, Tensor]:
+def varma_next_row(dyn: VARMADynamics, history: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of the row after zero-mean ``history``, and the Cholesky factor of its variance."""
+    check_varma_series("history", history, dyn)
+    mean, cov = _next_state(state_space(*dyn[:3]), history)
+    m, dtype = dyn.dim, result_dtype(dyn.theta, history)
+    return mean[..., :m].to(dtype), cholesky(cov[..., :m, :m]).to(dtype)
+
+
+def _next_state(model: StateSpace, history: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of the state at the row after ``history``, which may be empty."""
     if not history.shape[-2]:
         return model.initial_cov.new_zeros(model.initial_cov.shape[:-1]), model.initial_cov

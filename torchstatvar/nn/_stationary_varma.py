@@ -1,0 +1,60 @@
+"""The stationary and invertible VARMA as a layer."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..maps import from_varma
+from ..maps._roots import Root
+from ._stationary_var import StationaryVAR
+
+
+class StationaryVARMA(StationaryVAR):
+    """A learnable VARMA(p, q) that is stationary and invertible for every value of its parameters::
+
+        y[t] = sum(phi[i] @ y[t-1-i]) + eps[t] + sum(theta[j] @ eps[t-1-j])
+
+    It starts as white noise. Calling it returns its :class:`~torchstatvar.maps.VARMADynamics`.
+    Its methods are those of :class:`StationaryVAR`, and take NaN for cells that were not observed.
+
+    Args:
+        dim: the number of series, m.
+        lags: the autoregressive order, p, which may be zero.
+        ma_lags: the moving-average order, q. With zero, the layer is a ``StationaryVAR``.
+        **options: those of :class:`StationaryVAR`, except ``gamma0``.
+
+    Attributes:
+        a: the ``(..., p, m, m)`` unconstrained matrices behind phi; absent if p is zero.
+        ma_a: the ``(..., q, m, m)`` ones behind theta.
+
+    >>> layer = StationaryVARMA(dim=3, lags=2, ma_lags=1)
+    >>> layer.log_prob(torch.randn(50, 3)).backward()
+    >>> layer().theta.shape, layer.ma_a.grad.shape
+    (torch.Size([1, 3, 3]), torch.Size([1, 3, 3]))
+    """
+
+    def __init__(self, dim: int, lags: int = 1, ma_lags: int = 1, **options: Any) -> None:
+        super().__init__(dim, lags, ma_lags=ma_lags, **options)
+
+    @classmethod
+    def from_varma(
+        cls,
+        phi: Tensor | None,
+        theta: Tensor,
+        sigma: Tensor,
+        *,
+        learn_variance: bool = True,
+        root: Root = "symmetric",
+    ) -> Self:
+        """A layer that starts at a stationary ``phi``, or None, and an invertible ``theta``."""
+        a, ma_a = from_varma(phi, theta, sigma, root=root)
+        batch = torch.broadcast_shapes(a.shape[:-3], ma_a.shape[:-3])
+        options = {"learn_variance": learn_variance, "root": root, "batch_shape": batch}
+        dtype = torch.promote_types(a.dtype, ma_a.dtype)
+        layer = cls(a.shape[-1], a.shape[-3], ma_a.shape[-3], sigma=sigma, dtype=dtype, **options)
+        with torch.no_grad():
+            layer.ma_a.copy_(ma_a)
+            if layer.lags:
+                layer.a.copy_(a)
+        return layer
