@@ -41,13 +41,7 @@ def yule_walker(
 
 def remove_mean(model: ObservedModel) -> tuple[Tensor, Tensor]:
     """Least-squares coefficients for the mean, and what they leave, with zeros in the gaps."""
-    y, x, seen = model.y, model.x, ~model.y.isnan()
-    if seen.all():
-        coef = torch.linalg.pinv(x) @ y
-    else:
-        columns = zip(y.mT, seen.mT, strict=True)
-        coef = torch.stack([torch.linalg.pinv(x[rows]) @ v[rows] for v, rows in columns], -1)
-    return coef, torch.where(seen, y - x @ coef, 0.0)
+    return model.coef_loc.clone(), (model.y - model.x @ model.coef_loc).nan_to_num()
 
 
 def autoregression(y: Tensor, lags: int, ridge: float | None, root: Root) -> dict[str, Tensor]:

@@ -146,7 +146,7 @@ def join(ar: Dynamics | None, ma: Dynamics) -> VARMADynamics:
     return dyn.expand(torch.broadcast_shapes(phi.shape[:-3], ma.batch_shape))
 
 
-def shock_loadings(phi: Tensor, theta: Tensor) -> Tensor:
+def _shock_loadings(phi: Tensor, theta: Tensor) -> Tensor:
     """R in :func:`state_form`: I, theta_1, ..., theta_q and zeros, stacked as ``(..., n, m)``."""
     (q, m), p = theta.shape[-3:-1], phi.shape[-3]
     blocks = max(p, q + 1)
@@ -161,7 +161,7 @@ def state_form(phi: Tensor, theta: Tensor, sigma: Tensor) -> tuple[Tensor, Tenso
     what rows and noise up to t contribute to ``y[t+j]``.
     """
     phi, theta, sigma = phi.double(), theta.double(), sigma.double()
-    loadings = shock_loadings(phi, theta)
+    loadings = _shock_loadings(phi, theta)
     n, m = loadings.shape[-2:]
     shift = pad(torch.eye(n - m, dtype=phi.dtype, device=phi.device), (m, 0, 0, m))
     transition = shift + pad(phi.flatten(-3, -2), (0, n - m, 0, n - phi.shape[-3] * m))

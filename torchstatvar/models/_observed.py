@@ -1,5 +1,6 @@
 """The Pyro model behind ``fit``: observed series around a regression mean."""
 
+import math
 from contextlib import AbstractContextManager
 
 import pyro
@@ -23,9 +24,10 @@ _SLOPE_SCALE = 2.5
 class ObservedModel:
     """``y[t] = mean + exog[t] @ beta + x[t]``, where x is a VAR or VARMA from ``prior``.
 
-    ``mean`` and ``beta`` are the rows of one site, "coef". Their normal prior is weak, and in the
-    data's own units: the level is within about one sample sd of the sample mean, and one sd of a
-    regressor moves a series by up to about 2.5 of its own.
+    ``mean`` and ``beta`` are the rows of one site, "coef". Their normal prior is centred on least
+    squares, and holds no more than one row does: the level's sd is that of the series about its
+    regression, and a slope's is 2.5 times its standard error from one row. So a fit does not
+    depend on the regressors' units, nor on how much of a series they explain.
 
     Args:
         y: ``(n, m)`` float64 series, with NaN where a cell was not observed.
@@ -38,12 +40,12 @@ class ObservedModel:
         self.y, self.prior, self.lags, self.ma_lags, self.mean = y, prior, lags, ma_lags, mean
         self.dim = y.shape[1]
         self.x = torch.cat([y.new_ones(len(y), int(mean)), exog], 1)
-        level = y.nanmean(0)
-        sd = (y - level).square().nanmean(0).sqrt()
-        self.coef_scale = _SLOPE_SCALE * sd / self.x.square().mean(0).sqrt()[:, None]
-        self.coef_loc = torch.zeros_like(self.coef_scale)
+        self.coef_loc = _least_squares(y, self.x)
+        sd = (y - self.x @ self.coef_loc).square().nanmean(0).sqrt()
+        errors = math.sqrt(len(y)) * torch.linalg.pinv(self.x).norm(dim=1)
+        self.coef_scale = _SLOPE_SCALE * errors[:, None] * sd
         if mean:
-            self.coef_loc[0], self.coef_scale[0] = level, sd
+            self.coef_scale[0] = sd
         self.compressed = None if ma_lags or y.isnan().any() else Compressed.of(y, self.x, lags)
 
     def sample_parameters(self) -> tuple[Dynamics | VARMADynamics, Tensor | None]:
@@ -68,6 +70,12 @@ class ObservedModel:
 
     def __call__(self) -> None:
         pyro.factor("y", self.log_likelihood(*self.sample_parameters()))
+
+
+def _least_squares(y: Tensor, x: Tensor) -> Tensor:
+    """The ``(k, m)`` coefficients, each series' from the rows where it was observed."""
+    columns = (torch.linalg.pinv(x * (v == v)[:, None]) @ v.nan_to_num() for v in y.mT)
+    return torch.stack(list(columns), -1)
 
 
 def describe_draw(model: ObservedModel, feed: AbstractContextManager) -> dict[str, Tensor]:

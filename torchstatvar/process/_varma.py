@@ -1,7 +1,4 @@
-"""The exact likelihood, filter and paths of a VARMA, through its state-space form."""
-
-import math
-from collections.abc import Sequence
+"""The exact likelihood and the paths of a VARMA, through its state-space form."""
 
 import torch
 from torch import Tensor
@@ -10,10 +7,9 @@ from torch.nn.functional import pad
 from .._checks import broadcast_batches, check_tensor, result_dtype
 from ..maps._roots import cholesky, symmetrize
 from ..maps._varma import VARMADynamics, check_varma, state_form
-from ..maps._varma import shock_loadings as shock_loadings
 from ._kalman import kalman_filter, kalman_log_likelihood
 from ._scan import linear_scan
-from ._state_space import Moments, StateSpace
+from ._state_space import StateSpace
 
 _CHUNK = 2**22  # entries of filtered variances held at once
 
@@ -37,7 +33,7 @@ def varma_log_likelihood(dyn: VARMADynamics, y: Tensor, *, loc: Tensor | None = 
     >>> varma_log_likelihood(dyn, torch.tensor([[0.0], [torch.nan]]))  # one standard normal
     tensor(-0.9189)
     """
-    check_varma_series("y", y, dyn)
+    _check_series("y", y, dyn)
     total = kalman_log_likelihood(state_space(*dyn[:3]), y, loc=loc)
     return total.to(result_dtype(dyn.theta, y, *([] if loc is None else [loc])))
 
@@ -56,9 +52,9 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
     tensor([[0.6000],
             [0.0000]])
     """
-    batch = check_varma_series("noise", noise, dyn)
+    batch = _check_series("noise", noise, dyn)
     history = noise[..., :0, :] if history is None else history
-    batch = broadcast_batches(noise=batch, history=check_varma_series("history", history, dyn))
+    batch = broadcast_batches(noise=batch, history=_check_series("history", history, dyn))
     model, m = state_space(*dyn[:3]), dyn.dim
     mean, cov = _next_state(model, history)
     transition, rows = model.transition, [noise[..., :0, :].double().expand(*batch, 0, m)]
@@ -83,7 +79,7 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
 
 def varma_next_row(dyn: VARMADynamics, history: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the row after zero-mean ``history``, and the Cholesky factor of its variance."""
-    check_varma_series("history", history, dyn)
+    _check_series("history", history, dyn)
     mean, cov = _next_state(state_space(*dyn[:3]), history)
     m, dtype = dyn.dim, result_dtype(dyn.theta, history)
     return mean[..., :m].to(dtype), cholesky(cov[..., :m, :m]).to(dtype)
@@ -99,31 +95,7 @@ def _next_state(model: StateSpace, history: Tensor) -> tuple[Tensor, Tensor]:
     return (transition @ mean[..., -1, :, None])[..., 0], symmetrize(ahead)
 
 
-def filtered_states(
-    phi: Tensor, theta: Tensor, sigma: Tensor, y: Tensor, origins: Sequence[int] | Tensor
-) -> tuple[StateSpace, Moments]:
-    """The state-space form, and the moments of its state at each of ``origins``, given y so far.
-
-    ``y`` is zero-mean, ``(..., time, m)``, and may hold NaN. The mean is ``(..., origins, n)`` and
-    the variance ``(..., origins, n, n)``.
-    """
-    model = state_space(phi, theta, sigma)
-    batch = broadcast_batches(dynamics=model.transition.shape[:-2], y=y.shape[:-2])
-    at, n = torch.as_tensor(origins, device=y.device), model.transition.shape[-1]
-    size = max(_CHUNK // (y.shape[-2] * n * n), 1)
-    flat = [
-        x.expand(*batch, -1, -1).reshape(math.prod(batch), *x.shape[-2:]).split(size)
-        for x in (*model[:3], y)
-    ]
-    parts = []
-    for transition, noise, initial, rows in zip(*flat, strict=True):
-        moments = kalman_filter(StateSpace(transition, noise, initial, *model[3:]), rows)
-        parts.append([x[:, at] for x in moments])
-    whole = (torch.cat(xs) for xs in zip(*parts, strict=True))
-    return model, Moments(*(x.reshape(*batch, *x.shape[1:]) for x in whole))
-
-
-def check_varma_series(name: str, y: Tensor, dyn: VARMADynamics) -> torch.Size:
+def _check_series(name: str, y: Tensor, dyn: VARMADynamics) -> torch.Size:
     """The batch shape of ``dyn`` and a ``(..., time, m)`` series together."""
     check_varma(dyn)
     check_tensor(name, y)
