@@ -21,13 +21,16 @@ class Twin(Protocol):
     ``z`` starts with the unconstrained values of its sites, flattened, in the order of sampling.
     """
 
-    def fill(self, z: np.ndarray, a: np.ndarray) -> None:
-        """Write the ``(p, m, m)`` matrices into ``a``."""
+    def fill(self, z: np.ndarray, a: np.ndarray, cov: np.ndarray) -> None:
+        """Write the ``(p, m, m)`` matrices into ``a``. ``cov`` is Sigma."""
 
-    def finish(self, z: np.ndarray, a: np.ndarray, a_bar: np.ndarray, grad: np.ndarray) -> float:
+    def finish(
+        self, z: np.ndarray, a: np.ndarray, a_bar: np.ndarray, grad: np.ndarray, cov_bar: np.ndarray
+    ) -> float:
         """Return the sites' log density, Jacobians included, and write their part of ``grad``.
 
-        ``a_bar`` is the gradient of the likelihood, which is to be carried back to the sites.
+        ``a_bar`` is the gradient of the likelihood, which is to be carried back to the sites,
+        and added to ``cov_bar`` as far as A depends on Sigma. A constant may be left out.
         """
 
 
@@ -54,6 +57,17 @@ class Prior:
     dims: ClassVar[dict[str, tuple[str, ...]]] = {}
     """For each site, the names of its axes: "lag", "row", "col", "series", "entry" or your own."""
 
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.dims = {"sigma_scale": ("series",)} | cls.dims  # any prior may take HierarchicalSigma
+
+    def __post_init__(self) -> None:
+        if isinstance(self.sigma, type) or not callable(self.sigma):
+            raise TypeError(
+                "sigma must be a prior for Sigma, such as LKJSigma() with its brackets, or a "
+                f"callable sigma(dim, like), not {self.sigma!r}."
+            )
+
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
         """Sample ``(..., lags, dim, dim)`` matrices, in the dtype and on the device of ``like``."""
         raise NotImplementedError(f"{type(self).__name__} must define sample_a.")
@@ -69,7 +83,19 @@ class Prior:
         check_count("dim", dim)
         check_count("lags", lags)
         like = torch.empty((), dtype=dtype, device=device)
-        return dynamics_of_draw(self.sample_a(dim, lags, like), self.sigma(dim, like))
+        return dynamics_of_draw(*self._sample(dim, lags, like))
+
+    def _sample(self, dim: int, lags: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self.sample_a(dim, lags, like), self.sigma(dim, like)
+
+    def _a_given(self, sigma: Tensor, lags: int) -> Tensor:
+        """Sample matrices for a Sigma that is already drawn, as the MA part of a VARMA needs."""
+        return self.sample_a(sigma.shape[-1], lags, sigma.new_empty(()))
+
+    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Starting values for other sites, that agree with a ``guess`` at "a" and "sigma"."""
+        start = getattr(self.sigma, "_start", None)
+        return {} if start is None else start(guess["sigma"])
 
     def _twin(self, dim: int, lags: int) -> Twin | None:
         """The compiled copy of ``sample_a``, if this very class has one. Subclasses do not."""

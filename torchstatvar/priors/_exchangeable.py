@@ -11,7 +11,7 @@ from torch import Tensor
 from ..distributions._constraints import LagMatrices
 from ..distributions._lag_normal import LagNormal
 from ._base import Prior, Twin
-from ._hyper import Hyper, as_table, by_lag, spread
+from ._hyper import Hyper, as_table, by_lag, check_tables, spread
 
 # Marginal variances of an entry, just under those at which the prior on P turns multimodal.
 _VARIANCES = {1: 0.3, 2: 0.45, 3: 0.65, 4: 0.8, 5: 0.95}
@@ -24,6 +24,12 @@ def _defaults(dim: int) -> dict[str, float]:
     f2 = _CORRELATION * _VARIANCES[dim]
     g = max(3 * f2, 1.365)  # the paper's ratio, kept above 1 so that the variance exists
     return {"e": 0.0, "f2": f2, "g": g, "h": (_VARIANCES[dim] - f2) * (g - 1)}
+
+
+def hyperparameters(dim: int, lags: int, **given: Hyper | None) -> np.ndarray:
+    """e, f2, g and h as ``(4, lags, 2)``, with the default for any that is None."""
+    values = _defaults(dim) | {name: x for name, x in given.items() if x is not None}
+    return np.stack([by_lag(name, value, lags) for name, value in values.items()])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,15 +58,13 @@ class Exchangeable(Prior):
     dims: ClassVar = {"mu": ("lag", "entry"), "omega": ("lag", "entry")}
 
     def __post_init__(self) -> None:
-        for name in ("e", "f2", "g", "h"):
-            if (value := getattr(self, name)) is not None:
-                as_table(name, value, positive=name != "e")
+        super().__post_init__()
+        check_tables(f2=self.f2, g=self.g, h=self.h)
+        if self.e is not None:
+            as_table("e", self.e)
 
     def _hyperparameters(self, dim: int, lags: int) -> np.ndarray:
-        """e, f2, g and h, as ``(4, lags, 2)``."""
-        given = {name: getattr(self, name) for name in _defaults(dim)}
-        values = _defaults(dim) | {name: x for name, x in given.items() if x is not None}
-        return np.stack([by_lag(name, value, lags) for name, value in values.items()])
+        return hyperparameters(dim, lags, e=self.e, f2=self.f2, g=self.g, h=self.h)
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
         e, f2, g, h = like.new_tensor(self._hyperparameters(dim, lags))

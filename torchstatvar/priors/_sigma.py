@@ -2,12 +2,31 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
+import numpy as np
 import pyro
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._dispatch import as_array
 from ..distributions import InverseWishart
+
+_WEIGHT_SD, _SCALE_MEDIAN, _SCALE_SD = 1.0, 0.5, 2.0
+_FLOOR = 1e-3  # keeps Sigma definite when one series is a sum of others
+
+
+class SigmaTwin(Protocol):
+    """A compiled copy of a prior for Sigma. Its other sites come just before "sigma"."""
+
+    def finish(
+        self, z: np.ndarray, span: slice, factor: np.ndarray, cov_bar: np.ndarray, grad: np.ndarray
+    ) -> float:
+        """Return the sites' log density, less a constant, and write their part of ``grad``.
+
+        ``z[span]`` gave the Cholesky ``factor`` of Sigma, and ``cov_bar`` is carried back to it.
+        """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,3 +63,45 @@ class InverseWishartSigma:
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
         return pyro.sample("sigma", self.distribution(dim, like))
+
+    def _twin(self, dim: int) -> SigmaTwin:
+        from ..kernels._sigma import InverseWishartTwin
+
+        law = self.distribution(dim, torch.empty((), dtype=torch.float64, device="cpu"))
+        return InverseWishartTwin(float(law.df), as_array(torch.linalg.cholesky(law.scale)))
+
+
+@dataclass(frozen=True)
+class HierarchicalSigma:
+    """An inverse Wishart that learns each series' scale, and how far to shrink the correlations::
+
+        sigma_weight ~ LogNormal(log(m + 2), 1)
+        sigma_scale[i] ~ LogNormal(log(1/2), 2)
+        Sigma ~ IW(m + 1 + sigma_weight, diag(sigma_weight * sigma_scale + 0.001))
+
+    The mean of Sigma is about ``diag(sigma_scale)``, and counts as ``sigma_weight`` rows of data.
+    A fixed scale of I overstates the noise of a persistent series, which is a small part of its
+    variance.
+
+    >>> HierarchicalSigma()(3, torch.empty(())).shape
+    torch.Size([3, 3])
+    """
+
+    def __call__(self, dim: int, like: Tensor) -> Tensor:
+        law = dist.LogNormal(like.new_full((), math.log(dim + 2)), _WEIGHT_SD, validate_args=False)
+        weight = pyro.sample("sigma_weight", law)
+        median = like.new_full((dim,), math.log(_SCALE_MEDIAN))
+        law = dist.LogNormal(median, _SCALE_SD, validate_args=False)
+        scale = weight[..., None] * pyro.sample("sigma_scale", law.to_event(1)) + _FLOOR
+        return pyro.sample(
+            "sigma", InverseWishart(dim + 1 + weight, scale.diag_embed(), validate_args=False)
+        )
+
+    def _start(self, sigma: Tensor) -> dict[str, Tensor]:
+        return {"sigma_scale": sigma.diagonal()}
+
+    def _twin(self, dim: int) -> SigmaTwin:
+        from ..kernels._sigma import HierarchicalTwin
+
+        form = math.log(dim + 2), _WEIGHT_SD, math.log(_SCALE_MEDIAN), _SCALE_SD, _FLOOR
+        return HierarchicalTwin(dim, form)

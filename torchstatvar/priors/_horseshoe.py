@@ -1,0 +1,70 @@
+"""The regularised horseshoe of Piironen and Vehtari (the paper's section 3.4)."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+from torch import Tensor
+
+from ._base import Prior, Twin
+from ._entries import KNEE, record, sample_entries, unit_for, whole_start
+from ._hyper import Hyper, by_lag, check_positive, check_tables, spread
+
+
+@dataclass(frozen=True, kw_only=True)
+class Horseshoe(Prior):
+    """Pulls most entries of A to zero, and leaves a few nearly free::
+
+        global_scale ~ HalfCauchy(scale)       for each lag, on the diagonal and off it
+        local_scale[i, j] ~ HalfCauchy(1)
+        slab_variance ~ InverseGamma(slab_df / 2, slab_df * slab_scale^2 / 2)
+        a[i, j] ~ Normal(0, 1 / variance = 1 / (global_scale local_scale)^2 + 1 / slab_variance)
+
+    Args:
+        scale: a number, one a lag, or one ``(diagonal, off-diagonal)`` pair a lag. The default is
+            ``(0.2, 0.1 / sqrt(m))``.
+        slab_scale: the size of the entries that escape. Raise it for very persistent series.
+        slab_df: the degrees of freedom of their t distribution.
+
+    >>> Horseshoe(scale=[(0.5, 0.02)])(dim=3, lags=2).phi.shape
+    torch.Size([2, 3, 3])
+    """
+
+    scale: Hyper | None = None
+    slab_scale: float = 1.0
+    slab_df: float = 4.0
+
+    dims: ClassVar = {"global_scale": ("lag", "entry"), "local_scale": ("lag", "row", "col")}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_tables(scale=self.scale)
+        check_positive(slab_scale=self.slab_scale, slab_df=self.slab_df)
+
+    def _scale(self, dim: int, lags: int) -> np.ndarray:
+        default = [(0.2, 0.1 / math.sqrt(dim))]
+        return by_lag("scale", default if self.scale is None else self.scale, lags)
+
+    def _slab(self) -> tuple[float, float]:
+        return self.slab_df / 2, self.slab_df * self.slab_scale**2 / 2
+
+    def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        law = dist.HalfCauchy(like.new_tensor(self._scale(dim, lags)), validate_args=False)
+        shared = pyro.sample("global_scale", law.to_event(2))
+        law = dist.HalfCauchy(like.new_ones(lags, dim, dim), validate_args=False)
+        free = spread(shared, dim) * pyro.sample("local_scale", law.to_event(3))
+        law = dist.InverseGamma(*like.new_tensor(self._slab()), validate_args=False)
+        slab = pyro.sample("slab_variance", law).sqrt()[..., None, None, None]
+        scale = slab * free / free.hypot(slab)
+        return record(sample_entries("a_raw", 0.0, scale, unit=unit_for(dim, lags), event_dim=3))
+
+    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
+        return super()._start(guess) | whole_start(guess["a"])
+
+    def _twin(self, dim: int, lags: int) -> Twin:
+        from ..kernels._mixtures import HorseshoeTwin
+
+        return HorseshoeTwin(self._scale(dim, lags), self._slab(), dim, unit_for(dim, lags), KNEE)

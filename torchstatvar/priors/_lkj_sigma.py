@@ -1,0 +1,81 @@
+"""A prior for Sigma that keeps its correlations apart from its standard deviations."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pyro
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+
+from ..distributions import InverseWishart
+from ..distributions._constraints import covariance
+from ..maps._roots import cholesky, symmetrize
+from ._hyper import check_positive
+from ._sigma import SigmaTwin
+
+
+@dataclass(frozen=True, kw_only=True)
+class LKJSigma:
+    """``Sigma = diag(sd) R diag(sd)``, with ``R ~ LKJ(concentration)``, ``sd ~ HalfNormal(scale)``.
+
+    A concentration of 1 is uniform over correlation matrices; a larger one favours the identity.
+
+    >>> LKJSigma(concentration=2.0)(3, torch.empty(())).shape
+    torch.Size([3, 3])
+    """
+
+    concentration: float = 2.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_positive(concentration=self.concentration, scale=self.scale)
+
+    def __call__(self, dim: int, like: Tensor) -> Tensor:
+        return pyro.sample(
+            "sigma", _ScaledLKJ(self.concentration, like.new_full((dim,), self.scale))
+        )
+
+    def _twin(self, dim: int) -> SigmaTwin:
+        from ..kernels._sigma import LKJTwin
+
+        return LKJTwin(dim, float(self.concentration), float(self.scale))
+
+
+class _ScaledLKJ(TorchDistribution):
+    """The law of Sigma itself: Pyro's default starts for a correlation matrix are near singular.
+
+    LKJ is the law of the correlations of a Wishart matrix with ``2 concentration + m - 1`` degrees
+    of freedom, which gives both the sampler and the constant.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = covariance
+
+    def __init__(self, concentration: float, scale: Tensor) -> None:
+        self.concentration, self.scale, m = concentration, scale, scale.shape[-1]
+        self._df = 2 * concentration + m - 1
+        super().__init__(scale.shape[:-1], torch.Size([m, m]), validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "_ScaledLKJ":
+        return _ScaledLKJ(self.concentration, self.scale.expand(*batch_shape, -1))
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        eye = torch.ones_like(self.scale, dtype=torch.float64).diag_embed()
+        inverse = InverseWishart(self._df, eye, validate_args=False).sample(sample_shape)
+        wishart = symmetrize(torch.linalg.inv_ex(inverse).inverse)
+        variance = wishart.diagonal(dim1=-2, dim2=-1)
+        ratio = self.scale * torch.randn_like(variance).abs() / variance.sqrt()
+        return (wishart * (ratio[..., :, None] * ratio[..., None, :])).to(self.scale.dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        m, x, half = self.event_shape[-1], value.double(), self._df / 2
+        variance, pivot = x.diagonal(dim1=-2, dim2=-1), cholesky(x).diagonal(dim1=-2, dim2=-1)
+        lkj = (self.concentration - 1) * (pivot.square() / variance).log()
+        half_normal = -variance / (2 * self.scale**2) - (self.scale * math.sqrt(math.pi / 2)).log()
+        jacobian = math.log(2) + m / 2 * variance.log()
+        constant = sum(math.lgamma(half) - math.lgamma(half - i / 2) for i in range(m))
+        constant -= m * (m - 1) / 4 * math.log(math.pi)
+        return ((lkj + half_normal - jacobian).sum(-1) + constant).to(value.dtype)

@@ -1,0 +1,60 @@
+"""The multiplicative gamma prior of Binks, Heaps et al., for a VAR of unknown order."""
+
+import functools
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+from torch import Tensor
+
+from ._base import Prior, Twin
+from ._entries import KNEE, record, sample_entries, unit_for, whole_start
+from ._hyper import check_positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnknownOrder(Prior):
+    """Shrinks each lag harder than the last, so that lags beyond the true order vanish::
+
+        delta[1] ~ Gamma(first_shape, 1), and later deltas Gamma(later_shape, 1)
+        tau[s] = delta[1] ... delta[s]
+        lambda[s, i, j] ~ Gamma(df / 2, df / 2)
+        a[s, i, j] ~ Normal(0, variance 1 / (lambda[s, i, j] tau[s]))
+
+    Fit with more ``lags`` than you expect to need, and read ``fit.order()``. Each lambda is
+    integrated out, which leaves Student's t. The sites are "delta", "a_raw" and "sigma".
+
+    >>> UnknownOrder()(dim=3, lags=8).phi.shape
+    torch.Size([8, 3, 3])
+    """
+
+    first_shape: float = 2.5
+    later_shape: float = 3.0
+    df: float = 6.0
+
+    dims: ClassVar = {"delta": ("lag",)}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive(first_shape=self.first_shape, later_shape=self.later_shape, df=self.df)
+
+    def _shapes(self, lags: int) -> np.ndarray:
+        return np.array([self.first_shape] + [self.later_shape] * (lags - 1), dtype=np.float64)
+
+    def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        law = dist.Gamma(like.new_tensor(self._shapes(lags)), 1.0, validate_args=False)
+        log_tau = pyro.sample("delta", law.to_event(1)).log().cumsum(-1)
+        scale = (-log_tau / 2).exp()[..., None, None].expand(*log_tau.shape, dim, dim)
+        family = functools.partial(dist.StudentT, self.df)
+        unit = unit_for(dim, lags)
+        return record(sample_entries("a_raw", 0.0, scale, unit=unit, event_dim=3, family=family))
+
+    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
+        return super()._start(guess) | whole_start(guess["a"])
+
+    def _twin(self, dim: int, lags: int) -> Twin:
+        from ..kernels._mixtures import UnknownOrderTwin
+
+        return UnknownOrderTwin(self._shapes(lags), float(self.df), dim, unit_for(dim, lags), KNEE)

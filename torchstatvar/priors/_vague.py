@@ -1,0 +1,68 @@
+"""The vague prior of Roy, McElroy and Linton (the paper's section 3.5)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pyro
+import torch
+from torch import Tensor
+
+from ..distributions._lag_normal import LagNormal
+from ..maps import to_var
+from ..maps._roots import matrix_root
+from ._base import Prior, Twin
+from ._entries import record, unit_for
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vague(Prior):
+    """Standard normal matrices C, each of which is what one more lag explains of the variance::
+
+        Sigma_p = Sigma
+        Sigma_{s-1} = Sigma_s + C_s C_s'
+        P_s = Sigma_{s-1}^(-1/2) C_s
+
+    So each ``C_s C_s'`` is Wishart(m, I), and the orientation of ``P_s`` is uniform. It shrinks
+    nothing, and expects a stationary variance of about m p: with many series it overfits.
+
+    The sites are "c", ``(lags, dim, dim)``, and "sigma". A depends on both.
+
+    >>> Vague()(dim=3, lags=2).phi.shape
+    torch.Size([2, 3, 3])
+    """
+
+    dims: ClassVar = {"c": ("lag", "row", "col")}
+
+    def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        raise TypeError("Under Vague, A depends on Sigma. Call the prior itself to sample both.")
+
+    def _sample(self, dim: int, lags: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        c, sigma = _sample_c(dim, lags, like), self.sigma(dim, like)
+        return record(_to_a(c, sigma)), sigma
+
+    def _a_given(self, sigma: Tensor, lags: int) -> Tensor:
+        return record(_to_a(_sample_c(sigma.shape[-1], lags, sigma), sigma))
+
+    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
+        dyn = to_var(guess["a"], guess["sigma"])
+        roots = matrix_root(dyn.scales[:-1] @ dyn.scales[:-1].mT, "symmetric")[0]
+        return super()._start(guess) | {"c": roots @ dyn.pacf}
+
+    def _twin(self, dim: int, lags: int) -> Twin:
+        from ..kernels._vague import VagueTwin
+
+        return VagueTwin(dim, lags, unit_for(dim, lags))
+
+
+def _sample_c(dim: int, lags: int, like: Tensor) -> Tensor:
+    return pyro.sample("c", LagNormal(0.0, like.new_ones(lags, dim, dim)))
+
+
+def _to_a(c: Tensor, sigma: Tensor) -> Tensor:
+    """A from ``(..., p, m, m)`` C and Sigma. ``I - P P'`` is formed without a subtraction."""
+    x, last = c.double(), sigma.double()[..., None, :, :]
+    explained = torch.nn.functional.pad(x @ x.mT, (0, 0, 0, 0, 0, 1))
+    variances = last + explained.flip(-3).cumsum(-3).flip(-3)
+    whitener = matrix_root(variances[..., :-1, :, :], "symmetric")[1]
+    b = matrix_root(whitener @ variances[..., 1:, :, :] @ whitener, "symmetric")[1]
+    return (b @ whitener @ x).to(c.dtype)
