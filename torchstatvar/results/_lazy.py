@@ -43,7 +43,7 @@ class _ByDraw(BackendArray):
 
 
 def lazy_array(read: Callable[[int, int], np.ndarray], shape: tuple[int, ...]) -> Any:
-    """Data for an ``xarray.Variable``, which calls ``read(chain, draw)`` for what is asked of it."""
+    """Data for an ``xarray.Variable``, which calls ``read(chain, draw)`` as it needs."""
     return indexing.LazilyIndexedArray(_ByDraw(read, shape))
 
 
@@ -73,7 +73,7 @@ def _bytes(draw: Draw) -> int:
 
 
 def one_chain(make: Callable[[int], Draw], count: int) -> dict[str, Any]:
-    """``make(0) ... make(count - 1)`` as ``(1, count, ...)`` arrays: lazy ones, if they are large."""
+    """``make(0) ... make(count - 1)`` as ``(1, count, ...)`` arrays, lazy if they are large."""
     source = _Remembered(make)
     first = source.whole(0)
     if count * _bytes(first) > MAX_HELD_BYTES:

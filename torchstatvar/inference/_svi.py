@@ -1,0 +1,93 @@
+"""The SVI engine: Pyro's ELBO under a Lightning ``Trainer``."""
+
+import os
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import lightning
+
+from .._checks import check_count
+from ..models._observed import ObservedModel
+from ._engine import Draws, Run
+from ._guide import DEFAULT_RANK, Guide, check_kind
+from ._guide_draws import GuideDraws
+from ._guide_start import starts_from_data
+from ._module import VariationalModule
+from ._plateau import Plateau
+from ._training import train
+
+DEFAULT_RATE = 0.1
+
+
+def fit_svi(
+    model: ObservedModel,
+    run: Run,
+    *,
+    guide: str = "kronecker",
+    rank: int = DEFAULT_RANK,
+    max_steps: int = 20_000,
+    learning_rate: float = DEFAULT_RATE,
+    particles: int = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
+    callbacks: Sequence[lightning.Callback] = (),
+    logger: Any = False,
+) -> Draws:
+    """Fit a guide until the ELBO levels off, and give one chain of ``run.draws`` draws from it."""
+    check_kind(guide)
+    check_count("rank", rank)
+    check_count("max_steps", max_steps)
+    began = time.monotonic()
+    fitted = Guide(starts_from_data(model), guide, rank)
+    module = VariationalModule(
+        model, fitted, learning_rate=learning_rate, particles=particles, seed=run.seed
+    )
+    module._logs = bool(logger or callbacks)
+    plateau = Plateau()
+    interrupted = train(
+        module,
+        model.y.device,
+        max_steps=max_steps,
+        callbacks=[plateau, *callbacks],
+        logger=logger,
+        progress=run.progress,
+        checkpoint=checkpoint,
+    )
+    result = draws_of(model, module, plateau, run.seed)
+    result.info["training_time"] = time.monotonic() - began
+    if interrupted:
+        result.incomplete = f"it was interrupted after {module.steps} steps"
+    return result
+
+
+def draws_of(
+    model: ObservedModel, module: VariationalModule, plateau: Plateau | None, seed: int
+) -> Draws:
+    """What a trained module has found, and what is wrong with it."""
+    guide, converged = module.guide, plateau is not None and plateau.converged
+    guide.zero_grad()
+    problems = []
+    if plateau is not None and plateau.stalled:
+        problems.append(
+            f"SVI stopped after {module.steps} steps, as the last {plateau.window} were not "
+            "finite. Lower learning_rate, or use a tighter prior."
+        )
+    elif not converged:
+        problems.append(
+            f"SVI has not converged in {module.steps} steps: the ELBO had not yet levelled off. "
+            "Raise max_steps."
+        )
+    if module.skipped > module.steps / 100:
+        problems.append(
+            f"{module.skipped} of {module.steps} steps were not finite and were skipped, so the "
+            "guide may be biased. Lower learning_rate, or use a tighter prior."
+        )
+    info = {
+        "guide": guide.kind,
+        "steps": module.steps,
+        "skipped": module.skipped,
+        "converged": converged,
+        "elbo": [-loss for loss in plateau.history] if plateau else [],
+    }
+    make = GuideDraws(model, guide, seed)
+    return Draws({}, info=info, warnings=problems, make_draw=make, guide=guide)

@@ -1,0 +1,122 @@
+"""A Lightning ``Trainer`` as a library may run one: quietly, and leaving nothing behind."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from tqdm.auto import tqdm
+
+from ._module import VariationalModule
+
+_EPOCH = 100
+
+
+class _NoData:
+    """An epoch of batches with no arguments in them."""
+
+    def __len__(self) -> int:
+        return _EPOCH
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return ({} for _ in range(_EPOCH))
+
+
+class _Progress(lightning.Callback):
+    """One bar for the whole run, whose length nobody knows."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self.bar = bar
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, *_: Any) -> None:
+        self.bar.set_postfix_str(f"ELBO {-float(outputs['loss']):.1f}", refresh=False)
+        self.bar.update(pl_module.steps - self.bar.n)
+
+
+class _StopOnInterrupt(lightning.Callback):
+    """Ctrl-C ends training after the step under way. Lightning itself would end the process."""
+
+    asked = False
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        trainer.should_stop |= self.asked
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        previous = signal.getsignal(signal.SIGINT)
+        if previous is None or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        if previous is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._handle)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
+
+    def _handle(self, *_: Any) -> None:
+        if self.asked:
+            raise KeyboardInterrupt
+        self.asked = True
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Without Lightning's advice, which is about choices that the caller did not make."""
+    with contextlib.ExitStack() as stack:
+        for name in ("lightning.pytorch", "lightning.fabric"):
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        yield
+
+
+def train(
+    module: VariationalModule,
+    device: torch.device,
+    *,
+    max_steps: int,
+    callbacks: list[lightning.Callback],
+    logger: Any,
+    progress: bool,
+    checkpoint: str | os.PathLike[str] | None,
+) -> bool:
+    """Train a module whose model holds its own data, and return whether Ctrl-C cut it short."""
+    stopper = _StopOnInterrupt()
+    bar = tqdm(desc="SVI", unit=" steps", disable=not progress, file=sys.stderr)
+    with _quiet(), bar, stopper.listening():
+        trainer = lightning.Trainer(
+            accelerator=device.type,
+            devices=1 if device.type == "cpu" else [device.index or 0],
+            # Inside a cluster's job, this fit is still one process on its own.
+            plugins=[LightningEnvironment()],
+            max_steps=max_steps,
+            max_epochs=-1,
+            callbacks=[*callbacks, stopper, _Progress(bar)],
+            logger=logger,
+            enable_checkpointing=any(
+                isinstance(x, lightning.pytorch.callbacks.Checkpoint) for x in callbacks
+            ),
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        resume = checkpoint if checkpoint is not None and Path(checkpoint).exists() else None
+        try:
+            trainer.fit(module, _NoData(), ckpt_path=resume, weights_only=True)
+        except SystemExit as stop:
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise stop.__context__ from None
+            raise
+    module.to(device)  # Lightning leaves it on the CPU
+    return stopper.asked
