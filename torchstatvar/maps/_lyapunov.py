@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dispatch import as_array, can_compile, needs_replay
+from .._dispatch import as_array, can_compile, in_forward_mode, is_transformed, needs_replay
 from ._companion import solve_lyapunov
 from ._roots import symmetrize
 
@@ -16,13 +16,15 @@ _NEGLIGIBLE = 1e-20  # a power enters twice, and this leaves room for series in 
 
 def stationary_variance(transition: Tensor, noise: Tensor) -> Tensor:
     """``solve_lyapunov`` for float64 matrices of one shape, stopping early where it can."""
-    if can_compile(1, transition, noise):
-        return _Lyapunov.apply(transition, noise)
-    return solve_lyapunov(transition, noise)
+    if is_transformed() or in_forward_mode() or torch.jit.is_tracing():
+        return solve_lyapunov(transition, noise)
+    return _Lyapunov.apply(transition, noise)
 
 
 def _doubling(transition: Tensor, noise: Tensor) -> Tensor:
-    """Mirrors ``solve_lyapunov``, but only until the powers of the transition vanish."""
+    """Mirrors ``solve_lyapunov``, but on the CPU only until the transition's powers vanish."""
+    if not can_compile(1, transition, noise):
+        return solve_lyapunov(transition, noise)
     f, q = as_array(transition), as_array(noise)
     powers = [f]
     with np.errstate(all="ignore"):  # an explosive transition gives NaN, as it does in torch
