@@ -10,7 +10,7 @@ from . import maps, nn, process
 from ._errors import ConvergenceWarning, DomainError
 from ._settings import use_compiled
 from ._version import __version__
-from .maps import Dynamics, from_var, to_var
+from .maps import Dynamics, VARMADynamics, from_var, from_varma, to_var, to_varma
 
 if TYPE_CHECKING:
     from . import data, distributions, inference, models, priors, results
@@ -33,11 +33,13 @@ __all__ = [
     "Dynamics",
     "Fit",
     "Forecast",
+    "VARMADynamics",
     "__version__",
     "data",
     "distributions",
     "fit",
     "from_var",
+    "from_varma",
     "inference",
     "load",
     "maps",
@@ -48,6 +50,7 @@ __all__ = [
     "read_table",
     "results",
     "to_var",
+    "to_varma",
     "use_compiled",
 ]
 

@@ -1,30 +1,27 @@
 """``fit`` and ``load``: from a table to a ``Fit``, by any engine."""
 
-import importlib
-import inspect
 import os
 import warnings
-from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
 from ._checks import check_count
 from ._errors import ConvergenceWarning
-from ._limits import check_memory, check_model_size
 from .data._checks import check_fittable
 from .data._frames import as_table
-from .inference._engine import Draws, Run, isolated
+from .inference._choose import choose_engine
+from .inference._engine import Run, isolated
+from .models._moving_average import site_dims
 from .models._observed import ObservedModel, PriorLike
 from .priors import Exchangeable
 from .results import Fit
 from .results._assemble import assemble
-from .results._regressors import as_regressors
+from .results._regressors import as_regressors, without_regressors
 from .results._scaling import Scaling
 
 __all__ = ["fit", "load"]
-
-_METHODS = ("nuts", "svi", "mle")
 
 
 def fit(
@@ -66,7 +63,10 @@ def fit(
         device: where the log density is computed.
         progress: whether to show progress bars.
         **options: for the engine. NUTS takes ``sampler`` ("pyro" or "nutpie"), ``cores``,
-            ``target_accept`` and ``max_tree_depth``.
+            ``target_accept`` and ``max_tree_depth``. SVI takes ``guide``, ``rank``, ``max_steps``,
+            ``learning_rate``, ``particles``, ``checkpoint``, ``callbacks`` and ``logger``, and
+            gives one chain. Maximum likelihood takes ``root``, ``starts``, ``max_steps`` and
+            ``tolerance``, ignores ``prior``, and gives one draw.
 
     >>> import torchstatvar as tsv
     >>> result = fit(tsv.data.example_table(), lags=1, chains=1, progress=False)
@@ -75,17 +75,14 @@ def fit(
     """
     _check_counts(lags, ma_lags, chains, draws, warmup, seed)
     prior = Exchangeable() if prior is None else prior
-    engine = _choose_engine(method, prior, options)
+    engine = choose_engine(method, prior, options)
     device = _as_device(device)
     table = as_table(data)
-    dim = table.shape[1]
-    check_model_size(dim, lags, ma_lags, method if engine.__name__ == "fit_nuts" else "")
-    if method == "nuts":
-        size = chains * draws * (5 * (lags + ma_lags) + 4) * dim**2
-        check_memory("The draws", size, "Take fewer draws, use SVI (method='svi')")
-    check_fittable(table, lags=lags + ma_lags, allow_wide=method == "svi")
-    regressors = as_regressors(exog, table, centred=mean or standardize)
-    scaling = Scaling.of(table, regressors, mean=mean, standardize=standardize)
+    engine.check(table, lags, ma_lags, chains * draws)
+    regressors = as_regressors(exog, table, centred=mean or standardize, given=data)
+    rest = without_regressors(table, regressors, centred=mean or standardize)
+    check_fittable(rest, lags=lags + ma_lags, allow_wide=engine.allows_wide)
+    scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
     with isolated(seed, device):
         model = ObservedModel(
@@ -96,10 +93,12 @@ def fit(
             ma_lags=ma_lags,
             mean=mean,
         )
-        result = engine(model, Run(chains, draws, warmup, seed, progress), **options)
+        result = engine.fit(model, Run(chains, draws, warmup, seed, progress), **options)
+    if "log_likelihood" in result.info:
+        result.info["log_likelihood"] -= float(table.count() @ np.log(scaling.scale))
 
     settings = {
-        "method": method,
+        "method": engine.name,
         "prior": None if method == "mle" else repr(prior),
         "lags": int(lags),
         "ma_lags": int(ma_lags),
@@ -111,7 +110,7 @@ def fit(
         "device": str(device),
         "info": result.info,
     }
-    fitted = assemble(result, table, regressors, scaling, settings, getattr(prior, "dims", {}))
+    fitted = assemble(result, table, regressors, scaling, settings, site_dims(prior))
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return fitted
@@ -134,21 +133,6 @@ def _check_counts(
     check_count("seed", seed, 0)
     if warmup is not None:
         check_count("warmup", warmup, 0)
-
-
-def _choose_engine(method: str, prior: object, options: dict[str, Any]) -> Callable[..., Draws]:
-    if method not in _METHODS:
-        raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
-    if isinstance(prior, type):
-        raise TypeError(f"prior must be an instance: pass {prior.__name__}(), with the brackets.")
-    if not callable(prior):
-        raise TypeError(f"prior must be one of torchstatvar.priors, or a callable, not {prior!r}.")
-    module = importlib.import_module(f".inference._{method}", __package__)
-    engine = getattr(module, f"fit_{method}")
-    known = list(inspect.signature(engine).parameters)[2:]
-    if unknown := sorted(set(options) - set(known)):
-        raise TypeError(f"fit got the unknown option {unknown[0]!r}; here it takes {known}.")
-    return engine
 
 
 def _as_device(device: torch.device | str) -> torch.device:
