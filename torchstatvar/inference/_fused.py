@@ -3,14 +3,14 @@
 import math
 
 import numpy as np
-import torch
 
 from .._dispatch import as_array, can_compile
 from ..kernels import _covariance, _likelihood, _reverse, _reverse_adjoint
 from ..maps._range import SAFE_STRAIN
 from ..models._observed import ObservedModel
-from ..priors import InverseWishartSigma, Prior
+from ..priors import Prior
 from ..priors._base import Twin
+from ..priors._sigma import SigmaTwin
 from ._potential import TracedPotential, finite_or_rejected
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -22,26 +22,25 @@ def make_potential(model: ObservedModel) -> TracedPotential:
     if (
         isinstance(prior, Prior)
         and "_twin" in vars(type(prior))
-        and type(prior.sigma) is InverseWishartSigma
+        and (sigma_twin := vars(type(prior.sigma)).get("_twin")) is not None
         and model.compressed is not None
         and not model.ma_lags
         and can_compile(model.dim, model.y)
         and (twin := prior._twin(model.dim, model.lags)) is not None
     ):
-        return FusedPotential(model, twin, prior.sigma)
+        return FusedPotential(model, twin, sigma_twin(prior.sigma, model.dim))
     return TracedPotential(model)
 
 
 class FusedPotential(TracedPotential):
     """Mirrors ``TracedPotential`` without running the model, in buffers that it allocates once."""
 
-    def __init__(self, model: ObservedModel, twin: Twin, sigma: InverseWishartSigma) -> None:
+    def __init__(self, model: ObservedModel, twin: Twin, sigma_twin: SigmaTwin) -> None:
         super().__init__(model, batched=True)
         assert model.compressed is not None
         p, m = model.lags, model.dim
         self.twin, self.layout = twin, tuple(model.compressed.layout)
-        law = sigma.distribution(m, model.y)
-        self.df, self.scale_factor = float(law.df), as_array(torch.linalg.cholesky(law.scale))
+        self.sigma_twin = sigma_twin
         self.y, self.x = as_array(model.compressed.y), as_array(model.compressed.x)
         self.coef_loc, self.coef_precision = (
             as_array(model.coef_loc),
@@ -73,11 +72,12 @@ class FusedPotential(TracedPotential):
         vars(self).update(state)
         self._allocate_adjoints()  # pickling turns views into copies
 
+    @np.errstate(all="ignore")  # a divergent trajectory overflows, and is then rejected
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         a, span = self.a, self.sites["sigma"].span
         coefs, scales, pacf, gamma = self.results
-        self.twin.fill(z, a[0])
         _covariance.covariance_from_free(z[span], self.factor, self.cov[0])
+        self.twin.fill(z, a[0], self.cov[0])
         strain = _reverse.reverse_map(
             a, self.cov, True, True, False, _EPS, *self.results, self.tape, self.scratch
         )
@@ -100,10 +100,9 @@ class FusedPotential(TracedPotential):
             a, True, True, False, coefs, pacf, gamma, self.tape, *seeds, a_bar, cov_bar, self.bars,
             self.scratch,
         )  # fmt: skip
-        total = self.constant + float(self.single[2][0]) + self.twin.finish(z, a[0], a_bar[0], grad)
-        total += _covariance.inverse_wishart(
-            self.df, self.scale_factor, self.factor, cov_bar[0], grad[span], self.scratch
-        )
+        total = self.constant + float(self.single[2][0])
+        total += self.twin.finish(z, a[0], a_bar[0], grad, cov_bar[0])
+        total += self.sigma_twin.finish(z, span, self.factor, cov_bar[0], grad)
         if has_mean:
             pull = (self.coef_loc - coef) * self.coef_precision
             total += 0.5 * float(np.vdot(pull, coef - self.coef_loc))

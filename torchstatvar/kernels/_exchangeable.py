@@ -17,10 +17,10 @@ class ExchangeableTwin:
     def __init__(self, hyper: Array, unit: float) -> None:
         self._hyper, self._unit, self._start = hyper, unit, hyper[:2].size
 
-    def fill(self, z: Array, a: Array) -> None:
+    def fill(self, z: Array, a: Array, cov: Array) -> None:
         np.multiply(z[self._start : self._start + a.size], self._unit, out=a.reshape(-1))
 
-    def finish(self, z: Array, a: Array, a_bar: Array, grad: Array) -> float:
+    def finish(self, z: Array, a: Array, a_bar: Array, grad: Array, cov_bar: Array) -> float:
         return _log_density(self._hyper, self._unit, z, a, a_bar, grad)
 
 

@@ -9,9 +9,6 @@ import numpy as np
 from ._entries import Entries
 from ._linalg import Array
 
-# A divergent trajectory overflows; the potential rejects what comes of it.
-_quietly = np.errstate(all="ignore")
-
 
 def _kinds(dim: int) -> Array:
     """``(2, m * m)`` indicators of the diagonal and the rest: ``pairs @ kinds`` spreads pairs."""
@@ -38,7 +35,6 @@ class HorseshoeTwin:
         self._slab = len(self._medians)
         self._entries = Entries(self._slab + 1, (len(scale), dim * dim), unit, knee)
 
-    @_quietly
     def fill(self, z: Array, a: Array, cov: Array) -> None:
         log_scale = z[: self._pairs].reshape(-1, 2).dot(self._kinds)
         log_scale += z[self._pairs : self._slab].reshape(log_scale.shape)
@@ -48,7 +44,6 @@ class HorseshoeTwin:
         np.sqrt(variance, out=self._entries.scale)
         self._entries.fill(z, a)
 
-    @_quietly
     def finish(self, z: Array, a: Array, a_bar: Array, grad: Array, cov_bar: Array) -> float:
         total, slab = self._entries.finish(z, a_bar, grad), self._slab
         gap = z[:slab] - self._medians  # the logarithm of a half-Cauchy has the density sech
@@ -78,7 +73,6 @@ class SpikeSlabTwin:
     def fill(self, z: Array, a: Array, cov: Array) -> None:
         np.multiply(z[self._span], self._unit, out=a.reshape(-1))
 
-    @_quietly
     def finish(self, z: Array, a: Array, a_bar: Array, grad: Array, cov_bar: Array) -> float:
         # Each entry's density is inclusion * slab(a) * (1 + odds), the odds being on the spike.
         logit, x = z[: self._span.start].reshape(-1, 2), a.reshape(len(a), -1)
@@ -100,12 +94,10 @@ class UnknownOrderTwin:
         self._shapes, self._lags = shapes, len(shapes)
         self._entries = Entries(self._lags, (self._lags, dim * dim), unit, knee, df)
 
-    @_quietly
     def fill(self, z: Array, a: Array, cov: Array) -> None:
         self._entries.scale[:] = np.exp(-0.5 * z[: self._lags].cumsum())[:, None]
         self._entries.fill(z, a)
 
-    @_quietly
     def finish(self, z: Array, a: Array, a_bar: Array, grad: Array, cov_bar: Array) -> float:
         total = self._entries.finish(z, a_bar, grad)
         total += _gamma(z[: self._lags], self._shapes, 1.0, grad[: self._lags])
@@ -115,7 +107,7 @@ class UnknownOrderTwin:
 
 class DiagonalTwin:
     """For mu and log diagonal_omega (p each), unless a ``normal`` (mean, precision) is given; then
-    diagonal_raw ``(p, m)``, log omega ``(p,)`` and off_diagonal_raw ``(p, m, m - 1)``, for m > 1.
+    diagonal_raw ``(p, m)``, log omega ``(p,)`` and off_diagonal_raw ``(p, m, m - 1)``.
 
     ``hyper`` is the ``(4, p, 2)`` table of e, f2, g and h; ``units`` are those of the raw sites.
     """
@@ -136,13 +128,11 @@ class DiagonalTwin:
         self._off, self._others = ~self._on, np.empty(p * dim * (dim - 1))
         self._entries = Entries(self._omega.stop, (p, dim * (dim - 1)), units[1], knee)
 
-    @_quietly
     def fill(self, z: Array, a: Array, cov: Array) -> None:
         self._entries.scale[:] = np.exp(-0.5 * z[self._omega])[:, None]
         self._entries.fill(z, self._others)
         a[self._on], a[self._off] = self._unit * z[self._diagonal], self._others
 
-    @_quietly
     def finish(self, z: Array, a: Array, a_bar: Array, grad: Array, cov_bar: Array) -> float:
         (p, m), (e, f2, g, h) = a.shape[:2], self._hyper
         total = self._entries.finish(z, a_bar[self._off], grad)

@@ -48,7 +48,6 @@ class LKJTwin(InverseWishartTwin):
         super().__init__(1.0 - 2.0 * concentration - dim, np.zeros((dim, dim)))
         self._power, self._rate = 1.0 - concentration - dim / 2, 0.5 / scale**2
 
-    @np.errstate(all="ignore")
     def finish(self, z: Array, span: slice, factor: Array, cov_bar: Array, grad: Array) -> float:
         variance = (factor * factor).sum(1)
         cov_bar.flat[:: len(factor) + 1] += self._power / variance - self._rate

@@ -94,9 +94,9 @@ class Diagonal(Prior):
             sd = _sample_sd("diagonal_omega", g[0], h[0])[..., None]
             law = dist.Normal(mu / unit, sd / unit, validate_args=False).to_event(1)
         diagonal = unit * pyro.sample("diagonal_raw", law.to_event(1))
+        scale = _sample_sd("omega", g[1], h[1])[..., None, None] + like.new_zeros(dim, dim - 1)
         if dim == 1:
             return record(diagonal[..., None])
-        scale = _sample_sd("omega", g[1], h[1])[..., None, None] + like.new_zeros(dim, dim - 1)
         unit = unit_for(dim, lags)
         others = sample_entries("off_diagonal_raw", 0.0, scale, unit=unit, event_dim=3)
         return record(assemble(diagonal, others))
@@ -104,11 +104,9 @@ class Diagonal(Prior):
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
         return super()._start(guess) | split_start(guess["a"].diagonal(0, 1, 2), guess["a"])
 
-    def _twin(self, dim: int, lags: int) -> Twin | None:
+    def _twin(self, dim: int, lags: int) -> Twin:
         from ..kernels._mixtures import DiagonalTwin
 
-        if dim == 1:
-            return None
         if normal := self._normal(dim, lags):
             normal = normal[0], np.linalg.inv(normal[1])
         units = diagonal_unit(lags), unit_for(dim, lags)

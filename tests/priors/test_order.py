@@ -1,0 +1,52 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import torchstatvar as tsv
+from torchstatvar import priors
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
+
+
+def fit_holding(variables, lags=3):
+    return tsv.Fit(
+        posterior=xr.Dataset(variables),
+        sample_stats=xr.Dataset(),
+        data=pd.DataFrame(np.zeros((400, 2))),
+        exog=None,
+        settings={"lags": lags},
+    )
+
+
+def test_a_draws_order_is_its_last_lag_past_the_threshold():
+    # The normal quantile at (1 + 0.99^(1/4)) / 2 is 3.0222, and 400 rows divide it by 20.
+    pacf = np.full((2, 2, 3, 2, 2), 0.1510)
+    pacf[0, 1, 0, 0, 0] = pacf[1, 0, 2, 0, 1] = 0.1512
+    pacf[1, 1, :, 1, 0] = -0.1512
+    order = fit_holding({"pacf": (("chain", "draw", "lag", "row", "col"), pacf)}).order()
+    assert order.to_dict() == {0: 0.25, 1: 0.25, 2: 0.0, 3: 0.5}
+
+
+def test_a_pure_moving_average_has_order_zero():
+    assert fit_holding({}, lags=0).order().to_dict() == {0: 1.0}
+
+
+def test_a_comparator_is_refused():
+    with pytest.raises(ValueError, match="only stationary priors"):
+        fit_holding({}).order()
+
+
+def order_of(data):
+    options = {"chains": 1, "cores": 1, "draws": 200, "warmup": 150, "progress": False}
+    return tsv.fit(data, 8, prior=priors.UnknownOrder(), **options).order()
+
+
+def test_white_noise_has_order_zero():
+    assert order_of(np.random.default_rng(0).standard_normal((1000, 3))).idxmax() == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "order"), [("order_m3_p2", 2), ("order_m5_p3", 3)])
+def test_the_mode_is_the_true_order(shared, name, order):
+    assert order_of(pd.read_csv(shared / "data" / f"{name}.csv")).idxmax() == order
