@@ -7,16 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DomainError
-from ._metric import Whitened, diagonal_scale
+from ._metric import MAX_DENSE_SIZE, Whitened, dense_factor, diagonal_scale
 from ._potential import TracedPotential
 from ._pyro_nuts import Stats, Tuning, run_pyro
 
 _FIRST_WINDOW = 10
-_EARLY_DEPTH = 6  # until the scales are roughly known, long trajectories are wasted
+_PILOT_DEPTH = 6  # until the scales are roughly known, long trajectories are wasted
+_MIN_DENSE_PILOT = 50  # transitions; fewer do not find the centre of the posterior
+
+Draw = tuple[np.ndarray, Stats]
 
 
 class ChainJob(NamedTuple):
-    """All that a chain needs, in whichever process it runs."""
+    """All that a chain needs, in whichever process it runs.
+
+    The first 45% of warm-up is a pilot, which finds the centre of the posterior and the scale of
+    each coordinate. The curvature at that centre then whitens it, and the rest tunes the sampler
+    in those coordinates.
+    """
 
     potential: TracedPotential
     warmup: int
@@ -25,55 +33,45 @@ class ChainJob(NamedTuple):
     sampler: str
     seed: np.random.SeedSequence
 
-    def __call__(self) -> Iterator[tuple[np.ndarray, Stats] | None]:
+    def __call__(self) -> Iterator[Draw | None]:
         """Yield None for each transition of warm-up, and then each draw."""
         rng = np.random.default_rng(self.seed)
         z = dispersed_start(self.potential, rng)
-        if self.sampler == "nutpie":
-            from ._nutpie import run_nutpie
-
-            seed = int(rng.integers(2**63))
-            run = run_nutpie(self.potential, z, self.warmup, self.draws, self.tuning, seed)
-            yield from (draw if i >= self.warmup else None for i, draw in enumerate(run))
-            return
-        scale = 1 / np.sqrt(np.abs(self.potential(z)[1]) + 1)
-        *windows, last = _windows(self.warmup)
-        for length in windows:
-            depth = min(_EARLY_DEPTH, self.tuning.max_tree_depth)
-            tuning = self.tuning._replace(max_tree_depth=depth) if length < 40 else self.tuning
+        density = Whitened(self.potential, z, 1 / np.sqrt(np.abs(self.potential(z)[1]) + 1))
+        left = self.warmup
+        for window in _pilot_windows(self.warmup):
+            depth = self.tuning.max_tree_depth
+            depth = min(depth, _PILOT_DEPTH) if left == self.warmup else depth
             points = []
-            for z, _ in self._run(z, scale, length, 0, tuning, rng):  # noqa: B020
+            for z, _ in self._run(density, window, 0, depth, rng):
                 points.append(z)
                 yield None
-            settled = np.array(points[length // 5 :])
-            scale = diagonal_scale(
-                settled, np.array([self.potential(x)[1] for x in settled]), scale
-            )
-        for i, draw in enumerate(self._run(z, scale, last, self.draws, self.tuning, rng)):
-            yield draw if i >= last else None
+            settled, left = np.array(points[window // 5 :]), left - window
+            grads = np.array([self.potential(z)[1] for z in settled])
+            density = Whitened(self.potential, z, diagonal_scale(settled, grads, density.scale))
+        if self.warmup - left >= _MIN_DENSE_PILOT and len(z) <= MAX_DENSE_SIZE:
+            density.factor = dense_factor(self.potential, settled.mean(0), density.scale)
+        run = self._run(density, left, self.draws, self.tuning.max_tree_depth, rng)
+        yield from (draw if i >= left else None for i, draw in enumerate(run))
 
     def _run(
-        self,
-        z: np.ndarray,
-        scale: np.ndarray,
-        warmup: int,
-        draws: int,
-        tuning: Tuning,
-        rng: np.random.Generator,
-    ) -> Iterator[tuple[np.ndarray, Stats]]:
-        density = Whitened(self.potential, z, scale)
-        for u, stats in run_pyro(density, len(z), warmup, draws, tuning, int(rng.integers(2**63))):
+        self, density: Whitened, warmup: int, draws: int, depth: int, rng: np.random.Generator
+    ) -> Iterator[Draw]:
+        run = run_pyro
+        if self.sampler == "nutpie":
+            from ._nutpie import run_nutpie as run
+        tuning, seed = self.tuning._replace(max_tree_depth=depth), int(rng.integers(2**63))
+        for u, stats in run(density, len(density.origin), warmup, draws, tuning, seed):
             yield density.position(u), stats
 
 
-def _windows(warmup: int) -> list[int]:
-    """Doubling windows, after each of which the scales are set; then one for the step size."""
-    last = min(warmup, max(warmup // 4, _FIRST_WINDOW))
-    windows, left, length = [], warmup - last, _FIRST_WINDOW
+def _pilot_windows(warmup: int) -> list[int]:
+    """Doubling windows, after each of which the scales are set anew."""
+    windows, left, length = [], warmup * 9 // 20, _FIRST_WINDOW
     while left >= length:
         windows.append(length if left >= 3 * length else left)
         left, length = left - windows[-1], 2 * length
-    return [*windows, last + left]
+    return windows
 
 
 def dispersed_start(potential: TracedPotential, rng: np.random.Generator) -> np.ndarray:

@@ -20,23 +20,27 @@ _POLL = 0.5  # seconds
 
 
 def run_nutpie(
-    density: LogDensity, start: np.ndarray, warmup: int, draws: int, tuning: Tuning, seed: int
+    density: LogDensity, size: int, warmup: int, draws: int, tuning: Tuning, seed: int
 ) -> Iterator[tuple[np.ndarray, Stats]]:
-    """``warmup`` transitions that adapt the step size and the scales, and then ``draws`` more."""
+    """From the origin, ``warmup`` transitions that adapt, and then ``draws`` more."""
     positions: list[np.ndarray] = []
+
+    @np.errstate(all="ignore")  # overflow is how a trajectory diverges
+    def quietly(u: np.ndarray) -> tuple[float, np.ndarray]:
+        return density(u)
 
     def keep(z: np.ndarray) -> dict[str, np.ndarray]:
         positions.append(z.copy())
         return {}
 
     model = from_pyfunc(
-        len(start),
-        make_logp_fn=lambda: density,
+        size,
+        make_logp_fn=lambda: quietly,
         make_expand_fn=lambda *seeds: keep,
         expanded_dtypes=[],
         expanded_shapes=[],
         expanded_names=[],
-        make_initial_point_fn=lambda seed: start.copy(),
+        make_initial_point_fn=lambda seed: np.zeros(size),
     )
     sampler: Any = nutpie.sample(
         model,

@@ -19,7 +19,7 @@ from ._fused import FusedPotential, make_potential
 from ._pyro_nuts import Stats, Tuning
 from ._workers import Failure, available_cores, run_jobs
 
-DEFAULT_WARMUP = 300
+DEFAULT_WARMUP = 250
 _Chain = list[tuple[np.ndarray, Stats]]
 
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyro
 import torch
 from pyro.infer import NUTS
 from pyro.infer.mcmc.nuts import _TreeInfo
+from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from ._potential import LogDensity
@@ -61,6 +63,8 @@ class _FlatNUTS(NUTS):
             max_tree_depth=tuning.max_tree_depth,
         )
         self._density = density
+        # Pyro's default swings so widely that the averaged step size comes out too small.
+        self._adapter._step_size_adapt_scheme = DualAveraging(gamma=0.12)
 
     def _build_basetree(
         self,
@@ -102,7 +106,9 @@ class _FlatNUTS(NUTS):
         """Take one draw."""
         self._energies: list[tuple[object, float]] = []
         self._accept_sum, self._diverged, step_size = 0.0, False, self.step_size
-        self.sample(self.initial_params)
+        # Overflow is how a trajectory diverges, and Pyro's coin flips need no validation.
+        with np.errstate(all="ignore"), pyro.validation_enabled(False):
+            self.sample(self.initial_params)
         z, potential, _ = self._fetch_from_cache()
         energy = next((e for leaf, e in self._energies if leaf is z), self._initial_energy)
         steps = len(self._energies)
@@ -119,6 +125,7 @@ def run_pyro(
     kernel = _FlatNUTS(density, 0.5, tuning)
     kernel.initial_params = {_KEY: torch.zeros(size, dtype=torch.float64, device="cpu")}
     # Pyro ends adaptation at step t - 1 of t, and so needs one more to average the step size.
-    kernel.setup(warmup + 1 if warmup else 0)
+    with np.errstate(all="ignore"):
+        kernel.setup(warmup + 1 if warmup else 0)
     for _ in range(warmup + draws):
         yield kernel.transition()
