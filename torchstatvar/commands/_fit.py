@@ -29,6 +29,7 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(args := _parser().read(argv), int):
         return args
     from ..api import fit
+    from ..results._fit import was_interrupted
 
     prior = None if args.prior is None else parse_prior(args.prior)
     table = read_series(args)
@@ -44,7 +45,7 @@ def main(argv: Sequence[str]) -> int:
     note(f"Wrote {path}")
     for name in FORECAST_FILES if args.overwrite else ():
         path.with_name(name).unlink(missing_ok=True)  # they belong to the fit that was replaced
-    if not fitted.complete and any("interrupted" in problem for problem in fitted.warnings):
+    if was_interrupted(fitted):
         return 130
     show_summary(fitted, fitted.summary(), SUMMARY_ROWS)
     if forecasts:
@@ -60,7 +61,7 @@ def _parser() -> Parser:
     parser.add_argument(
         "--prior",
         type=str | None,
-        help="A name, such as adaptive, or a call: 'Minnesota(own=0.1)'. Exchangeable if not given.",
+        help="A name, such as adaptive, or a call: 'Minnesota(own=0.1)'. Else exchangeable.",
     )
     parser.add_argument("--steps", type=int, default=8, help="Steps to forecast; 0 for none.")
     parser.add_argument("--levels", action="store_true", help="Undo --log and --diff in forecasts.")

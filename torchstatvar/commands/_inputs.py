@@ -1,5 +1,6 @@
 """The tables that a command reads: the series, and the regressors."""
 
+from argparse import SUPPRESS
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
@@ -18,6 +19,7 @@ def add_input_options(parser: Parser) -> None:
         "file",
         type=str | None,
         nargs="?",
+        default=SUPPRESS,  # or its absence would override the file of a config
         help="CSV, TSV, xlsx or Parquet table; US growth, inflation and interest if not given.",
     )
     add_exog_option(parser)
@@ -35,7 +37,7 @@ def add_exog_option(parser: Parser) -> None:
 
 def read_series(args: Namespace) -> "pd.DataFrame":
     """The table that the user named, or the example, under the same reading options."""
-    if args.file is not None:
+    if args.get("file") is not None:
         return table_from_args(args.file, args)
     from importlib.resources import as_file, files
 

@@ -1,6 +1,18 @@
-"""What a fit gives back. The figures are in :mod:`torchstatvar.results.plots`."""
+"""What a fit gives back. The figures are in ``plots``, which loads matplotlib on first use."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from ._fit import Fit
 from ._forecast import Forecast
 
-__all__ = ["Fit", "Forecast"]
+if TYPE_CHECKING:
+    from . import plots
+
+__all__ = ["Fit", "Forecast", "plots"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(".plots", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

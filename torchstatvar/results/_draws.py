@@ -3,9 +3,10 @@
 A posterior may be lazy, and far larger than memory.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,10 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._errors import DomainError
+from .._limits import check_memory
 from ..maps import Dynamics, from_var, to_var
 from ..process._recursion import Recursion
+from ._regressors import without_regressors
 from ._scaling import Scaling
 
 if TYPE_CHECKING:
@@ -51,8 +54,11 @@ def walk(posterior: xr.Dataset, doubles: float, draws: int | None = None) -> Ite
 
 def fitted_scale(fit: "Fit") -> np.ndarray:
     """The unit in which each series was fitted, and in which results are computed."""
-    standardize = fit.settings["standardize"]
-    return Scaling.of(fit.data, fit.data.iloc[:, :0], mean=True, standardize=standardize).scale
+    if not fit.settings["standardize"]:
+        return np.ones(fit.data.shape[1])
+    exog = fit.data.iloc[:, :0] if fit.exog is None else fit.exog
+    rest = without_regressors(fit.data, exog, centred=True)
+    return Scaling.of(rest, exog, mean=True, standardize=True).scale
 
 
 def is_stationary_by_construction(fit: "Fit") -> bool:
@@ -137,3 +143,23 @@ def chunks(fit: "Fit", doubles: float = 0, draws: int | None = None) -> Iterator
     scale, stationary = fitted_scale(fit), is_stationary_by_construction(fit)
     for run in walk(fit.posterior, doubles + 2 * len(scale) * state_size(fit), draws):
         yield Chunk(run, scale, stationary)
+
+
+def collect(
+    fit: "Fit",
+    name: str,
+    compute: Callable[[Chunk], Tensor],
+    coords: dict[str, Any],
+    doubles: float,
+    draws: int | None,
+    dtype: type = float,
+) -> xr.DataArray:
+    """``compute`` of every chunk, as ``(sample, *coords)``."""
+    shape = (count_draws(fit.posterior, draws), *map(len, coords.values()))
+    size = math.prod(shape) * np.dtype(dtype).itemsize / 8
+    check_memory(f"The {name.replace('_', ' ')}", size, "Choose fewer series, steps or draws")
+    values, done = np.empty(shape, dtype), 0
+    for chunk in chunks(fit, doubles, draws):
+        values[done : done + len(chunk)] = compute(chunk).numpy()
+        done += len(chunk)
+    return xr.DataArray(values, coords, ("sample", *coords), name=name)

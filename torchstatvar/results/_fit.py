@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from . import _predict, _scores
+from . import _predict, _sample_path, _scores, _structure
 from ._diagnostics import summarize
 
-_NOT_SUMMARIZED = ("a", "pacf", "gamma0")
+_NOT_SUMMARIZED = ("a", "pacf", "gamma0", "ma_a", "ma_pacf")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -49,6 +49,17 @@ class Fit:
     forecast = _predict.forecast
     score = _scores.score
     msfe = _scores.msfe
+    impulse_responses = _structure.impulse_responses
+    variance_decomposition = _structure.variance_decomposition
+    autocovariances = _structure.autocovariances
+    spectral_density = _structure.spectral_density
+    roots = _structure.roots
+    half_lives = _structure.half_lives
+    prob_stationary = _structure.prob_stationary
+    historical_decomposition = _sample_path.historical_decomposition
+    residuals = _sample_path.residuals
+    log_likelihood = _sample_path.log_likelihood
+    impute = _sample_path.impute
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Mean, sd and a 90% interval of each entry; after MCMC, also MCSE, ESS and R-hat.
@@ -63,6 +74,25 @@ class Fit:
             raise ValueError(f"variables must be some of {known}, not {variables!r}.")
         markov = "diverging" in self.sample_stats or self.settings.get("info", {}).get("markov")
         return summarize(self.posterior, names, markov=bool(markov))
+
+    def order(self) -> pd.Series:
+        """The posterior probability of each autoregressive order from 0 to ``lags``."""
+        from ._order import order_probabilities
+
+        return order_probabilities(self)
+
+    def to_datatree(self, *, log_likelihood: bool = False) -> xr.DataTree:
+        """The groups that ArviZ reads; with ``log_likelihood``, also the one that ``loo`` needs."""
+        from ._storage import to_datatree
+
+        tree = to_datatree(self)
+        if log_likelihood:
+            pointwise = self.log_likelihood()
+            times = pointwise.indexes["time"].astype(str).to_numpy(object)
+            tree["log_likelihood"] = xr.DataTree(
+                pointwise.assign_coords(time=times).to_dataset(name="y")
+            )
+        return tree
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one netCDF file, which :func:`torchstatvar.load` and ArviZ open.
@@ -80,3 +110,8 @@ class Fit:
             f"{self.settings['lags']} lags, {sizes['chain']} x {sizes['draw']} draws"
             f"{'' if self.complete else ', incomplete'}>"
         )
+
+
+def was_interrupted(fit: Fit) -> bool:
+    """Whether Ctrl-C ended the run, rather than a fault."""
+    return not fit.complete and any("was interrupted" in problem for problem in fit.warnings)

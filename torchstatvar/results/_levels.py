@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data._transforms import ATTRS_KEY, _read_record, to_levels
+from ..data._transforms import ATTRS_KEY, Transform, _read_record, to_levels
 
 
 class Levels(NamedTuple):
@@ -59,6 +59,14 @@ class Levels(NamedTuple):
                         -len(values) :
                     ]
         return pd.DataFrame(values, self.table.index, self.table.columns)
+
+
+def transforms_of(table: pd.DataFrame) -> dict[str, Transform]:
+    """The logs and differences that ``read_table`` applied to the columns of ``table``."""
+    if ATTRS_KEY not in table.attrs:
+        return {}
+    series = _read_record(table.attrs[ATTRS_KEY])[3]
+    return {name: how for name, (how, _) in series.items() if name in table}
 
 
 def _is_intact(table: pd.DataFrame) -> bool:

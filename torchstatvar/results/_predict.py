@@ -119,7 +119,7 @@ def _sample(
 def _complete(
     chunk: Chunk, x: Tensor, past: int, last: int, copies: int, generator: torch.Generator
 ) -> Tensor:
-    """``(copies, draw, time, m)`` draws of ``x``, whose rows from ``last`` on are wholly unknown."""
+    """``(copies, draw, time, m)`` draws of ``x``, which is all NaN from row ``last`` on."""
     model = chunk.model
     direct = chunk.theta is None and past >= model.lags and not x[:, :past].isnan().any()
     known, states = draw_rows(chunk, x[:, : past if direct else last], copies, generator)

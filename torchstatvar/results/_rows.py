@@ -11,6 +11,7 @@ from .._limits import MAX_HORIZON
 from ..data._dates import future_index, label
 from ..data._frames import as_table
 from ..data._messages import listing, quote, warn
+from ._levels import transforms_of
 from ._regressors import align
 
 if TYPE_CHECKING:
@@ -39,6 +40,12 @@ def positions(known: Sequence[str] | pd.Index, names: Names, argument: str = "se
     return [known.index(name) for name in wanted]
 
 
+def choose(fit: "Fit", names: Names, argument: str = "series") -> tuple[list[int], np.ndarray]:
+    """The positions of some of the fit's series, and their labels."""
+    at = positions(fit.data.columns, names, argument)
+    return at, np.array(fit.data.columns[at], dtype=object)
+
+
 def is_dated(index: pd.Index) -> bool:
     return isinstance(index, pd.PeriodIndex | pd.DatetimeIndex)
 
@@ -64,6 +71,12 @@ def with_new_rows(fit: "Fit", rows: Any, name: str, *, revise: bool) -> pd.DataF
         rows = rows[None]
     new = as_table(rows, name=name, like=old.index)
     new = _match_columns(new, old.columns, name, "y")
+    fitted, taken = transforms_of(old), transforms_of(new)
+    if fitted and taken and (differ := [x for x in old if fitted.get(x) != taken.get(x)]):
+        raise ValueError(
+            f"{name} was read with other logs or differences of {listing(differ)} than the fitted "
+            "table. Read both in the same way."
+        )
     if is_dated(old.index) and is_dated(new.index):
         table = _join_by_date(old, new, name, revise)
     else:
@@ -137,8 +150,20 @@ def regressors(fit: "Fit", index: pd.Index, exog: Any = None) -> pd.DataFrame:
         )
     if isinstance(exog, pd.DataFrame) and set(fit.exog) <= set(exog) and is_dated(exog.index):
         exog = exog[list(fit.exog)]  # other columns may have gaps
+    exog = _after_fitted_rows(exog, fit.exog, index[known:])
     later = _match_columns(align(exog, index[known:]), fit.exog.columns, "exog", "x")
     return pd.DataFrame(np.vstack([fit.exog, later]), index, fit.exog.columns)
+
+
+def _after_fitted_rows(exog: Any, fitted: pd.DataFrame, index: pd.Index) -> Any:
+    """Undated regressors may repeat the fitted rows, and those that differences used up."""
+    frame = as_table(exog, name="exog", like=index)
+    if len(frame) > len(index) and not (is_dated(frame.index) and is_dated(index)):
+        frame = _match_columns(frame, fitted.columns, "exog", "y")
+        for end in range(len(fitted), len(fitted) + 3):
+            if np.array_equal(frame.iloc[end - len(fitted) : end], fitted):
+                return frame.iloc[end : end + len(index)]
+    return exog
 
 
 def conditions(given: Any, future: pd.Index, series: pd.Index) -> np.ndarray:

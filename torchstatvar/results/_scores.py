@@ -25,7 +25,7 @@ _ENSEMBLE_DOUBLES = 2**24  # 128 MB of samples; further origins take another pas
 
 
 class Task(NamedTuple):
-    """Forecasts of the series ``chosen``, ``horizons`` ahead, from each of the row counts ``origins``."""
+    """Forecasts of the ``chosen`` series. An origin is the number of rows that are known."""
 
     fit: "Fit"
     table: pd.DataFrame
@@ -161,12 +161,13 @@ def _block_losses(
         count = copies * len(error)
         ensemble[:, :, done : done + count] = drawn.permute(2, 3, 1, 0, 4).flatten(2, 3).numpy()
         done += count
+    shuffle = torch.randperm(ensemble.shape[2], generator=generator, device="cpu").numpy()
     crps, energy = np.full(seen.shape, np.nan), np.full((*seen.shape[:2], 1), np.nan)
     for at in zip(*np.nonzero(seen.any(-1)), strict=True):
-        members = ensemble[at] * scale
+        members = ensemble[at][shuffle] * scale
         origin = np.zeros(len(scale))
         crps[at] = scoringrules.crps_ensemble(origin, members.T, estimator="pwm", backend="numpy")
-        if seen[at].all():  # members half the ensemble apart stand for independent pairs
+        if seen[at].all():  # one random pair a member, since all pairs cost draws squared
             energy[at] = scoringrules.es_ensemble(
                 origin, members, estimator="akr_circperm", backend="numpy"
             )

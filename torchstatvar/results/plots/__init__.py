@@ -4,5 +4,15 @@ By default that is a new pyplot figure; pass ``figure=`` to draw on one of your 
 """
 
 from ._fan import fan_chart
+from ._parameters import order_chart, pacf_heatmap, root_circle
+from ._responses import response_grid
+from ._scores import score_chart
 
-__all__ = ["fan_chart"]
+__all__ = [
+    "fan_chart",
+    "order_chart",
+    "pacf_heatmap",
+    "response_grid",
+    "root_circle",
+    "score_chart",
+]

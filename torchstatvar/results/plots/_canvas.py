@@ -75,7 +75,7 @@ def draw_bands(axes: Axes, x: Any, quantiles: np.ndarray, intervals: Sequence[fl
 
 
 def time_axis(index: pd.Index) -> np.ndarray:
-    """Labels as values that matplotlib can place: periods by their start, times by the wall clock."""
+    """Labels for matplotlib: periods by their start, and times by the wall clock."""
     if isinstance(index, pd.PeriodIndex):
         years = index.year
         if years.min() < 1 or years.max() > 9999:  # beyond matplotlib's calendar

@@ -1,0 +1,1 @@
+"""The forecasting study in section 5 of Heaps (2023)."""

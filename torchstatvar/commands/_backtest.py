@@ -1,0 +1,75 @@
+"""``torchstatvar backtest``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ._inputs import add_input_options, exog_for, read_plain, read_series
+from ._options import NAMES, Parser, add_model_options, fit_arguments, parse_prior, split_names
+from ._output import add_output_options, check_outputs, show_table, write
+
+SCORE_FILES = ("scores.csv", "scores.png")
+
+
+def main(argv: Sequence[str]) -> int:
+    """Compare models by their forecasts; with ``--out``, write the scores and their chart too."""
+    if isinstance(args := _parser().read(argv), int):
+        return args
+    from matplotlib.figure import Figure
+
+    from .._backtest import backtest
+    from ..results.plots import score_chart
+    from ..results.plots._canvas import as_png
+
+    models = {text: _model(text) for text in args.priors}
+    table, exog = read_series(args), read_plain(args.exog)
+    check_outputs(args, SCORE_FILES)
+    scores = backtest(
+        table,
+        models,
+        test_size=len(table) // 5 if args.test_size is None else args.test_size,
+        horizons=args.horizons,
+        series=split_names(args.series, list(table)),
+        refit=args.refit,
+        window=args.window,
+        scaled=args.scaled,
+        exog=None if exog is None else exog_for(exog, table),
+        **fit_arguments(args),
+    )
+    keys = ["metric", "series", "model"]
+    wide = scores.set_index([*keys, "horizon"])["value"].unstack().add_prefix("h=")
+    show_table(wide.reset_index().rename_axis(columns=None))
+    if args.out is not None:
+        write(args, SCORE_FILES[0], scores)
+        write(args, SCORE_FILES[1], as_png(score_chart(scores, figure=Figure())))
+    return 0
+
+
+def _parser() -> Parser:
+    parser = Parser("backtest", "Compare priors by their forecasts of a table's last rows.")
+    add_input_options(parser)
+    add = parser.add_argument
+    add(
+        "--priors",
+        type=str,
+        nargs="+",
+        default=["exchangeable", "minnesota", "white-noise"],
+        help="Each a name or a call, such as 'Minnesota(own=0.1)'; or mle, or white-noise.",
+    )
+    add("--test_size", type=int | None, help="Last rows to forecast; a fifth if not given.")
+    add("--horizons", type=int, nargs="+", default=[1, 2, 4, 8], help="How far ahead to forecast.")
+    add("--series", type=NAMES, metavar="A,B", help="Series to score; all if not given.")
+    add("--refit", type=int, default=0, metavar="N", help="Fit again every N rows; 0 fits once.")
+    add("--window", type=int | None, help="Fit only this many of the latest rows.")
+    add("--scaled", action="store_true", help="Score each series in units of its earlier sd.")
+    add_output_options(parser, "Folder for scores.csv and scores.png.")
+    add_model_options(parser)
+    return parser
+
+
+def _model(text: str) -> Any:
+    from .._backtest import WHITE_NOISE
+
+    word = text.lower().replace("-", " ").replace("_", " ")
+    if word == WHITE_NOISE:
+        return WHITE_NOISE
+    return {"method": "mle"} if word == "mle" else parse_prior(text)

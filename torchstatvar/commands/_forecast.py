@@ -1,0 +1,93 @@
+"""``torchstatvar forecast``."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import Namespace
+
+from ._inputs import add_exog_option, read_plain
+from ._options import NAMES, Parser, split_names
+from ._output import FORECAST_FILES, add_output_options, check_outputs, show_table, write_forecast
+from ._table_options import add_table_options, table_from_args
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..results import Fit
+
+
+def main(argv: Sequence[str]) -> int:
+    """Print a forecast from a saved fit; with ``--out``, write its table and chart too."""
+    if isinstance(args := _parser().read(argv), int):
+        return args
+    from ..api import load
+    from ..results._rows import choose
+
+    fit = load(args.fit)
+    _, names = choose(fit, split_names(args.series, list(fit.data)))
+    check_outputs(args, FORECAST_FILES)
+    forecast = fit.forecast(
+        args.steps,
+        new=None if args.new is None else _read_new(args, fit),
+        exog=read_plain(args.exog),
+        given=_read_given(args.given),
+        levels=args.levels,
+        samples=args.samples,
+        seed=args.seed,
+    )
+    table = forecast.to_frame(args.quantiles).set_index("series", drop=False).loc[list(names)]
+    table = table.reset_index(drop=True)
+    if args.out is not None:
+        write_forecast(args, forecast, table)
+    show_table(table)
+    return 0
+
+
+def _parser() -> Parser:
+    parser = Parser("forecast", "Forecast from a saved fit, without fitting again.")
+    add = parser.add_argument
+    add("fit", type=str, help="A saved fit, or the folder that holds fit.nc.")
+    add("--steps", type=int, default=8, help="Steps to forecast.")
+    add("--series", type=NAMES, metavar="A,B", help="Series to show; all if not given.")
+    add("--quantiles", type=list[float], default=[0.05, 0.25, 0.5, 0.75, 0.95], help="To report.")
+    add("--levels", action="store_true", help="Undo the logs and differences of the fit.")
+    add("--new", type=str | None, metavar="FILE", help="Newer rows, or the whole updated table.")
+    add(
+        "--given",
+        type=dict[str, Any] | str | None,
+        metavar="FILE",
+        help="Future values to condition on: a table, or a mapping such as '{rate: [1, 1.5]}'.",
+    )
+    add_exog_option(parser)
+    add("--samples", type=int | None, help="Number of paths; one a draw if not given.")
+    add("--seed", type=int, default=0, help="Repeats the paths.")
+    add_output_options(parser, "Folder for forecast.csv and forecast.png.")
+    add_table_options(parser)
+    return parser
+
+
+def _read_given(given: dict[str, Any] | str | None) -> Any:
+    return {str(k): x for k, x in given.items()} if isinstance(given, dict) else read_plain(given)
+
+
+def _read_new(args: Namespace, fit: "Fit") -> "pd.DataFrame":
+    """The file of ``--new``, under the logs and differences that the fitted table was read with."""
+    from ..data._transforms import transformed
+    from ..results._levels import Levels, transforms_of
+    from ..results._rows import is_dated, with_new_rows
+
+    wanted, table = transforms_of(fit.data), table_from_args(args.new, args)
+    if not wanted or transforms_of(table):
+        return table  # any flags or FRED codes of its own must agree with the fit's
+    # A difference needs the level before it, which the file may leave to the fit's record.
+    levels = Levels.of(fit.data, fit.data).history()
+    lost = max(how.rows_lost for how in wanted.values())
+    start = table.iloc[lost : lost + len(levels)].reindex(columns=levels.columns)
+    if not is_dated(table.index) and start.reset_index(drop=True).equals(
+        levels.reset_index(drop=True)
+    ):
+        table = table.iloc[lost:]
+    joined = with_new_rows(replace(fit, data=levels), table, args.new, revise=True)
+    result = transformed(joined, wanted, args.new)
+    return result if is_dated(result.index) else result.iloc[len(levels) - lost :]

@@ -1,0 +1,119 @@
+"""What shocks do: impulse responses, and the decompositions that follow from them.
+
+The parameters need not be stationary. Matrices are ``[..., response, shock]``.
+"""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_square
+from ._recursion import Recursion, precision_of
+from ._series import lagged
+
+Shocks = Literal["cholesky", "generalized", "unit"]
+
+
+def impact(model: Recursion, kind: Shocks) -> Tensor:
+    """The ``(..., m, m)`` errors that each shock sets off, one a column."""
+    if kind == "cholesky":
+        return model.scale
+    if kind == "generalized":
+        return model.scale @ (model.scale / model.scale.norm(dim=-1, keepdim=True)).mT
+    if kind == "unit":
+        return model.eye(model.dim).expand_as(model.scale)
+    raise ValueError(f"kind must be 'cholesky', 'generalized' or 'unit', not {kind!r}.")
+
+
+def impulse_responses(
+    phi: Tensor,
+    sigma: Tensor,
+    steps: int,
+    *,
+    theta: Tensor | None = None,
+    kind: Shocks = "cholesky",
+) -> Tensor:
+    """``(..., steps + 1, m, m)``: the response of series i to shock j, from impact to ``steps`` on.
+
+    With ``y[t] = sum of psi[h] @ eps[t-h]``, the responses are ``psi[h] @ B``.
+
+    Args:
+        phi: ``(..., p, m, m)``.
+        sigma: ``(..., m, m)``.
+        steps: the last horizon.
+        theta: ``(..., q, m, m)`` moving-average coefficients, with a plus sign.
+        kind: "cholesky" takes B as the lower Cholesky factor of ``sigma``; "generalized" takes
+            ``B[:, j] = sigma[:, j] / sqrt(sigma[j, j])`` (Pesaran and Shin), which does not depend
+            on the order of the series; "unit" takes the identity.
+
+    >>> impulse_responses(torch.tensor([[[0.5]]]), torch.tensor([[4.0]]), 2).flatten()
+    tensor([2.0000, 1.0000, 0.5000])
+    """
+    check_count("steps", steps, 0)
+    model = Recursion.of(phi, sigma, theta)
+    responses = model.weights(steps + 1) @ impact(model, kind)[..., None, :, :]
+    return responses.to(precision_of(phi, sigma, theta))
+
+
+def variance_decomposition(
+    phi: Tensor,
+    sigma: Tensor,
+    steps: int,
+    *,
+    theta: Tensor | None = None,
+    kind: Shocks = "cholesky",
+) -> Tensor:
+    """``(..., steps, m, m)``: shock j's share of series i's forecast variance, from one step on.
+
+    The shares are cumulated squares of :func:`impulse_responses`, scaled to sum to one over the
+    shocks. For "generalized" shocks, which overlap, that scaling is Diebold and Yilmaz's.
+
+    >>> phi = torch.tensor([[[0.0, 1.0], [0.0, 0.0]]])
+    >>> variance_decomposition(phi, torch.eye(2), 2)[:, 0]
+    tensor([[1.0000, 0.0000],
+            [0.5000, 0.5000]])
+    """
+    check_count("steps", steps)
+    model = Recursion.of(phi, sigma, theta)
+    return shares(model, model.weights(steps), kind).to(precision_of(phi, sigma, theta))
+
+
+def shares(model: Recursion, weights: Tensor, kind: Shocks) -> Tensor:
+    """:func:`variance_decomposition`, for the series whose ``weights`` are given."""
+    if kind not in ("cholesky", "generalized"):
+        raise ValueError(f"kind must be 'cholesky' or 'generalized', not {kind!r}.")
+    parts = (weights @ impact(model, kind)[..., None, :, :]).square().cumsum(-3)
+    return parts / parts.sum(-1, keepdim=True)
+
+
+def historical_decomposition(
+    phi: Tensor, sigma: Tensor, errors: Tensor, *, theta: Tensor | None = None
+) -> Tensor:
+    """``(..., time, m, m)``: what the Cholesky shock j up to each row has added to series i.
+
+    ``errors`` is ``eps``, ``(..., time, m)``. The sum over the shocks is the path that they drive
+    from a state of zero; the rest of a series is due to where it started.
+
+    >>> historical_decomposition(torch.tensor([[[0.5]]]), torch.eye(1), torch.ones(3, 1)).flatten()
+    tensor([1.0000, 1.5000, 1.7500])
+    """
+    model = Recursion.of(phi, sigma, theta)
+    model.check_rows("errors", errors)
+    shocks = torch.linalg.solve_triangular(model.scale.mT, errors.double(), upper=True, left=False)
+    apart = (model.scale[..., None, :, :] * shocks[..., None, :]).movedim(-1, 0)
+    paths = model.run(model.row.new_zeros(model.size), apart)
+    return paths.movedim(0, -1).to(precision_of(phi, sigma, theta, errors))
+
+
+def residuals(phi: Tensor, y: Tensor) -> Tensor:
+    """``(..., time - p, m)``: the errors ``y[t] - sum of phi[i] @ y[t-1-i]`` of a zero-mean VAR.
+
+    >>> residuals(torch.tensor([[[0.5]]]), torch.tensor([[2.0], [3.0]]))
+    tensor([[2.]])
+    """
+    check_square("phi", phi, lagged=True)
+    model = Recursion.of(phi, torch.eye(phi.shape[-1], device=phi.device))
+    model.check_rows("y", y, model.lags)
+    errors = y - lagged(y.double(), model.lags) @ model.row.mT
+    return errors[..., model.lags :, :].to(precision_of(phi, y))
