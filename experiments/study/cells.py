@@ -6,6 +6,7 @@ import itertools
 import json
 import time
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -83,15 +84,18 @@ class Cell(NamedTuple):
         return tsv.fit(train, mean=False, standardize=False, progress=False, **arguments)
 
     def _monte_carlo_error(self, fit: tsv.Fit, test: pd.DataFrame, names: list[str]) -> np.ndarray:
-        """From the scores of each half of each chain, with random numbers of its own."""
+        """Of the paths, from eight seeds, and of the draws, from the halves of each chain."""
+
+        def variance(fits: list[tsv.Fit], seeds: Iterable[int]) -> np.ndarray:
+            pairs = zip(fits, seeds, strict=False)
+            scores = [x.score(test, self.horizons, names, seed=seed)["value"] for x, seed in pairs]
+            return np.var(scores, axis=0, ddof=1)
+
+        total = variance([fit] * 8, itertools.count(1))
         chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
-        if draws == 1:  # a point estimate: only the paths behind the energy score are random
-            parts = [fit.score(test, self.horizons, names, seed=seed)["value"] for seed in range(8)]
-            return np.std(parts, axis=0, ddof=1)
-        halves = itertools.product(range(chains), np.array_split(range(draws), 2))
-        parts = []
-        for seed, (chain, half) in enumerate(halves, 1):
-            part = dataclasses.replace(fit, posterior=fit.posterior.isel(chain=[chain], draw=half))
-            parts.append(part.score(test, self.horizons, names, seed=seed)["value"])
-        # A small batch is scored on more paths a draw, so this errs on the low side.
-        return np.std(parts, axis=0, ddof=1) / np.sqrt(len(parts))
+        if draws > 1:
+            halves = itertools.product(range(chains), np.array_split(range(draws), 2))
+            parts = [fit.posterior.isel(chain=[chain], draw=half) for chain, half in halves]
+            fits = [dataclasses.replace(fit, posterior=part) for part in parts]
+            total += variance(fits, itertools.repeat(0)) / len(fits)
+        return np.sqrt(total)

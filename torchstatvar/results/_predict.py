@@ -17,7 +17,7 @@ from ._draws import CHUNK_DOUBLES, Chunk, as_tensor, chunks, count_draws, seeded
 from ._forecast import Forecast
 from ._levels import Levels
 from ._rows import check_horizon, conditions, extend_index, regressors, with_new_rows
-from ._states import draw_rows, filter_doubles, is_observed, relevant_from
+from ._states import draw_rows, is_observed, relevant_from, sampler_doubles
 
 if TYPE_CHECKING:
     from ._fit import Fit
@@ -95,7 +95,7 @@ def _sample(
         check_memory("Conditioning on given", shared, "Fix fewer cells")
     else:
         each += 4 * last * state_size(fit)
-        shared = filter_doubles(fit, last) if fit.settings["ma_lags"] else 0
+        shared = sampler_doubles(fit, values[:last])
 
     paths, mean, done = np.empty((copies, draws, kept, m)), np.zeros((kept, m)), 0
     for chunk in chunks(fit, shared + copies * each, draws):

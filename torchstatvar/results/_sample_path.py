@@ -1,6 +1,7 @@
 """The fitted rows under the model: their errors, their density, their gaps and their causes."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,11 +12,11 @@ import xarray as xr
 from torch import Tensor
 
 from .._limits import check_memory
-from ..process import _responses, innovations
-from ..process._kalman import kalman_filter
-from ._draws import Chunk, collect, count_draws, is_stationary_by_construction, seeded, state_size
+from ..process import _responses
+from ._draws import Chunk, collect, count_draws, is_stationary_by_construction, seeded
+from ._filter import Step, run_filter
 from ._rows import Names, choose, regressors
-from ._states import draw_rows, filter_doubles, is_observed, state_space
+from ._states import draw_rows, sampler_doubles, uncertain_entries
 
 if TYPE_CHECKING:
     from ._fit import Fit
@@ -31,11 +32,14 @@ def residuals(fit: "Fit", *, standardize: bool = False, draws: int | None = None
     """
 
     def compute(chunk: Chunk) -> Tensor:
-        error, cov = _one_step(fit, chunk)
-        return error * (cov.diagonal(dim1=-2, dim2=-1).rsqrt() if standardize else chunk.unit)
+        errors = []
+        for step in _steps(fit, chunk):
+            variance = step.cov.diagonal(dim1=-2, dim2=-1)
+            errors.append(step.error * (variance.rsqrt() if standardize else chunk.unit))
+        return torch.stack(errors, 1)
 
     coords = {"time": _times(fit)[_first_row(fit) :], "series": choose(fit, None)[1]}
-    return collect(fit, "residuals", compute, coords, _work(fit), draws)
+    return collect(fit, "residuals", compute, coords, _filter_work(fit), draws)
 
 
 def log_likelihood(fit: "Fit") -> xr.DataArray:
@@ -49,25 +53,12 @@ def log_likelihood(fit: "Fit") -> xr.DataArray:
     kept = seen.any(1)
 
     def compute(chunk: Chunk) -> Tensor:
-        if chunk.stationary and is_observed(fit, fit.data.to_numpy()):
-            dyn = chunk.dynamics
-            white = innovations(dyn, _deviations(fit, chunk))
-            sds = dyn.scales.diagonal(dim1=-2, dim2=-1)[:, np.minimum(range(len(table)), dyn.lags)]
-        else:
-            error, cov = _one_step(fit, chunk)
-            if not seen.all():  # a missing cell becomes an independent zero of variance one
-                cov = torch.where(
-                    seen[:, None] & seen[..., None], cov, chunk.model.eye(len(seen.T))
-                )
-            factor = torch.linalg.cholesky(cov)
-            error = torch.where(seen, error, 0.0)[..., None]
-            white = torch.linalg.solve_triangular(factor, error, upper=False)[..., 0]
-            sds = factor.diagonal(dim1=-2, dim2=-1)
-        terms = white.square() / 2 + (sds * chunk.unit).log() + math.log(2 * math.pi) / 2
-        return -(terms * seen).sum(-1)[:, kept]
+        terms = [(x.white.square() / 2 + x.sds.log()).sum(-1) for x in _steps(fit, chunk)]
+        constants = (seen * (chunk.unit.log() + math.log(2 * math.pi) / 2)).sum(-1)
+        return -(torch.stack(terms, 1) + constants)[:, kept]
 
     coords = {"time": table.index.rename("time")[kept.numpy()]}
-    flat = collect(fit, "log_likelihood", compute, coords, _work(fit), None)
+    flat = collect(fit, "log_likelihood", compute, coords, _filter_work(fit), None)
     chains = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
     values = flat.values.reshape(*map(len, chains.values()), -1)
     return xr.DataArray(values, chains | coords, (*chains, "time"), name=flat.name)
@@ -134,31 +125,18 @@ def _first_row(fit: "Fit") -> int:
     return 0 if is_stationary_by_construction(fit) else fit.settings["lags"]
 
 
+def _filter_work(fit: "Fit") -> int:
+    width = fit.data.shape[1] + uncertain_entries(fit, fit.data.to_numpy())
+    return 2 * fit.data.size + 2 * width**2
+
+
 def _work(fit: "Fit") -> int:
-    rows, m = fit.data.shape
-    if is_observed(fit, fit.data.to_numpy()):
-        return rows * (state_size(fit) + m * m)
-    return 2 * filter_doubles(fit, rows)
+    return 4 * fit.data.size + sampler_doubles(fit, fit.data.to_numpy())
 
 
 def _deviations(fit: "Fit", chunk: Chunk) -> Tensor:
     return chunk.deviations(fit.data, regressors(fit, fit.data.index))
 
 
-def _one_step(fit: "Fit", chunk: Chunk) -> tuple[Tensor, Tensor]:
-    """Forecast errors ``(draw, time, m)``, and their variances, whose time axis may be one."""
-    x, model = _deviations(fit, chunk), chunk.model
-    if is_observed(fit, fit.data.to_numpy()):
-        if not chunk.stationary:
-            return _responses.residuals(chunk.phi, x), chunk.sigma[:, None]
-        dyn, p = chunk.dynamics, model.lags
-        start = dyn.scales[:, :p] @ innovations(dyn, x[:, :p])[..., None]
-        cov = (dyn.scales @ dyn.scales.mT)[:, np.minimum(range(x.shape[1]), p)]
-        return torch.cat([start[..., 0], _responses.residuals(chunk.phi, x)], 1), cov
-    space, m = state_space(chunk, x), model.dim
-    mean, cov = kalman_filter(space, x)
-    row = model.row[:, None]
-    error = torch.cat([x[:, :1], x[:, 1:] - mean[:, :-1] @ model.row.mT], 1)
-    later = row @ cov[:, :-1] @ row.mT + chunk.sigma[:, None]
-    cov = torch.cat([space.initial_cov[..., :m, :m].expand(len(x), m, m)[:, None], later], 1)
-    return error[:, _first_row(fit) :], cov[:, _first_row(fit) :]
+def _steps(fit: "Fit", chunk: Chunk) -> Iterator[Step]:
+    return run_filter(chunk, _deviations(fit, chunk), given_start=not chunk.stationary)

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from .._limits import check_memory
 from ._draws import Chunk, as_tensor, chunks, count_draws, fitted_scale, seeded, state_size
+from ._filter import Belief, beliefs
 from ._rows import Names, check_horizon, positions, regressors, with_new_rows
-from ._states import filter_doubles, filtered, is_observed, relevant_from
+from ._states import relevant_from, uncertain_entries
 
 if TYPE_CHECKING:
     from ._fit import Fit
@@ -205,21 +206,17 @@ def _predictions(task: Task, copies: int) -> Iterator[tuple[Tensor, Tensor]]:
     outcomes, targets = task.outcomes(), np.minimum(task.targets(), len(values) - 1)
     rows, exog = task.table.iloc[window], task.exog.iloc[targets.ravel()]
     doubles = (2 + copies) * outcomes.size + (len(rows) + 2 * k) * state_size(fit)
-    if not is_observed(fit, values[window]):
-        doubles += filter_doubles(fit, len(rows)) + outcomes.size * k
+    if unsure := uncertain_entries(fit, values[window]):
+        doubles += 2 * outcomes.size * k + (len(task.origins) + 4) * unsure**2
     for chunk in chunks(fit, doubles):
-        state, spread = filtered(chunk, chunk.deviations(rows, task.exog.iloc[window]))
-        count = len(task.origins)
-        spread = None if spread is None else spread[:, -count:]
-        mean, cov = _look_ahead(chunk, state[:, -count:], spread, task)
+        known = beliefs(chunk, chunk.deviations(rows, task.exog.iloc[window]), len(task.origins))
+        mean, cov = _look_ahead(chunk, known, task)
         location = chunk.location(exog)[..., task.chosen].unflatten(1, targets.shape)
         yield mean + (location - as_tensor(outcomes)) / chunk.unit[task.chosen], cov
 
 
-def _look_ahead(
-    chunk: Chunk, state: Tensor, spread: Tensor | None, task: Task
-) -> tuple[Tensor, Tensor]:
-    model = chunk.model
+def _look_ahead(chunk: Chunk, known: list[Belief], task: Task) -> tuple[Tensor, Tensor]:
+    model, state = chunk.model, torch.stack([belief.mean for belief in known], 1)
     loadings = model.loadings(model.eye(model.dim)[task.chosen])
     loading, noise, means, covs = next(loadings), state.new_zeros(()), [], []
     for step in range(1, task.horizons[-1] + 1):
@@ -227,6 +224,8 @@ def _look_ahead(
         loading, noise = next(loadings), noise + (response @ response.mT)[:, None]
         if step in task.horizons:
             means.append(state @ loading.mT)
-            wide = loading[:, None]
-            covs.append(noise if spread is None else noise + wide @ spread @ wide.mT)
+            covs.append(noise)
+            if any(len(belief.at) for belief in known):
+                carried = [loading[..., x.at] @ x.cov @ loading[..., x.at].mT for x in known]
+                covs[-1] = noise + torch.stack(carried, 1)
     return torch.stack(means, 1), torch.stack(covs, 1)

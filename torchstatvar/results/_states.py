@@ -9,9 +9,9 @@ from torch import Tensor
 from ..maps import spectral_radius
 from ..maps._companion import solve_lyapunov
 from ..process._impute import impute
-from ..process._kalman import kalman_filter, kalman_sample
+from ..process._kalman import kalman_sample
 from ..process._state_space import StateSpace
-from ._draws import Chunk, state_size
+from ._draws import Chunk, is_stationary_by_construction, state_size
 
 if TYPE_CHECKING:
     from ._fit import Fit
@@ -36,38 +36,33 @@ def is_observed(fit: "Fit", values: np.ndarray) -> bool:
     return not fit.settings["ma_lags"] and len(values) >= p and not np.isnan(values).any()
 
 
-def filter_doubles(fit: "Fit", rows: int) -> int:
-    """The numbers that the Kalman filter holds for one draw."""
-    return (rows + 30) * state_size(fit) ** 2 // 2
+def uncertain_entries(fit: "Fit", values: np.ndarray) -> int:
+    """The most entries of the state that are unknown at once, along ``values``."""
+    if fit.settings["ma_lags"]:
+        return state_size(fit)
+    return int(np.convolve(np.isnan(values).sum(1), np.ones(fit.settings["lags"])).max())
 
 
-def state_space(chunk: Chunk, x: Tensor) -> StateSpace:
-    """The model of ``(draw, time, m)`` rows ``x``, for the Kalman filter."""
+def sampler_doubles(fit: "Fit", values: np.ndarray) -> int:
+    """The numbers that :func:`draw_rows` holds for one draw."""
+    size = state_size(fit)
+    if fit.settings["ma_lags"] or not is_stationary_by_construction(fit):
+        return 0 if is_observed(fit, values) else (len(values) + 30) * size**2 // 2
+    return 5 * values.size + 12 * (size + values.shape[1]) ** 2
+
+
+def stationary_variance(chunk: Chunk) -> Tensor:
+    """Of a VARMA's state."""
+    radius = float(spectral_radius(chunk.phi).max())
+    return solve_lyapunov(*chunk.model.matrices(), radius=radius if radius < 1 else None)
+
+
+def _state_space(chunk: Chunk) -> StateSpace:
     model = chunk.model
-    if chunk.theta is None and chunk.stationary:
-        return StateSpace.of(chunk.dynamics)
-    transition, noise = model.matrices()
-    if chunk.stationary:
-        radius = float(spectral_radius(chunk.phi).max())
-        start = solve_lyapunov(transition, noise, radius=radius if radius < 1 else None)
-    elif x[:, : model.lags].isnan().any():
-        raise ValueError(
-            f"This prior has no stationary law to start from, so it needs {model.lags} complete "
-            "rows in a run, and the data have none."
-        )
-    else:
-        start = model.eye(model.size)  # any will do: p complete rows then fix the state
+    # A comparator's rows begin with p complete ones, which fix the state whatever its start.
+    start = stationary_variance(chunk) if chunk.stationary else model.eye(model.size)
     observe = model.eye(model.dim, model.size)[None]
-    return StateSpace(transition, noise, start, observe, observe.new_zeros(1, model.dim, 1))
-
-
-def filtered(chunk: Chunk, x: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The state's mean and variance after each row of ``x`` from the p-th; None for no variance."""
-    lags = chunk.model.lags
-    if chunk.theta is None and not x.isnan().any():
-        return x.unfold(1, lags, 1).flip(-1).mT.flatten(-2), None
-    mean, cov = kalman_filter(state_space(chunk, x), x)
-    return mean[:, lags - 1 :], cov[:, lags - 1 :]
+    return StateSpace(*model.matrices(), start, observe, observe.new_zeros(1, model.dim, 1))
 
 
 def draw_rows(
@@ -78,5 +73,5 @@ def draw_rows(
         return x.expand(copies, *x.shape), None
     if chunk.theta is None and chunk.stationary:
         return impute(chunk.dynamics, x.expand(copies, *x.shape), generator=generator), None
-    states = kalman_sample(state_space(chunk, x), x, (copies,), generator=generator)
+    states = kalman_sample(_state_space(chunk), x, (copies,), generator=generator)
     return torch.where(x.isnan(), states[..., : x.shape[-1]], x), states
