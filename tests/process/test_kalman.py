@@ -154,6 +154,16 @@ def test_padded_sequences_equal_separate_runs(engine):
             assert_close(found, expected)
 
 
+def test_series_with_the_same_gaps_equal_separate_runs():
+    model = StateSpace(*(x.requires_grad_() for x in random_model("varying full", 8)))
+    y = randn(5, 8, 3) + with_gaps(torch.zeros(2, 8, 3))[[0, 0, 1, 1, 0]]
+    together, weights = everything(model, y)[:5], randn(5)
+    alone = [torch.stack(x) for x in zip(*(everything(model, row)[:5] for row in y), strict=True)]
+    grads = [torch.autograd.grad(outputs[0] @ weights, model) for outputs in (together, alone)]
+    for found, expected in zip((*together, *grads[0]), (*alone, *grads[1]), strict=True):
+        assert_close(found, expected)
+
+
 def test_the_gradient_at_zero_noise_is_the_one_sided_slope(engine):
     model, y = random_model("zero", 8), with_gaps(randn(8, 3))
     noise = model.obs_cov.requires_grad_()

@@ -253,32 +253,37 @@ def _smooth_variances(
 def infer(
     models: Arrays,
     seen: Array,
+    groups: Array,
     y: Array,
     backward: bool,
     out: Array,
     solutions: Arrays,
     covs: Array,
+    group_bars: Arrays,
     bars: Arrays,
     tape: Arrays,
     work: Arrays,
 ) -> None:
     """Set the log likelihoods ``out``, and the filtered means x and variances ``covs``.
 
-    With ``backward`` the moments are smoothed, and each series' gradient is added to its own
-    ``bars``; that for ``y`` is -u. Solutions of length one are overwritten by series after series.
+    Series i has the model, gaps and variances ``groups[i]``, which neighbours may share. With
+    ``backward`` the moments are smoothed, and a series' gradient is its ``bars`` plus its group's,
+    and -u for ``y``. Solutions of length one are overwritten by series after series.
     """
+    log_norm = 0.0
     for i in range(len(out)):
-        model, at = _pick(models, i), min(i, len(solutions[0]) - 1)
-        x, r, u = solutions[0][at], solutions[1][at], solutions[2][i]
-        out[i] = _variances(model, seen[i], tape, work)
-        out[i] -= 0.5 * _filter(model[0], seen[i], y[i], x[:0], x[:0], x, tape, work)
+        g, at = groups[i], min(i, len(solutions[0]) - 1)
+        model, x, r, u = _pick(models, g), solutions[0][at], solutions[1][at], solutions[2][i]
+        if i == 0 or g != groups[i - 1]:
+            log_norm = _variances(model, seen[g], tape, work)
+            for t in range(covs.shape[1]):
+                copy(covs[g, t], tape[0][t])
+            if backward:
+                _smooth_variances(model[0], seen[g], covs[g], _pick(group_bars, g), tape, work)
+        out[i] = log_norm - 0.5 * _filter(model[0], seen[g], y[i], x[:0], x[:0], x, tape, work)
         if backward:
             _smooth(model[0], x[:0], x, r, u, tape, work)
-            _smooth_variances(model[0], seen[i], covs[i], _pick(bars, i), tape, work)
             _add_products(_pick(bars, i), r, u, x, r, u)
-        else:
-            for t in range(covs.shape[1]):
-                copy(covs[i, t], tape[0][t])
 
 
 @entry

@@ -21,6 +21,7 @@ class _Problem:
     def __init__(self, model: Sequence[Tensor], seen: Tensor, batch: torch.Size) -> None:
         self.batch, self.size = batch, math.prod(batch)
         self.model = tuple(self.flat(x, n) for x, n in zip(model, EVENT_DIMS, strict=True))
+        self.varied = any(x.shape[:-n].numel() > 1 for x, n in zip(model, EVENT_DIMS, strict=True))
         self.steps, self.k, self.n = *seen.shape[-2:], model[0].shape[-1]
         mask = np.broadcast_to(seen.numpy(), (*batch, self.steps, self.k))
         self.seen = np.array(mask, order="C").reshape(self.size, self.steps, self.k)
@@ -32,8 +33,8 @@ class _Problem:
     def tensor(self, x: np.ndarray) -> Tensor:
         return torch.from_numpy(x.reshape((*self.batch, *x.shape[1:])))
 
-    def bars(self) -> Arrays:
-        return tuple(np.zeros(x.shape) for x in self.model)
+    def bars(self, count: int) -> Arrays:
+        return tuple(np.zeros((count, *x.shape[1:])) for x in self.model)
 
     def scratch(self) -> tuple[Arrays, Arrays]:
         return _kalman.allocate(self.steps, self.k, self.n, self.model[4].shape[-1] == 1)
@@ -42,17 +43,22 @@ class _Problem:
         """The log likelihood, means and variances; and the gradients, that of ``y`` first."""
         paths = (self.size if moments else 1, self.steps, self.n)
         x, r, u = np.empty(paths), np.empty(paths), np.empty(self.seen.shape)
-        covs = np.empty((self.size, self.steps * moments, self.n, self.n))
-        out, bars = np.empty(self.size), self.bars() if backward else self.model
-        data = self.model, self.seen, self.flat(y, 2)
-        _kalman.infer(*data, backward, out, (x, r, u), covs, bars, *self.scratch())
-        return (out, x, covs), (np.negative(u, out=u), *bars) if backward else ()
+        # Variances depend on the model and the gaps alone, so series that share both share them.
+        fresh = np.ones(self.size, bool)
+        fresh[1:] = self.varied or (self.seen[1:] != self.seen[:-1]).any((1, 2))
+        groups, count = fresh.cumsum() - 1, int(fresh.sum())
+        covs = np.empty((count, self.steps * moments, self.n, self.n))
+        out, data = np.empty(self.size), (self.model, self.seen[fresh], groups, self.flat(y, 2))
+        shared, own = (self.bars(n * backward) for n in (count, self.size))
+        _kalman.infer(*data, backward, out, (x, r, u), covs, shared, own, *self.scratch())
+        bars = (bar + part[groups] for bar, part in zip(own, shared, strict=True))
+        return (out, x, covs[groups]), (np.negative(u, out=u), *bars) if backward else ()
 
     def solve(self, sides: Arrays, primal: Arrays | None = None) -> tuple[Arrays, Arrays]:
         """The solutions x, r and u; and given those of the ``primal``, the model's adjoints."""
         shape = (len(sides[0]), self.size, self.steps)
         found = tuple(np.empty((*shape, size)) for size in (self.n, self.n, self.k))
-        bars = self.model if primal is None else self.bars()
+        bars = self.bars(0 if primal is None else self.size)
         _kalman.solve(self.model, self.seen, sides, found, primal or found, bars, *self.scratch())
         return found, bars
 
