@@ -102,10 +102,10 @@ def _reshape_for_forecasting(law: Path, batch_shape: Sequence[int]) -> Path:
         return all(n in (1, sizes.get(dim)) for dim, n in enumerate(shape, -len(shape)))
 
     old, new = tuple(law.batch_shape), tuple(batch_shape)
-    if new == (*old, 1):
-        if old[-1:] == (1,) and (fits(old) or not fits(new)) and sizes:
+    if sizes and new == (*old, 1):
+        if fits(old) and (old[-1:] == (1,) or not fits(new)):
             return copy.copy(law)
-        if sizes and any(n > 1 for n in new[: min(sizes)]):
+        if any(n > 1 for n in new[: min(sizes)]):
             raise ValueError(
                 f"The batch shape {old} does not fit the model's plates, {sizes}. Every sampled "
                 "parameter must keep its trailing batch axis of length one; a mean belongs in the "

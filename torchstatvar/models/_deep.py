@@ -146,7 +146,8 @@ class DeepStateSpace(DeepCore):
             shared = self.latent.guide()
             if own:
                 batch, _ = self._batch(data, covariates, context)
-                dyn, shape[1] = self._infer_dynamics(shared, batch), len(batch.y)
+                dyn = self._sample_dynamics(shared, batch.context, *self._encode(batch)[2:])
+                shape[1] = len(batch.y)
             else:
                 dyn = self.latent(shared, shared[0].new_empty(1, 0))
         kept = shape[samples is None : 1 + own]
@@ -162,7 +163,7 @@ class DeepStateSpace(DeepCore):
         samples: int = 1000,
         seed: int | None = 0,
     ) -> Any:
-        """A :class:`~torchstatvar.Forecast` of the ``steps`` rows after ``data``, for each sequence.
+        """A :class:`~torchstatvar.Forecast` of the ``steps`` rows after each sequence.
 
         ``covariates`` must cover the data and those rows. The ``mean`` is that of the paths.
         """
@@ -210,9 +211,10 @@ class DeepStateSpace(DeepCore):
         return self._each(answer, data, covariates, context, seed)
 
     def _paths(self, batch: Batch, samples: int) -> Iterator[Tensor]:
+        encoding = self._encode(batch)
         for size in _chunks(samples, batch):
             with pyro.plate("draws", size, dim=-2):
-                paths = self.guide(*batch)
+                paths = self._sample_paths(batch, encoding)
             yield paths
 
     def _draw(self, batch: Batch, samples: int, rows: slice | list[int]) -> Tensor:

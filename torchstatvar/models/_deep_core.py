@@ -34,6 +34,15 @@ class Batch(NamedTuple):
     context: Tensor
 
 
+class Encoding(NamedTuple):
+    """Each row's factor, with NaN in z for an empty row; and the law of each embedding."""
+
+    z: Tensor
+    w: Tensor
+    mean: Tensor
+    log_sd: Tensor
+
+
 class DeepCore(PyroModule):
     """What ``DeepStateSpace`` does with tensors. That class documents the arguments."""
 
@@ -119,13 +128,7 @@ class DeepCore(PyroModule):
         """The Pyro guide, with the arguments of ``model``. Returns the paths that it drew."""
         batch = self._checked(y, covariates, context)
         self._show_parameters()
-        shared = self.latent.guide()
-        with pyro.plate("sequences", len(batch.y), dim=-1, device=y.device), _weighted(scale):
-            rows, present = self._encoder_rows(batch)
-            dyn = self._infer_dynamics(shared, batch)
-            z, w = self._factors(rows)
-            z = torch.where(present[..., None], z, torch.nan)  # an empty row has no factor
-            return pyro.sample("x", PathPosterior(dyn, w, rows.new_ones(1, z.shape[-1], 1), z))
+        return self._sample_paths(batch, self._encode(batch), scale)
 
     def forward(self, *args: Any, **kwargs: Any) -> None:
         """The same as ``model``."""
@@ -161,12 +164,22 @@ class DeepCore(PyroModule):
         _check_finite("context", context)
         return Batch(y, covariates, context)
 
-    def _encoder_rows(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The standardised cells, their mask and the covariates; and which rows have any cell."""
+    def _encode(self, batch: Batch) -> Encoding:
+        """All that the guide's networks make of the data; no draw changes it."""
         seen = batch.y == batch.y
         cells = self.observations.units(self.observations.link(batch.y))
         parts = torch.where(seen, cells, 0.0), seen, self.covariate_units(batch.covariates)
-        return torch.cat(parts, -1), seen.any(-1)
+        rows, present = torch.cat(parts, -1), seen.any(-1)
+        z, w = self._factors(rows)
+        code = self.summary(rows, present) if self.embedding_dim else (batch.context[:, :0],) * 2
+        return Encoding(torch.where(present[..., None], z, torch.nan), w, *code)
+
+    def _sample_paths(self, batch: Batch, encoding: Encoding, scale: float = 1.0) -> Tensor:
+        z, w, *code = encoding
+        shared = self.latent.guide()
+        with pyro.plate("sequences", len(z), dim=-1, device=z.device), _weighted(scale):
+            dyn = self._sample_dynamics(shared, batch.context, *code)
+            return pyro.sample("x", PathPosterior(dyn, w, z.new_ones(1, z.shape[-1], 1), z))
 
     def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """z and W of each row's factor, ``exp(-|z - W x|^2 / 2)``."""
@@ -182,11 +195,6 @@ class DeepCore(PyroModule):
                 f"shapes (batch, time, r) and (batch, time, r, {m}), but returned {shapes}."
             )
         return parts[0], parts[1]
-
-    def _infer_dynamics(self, shared: Shared, batch: Batch) -> Dynamics:
-        nothing = batch.context[:, :0]
-        code = self.summary(*self._encoder_rows(batch)) if self.embedding_dim else (nothing,) * 2
-        return self._sample_dynamics(shared, batch.context, *code)
 
     def _sample_dynamics(
         self, shared: Shared, context: Tensor, mean: Tensor, log_sd: Tensor

@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from ..maps._roots import cholesky
 
+_CAP = 4.0  # sds past which an outlier tells the encoder's network nothing new
+
 
 class Perceptron(nn.Sequential):
     """A multilayer perceptron, whose output starts at zero if it is ``quiet``."""
@@ -53,10 +55,11 @@ class Encoder(nn.Module):
         cells, seen, covariates = rows.tensor_split([k, 2 * k], -1)
         views = cells - self.offsets[:, 0] - covariates @ self.offsets[:, 1:].T
         level, slope, tail = self.log_precision
-        log_precision = level + slope * cells.asinh() - tail * cells.square().log1p()
+        capped = _CAP * (rows / _CAP).tanh()
+        log_precision = level + slope * capped[..., :k] - tail * cells.square().log1p()
         if self.bend is not None:
             # Scaled, lest one step of Adam on many inputs at once saturate the first layer.
-            shift, stretch = self.bend(rows.asinh() / k**0.5).chunk(2, -1)
+            shift, stretch = self.bend(capped / k**0.5).chunk(2, -1)
             views, log_precision = views + shift, log_precision + stretch
         if k <= 2 * m:
             weights = (log_precision / 2).exp() * seen
@@ -90,9 +93,9 @@ class Summary(nn.Module):
 
 
 def principal_loadings(cells: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """Loadings and noise variances to start from, for standardised ``(rows, k)`` cells with gaps."""
-    cells = cells[~cells.isnan().all(-1)].nan_to_num().double()
-    _, values, vectors = torch.linalg.svd(cells, full_matrices=False)
+    """Loadings and noise variances to start from, for standardised ``(rows, k)`` cells."""
+    _, values, vectors = torch.linalg.svd(cells.nan_to_num(), full_matrices=False)
     # Shrinking leaves every series some noise, even with as many states as series.
     loadings = 0.9 * vectors[:dim].T * values[:dim] / len(cells) ** 0.5
-    return loadings, 1 - loadings.square().sum(-1)
+    noise = cells.square().nanmean(0) - loadings.square().sum(-1)
+    return loadings, noise.clamp(min=1e-3)  # a constant series would start with none
