@@ -1,8 +1,7 @@
 """The adaptive prior's matrices and log density. Mirrors ``priors.Adaptive.sample_a``.
 
 The unconstrained vector holds log global_scale and decay (2 each), log lag_scale ``(p, 2)``, mu
-``(p,)`` and the raw diagonal ``(p, m)``; then, if m > 1, log row_scale and log col_scale (m each)
-and the raw off-diagonal entries ``(p, m, m - 1)``.
+``(p,)``, the raw diagonal ``(p, m)`` and the raw off-diagonal entries ``(p, m, m - 1)``.
 """
 
 import math
@@ -16,7 +15,7 @@ from ._linalg import Array
 
 _DECAY, _LAG_SCALE = 2, 4
 # What ``fill`` leaves for ``finish``, for each lag and series.
-_TANH, _COSH, _LEFT, _RIGHT, _ROOM_BAR = range(5)
+_TANH, _COSH, _ROOM, _ROOM_BAR = range(4)
 
 
 class Form(NamedTuple):
@@ -28,7 +27,6 @@ class Form(NamedTuple):
     decay: float
     decay_sd: float
     lag_sd: float
-    spread: float
     coupling: float
     df: float
     knee: float
@@ -44,7 +42,7 @@ class AdaptiveTwin:
     """A ``priors._base.Twin``."""
 
     def __init__(self, form: Form, dim: int, lags: int) -> None:
-        self._form, self._kept = np.array([tuple(form)], _FORM), np.empty((5, lags, dim))
+        self._form, self._kept = np.array([tuple(form)], _FORM), np.empty((4, lags, dim))
 
     def fill(self, z: Array, a: Array, cov: Array) -> None:
         _fill(self._form, z, a, self._kept)
@@ -54,17 +52,16 @@ class AdaptiveTwin:
 
 
 @kernel
-def _offsets(p: int, m: int) -> tuple[int, int, int, int, int]:
-    """Where mu, the diagonal, the row scales, the column scales and the other entries begin."""
+def _offsets(p: int, m: int) -> tuple[int, int, int]:
+    """Where mu, the diagonal and the other entries begin."""
     mu = _LAG_SCALE + 2 * p
-    row = mu + p + p * m
-    return mu, mu + p, row, row + m, row + 2 * m
+    return mu, mu + p, mu + p + p * m
 
 
 @entry
 def _fill(forms: Array, z: Array, a: Array, kept: Array) -> None:
     form, p, m = forms[0], a.shape[0], a.shape[1]
-    mu, diagonal, row, col, at = _offsets(p, m)
+    mu, diagonal, at = _offsets(p, m)
     for s in range(p):
         scale = math.exp(z[_LAG_SCALE + 2 * s])
         for i in range(m):
@@ -72,14 +69,12 @@ def _fill(forms: Array, z: Array, a: Array, kept: Array) -> None:
             a[s, i, i] = sinh = math.sinh(entry_value(raw, z[mu + s], scale, form.knee))
             cosh = math.sqrt(1.0 + sinh * sinh)
             kept[_COSH, s, i], kept[_TANH, s, i] = cosh, sinh / cosh
-            if m > 1:
-                room = form.coupling * math.log(cosh)
-                kept[_LEFT, s, i] = math.exp(z[_LAG_SCALE + 2 * s + 1] + room + z[row + i])
-                kept[_RIGHT, s, i] = math.exp(room + z[col + i])
+            kept[_ROOM, s, i] = cosh**form.coupling
+        shared = math.exp(z[_LAG_SCALE + 2 * s + 1])
         for i in range(m):
             for j in range(m):
                 if i != j:
-                    scale = kept[_LEFT, s, i] * kept[_RIGHT, s, j]
+                    scale = shared * kept[_ROOM, s, i] * kept[_ROOM, s, j]
                     a[s, i, j] = entry_value(form.off_diagonal_unit * z[at], 0.0, scale, form.knee)
                     at += 1
 
@@ -93,7 +88,7 @@ def _normal(z: Array, grad: Array, at: int, loc: float, sd: float) -> float:
 
 @kernel
 def _hyperprior(form: Array, z: Array, grad: Array, p: int, m: int) -> float:
-    mu, _, row, _, end = _offsets(p, m)
+    mu = _offsets(p, m)[0]
     total = _normal(z, grad, 0, form.diagonal_median, form.global_sd)
     total += _normal(z, grad, 1, form.off_diagonal_median, form.global_sd)
     for kind in range(2):
@@ -105,16 +100,13 @@ def _hyperprior(form: Array, z: Array, grad: Array, p: int, m: int) -> float:
             grad[_DECAY + kind] += grad[at] * log_lag
     for s in range(p):
         total += _normal(z, grad, mu + s, 0.0, 1.0 / (s + 1.0))
-    for at in range(row, end if m > 1 else row):
-        total += _normal(z, grad, at, 0.0, form.spread)
     return total
 
 
 @kernel
 def _off_diagonal(form: Array, z: Array, a_bar: Array, grad: Array, kept: Array, s: int) -> float:
     p, m = a_bar.shape[0], a_bar.shape[1]
-    _, _, row, col, at = _offsets(p, m)
-    at += s * m * (m - 1)
+    at, shared = _offsets(p, m)[2] + s * m * (m - 1), math.exp(z[_LAG_SCALE + 2 * s + 1])
     df, unit, room_bar = form.df, form.off_diagonal_unit, kept[_ROOM_BAR, s]
     # Logarithms are the dear part, so they are taken of running products.
     total, narrows, tails = 0.0, 1.0, 1.0
@@ -123,13 +115,12 @@ def _off_diagonal(form: Array, z: Array, a_bar: Array, grad: Array, kept: Array,
         for j in range(m):
             if i == j:
                 continue
-            raw, scale = unit * z[at], kept[_LEFT, s, i] * kept[_RIGHT, s, j]
+            raw, scale = unit * z[at], shared * kept[_ROOM, s, i] * kept[_ROOM, s, j]
             u, narrow, q = standardized(raw, 0.0, scale, form.knee)
             slope = -(df + 1.0) * u / (df + u * u)
             raw_bar, _, scale_bar = entry_adjoint(raw, 0.0, u, narrow, q, slope, a_bar[s, i, j])
             grad[at] = unit * raw_bar
             row_bar += scale_bar
-            grad[col + j] += scale_bar
             room_bar[j] += scale_bar
             at += 1
             narrows *= narrow
@@ -137,7 +128,6 @@ def _off_diagonal(form: Array, z: Array, a_bar: Array, grad: Array, kept: Array,
             if not (1e-100 < narrows < 1e100 and tails < 1e100):
                 total += math.log(narrows) - 0.5 * (df + 1.0) * math.log(tails)
                 narrows = tails = 1.0
-        grad[row + i] += row_bar
         grad[_LAG_SCALE + 2 * s + 1] += row_bar
         room_bar[i] += row_bar
     return total + math.log(narrows) - 0.5 * (df + 1.0) * math.log(tails)
@@ -151,8 +141,7 @@ def _finish(forms: Array, z: Array, a_bar: Array, grad: Array, kept: Array) -> f
     for s in range(p):
         for i in range(m):
             kept[_ROOM_BAR, s, i] = 0.0
-        if m > 1:
-            total += _off_diagonal(form, z, a_bar, grad, kept, s)
+        total += _off_diagonal(form, z, a_bar, grad, kept, s)
         scale, loc = math.exp(z[_LAG_SCALE + 2 * s]), z[mu + s]
         for i in range(m):
             x_bar = a_bar[s, i, i] * kept[_COSH, s, i]

@@ -2,18 +2,28 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from ._base import Prior, Twin
-from ._entries import KNEE, assemble, off_diagonal, record, sample_entries, unit_for
+from ._entries import (
+    KNEE,
+    assemble,
+    diagonal_unit,
+    off_diagonal,
+    record,
+    sample_entries,
+    split_start,
+    unit_for,
+)
+from ._hyper import check_positive
 from ._sigma import HierarchicalSigma
 
 _DIAGONAL_SCALE = 0.25
@@ -22,13 +32,37 @@ _GLOBAL_SD, _DECAY_SD, _LAG_SD = 1.0, 0.5, 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive(Prior):
-    """Draft."""
+    """Treats all series alike, and learns how far to shrink each lag.
 
-    scale: float = 0.2
+    For the diagonal entries and again for the others, at lag s::
+
+        global_scale ~ LogNormal(log(0.25) or log(scale / sqrt(m)), 1)
+        decay ~ Normal(decay, 0.5)
+        lag_scale[s] ~ LogNormal(log(global_scale / s^decay), 0.5)
+
+    and then, with each kind's own ``lag_scale``::
+
+        mu[s] ~ Normal(0, 1 / s)
+        x[s, i] ~ mu[s] + lag_scale[s] * (density sech(u) / pi)
+        a[s, i, i] = sinh(x[s, i])
+        a[s, i, j] ~ lag_scale[s] * sqrt(cosh(x[s, i]) cosh(x[s, j])) * StudentT(df)
+
+    For a series on its own, x is Fisher's z of its partial autocorrelation, so 0.99 is only
+    x = 2.6. The entries of A that join persistent series grow with them, hence the cosh. Sigma's
+    prior is :class:`HierarchicalSigma` by default.
+
+    Args:
+        scale: the typical size of all that the other series add to a row of A, at the first lag.
+        decay: the expected power of the lag by which the scales fall.
+        df: the degrees of freedom of the off-diagonal entries. Fewer let more of them escape.
+
+    >>> Adaptive()(dim=3, lags=2).phi.shape
+    torch.Size([2, 3, 3])
+    """
+
+    scale: float = 0.1
     decay: float = 1.0
     df: float = 4.0
-    spread: float = 0.5
-    coupling: float = 0.5
     sigma: Callable[[int, Tensor], Tensor] = field(default_factory=HierarchicalSigma)
 
     dims: ClassVar = {
@@ -36,62 +70,60 @@ class Adaptive(Prior):
         "decay": ("entry",),
         "lag_scale": ("lag", "entry"),
         "mu": ("lag",),
-        "row_scale": ("series",),
-        "col_scale": ("series",),
     }
+    _coupling: ClassVar = 0.5
 
-    def _medians(self, dim: int) -> list[float]:
-        return [math.log(_DIAGONAL_SCALE), math.log(self.scale / math.sqrt(dim))]
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive(scale=self.scale, df=self.df)
+        if not isinstance(self.decay, numbers.Real) or not 0 <= self.decay < math.inf:
+            raise ValueError(f"decay must be a finite number of at least 0, not {self.decay!r}.")
+
+    def _log_medians(self, dim: int) -> tuple[float, float]:
+        return math.log(_DIAGONAL_SCALE), math.log(self.scale / math.sqrt(dim))
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        def draw(name: str, family: type, loc: Tensor, sd: Tensor | float, events: int) -> Tensor:
-            return pyro.sample(name, family(loc, sd, validate_args=False).to_event(events))
-
         lag = torch.arange(1, lags + 1, dtype=like.dtype, device=like.device)
-        level = draw(
-            "global_scale", dist.LogNormal, like.new_tensor(self._medians(dim)), _GLOBAL_SD, 1
-        )
-        decay = draw("decay", dist.Normal, like.new_full((2,), self.decay), _DECAY_SD, 1)
+        medians = like.new_tensor(self._log_medians(dim))
+        level = _sample("global_scale", dist.LogNormal, medians, _GLOBAL_SD)
+        decay = _sample("decay", dist.Normal, like.new_full((2,), self.decay), _DECAY_SD)
         trend = level.log()[..., None, :] - decay[..., None, :] * lag.log()[:, None]
-        scale = draw("lag_scale", dist.LogNormal, trend, _LAG_SD, 2)
-        mu = draw("mu", dist.Normal, like.new_zeros(lags), 1 / lag, 1)
-        fisher = sample_entries(
+        scale = _sample("lag_scale", dist.LogNormal, trend, _LAG_SD, event_dim=2)
+        mu = _sample("mu", dist.Normal, like.new_zeros(lags), 1 / lag)
+        x = sample_entries(
             "diagonal_raw",
             mu[..., None],
             scale[..., :1].expand(*scale.shape[:-1], dim),
-            unit=unit_for(4, lags),
+            unit=diagonal_unit(lags),
             event_dim=2,
             family=dist.SoftLaplace,
         )
         if dim == 1:
-            return record(fisher.sinh()[..., None])
-        row = draw("row_scale", dist.LogNormal, like.new_zeros(dim), self.spread, 1)
-        col = draw("col_scale", dist.LogNormal, like.new_zeros(dim), self.spread, 1)
-        room = fisher.cosh() ** self.coupling
-        left, right = scale[..., 1:] * room * row[..., None, :], room * col[..., None, :]
+            return record(x.sinh()[..., None])
+        room = x.cosh() ** self._coupling
         others = sample_entries(
             "off_diagonal_raw",
             0.0,
-            off_diagonal(left[..., :, None] * right[..., None, :]),
+            scale[..., 1:, None] * off_diagonal(room[..., :, None] * room[..., None, :]),
             unit=unit_for(dim, lags),
             event_dim=3,
             family=functools.partial(dist.StudentT, self.df),
         )
-        return record(assemble(fisher.sinh(), others))
+        return record(assemble(x.sinh(), others))
 
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
         a = guess["a"]
-        lags, dim = a.shape[:2]
-        return super()._start(guess) | {
-            "diagonal_raw": a.diagonal(dim1=-2, dim2=-1).asinh() / unit_for(4, lags),
-            "off_diagonal_raw": off_diagonal(a) / 2 / unit_for(dim, lags),
-        }
+        return super()._start(guess) | split_start(a.diagonal(0, 1, 2).asinh(), a / 2)
 
     def _twin(self, dim: int, lags: int) -> Twin:
         from ..kernels._adaptive import AdaptiveTwin, Form
 
         form = Form(
-            *self._medians(dim), _GLOBAL_SD, float(self.decay), _DECAY_SD, _LAG_SD, float(self.spread),
-            float(self.coupling), float(self.df), KNEE, unit_for(4, lags), unit_for(dim, lags),
+            *self._log_medians(dim), _GLOBAL_SD, self.decay, _DECAY_SD, _LAG_SD, self._coupling,
+            self.df, KNEE, diagonal_unit(lags), unit_for(dim, lags),
         )  # fmt: skip
         return AdaptiveTwin(form, dim, lags)
+
+
+def _sample(name: str, family: type, loc: Tensor, sd: Tensor | float, event_dim: int = 1) -> Tensor:
+    return pyro.sample(name, family(loc, sd, validate_args=False).to_event(event_dim))
