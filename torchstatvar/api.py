@@ -48,14 +48,15 @@ def fit(
         data: a DataFrame, array or tensor, ``(time, m)``. NaN marks a cell that was not observed.
         lags: the autoregressive order, p.
         prior: one of :mod:`torchstatvar.priors`, or any callable ``prior(dim, lags)`` that samples
-            its Pyro sites and returns ``to_var(a, sigma)``.
+            its Pyro sites and returns ``to_var(a, sigma)``. ``Minnesota`` and ``SemiConjugate``
+            bring their own samplers, so leave ``method`` out.
         method: ``"nuts"``, ``"svi"`` or ``"mle"``.
-        ma_lags: the moving-average order, q.
+        ma_lags: the moving-average order, q. With one, ``lags`` may be zero.
         exog: ``(time, k)`` regressors for the mean.
         mean: whether the mean is a parameter. If not, it is the sample mean under ``standardize``,
             and otherwise zero.
-        standardize: whether to fit each series in units of its sample sd, which the priors
-            expect. Results come back in the data's units.
+        standardize: whether to fit each series in units of its sample sd (around the regressors,
+            if any), which the priors expect. Results come back in the data's units.
         chains: the number of chains.
         draws: the number of draws in each, after warm-up.
         warmup: the number of transitions for tuning; chosen for you if None.
@@ -74,6 +75,7 @@ def fit(
     ('chain', 'draw', 'lag', 'row', 'col')
     """
     _check_counts(lags, ma_lags, chains, draws, warmup, seed)
+    _check_switches(mean=mean, standardize=standardize)
     prior = Exchangeable() if prior is None else prior
     engine = choose_engine(method, prior, options)
     device = _as_device(device)
@@ -133,6 +135,12 @@ def _check_counts(
     check_count("seed", seed, 0)
     if warmup is not None:
         check_count("warmup", warmup, 0)
+
+
+def _check_switches(**switches: object) -> None:
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, not {value!r}.")
 
 
 def _as_device(device: torch.device | str) -> torch.device:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._limits import check_memory, check_model_size
 from ..priors._comparators import Comparator
+from ..process._kalman import _MAX_COMPILED
 from ._engine import Draws
 
 METHODS = ("nuts", "svi", "mle")
@@ -41,6 +42,13 @@ class Engine(NamedTuple):
             _check_comparable(table, ma_lags)
             size = 2 * total_draws * (lags + 1) * dim**2  # as fitted, and in the data's units
             check_memory("The draws", size, "Take fewer draws or chains")
+        elif self.name == "mle":
+            check_memory("L-BFGS", 150 * (order + 1) * dim**2, "Use fewer series or lags")
+        if ma_lags:
+            # The compiled filter keeps one variance a row, and the scan's gradient dozens.
+            states = dim * max(lags, ma_lags + 1)
+            size = len(table) * states**2 * (2 if states <= _MAX_COMPILED else 60)
+            check_memory("The filter of this VARMA", size, "Use fewer series, or no ma_lags")
 
 
 def choose_engine(method: str, prior: object, options: Mapping[str, Any]) -> Engine:

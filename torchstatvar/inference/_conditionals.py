@@ -71,8 +71,9 @@ class MinnesotaLaw:
         self.shared = (size / prior.cross).flatten()
         self.extra = (size / prior.own - size / prior.cross).mT
         own = eye_like(size).repeat(model.lags, 1) == 1  # (lag and series, equation)
-        penalty = size.reshape(-1, 1) / torch.where(own, size.new_tensor(prior.own), prior.cross)
-        self.noise = (penalty * self.variances).sqrt()
+        penalty = torch.where(own, (size / prior.own).view(-1, 1), self.shared[:, None])
+        self.least = (size / max(prior.own, prior.cross)).flatten()
+        self.beyond = (penalty - self.least[:, None]).sqrt()
         self.pull = penalty * prior.first_lag * own
         self.pull[model.dim :] = 0
 
@@ -80,10 +81,12 @@ class MinnesotaLaw:
         """Independent draws of phi, as many as there are of ``sigma``, which stays as it is."""
         y, x = windows[..., 0, :], windows[..., 1:, :].flatten(-2)
         count, (m, p) = len(sigma), self.extra.shape
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(x.mT @ x + self.shared.diag()))
-        # The mode for randomly shifted data and prior mean is a draw from the posterior.
-        shifted = y + self.variances.sqrt() * y.new_empty(count, *y.shape[-2:]).normal_()
-        pull = x.mT @ shifted + self.pull + self.noise * y.new_empty(count, p * m, m).normal_()
+        products = x.mT @ x
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(products + self.shared.diag()))
+        # Solved by the precision, noise whose variance is that precision gives a posterior draw.
+        first, second = y.new_empty(2, count, p * m, m).normal_()
+        noise = torch.linalg.cholesky(products + self.least.diag()) @ first + self.beyond * second
+        pull = x.mT @ y + self.pull + noise * self.variances.sqrt()
         rough = inverse @ pull
         columns = inverse.unflatten(-1, (p, m))
         blocks = columns.unflatten(-3, (p, m)).diagonal(dim1=-3, dim2=-1).movedim(-1, -3)
@@ -102,7 +105,7 @@ class SemiConjugateLaw:
         law = prior.sigma.distribution(model.dim, model.y)
         self.df, self.scale = law.df + len(model.y) - model.lags, law.scale
         self.ridge, self.variances = 1 / prior.variance, model.y.var(0)
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+        self._last: tuple[Tensor, ...] = ()  # without a mean, the windows never change
 
     def sweep(self, windows: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """A draw of phi given ``sigma``, and then a new Sigma.
@@ -111,7 +114,7 @@ class SemiConjugateLaw:
         of its two factors, so the Kronecker product is never formed.
         """
         y, x = windows[..., 0, :], windows[..., 1:, :].flatten(-2)
-        if self._last is None or self._last[0] is not windows:
+        if not self._last or self._last[0] is not windows:
             self._last = windows, *torch.linalg.eigh(x.mT @ x)
         _, strengths, left = self._last
         variances, right = torch.linalg.eigh(sigma)

@@ -19,8 +19,11 @@ from ._engine import Draws, Run
 from ._start import autoregression, hannan_rissanen
 from ._surface import Surface
 
-_VARMA_STARTS = 4
-_MEMORY = 30
+_VARMA_STARTS = 8
+_TRIAL_STEPS = 60
+_FINALISTS = 3
+_SHARED_ROOTS = (1.0, -1.0)  # on the scale of A
+_MEMORY = 60
 _POLISH = 1e-3  # steps go on to this share of the tolerance, where rounding allows
 _EDGE = 1 - 1e-4
 
@@ -38,8 +41,9 @@ def fit_mle(
 
     Args:
         root: the matrix root of the map. It changes ``a`` and ``pacf``, but not the maximum.
-        starts: the number of starting points, of which the best result is kept. The default is
-            one for a VAR, and four for a VARMA, whose likelihood often has several peaks.
+        starts: the number of starting points. Each gets a short trial, and the best three go on
+            to the top. The default is one for a VAR, and eight for a VARMA, whose likelihood
+            often has several peaks.
         max_steps: the most steps of L-BFGS from each.
         tolerance: the largest gradient that counts as converged, per standard error.
     """
@@ -54,7 +58,10 @@ def fit_mle(
         try:
             for z in _starting_points(surface, starts, np.random.default_rng(run.seed)):
                 climbs.append(_Climb(surface, z))
-                climbs[-1].run(max_steps, tolerance, bar)
+                if starts > _FINALISTS:
+                    climbs[-1].run(min(_TRIAL_STEPS, max_steps), tolerance, bar)
+            for climb in sorted(climbs, key=lambda climb: -climb.value)[:_FINALISTS]:
+                climb.run(max_steps, tolerance, bar)
         except KeyboardInterrupt:
             if not climbs:
                 raise
@@ -119,19 +126,24 @@ class _Climb:
 def _starting_points(
     surface: Surface, count: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Moment estimates, and then those with their matrices A moved at random."""
-    y, p, q = surface.white, surface.model.lags, surface.model.ma_lags
+    """Moment estimates, and then points around them.
+
+    The peaks of a VARMA differ mostly in a factor that phi and theta nearly share. Moving both
+    first matrices alike puts one in, at little cost in likelihood.
+    """
+    y, p, q, m = surface.white, surface.model.lags, surface.model.ma_lags, surface.model.dim
     guesses = [hannan_rissanen(y, p, q, 0.0, surface.root)] if q else []
     if p:
         guesses.append(autoregression(y, p, 1e-3, surface.root))
-    points = [surface.point(guess) for guess in guesses]
-    size = sum(surface.sizes[:2])
-    spread = 0.7 * math.sqrt(len(y) / (surface.model.dim * max(p, q)))
-    for i in range(count):
-        z = points[i % len(points)].copy()
-        if i >= len(points):
-            z[:size] += spread * rng.standard_normal(size)
-        yield z
+    yield from map(surface.point, guesses[:count])
+    for i in range(count - len(guesses)):
+        guess = {name: x.clone() for name, x in guesses[-1].items()}
+        turn = np.linalg.qr(rng.standard_normal((m, m)))[0]
+        roots = _SHARED_ROOTS[i] if i < len(_SHARED_ROOTS) else rng.uniform(-1.5, 1.5, m)
+        guess.setdefault("ma_a", y.new_zeros(q, m, m))
+        for name in guess.keys() - {"sigma"}:
+            guess[name][:1] += y.new_tensor(turn * roots @ turn.T)
+        yield surface.point(guess)
 
 
 def _problems(

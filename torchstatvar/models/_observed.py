@@ -2,6 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager
+from typing import cast
 
 import pyro
 import pyro.distributions as dist
@@ -83,7 +84,7 @@ def describe_draw(model: ObservedModel, feed: AbstractContextManager) -> dict[st
     with torch.no_grad(), pyro.validation_enabled(False), pyro.poutine.trace() as traced, feed:
         dyn, _ = model.sample_parameters()
     draw = {
-        name: site["value"]
+        name: cast(Tensor, site["value"])
         for name, site in traced.trace.nodes.items()
         if site["type"] == "sample" and not (site_is_subsample(site) or site_is_factor(site))
     }

@@ -1,4 +1,4 @@
-"""Checks of the regressors in the mean."""
+"""The regressors in the mean: matching their rows, checking them, and what they leave."""
 
 import warnings
 from typing import Any
@@ -27,7 +27,7 @@ def as_regressors(
     x = frame.to_numpy()
     x = np.column_stack([np.ones(len(x)), x]) if centred else x
     size = np.abs(x).max(0)
-    pivots = np.abs(np.linalg.qr(x / np.where(size > 0, size, 1), mode="r").diagonal())
+    pivots = np.abs(np.diag(np.linalg.qr(x / np.where(size > 0, size, 1), mode="r")))
     redundant = np.flatnonzero(np.append(pivots, 0)[: x.shape[1]] < 1e-10 * np.sqrt(len(x)))
     if len(redundant):
         raise ValueError(
