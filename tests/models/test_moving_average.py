@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -9,6 +11,7 @@ from torch.testing import assert_close
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference._engine import isolated
+from torchstatvar.inference._fused_varma import FusedVARMA, varma_potential
 from torchstatvar.inference._potential import TracedPotential
 from torchstatvar.models._moving_average import sample_varma
 from torchstatvar.models._observed import ObservedModel
@@ -61,15 +64,22 @@ def test_a_filter_too_large_is_refused():
 
 @pytest.mark.parametrize("lags", [0, 2])
 @pytest.mark.parametrize("kind", PRIORS)
-def test_every_prior_gives_a_sound_start(kind, lags):
+def test_every_prior_compiled_and_traced(kind, lags):
     y = torch.tensor(simulate_varma(PHI, THETA, SIGMA, 40, 0))
+    y[0, 1] = y[7] = torch.nan
     with isolated(0, y.device):
-        model = ObservedModel(y, y[:, :0], prior=kind(), lags=lags, ma_lags=1, mean=True)
-        potential = TracedPotential(model)
-        z, step = potential.start, 1e-6 * np.random.default_rng(0).normal(size=len(potential.start))
-        change = potential(z + step)[0] - potential(z - step)[0]
-        assert change == pytest.approx(2 * potential(z)[1] @ step, rel=1e-4)
-        draw = potential.constrain(z[None])
+        model = ObservedModel(y, y[:, :0], prior=kind(), lags=lags, ma_lags=1, mean=bool(lags))
+        traced, fused = TracedPotential(model), pickle.loads(pickle.dumps(varma_potential(model)))
+        assert isinstance(fused, FusedVARMA)
+        z, step = np.random.default_rng(0).normal(size=(2, len(traced.start))) * [[0.3], [1e-6]]
+        z += traced.start
+        value, grad = fused(z)
+        assert value == pytest.approx(traced(z)[0], abs=1e-8)
+        np.testing.assert_allclose(grad, traced(z)[1], atol=1e-8)
+        assert fused(z + step)[0] - fused(z - step)[0] == pytest.approx(2 * grad @ step, rel=1e-4)
+        assert fused(1e200 * z)[0] == -np.inf
+        draw = fused.constrain(z[None])
+        assert_close(draw, traced.constrain(z[None]))
     assert draw["ma_a"].shape == draw["theta"].shape == (1, 1, 2, 2)
     assert ("phi" in draw) == ("a" in draw) == bool(lags)
 

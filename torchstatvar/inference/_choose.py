@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._limits import check_memory, check_model_size
+from ..maps._lyapunov import MAX_COMPILED_STATES
 from ..priors._comparators import Comparator
-from ..process._kalman import _MAX_COMPILED
 from ._engine import Draws
 
 METHODS = ("nuts", "svi", "mle")
@@ -47,7 +47,7 @@ class Engine(NamedTuple):
         if ma_lags:
             # The compiled filter keeps one variance a row, and the scan's gradient dozens.
             states = dim * max(lags, ma_lags + 1)
-            size = len(table) * states**2 * (2 if states <= _MAX_COMPILED else 60)
+            size = len(table) * states**2 * (2 if states <= MAX_COMPILED_STATES else 60)
             check_memory("The filter of this VARMA", size, "Use fewer series, or no ma_lags")
 
 

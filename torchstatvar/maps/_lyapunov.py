@@ -10,8 +10,7 @@ from .._dispatch import as_array, can_compile, in_forward_mode, is_transformed, 
 from ._companion import solve_lyapunov
 from ._roots import symmetrize
 
-_MAX_SQUARINGS = 60
-_NEGLIGIBLE = 1e-20  # a power enters twice, and this leaves room for series in unlike units
+MAX_COMPILED_STATES = 128
 
 
 def stationary_variance(transition: Tensor, noise: Tensor) -> Tensor:
@@ -21,34 +20,33 @@ def stationary_variance(transition: Tensor, noise: Tensor) -> Tensor:
     return _Lyapunov.apply(transition, noise)
 
 
-def _doubling(transition: Tensor, noise: Tensor) -> Tensor:
-    """Mirrors ``solve_lyapunov``, but on the CPU only until the transition's powers vanish."""
-    if not can_compile(1, transition, noise):
-        return solve_lyapunov(transition, noise)
-    f, q = as_array(transition), as_array(noise)
-    powers = [f]
-    with np.errstate(all="ignore"):  # an explosive transition gives NaN, as it does in torch
-        while len(powers) < _MAX_SQUARINGS and not np.abs(powers[-1]).max() < _NEGLIGIBLE:
-            powers.append(powers[-1] @ powers[-1])
-        v = np.zeros_like(q)
-        for _ in range(2):
-            step = q + f @ v @ f.mT - v
-            for power in powers:
-                step += power @ step @ power.mT
-            v += (step + step.mT) / 2
-    return torch.from_numpy(v)
+def solve_arrays(transition: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The compiled solver, for ``(..., n, n)`` arrays of up to ``MAX_COMPILED_STATES`` states."""
+    from ..kernels import _lyapunov
+
+    n = noise.shape[-1]
+    f, q = (np.ascontiguousarray(x).reshape(-1, n, n) for x in (transition, noise))
+    out = np.empty_like(q)
+    _lyapunov.solve(f, q, out, np.empty((_lyapunov.SCRATCH, n, n)))
+    return out.reshape(noise.shape)
+
+
+def _solve(transition: Tensor, noise: Tensor) -> Tensor:
+    if noise.shape[-1] <= MAX_COMPILED_STATES and can_compile(1, transition, noise):
+        return torch.from_numpy(solve_arrays(as_array(transition), as_array(noise)))
+    return solve_lyapunov(transition, noise)
 
 
 class _Lyapunov(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, transition: Tensor, noise: Tensor) -> Tensor:
-        variance = _doubling(transition, noise)
+        variance = _solve(transition, noise)
         ctx.save_for_backward(transition, variance)
         return variance
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
         transition, variance = ctx.saved_tensors
-        solve = solve_lyapunov if needs_replay([grad]) else _doubling
+        solve = solve_lyapunov if needs_replay([grad]) else _solve
         adjoint = solve(transition.mT, symmetrize(grad))
         return 2 * adjoint @ transition @ variance, adjoint
