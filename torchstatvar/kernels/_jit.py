@@ -17,7 +17,7 @@ _HERE = Path(__file__).parent
 _BUILDING_BLOCKS = ("_jit.py", "_simd.py", "_linalg.py", "_roots.py")
 _OPTIONS = {
     "error_model": "numpy",  # divide by zero quietly
-    "fastmath": {"contract", "reassoc", "nsz"},  # NaN and infinity keep their meaning
+    "fastmath": {"contract", "reassoc", "nsz"},  # NaN survives, but math.isfinite is folded away
     "nogil": True,
     "no_cfunc_wrapper": True,
     "_nrt": False,  # without allocation, views need no reference counts

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ._jit import entry, kernel
-from ._linalg import Array, add, copy, invert_lower, mul, mul_add, mul_t, mul_t_add
+from ._linalg import Array, copy, invert_lower, mul, mul_add, mul_t, mul_t_add
 
 _CHUNK = 128  # rows at a time, so that the residuals stay in the cache
 
@@ -49,24 +49,20 @@ def _regressions(
         for i in range(coefs.shape[0]):
             mul_t_add(error, rows[t + (i + 1) * step :], coefs[i], -1.0)
         mul_t(white, error, whitener)
-        for j in range(size):
-            for k in range(m):
-                total -= 0.5 * white[j, k] * white[j, k]
+        for j in range(size * m):
+            total -= 0.5 * scratch[1].flat[j] ** 2
         if weight == 0.0:
             continue
-        error_bar = error
-        mul(error_bar, white, whitener)
-        for j in range(size):
-            for k in range(m):
-                error_bar[j, k] *= -weight
-        mul_add(scale_bar, error_bar.T, white, -1.0)
+        pull = error  # Sigma^-1 times the error
+        mul(pull, white, whitener)
+        mul_add(scale_bar, pull.T, white, weight)
         for i in range(coefs.shape[0]):
             lagged = t + (i + 1) * step
-            mul_add(coefs_bar[i], error_bar.T, rows[lagged:], -1.0)
+            mul_add(coefs_bar[i], pull.T, rows[lagged:], weight)
             if rows_bar.shape[0]:
-                mul_add(rows_bar[lagged : lagged + size], error_bar, coefs[i], -1.0)
+                mul_add(rows_bar[lagged : lagged + size], pull, coefs[i], weight)
         if rows_bar.shape[0]:
-            add(rows_bar[t : t + size], error_bar)
+            mul_add(rows_bar[t : t + size], white, whitener, -weight)
     if weight != 0.0:
         for i in range(m):
             for j in range(i + 1, m):

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ._jit import kernel
-from ._simd import LANES, axpy, load, stack_matrix, store, zeros
+from ._simd import LANES, axpy, load, load_column, stack_matrix, store, zeros
 
 Array = np.ndarray
 MAX_DIM = 128
@@ -56,10 +56,8 @@ def mul(out: Array, a: Array, b: Array) -> None:
 def _product_t(out: Array, a: Array, b: Array, alpha: float, add: bool) -> None:
     strip = stack_matrix(_PANEL, a.shape[1], LANES)
     for col in range(0, out.shape[1], LANES):
-        for lane in range(LANES):
-            row = np.uintp(min(col + lane, b.shape[0] - 1))
-            for k in range(a.shape[1]):
-                strip[k, lane] = b[row, k]
+        for k in range(a.shape[1]):
+            store(strip, k, 0, load_column(b, col, k))
         _panel(out, col, a, strip, np.intp(0), alpha, add)
 
 

@@ -184,7 +184,6 @@ def reverse_map(
             copy(scales[n, s], tape[s, SCALE])
             canary += scales[n, s, -1, -1]
         strain = _strain(tape[0, VARIANCE], tape[p, SCALE + 1], eps)
-        # math.isfinite would not do: it subtracts x from itself, which reassociation folds to 0.
         sound = abs(canary + strain) < math.inf and _is_symmetric(cov[n])
         worst = max(worst, strain if sound else math.inf)
     return worst

@@ -10,12 +10,13 @@ import numpy as np
 
 from ._jit import kernel
 from ._linalg import MAX_DIM, Array, add, cholesky, invert_lower, mul, mul_t, set_diagonal
-from ._simd import LANES, axpy, load, stack_matrix, store, zeros
+from ._simd import LANES, axpy, load, reciprocal_of_sum, stack_matrix, store, zeros
 
 RECORD = 4
 _EPS = float(np.finfo(np.float64).eps)
 _VECTORS = 4 * MAX_DIM
 _DIAGONAL, _OFF, _BETA, _WORK = range(4)
+_SIN, _COS = _BETA, _WORK  # free again once the matrix is tridiagonal
 
 
 @kernel
@@ -70,37 +71,58 @@ def _tridiagonalize(x: Array, vectors: Array, rows: Array) -> None:
 
 
 @kernel
-def _diagonalize(d: Array, e: Array, vectors: Array) -> None:
-    """Implicit QL steps with Wilkinson shifts on diagonal ``d`` and off-diagonal ``e``."""
-    m = d.shape[0]
-    for top in range(m):
+def _sweep(rows: Array, top: int, end: int) -> None:
+    """One QL step with Wilkinson's shift, on rows ``top..end``; it records its rotations.
+
+    Each rotation waits for the last one's square root and division in the usual recurrence. Here
+    ``pivot`` and ``before`` are carried times ``norm``, the product of the rotations' lengths, so
+    that only multiplications stand between one step and the next.
+    """
+    d, e = rows[_DIAGONAL], rows[_OFF]
+    half = 0.5 * (d[top + 1] - d[top])
+    square = e[top] * e[top]
+    shift = d[top] - square / (half + math.copysign(math.sqrt(half * half + square), half))
+    pivot, before = d[end] - shift, 1.0
+    norm = norm_square = inverse = cos = 1.0
+    sin = 0.0
+    for step in range(end - top):
+        i, below = np.uintp(end - 1 - step), np.uintp(end - step)
+        off, diagonal = e[i], d[i] - shift
+        g, h = cos * off, cos * pivot * inverse
+        norm_square = pivot * pivot + off * off * norm_square
+        length, leg = math.sqrt(norm_square), off * norm
+        e[below] = sin * length * inverse
+        norm, inverse = length, 1.0 / length
+        sin, cos = leg * inverse, pivot * inverse
+        rows[_SIN, i], rows[_COS, i] = sin, cos
+        d[below] = shift + h + sin * (cos * g + sin * diagonal)
+        pivot, before = pivot * diagonal - off * off * before, pivot
+        if norm_square < 1e-100:
+            pivot, before = pivot * inverse, before * inverse
+            norm = norm_square = inverse = 1.0
+    d[top], e[top] = shift + cos * pivot * inverse, sin * pivot * inverse
+
+
+@kernel
+def _diagonalize(rows: Array, vectors: Array) -> None:
+    """Turn the tridiagonal matrix in ``rows`` diagonal, and rotate ``vectors`` with it."""
+    d, e, m = rows[_DIAGONAL], rows[_OFF], rows.shape[1]
+    for top in range(m - 1):
         for _ in range(60):
             end = top
-            while end < m - 1 and abs(e[end]) > _EPS * (abs(d[end]) + abs(d[end + 1])):
+            while end < m - 1 and abs(e[end]) > _EPS * (abs(d[end]) + abs(d[end + 1])) + 1e-40:
                 end += 1
             if end == top:
                 break
-            g = (d[top + 1] - d[top]) / (2.0 * e[top])
-            g = d[end] - d[top] + e[top] / (g + math.copysign(math.sqrt(g * g + 1.0), g))
-            sin, cos, moved = 1.0, 1.0, 0.0
-            for i in range(end - 1, top - 1, -1):
-                f, b = sin * e[i], cos * e[i]
-                square = f * f + g * g
-                # The root and the division do not wait for each other.
-                length, inverse = math.sqrt(square), 1.0 / square
-                e[i + 1] = length
-                sin, cos = f * inverse * length, g * inverse * length
-                g = d[i + 1] - moved
-                r = (d[i] - g) * sin + 2.0 * cos * b
-                moved = sin * r
-                d[i + 1] = g + moved
-                g = cos * r - b
-                for col in range(0, m, LANES):
-                    upper, lower = load(vectors, i, col), load(vectors, i + 1, col)
-                    store(vectors, i + 1, col, axpy(sin, upper, axpy(cos, lower, zeros())))
-                    store(vectors, i, col, axpy(cos, upper, axpy(-sin, lower, zeros())))
-            d[top] -= moved
-            e[top], e[end] = g, 0.0
+            _sweep(rows, top, end)
+            for col in range(0, m, LANES):
+                lower = load(vectors, end, col)
+                for i in range(end - 1, top - 1, -1):
+                    sin, cos = rows[_SIN, np.uintp(i)], rows[_COS, np.uintp(i)]
+                    upper = load(vectors, i, col)
+                    store(vectors, i + 1, col, axpy(cos, lower, axpy(sin, upper, zeros())))
+                    lower = axpy(-sin, lower, axpy(cos, upper, zeros()))
+                store(vectors, top, col, lower)
         else:
             d[top] = math.nan
 
@@ -124,7 +146,7 @@ def root(record: Array, x: Array, symmetric: bool) -> None:
             store(x, i, col, axpy(shrink, load(x, i, col), zeros()))
     _tridiagonalize(x, vectors, rows)
     r = rows[_DIAGONAL]
-    _diagonalize(r, rows[_OFF], vectors)
+    _diagonalize(rows, vectors)
     for i in range(m):
         r[i] = math.sqrt(r[i] * trace) if r[i] > 0.0 else math.nan
         for col in range(0, m, LANES):
@@ -133,8 +155,8 @@ def root(record: Array, x: Array, symmetric: bool) -> None:
     mul(record[0], vectors.T, x)
     mul(record[1], vectors.T, table)
     for i in range(m):
-        for j in range(i + 1):
-            table[i, j] = table[j, i] = 1.0 / (r[i] + r[j])
+        for col in range(0, m, LANES):
+            store(table, i, col, reciprocal_of_sum(r[i], load(rows, _DIAGONAL, col)))
 
 
 @kernel

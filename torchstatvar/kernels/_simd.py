@@ -67,6 +67,25 @@ def load(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
 
 
 @intrinsic
+def load_column(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
+    """``matrix[row:row + LANES, col]``, padded with the last row's entry."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = signature.args[0]
+        array = context.make_array(kind)(context, builder, args[0])
+        last = builder.sub(builder.extract_value(array.shape, 0), args[1].type(1))
+        values = ir.Constant(_DOUBLES, None)
+        for lane in range(LANES):
+            i = builder.add(args[1], last.type(lane))
+            i = builder.select(builder.icmp_signed("<", i, last), i, last)
+            address = cgutils.get_item_pointer(context, builder, kind, array, [i, args[2]])
+            values = builder.insert_element(values, builder.load(address), _INT32(lane))
+        return values
+
+    return _lanes(matrix, types.intp, types.intp), emit
+
+
+@intrinsic
 def store(typing: Any, matrix: Any, row: Any, col: Any, values: Any) -> Any:
     """``matrix[row, col:col + LANES] = values``, as far as the row goes."""
 
@@ -93,6 +112,17 @@ def axpy(typing: Any, scalar: Any, x: Any, y: Any) -> Any:
         return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, operands)
 
     return _lanes(types.float64, _lanes, _lanes), emit
+
+
+@intrinsic
+def reciprocal_of_sum(typing: Any, scalar: Any, x: Any) -> Any:
+    """``1 / (scalar + x)``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        ones = ir.Constant(_DOUBLES, [1.0] * LANES)
+        return builder.fdiv(ones, builder.fadd(_repeat(builder, args[0]), args[1]))
+
+    return _lanes(types.float64, _lanes), emit
 
 
 @intrinsic

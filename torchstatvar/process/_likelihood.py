@@ -60,7 +60,7 @@ class Compressed(NamedTuple):
         """Compress ``(n, m)`` series and their ``(n, k)`` regressors; k may be zero."""
         both = torch.cat([y, x], -1).double()
         steps, width = max(len(y) - lags, 0), both.shape[-1] * (lags + 1)
-        if steps <= 1.5 * width:  # too short to gain
+        if steps <= width:  # too short to gain
             return cls(y, x, Layout(steps, -1, steps))
         design = torch.cat([both, lagged(both, lags)], -1)[lags:]
         factor = torch.linalg.qr(design, mode="r").R
