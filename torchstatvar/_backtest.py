@@ -16,9 +16,10 @@ from .priors import Minnesota, SemiConjugate
 from .results import Fit
 from .results._draws import seeded
 from .results._fit import was_interrupted
+from .results._held_out import Task, check_horizons
 from .results._regressors import align
 from .results._rows import Names, positions, regressors
-from .results._scores import Task, average, check_horizons, losses
+from .results._scores import average, losses
 from .results._white_noise import white_noise
 
 WHITE_NOISE = "white noise"

@@ -2,11 +2,14 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from scipy import integrate, special, stats
 
 import torchstatvar as tsv
 from tests.results import fixed
 from tests.results.fixed import CASES, ROWS, UNITS, case, condition, fit_at, parameters, table
+from torchstatvar.results import _held_out
+from torchstatvar.results._draws import fitted_scale
 
 
 def predictions(draw, whole, horizon, exog=None):
@@ -116,3 +119,13 @@ def test_the_papers_scores_match_stans(shared, m):
             # The reference gives its own Monte Carlo error as up to 0.01, for scores near one.
             found = values(scores, int(horizon), metric)
             np.testing.assert_allclose(found, wanted, rtol=0.02, atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["var-ragged", "varma-ragged"])
+def test_samples_carry_the_uncertainty_of_the_state(name):
+    draw, fit, whole, exog = case(name, 2)
+    chunk = next(_held_out.predictions(_held_out.Task.of(fit, whole[ROWS:], (1, 2), None, exog)))
+    samples = chunk.sample(20_000, torch.Generator().manual_seed(0)).numpy() * fitted_scale(fit)
+    for horizon in (1, 2):
+        error, cov = predictions(draw, whole, horizon, exog)
+        fixed.assert_sampled_from(samples[:, 0, horizon - 1, :1], -error[:1], cov[0])

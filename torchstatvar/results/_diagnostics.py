@@ -38,7 +38,8 @@ def _diagnose(x: np.ndarray, statistic: str, **options: Any) -> np.ndarray:
         x = x[..., varies]
         if statistic == "rhat" and len(x) == 1:  # one chain is held against itself, by halves
             x = x[0, : x.shape[1] // 2 * 2].reshape(2, -1, x.shape[-1])
-        x = (x - x.mean((0, 1))) / np.ptp(x, axis=(0, 1))  # ArviZ takes tiny values for constants
+        # ArviZ takes tiny values for constants. A power of two rescales without any rounding.
+        x = np.ldexp(x, -np.frexp(np.ptp(x, axis=(0, 1)))[1])
         with np.errstate(all="ignore"):
             out[varies] = getattr(array_stats, statistic)(x, chain_axis=0, draw_axis=1, **options)
     return out
