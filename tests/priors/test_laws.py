@@ -134,7 +134,7 @@ def test_adaptive(rng):
     scale = rng.lognormal(log_level - rng.normal(1.5, 0.5, (N, 1, 2)) * np.log(lag), 0.5)
     sech = stats.hypsecant.rvs(size=(N, 3, 3), random_state=rng)
     x = rng.normal(0, 1 / lag, (N, 3, 1)) + scale[..., :1] * sech
-    room = np.sqrt(np.cosh(x)[..., :, None] * np.cosh(x)[..., None, :])
+    room = np.cosh(x)[..., :, None] * np.cosh(x)[..., None, :]
     others = scale[..., 1:, None] * room * rng.standard_t(3, (N, 3, 3, 3))
     expected = np.where(np.eye(3, dtype=bool), np.sinh(x)[..., None], others)
     assert_same_matrices(draw_a(priors.Adaptive(scale=0.3, decay=1.5, df=3), 3, 3), expected)

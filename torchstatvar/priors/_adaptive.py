@@ -45,7 +45,7 @@ class Adaptive(Prior):
         mu[s] ~ Normal(0, 1 / s)
         x[s, i] ~ mu[s] + lag_scale[s] * (density sech(u) / pi)
         a[s, i, i] = sinh(x[s, i])
-        a[s, i, j] ~ lag_scale[s] * sqrt(cosh(x[s, i]) cosh(x[s, j])) * StudentT(df)
+        a[s, i, j] ~ lag_scale[s] * cosh(x[s, i]) * cosh(x[s, j]) * StudentT(df)
 
     For a series on its own, x is Fisher's z of its partial autocorrelation, so 0.99 is only
     x = 2.6. The entries of A that join persistent series grow with them, hence the cosh. Sigma's
@@ -71,7 +71,7 @@ class Adaptive(Prior):
         "lag_scale": ("lag", "entry"),
         "mu": ("lag",),
     }
-    _coupling: ClassVar = 0.5
+    _coupling: ClassVar = 1.0  # the power of the cosh
 
     def __post_init__(self) -> None:
         super().__post_init__()
