@@ -11,6 +11,7 @@ from ..models._observed import ObservedModel
 from ..priors import Prior
 from ..priors._base import Twin
 from ..priors._sigma import SigmaTwin
+from ._fused_varma import varma_potential
 from ._potential import TracedPotential, finite_or_rejected
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -18,13 +19,14 @@ _EPS = float(np.finfo(np.float64).eps)
 
 def make_potential(model: ObservedModel) -> TracedPotential:
     """The fastest potential that ``model`` admits. All have the same coordinates and values."""
+    if model.ma_lags:
+        return varma_potential(model)
     prior = model.prior
     if (
         isinstance(prior, Prior)
         and "_twin" in vars(type(prior))
         and (sigma_twin := vars(type(prior.sigma)).get("_twin")) is not None
         and model.compressed is not None
-        and not model.ma_lags
         and can_compile(model.dim, model.y)
         and (twin := prior._twin(model.dim, model.lags)) is not None
     ):
