@@ -10,7 +10,7 @@ from ._potential import LogDensity
 # Beyond this size, applying a dense factor costs more than the steps that it saves.
 MAX_DENSE_SIZE = 2600
 # The curvature averaged over the posterior exceeds that at its centre where the latter is small.
-_RIDGE = 0.15
+_RIDGES = (0.05, 0.15, 0.5, 1.5)
 
 
 class Whitened:
@@ -54,7 +54,7 @@ def dense_factor(density: LogDensity, centre: np.ndarray, scale: np.ndarray) -> 
     precision = _curvature(density, centre, scale)
     if precision is None:
         return None
-    for ridge in _RIDGE * np.array([1, 3, 10]):
+    for ridge in _RIDGES:
         upper, failed = lapack.dpotrf(precision + ridge * np.eye(len(centre)), overwrite_a=True)
         # With half the ridge to spare, no direction is left nearly flat.
         if not failed and not lapack.dpotrf(precision + ridge / 2 * np.eye(len(centre)))[1]:

@@ -93,6 +93,7 @@ class TracedPotential:
             raise ValueError("The prior samples no site, so there is nothing to infer.")
         self.start = torch.cat(pieces).numpy(force=True)
 
+    @torch.inference_mode(False)
     @torch.enable_grad()
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         point = torch.tensor(z, device=self.model.y.device, requires_grad=True)

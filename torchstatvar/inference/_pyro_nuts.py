@@ -106,8 +106,8 @@ class _FlatNUTS(NUTS):
         """Take one draw."""
         self._energies: list[tuple[object, float]] = []
         self._accept_sum, self._diverged, step_size = 0.0, False, self.step_size
-        # Overflow is how a trajectory diverges, and Pyro's coin flips need no validation.
-        with np.errstate(all="ignore"), pyro.validation_enabled(False):
+        # Overflow is how a trajectory diverges, and the tree needs neither validation nor autograd.
+        with np.errstate(all="ignore"), pyro.validation_enabled(False), torch.inference_mode():
             self.sample(self.initial_params)
         z, potential, _ = self._fetch_from_cache()
         energy = next((e for leaf, e in self._energies if leaf is z), self._initial_energy)

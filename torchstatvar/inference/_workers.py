@@ -1,6 +1,7 @@
 """Chains on the cores there are. Draws stream back as they are made, so a fault loses none."""
 
 import contextlib
+import functools
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -17,7 +18,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from .._settings import compiled_enabled, use_compiled
 from ._engine import isolated
@@ -57,11 +58,16 @@ def run_jobs(jobs: Sequence[Job], cores: int) -> Iterator[Update]:
                 yield number, Failure(f"{type(error).__name__}: {error}", error)
 
 
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()  # finding them takes as long as a thousand gradients
+
+
 @contextlib.contextmanager
 def _one_thread() -> Iterator[None]:
     """Threads only contend at these sizes, and their number would change the rounding."""
     previous = torch.get_num_threads()
-    with threadpool_limits(1):
+    with _thread_pools().limit(limits=1):
         torch.set_num_threads(1)
         try:
             yield

@@ -1,0 +1,86 @@
+import math
+import pickle
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer.mcmc.util import initialize_model
+
+import torchstatvar as tsv
+from torchstatvar.inference._engine import isolated
+from torchstatvar.inference._fused import FusedPotential, make_potential
+from torchstatvar.inference._potential import TracedPotential
+from torchstatvar.models._observed import ObservedModel
+
+
+@pytest.fixture(autouse=True)
+def _float64():
+    with isolated(0, torch.device("cpu")):
+        yield
+
+
+def model_of(m=3, n=80, k=0, mean=False, prior=None):
+    prior = prior or tsv.priors.Exchangeable(e=[(0.3, 0.0), (0.0, 0.1)])
+    y, x = torch.randn(n, m) + 1, torch.randn(n, k)
+    return ObservedModel(y, x, prior=prior, lags=2, ma_lags=0, mean=mean)
+
+
+def near(potential, spread=0.4):
+    return potential.start + spread * torch.randn(len(potential.start)).numpy()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"m": 1}, {"mean": True}, {"mean": True, "k": 2}, {"n": 6, "k": 1}, {"m": 9}]
+)
+def test_fused_potential_is_pyros_own(options):
+    model = model_of(**options)
+    fused = make_potential(model)
+    assert isinstance(fused, FusedPotential)
+    z = near(fused)
+    point = torch.tensor(z, requires_grad=True)
+    with tsv.use_compiled(False):
+        energy = initialize_model(model)[1]
+        expected = -energy(
+            {name: point[span].view(shape) for name, (span, shape) in fused.sites.items()}
+        )
+    expected.backward()
+    for potential in (fused, pickle.loads(pickle.dumps(fused)), TracedPotential(model)):
+        potential(near(fused))  # nothing may linger in the buffers
+        value, grad = potential(z)
+        assert value == pytest.approx(expected.item(), abs=1e-8)
+        np.testing.assert_allclose(grad, point.grad, atol=1e-8)
+
+
+def test_batched_and_single_draws_agree():
+    model = model_of(mean=True)
+    fused, traced = make_potential(model), TracedPotential(model)
+    zs = np.stack([near(fused) for _ in range(3)])
+    torch.testing.assert_close(fused.constrain(zs), traced.constrain(zs))
+
+
+@pytest.mark.parametrize("size", [1e3, 1e200, math.nan])
+def test_points_out_of_range_are_rejected(size):
+    model = model_of()
+    for potential in (make_potential(model), TracedPotential(model)):
+        value, grad = potential(near(potential, size))
+        assert value == -math.inf
+        assert not grad.any()
+
+
+def test_a_subclass_does_not_inherit_the_twin():
+    class Halved(tsv.priors.Exchangeable):
+        def sample_a(self, dim, lags, like):
+            return super().sample_a(dim, lags, like) / 2
+
+    assert not isinstance(make_potential(model_of(prior=Halved())), FusedPotential)
+
+
+def test_a_discrete_site_is_refused():
+    def prior(dim, lags):
+        on = pyro.sample("on", dist.Bernoulli(0.5))
+        return tsv.to_var(on * torch.ones(lags, dim, dim), torch.eye(dim))
+
+    with pytest.raises(ValueError, match="site 'on' is discrete"):
+        make_potential(model_of(prior=prior))

@@ -1,0 +1,51 @@
+"""Both samplers, on a Gaussian whose moments are known."""
+
+import types
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+
+from torchstatvar.inference._chain import ChainJob, _pilot_windows
+from torchstatvar.inference._metric import dense_factor
+from torchstatvar.inference._pyro_nuts import Tuning
+
+SD = np.array([0.01, 1.0, 1.0, 30.0])
+CORRELATION = np.array([[1, 0, 0, 0.5], [0, 1, 0.95, 0], [0, 0.95, 1, 0], [0.5, 0, 0, 1]])
+COV = CORRELATION * SD * SD[:, None]
+
+
+class Gaussian(types.SimpleNamespace):
+    def __call__(self, z):
+        grad = -np.linalg.solve(COV, z)
+        return z @ grad / 2, grad
+
+
+@pytest.mark.parametrize("sampler", ["pyro", "nutpie"])
+def test_draws_and_statistics(sampler):
+    if sampler == "nutpie":
+        pytest.importorskip("nutpie")
+    target = Gaussian(start=np.zeros(4), sites={})
+    items = list(ChainJob(target, 200, 1500, Tuning(0.8, 10), sampler, np.random.SeedSequence(0))())
+    assert items[:200] == [None] * 200
+    z, stats = np.array([z for z, _ in items[200:]]), [s for _, s in items[200:]]
+    white = np.linalg.solve(np.linalg.cholesky(COV), z.T).T
+    kinetic = np.array([s.energy + s.lp for s in stats])
+    moments = np.column_stack([white, white**2 - 1, kinetic - 4 / 2])
+    error = array_stats.mcse(moments[None], chain_axis=0, draw_axis=1)
+    assert (np.abs(moments.mean(0)) < 4 * error).all()
+    assert (kinetic >= 0).all()
+    np.testing.assert_allclose([s.lp for s in stats], [target(x)[0] for x in z], atol=1e-9)
+    assert np.mean([s.n_steps for s in stats]) < 8
+    assert 0.7 < np.mean([s.acceptance_rate for s in stats]) < 0.92
+    if sampler == "pyro":
+        assert len({s.step_size for s in stats}) == 1
+
+
+def test_a_saddle_gets_no_dense_factor():
+    assert dense_factor(lambda z: (0.0, np.array([-1.0, 5.0]) * z), np.ones(2), np.ones(2)) is None
+
+
+@pytest.mark.parametrize("warmup", [0, 1, 22, 23, 100, 250, 1000])
+def test_pilot_leaves_most_of_warmup_for_tuning(warmup):
+    assert sum(_pilot_windows(warmup)) == (int(0.45 * warmup) if warmup > 22 else 0)
