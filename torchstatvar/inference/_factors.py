@@ -117,7 +117,9 @@ class Dense(nn.Module):
 
     def _current(self) -> tuple[Tensor, Tensor]:
         stride = self.roaming * self.root.diagonal().sqrt()
-        change = unit_lower(self.shear) * (SPREAD_RATE * self.stretch).exp()
+        # A step sees one vector, not a matrix of them, so a long one must learn more slowly.
+        shear = self.shear * (2 / len(self.loc) ** 0.25)
+        change = unit_lower(shear) * (SPREAD_RATE * self.stretch).exp()
         return self.loc + self.root @ self.shift + stride * self.roam, change
 
     def rsample(self, noise: Noise) -> Tensor:

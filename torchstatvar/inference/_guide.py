@@ -18,7 +18,8 @@ from ._structured import Bartlett, Kronecker
 
 GUIDES = ("kronecker", "low_rank", "mean_field")
 DEFAULT_RANK = 20
-_MAX_DENSE = {"hyper": 200, "other": 1000}  # numbers in a factor that has a full covariance
+_REACH = 6
+_MAX_DENSE = {"hyper": 48, "other": 1000}  # numbers in a factor that has a full covariance
 
 
 class Start(NamedTuple):
@@ -84,6 +85,19 @@ class Guide(nn.Module):
     def sample(self, *, generator: torch.Generator | None = None) -> dict[str, Tensor]:
         """One draw of every site, outside Pyro."""
         return self._draw(generator, scored=False)[0]
+
+    def _parameter_groups(self, rate: float) -> list[dict[str, Any]]:
+        """Adam's groups. With a large ``eps`` a location steps in proportion to its gradient.
+
+        In units of its sd, that is a natural-gradient step of length ``rate``, capped at
+        ``_REACH * rate`` sds. Plain Adam would cover a hundred sds as slowly as one.
+        """
+        named = dict(self.named_parameters())
+        shifts = [named.pop(name) for name in list(named) if name.endswith(".shift")]
+        return [
+            {"params": list(named.values())},
+            {"params": shifts, "lr": _REACH * rate, "eps": _REACH - 1 + 1e-8},
+        ]
 
     def _rebase(self) -> None:
         for factor in self.factors:

@@ -14,14 +14,18 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from ..distributions._constraints import covariance
+from ..maps import to_var
+from ..maps._companion import side_by_side
+from ..process._series import lagged
 from ..models._observed import ObservedModel
 from ._guide import Guide, Start
-from ._start import yule_walker
+from ._start import remove_mean, yule_walker
 
 _MATRICES = ("a", "ma_a")
 _ENTRIES = ("matrices", "diagonal", "off_diagonal")
 _HYPER_SCALE = 0.1
-_SETTLING_STEPS = 200
+_PRIOR_ROWS = 2
+_SETTLING_STEPS = 120
 _SETTLING_RATES = (0.5, 0.02)
 
 
@@ -29,6 +33,8 @@ def starts_from_data(model: ObservedModel) -> dict[str, Start]:
     """A start for every latent site, from the shrunken Yule-Walker estimate."""
     guess = yule_walker(model)
     rows, dim = model.y.shape
+    if not model.ma_lags:
+        guess["sigma"] = _residual_variance(model, guess)
     # Noise of sd s in every entry adds 2 s sqrt(m) to the norm of A, which must stay modest.
     spread = 0.5 / math.sqrt(rows + 4 * dim * (model.lags + model.ma_lags))
     starts, targets = {}, {}
@@ -42,6 +48,13 @@ def starts_from_data(model: ObservedModel) -> dict[str, Start]:
         with pyro.validation_enabled(False):
             return _settle(model, starts, targets, spread)
     return starts
+
+
+def _residual_variance(model: ObservedModel, guess: dict[str, Tensor]) -> Tensor:
+    """Sigma as a weak conjugate prior would have it. The ridge that A needs hides its shape."""
+    y = remove_mean(model)[1]
+    errors = y - lagged(y, model.lags) @ side_by_side(to_var(guess["a"], guess["sigma"]).phi).mT
+    return (errors.mT @ errors + _PRIOR_ROWS * guess["sigma"]) / (len(y) + _PRIOR_ROWS)
 
 
 def _typical_trace(model: ObservedModel, guess: dict[str, Tensor]) -> dict[str, Message]:
@@ -104,7 +117,8 @@ class _Surrogate(Messenger):
 
     def __init__(self, values: dict[str, Tensor], targets: dict[str, Tensor], sd: float) -> None:
         super().__init__()
-        self.values, self.targets, self.sd = values, dict(targets), sd
+        self.values, self.targets, self.sd = values, targets, sd
+        self.awaited = {*targets, *values.keys() & {"sigma"}}
         self.terms: list[Tensor] = []
         self.seen: list[str] = []
 
@@ -115,11 +129,10 @@ class _Surrogate(Messenger):
         if not (msg["is_observed"] or site_is_subsample(msg)):
             self.seen.append(str(name))
         if name in self.targets:
-            self.terms.append(
-                -((msg["value"] - self.targets.pop(name)) / self.sd).square().sum() / 2
-            )
-            if not self.targets:
-                raise _Enough
+            self.terms.append(-((msg["value"] - self.targets[name]) / self.sd).square().sum() / 2)
+        self.awaited.discard(name)
+        if not self.awaited:
+            raise _Enough
 
 
 def _settle(

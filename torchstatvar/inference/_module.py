@@ -16,6 +16,7 @@ from ._elbo import PLATE, Program, Weigh, apart, seeded
 from ._guide import Guide
 
 _REBASE_EVERY = 10
+_BETAS = (0.8, 0.95)
 _KEY = "torchstatvar"
 CHECKPOINT_VERSION = 1
 
@@ -138,10 +139,19 @@ class VariationalModule(lightning.LightningModule):
             self.initialize(next(iter(loops._data_source.dataloader())))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.99), fused=True)
+        groups = self.guide._parameter_groups(self.learning_rate) if self._is_framed() else []
+        grouped = {id(x) for group in groups for x in group["params"]}
+        if others := [x for x in self.parameters() if id(x) not in grouped]:
+            groups.append({"params": others})
+        if not groups:
+            raise ValueError("Neither the model nor the guide has a parameter to train.")
+        return torch.optim.Adam(groups, self.learning_rate, _BETAS, fused=True)
+
+    def _is_framed(self) -> bool:
+        return isinstance(self.guide, Guide)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if isinstance(self.guide, Guide) and self.steps % _REBASE_EVERY == 0:
+        if self._is_framed() and self.steps % _REBASE_EVERY == 0:
             self.guide._rebase()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:

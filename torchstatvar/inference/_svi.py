@@ -43,7 +43,7 @@ def fit_svi(
         model, fitted, learning_rate=learning_rate, particles=particles, seed=run.seed
     )
     module._logs = bool(logger or callbacks)
-    plateau = Plateau()
+    plateau = plateau_for(model)
     interrupted = train(
         module,
         model.y.device,
@@ -58,6 +58,12 @@ def fit_svi(
     if interrupted:
         result.incomplete = f"it was interrupted after {module.steps} steps"
     return result
+
+
+def plateau_for(model: ObservedModel) -> Plateau:
+    """The schedule. A large model's loss is a sum of so many terms that short windows judge it."""
+    size = model.dim**2 * (model.lags + model.ma_lags + 0.5)
+    return Plateau(window=50 if size > 50_000 else 100, tolerance=0.01 + 2e-4 * size)
 
 
 def draws_of(

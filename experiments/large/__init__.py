@@ -1,0 +1,1 @@
+"""Variational inference: its accuracy, its largest real case, and how its cost grows."""
