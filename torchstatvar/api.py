@@ -15,7 +15,7 @@ from .inference._choose import choose_engine
 from .inference._engine import Run, isolated
 from .models._moving_average import site_dims
 from .models._observed import ObservedModel, PriorLike
-from .priors import Exchangeable
+from .priors import Adaptive
 from .results import Fit
 from .results._assemble import assemble
 from .results._regressors import as_regressors, without_regressors
@@ -49,7 +49,7 @@ def fit(
         lags: the autoregressive order, p.
         prior: one of :mod:`torchstatvar.priors`, or any callable ``prior(dim, lags)`` that samples
             its Pyro sites and returns ``to_var(a, sigma)``. ``Minnesota`` and ``SemiConjugate``
-            bring their own samplers, so leave ``method`` out.
+            bring their own samplers, so leave ``method`` out. The default is ``Adaptive()``.
         method: ``"nuts"``, ``"svi"`` or ``"mle"``.
         ma_lags: the moving-average order, q. With one, ``lags`` may be zero.
         exog: ``(time, k)`` regressors for the mean.
@@ -76,7 +76,7 @@ def fit(
     """
     _check_counts(lags, ma_lags, chains, draws, warmup, seed)
     _check_switches(mean=mean, standardize=standardize)
-    prior = Exchangeable() if prior is None else prior
+    prior = Adaptive() if prior is None else prior
     engine = choose_engine(method, prior, options)
     device = _as_device(device)
     table = as_table(data)
