@@ -9,6 +9,7 @@ import torchstatvar as tsv
 from tests.priors.cases import every_prior
 from torchstatvar.inference._engine import isolated
 from torchstatvar.inference._fused import FusedPotential, make_potential
+from torchstatvar.maps._range import is_held
 from torchstatvar.models._observed import ObservedModel
 
 DIM, LAGS, ROWS = 2, 2, 12
@@ -29,7 +30,7 @@ def is_compiled(prior):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning", "ignore::UserWarning")
 @every_prior
 def test_ranks_are_uniform(prior):
     pytest.importorskip("nutpie")
@@ -37,6 +38,8 @@ def test_ranks_are_uniform(prior):
     rng, ranks = np.random.default_rng(0), []
     for seed in range(runs):
         truth = prior(DIM, LAGS, dtype=torch.float64)
+        while not is_held(truth):  # the sampler rejects these too, so both see the same prior
+            truth = prior(DIM, LAGS, dtype=torch.float64)
         y = tsv.distributions.VAR(truth, ROWS).sample()
         posterior = tsv.fit(
             y, LAGS, prior=prior, mean=False, standardize=False, chains=1, draws=draws,

@@ -47,7 +47,8 @@ class Prior:
     >>> import pyro, pyro.distributions as dist
     >>> class Ridge(Prior):
     ...     def sample_a(self, dim, lags, like):
-    ...         return pyro.sample("a", dist.Normal(like.new_zeros(lags, dim, dim), 0.2).to_event(3))
+    ...         zero = like.new_zeros(lags, dim, dim)
+    ...         return pyro.sample("a", dist.Normal(zero, 0.2).to_event(3))
     >>> Ridge()(dim=3, lags=2).phi.shape
     torch.Size([2, 3, 3])
     """

@@ -35,14 +35,17 @@ def prior_draws(
         raise TypeError(f"prior must be a stationary prior, such as Adaptive(), not {prior!r}.")
     with torch.random.fork_rng([]), torch.no_grad(), pyro.poutine.block():
         torch.default_generator.manual_seed(seed)
-        if isinstance(prior, Prior) and type(prior).__module__.startswith(f"{__package__}."):
-            if getattr(prior.sigma, "__module__", "").startswith(f"{__package__}."):
-                with pyro.plate("draws", draws):
-                    return prior(dim, lags, dtype=torch.float64, device="cpu")
+        if isinstance(prior, Prior) and _is_built_in(prior) and _is_built_in(prior.sigma):
+            with pyro.plate("draws", draws):
+                return prior(dim, lags, dtype=torch.float64, device="cpu")
         # A user's own code need not broadcast.
         options = {"dtype": torch.float64, "device": "cpu"} if isinstance(prior, Prior) else {}
         each = [prior(dim=dim, lags=lags, **options) for _ in range(draws)]
     return Dynamics(*(torch.stack(field).double() for field in zip(*each, strict=True)))
+
+
+def _is_built_in(prior: object) -> bool:
+    return type(prior).__module__.startswith(f"{__package__}.")
 
 
 def plot_prior(
