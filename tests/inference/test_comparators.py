@@ -192,7 +192,7 @@ def test_the_reference_scores(prior, m, energy, stationary, shared):
     fit = tsv.fit(table[:154], 4, prior=prior, **RAW)
     scores = fit.score(table[154:], series=list(table)[:3]).query("metric == 'energy'")["value"]
     share = fit.prob_stationary()
-    print(prior, m, scores.round(3).tolist(), share)
+    print(prior, m, scores.round(3).tolist(), share, np.abs(scores - energy).max().round(3))
     # Both sides have a Monte Carlo error of up to about 0.01.
     np.testing.assert_allclose(scores, energy, atol=0.02)
     assert stationary is None or abs(share - stationary) < 0.02

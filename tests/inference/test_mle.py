@@ -132,6 +132,7 @@ def macro(shared):
 
 def test_twenty_series_converge_from_the_default_start(macro):
     fits = [mle(macro, 4, mean=False, root=root) for root in ("symmetric", "cholesky")]
+    print([fit.settings["info"] for fit in fits])
     assert not fits[0].warnings + fits[1].warnings
     np.testing.assert_allclose(*(fit.posterior["phi"] for fit in fits), atol=1e-4)
     expected = varmax_log_likelihood(macro, *estimate(fits[0], "phi", "theta", "sigma"))

@@ -125,7 +125,7 @@ def test_nuts_matches_quadrature():
 
     y = simulate_varma([[[0.5]]], [[[0.3]]], [[1.0]], 20, 3)[:, 0]
     raw = {"mean": False, "standardize": False, "progress": False}
-    fit = tsv.fit(y, 1, ma_lags=1, prior=prior, chains=2, draws=500, **raw)
+    fit = tsv.fit(y, 1, ma_lags=1, prior=prior, chains=1, draws=600, warmup=150, **raw)
     a, ma_a = (x.ravel() for x in np.meshgrid(*[np.linspace(-2.5, 2.5, 51)] * 2))
     phi, theta = a / np.hypot(1, a), -ma_a / np.hypot(1, ma_a)
     weight = np.exp(-2 * (a**2 + ma_a**2))

@@ -38,7 +38,9 @@ def test_likelihood_matches_statsmodels(m, p, q, gaps, both_paths):
     else:
         dyn = tsv.to_var(random_a(m, p), random_cov(m))
         found, theta = tsv.distributions.VAR(dyn, 150).log_prob(y), dyn.phi[:0]
-    assert abs(found.item() - varmax_log_likelihood(y, dyn.phi, theta, dyn.sigma)) < 1e-8
+    error = abs(found.item() - varmax_log_likelihood(y, dyn.phi, theta, dyn.sigma))
+    print(f"{error:.1e}")
+    assert error < 1e-8
 
 
 @pytest.mark.parametrize(("m", "n"), [(1, 5), (2, 1), (2, 7)])
