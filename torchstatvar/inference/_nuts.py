@@ -15,7 +15,8 @@ from .._errors import ConvergenceWarning
 from ..models._observed import ObservedModel
 from ._chain import ChainJob
 from ._engine import Draws, Run
-from ._fused import FusedPotential, make_potential
+from ._fused import make_potential
+from ._potential import TracedPotential
 from ._pyro_nuts import Stats, Tuning
 from ._workers import Failure, available_cores, run_jobs
 
@@ -48,7 +49,7 @@ def fit_nuts(
         "warmup": warmup,
         "target_accept": target_accept,
         "max_tree_depth": max_tree_depth,
-        "fused": isinstance(potential, FusedPotential),
+        "fused": type(potential) is not TracedPotential,
         "sampling_time": time.monotonic() - began,
     }
 
