@@ -64,6 +64,18 @@ def test_forecasts_imputations_and_states_have_the_exact_law():
         assert_gaussian(filled[:, 0], (law.loc + loads @ smoothed.mean[0]).numpy(), cov.numpy())
 
 
+@pytest.mark.parametrize("prior", [None, PRIOR, tsv.priors.Vague(), tsv.priors.Adaptive()])
+@pytest.mark.parametrize("unit_variance", [False, True])
+def test_the_dynamics_start_near_those_of_the_data(prior, unit_variance):
+    phi = torch.tensor([[[0.9, -0.3], [0.3, 0.9]]])
+    y = tsv.nn.StationaryVAR.from_var(phi, torch.eye(2)).rsample(2000).detach()
+    model = DeepStateSpace(2, 2, 2, prior=prior, unit_variance=unit_variance)
+    model.initialize(y)
+    radii = tsv.maps.spectral_radius(model.dynamics(samples=50).phi)
+    assert radii.median() == pytest.approx(abs(0.9 + 0.3j), abs=0.05)
+    assert model.fit(y[:20], steps=2).isfinite().all()
+
+
 class Recurrent(nn.Module):
     def __init__(self, inputs, outputs):
         super().__init__()
@@ -166,6 +178,15 @@ def test_a_seed_repeats_a_fit_and_leaves_the_global_state_alone():
     assert torch.equal(state, torch.get_rng_state()) and not model.training
 
 
+def test_weight_decay_shrinks_only_the_decoders_bend():
+    y, plain = torch.randn(20, 3), DeepStateSpace(3, 2)
+    decayed = copy.deepcopy(plain)
+    plain.fit(y, steps=1)
+    decayed.fit(y, steps=1, lr=0.02, weight_decay=25.0)
+    assert_close(decayed.decoder.bend[0].weight, plain.decoder.bend[0].weight / 2)
+    assert torch.equal(decayed.decoder.linear.weight, plain.decoder.linear.weight)
+
+
 def test_padding_changes_nothing():
     model = DeepStateSpace(3, 2, covariate_dim=1, embedding_dim=1).double()
     y, covariates = torch.randn(1, 9, 3), torch.randn(1, 9, 1)
@@ -209,6 +230,8 @@ def test_steps_that_are_not_finite_never_reach_the_parameters():
         ({}, torch.ones(5, 4), r"shape \(batch, time, 3\)"),
         ({}, torch.full((1, 5, 3), torch.inf), "must be finite"),
         ({}, torch.full((1, 5, 3), torch.nan), "has no observed value"),
+        ({}, 1e9 + torch.eye(3).double(), "float32 cannot resolve"),
+        ({}, 1e-30 * torch.eye(3), "float32 cannot resolve"),
     ],
 )
 def test_bad_input_is_named(options, y, message):

@@ -1,5 +1,6 @@
 """A stationary VAR seen through a linear map and Gaussian noise."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -69,8 +70,8 @@ class LatentVAR(Observed):
                 f"obs_matrix must have shape (..., k, {dyn.dim}), with one row an observed series "
                 f"and one column a hidden one, not {tuple(obs_matrix.shape)}."
             )
-        if isinstance(obs_cov, int | float):
-            obs_cov = dyn.phi.new_full((), obs_cov)
+        if not isinstance(obs_cov, Tensor) and isinstance(obs_cov, numbers.Real):
+            obs_cov = dyn.phi.new_full((), float(obs_cov))
         k = obs_matrix.shape[-2]
         self.dyn, self.obs_matrix, self.loc = dyn, obs_matrix, loc
         self._obs_cov = noise = _with_every_axis(obs_cov, duration, k, diagonal, time_varying)

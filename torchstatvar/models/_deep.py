@@ -65,7 +65,7 @@ class DeepStateSpace(DeepCore):
     _names: Mapping[str, list[str]] = {}
 
     def initialize(self, data: Any, covariates: Any = None, context: Any = None) -> None:
-        """Measure the data's units, and start the default networks at its principal components.
+        """Measure the data's units, and start the default model at its principal components.
 
         The first ``fit`` does this. Call it yourself before training by other means.
         """
@@ -87,23 +87,28 @@ class DeepStateSpace(DeepCore):
         batch_size: int | None = None,
         window: int | None = None,
         lr: float = 0.02,
+        weight_decay: float = 0.0,
         seed: int | None = 0,
     ) -> Tensor:
         """Maximise the ELBO with Adam, and return its ``(steps,)`` estimates along the way.
 
         Each step takes ``batch_size`` sequences (all, by default), or, given a ``window``, that
-        many stretches of ``window`` rows (16, by default). A second call trains further.
+        many stretches of ``window`` rows (16, by default). ``weight_decay`` is AdamW's, on the
+        decoder: it pulls the default one towards its linear part. A second call trains further.
         """
         check_count("steps", steps)
         for name, size in {"batch_size": batch_size, "window": window}.items():
             check_count(name, 1 if size is None else size)
         if not 0 < lr < math.inf:
             raise ValueError(f"lr must be positive and finite, not {lr!r}.")
+        if not 0 <= weight_decay * lr < 1:
+            raise ValueError(f"weight_decay must be from 0 to below 1 / lr, not {weight_decay!r}.")
         if not self.initialized:
             self.initialize(data, covariates, context)
         batch, _ = self._batch(data, covariates, context)
         with training.isolated(self, seed, training=True):
-            return training.train(self, batch, steps, batch_size, window, lr)
+            optimizer = training.adam(self, lr, weight_decay)
+            return training.train(self, batch, optimizer, steps, batch_size, window)
 
     def elbo(
         self,
@@ -240,7 +245,11 @@ class DeepStateSpace(DeepCore):
 
         members = split_panel(*arguments).values() if is_panel(arguments[0]) else [arguments]
         names = dict(self._names)
-        parts = [self._on_device(read(y, known, context, names)) for y, known, context in members]
+        tables = [read(y, known, context, names) for y, known, context in members]
+        parts = [self._on_device(table) for table in tables]
+        if not self.initialized:
+            rows = torch.cat([table.y.flatten(0, -2) for table in tables])
+            training.check_resolution(rows, parts[0].y.dtype)
         return Batch(*stack(parts)), names
 
     def _each(

@@ -1,8 +1,9 @@
 """The deep state-space model and its structured guide, on tensors."""
 
+import contextlib
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pyro
@@ -110,7 +111,7 @@ class DeepCore(PyroModule):
         batch = self._checked(y, covariates, context)
         self._show_parameters()
         shared = self.latent.model()
-        with pyro.plate("sequences", len(batch.y), dim=-1, device=y.device), _weighted(scale):
+        with _sequences(batch.y, scale):
             zeros = batch.y.new_zeros(len(batch.y), self.embedding_dim)
             dyn = self._sample_dynamics(shared, batch.context, zeros, zeros)
             x = pyro.sample("x", VAR(dyn, y.shape[-2], validate_args=False))
@@ -177,7 +178,7 @@ class DeepCore(PyroModule):
     def _sample_paths(self, batch: Batch, encoding: Encoding, scale: float = 1.0) -> Tensor:
         z, w, *code = encoding
         shared = self.latent.guide()
-        with pyro.plate("sequences", len(z), dim=-1, device=z.device), _weighted(scale):
+        with _sequences(z, scale):
             dyn = self._sample_dynamics(shared, batch.context, *code)
             return pyro.sample("x", PathPosterior(dyn, w, z.new_ones(1, z.shape[-1], 1), z))
 
@@ -226,10 +227,14 @@ def _local_param(name: str, value: Tensor) -> Tensor:
     return value
 
 
-def _weighted(scale: float) -> Any:
+@contextlib.contextmanager
+def _sequences(x: Tensor, scale: float) -> Iterator[None]:
+    """The plate of the sequences in ``x``, whose sites count ``scale`` times."""
     if not 0 < scale < math.inf:
         raise ValueError(f"scale must be positive and finite, not {scale!r}.")
-    return poutine.scale(scale=float(scale))
+    plate = pyro.plate("sequences", len(x), dim=-1, device=str(x.device))
+    with plate, poutine.scale(scale=float(scale)):
+        yield
 
 
 def _extra(name: str, x: Tensor | None, shape: tuple[int, ...], y: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The deep model's dynamics: learned or random, and shared or made per sequence."""
 
+from typing import Any
+
 import pyro
 import pyro.distributions as dist
 import torch
@@ -8,8 +10,8 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor, nn
 from torch.distributions import biject_to
 
-from ..maps import Dynamics, to_var
-from ..maps._covariance import covariance_from_free
+from ..maps import Dynamics, from_pacf, to_var
+from ..maps._covariance import covariance_from_free, free_from_covariance
 from ..priors import Prior
 
 Shared = tuple[Tensor, Tensor]
@@ -43,14 +45,33 @@ class LatentDynamics(nn.Module):
                 self.free_variance = nn.Parameter(torch.zeros(dim * (dim + 1) // 2))
             return
         if not isinstance(prior, Prior):
-            raise TypeError(f"prior must be an instance of a class in tsv.priors, not {prior!r}.")
+            raise TypeError(f"prior must be a stationary tsv.priors.Prior, not {prior!r}.")
         with torch.random.fork_rng([]), poutine.block():
             trace = poutine.trace(self.model).get_trace()
-        laws = {name: site["fn"] for name, site in trace.iter_stochastic_nodes()}
+        laws: dict[str, Any] = {name: site["fn"] for name, site in trace.iter_stochastic_nodes()}
         self.supports = {name: law.support for name, law in laws.items()}
         shapes = [biject_to(law.support).inverse_shape(law.shape()) for law in laws.values()]
         self.locs = nn.ParameterList(torch.zeros(shape) for shape in shapes)
         self.log_sds = nn.ParameterList(torch.full(shape, _START_LOG_SD) for shape in shapes)
+
+    def start(self, correlation: Tensor) -> None:
+        """Start at the VAR(1) with unit variance and this ``Cov(x[t], x[t-1])``.
+
+        From zero, Adam would need thousands of steps to reach the large A of persistent dynamics.
+        """
+        a = correlation.new_zeros(self.lags, self.dim, self.dim)
+        a[0] = from_pacf(correlation)
+        sigma = self.eye - correlation @ correlation.T
+        if self.prior is None:
+            self.a.copy_(a)
+            if not self.unit_variance:
+                self.free_variance.copy_(free_from_covariance(sigma))
+            return
+        values = {"a": a, "sigma": self.eye.to(a) if self.unit_variance else sigma}
+        values |= self.prior._start(values)
+        for (name, support), loc in zip(self.supports.items(), self.locs, strict=True):
+            if name in values:
+                loc.copy_(biject_to(support).inv(values[name]))
 
     def model(self) -> Shared:
         """Sample the shared A and variance from their prior, or take their estimates."""

@@ -92,10 +92,10 @@ class Summary(nn.Module):
         return mean, log_sd - 1
 
 
-def principal_loadings(cells: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """Loadings and noise variances to start from, for standardised ``(rows, k)`` cells."""
-    _, values, vectors = torch.linalg.svd(cells.nan_to_num(), full_matrices=False)
+def principal_components(cells: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Orthonormal scores, loadings and noise variances of standardised ``(rows, k)`` cells."""
+    scores, values, vectors = torch.linalg.svd(cells.nan_to_num(), full_matrices=False)
     # Shrinking leaves every series some noise, even with as many states as series.
     loadings = 0.9 * vectors[:dim].T * values[:dim] / len(cells) ** 0.5
     noise = cells.square().nanmean(0) - loadings.square().sum(-1)
-    return loadings, noise.clamp(min=1e-3)  # a constant series would start with none
+    return scores[:, :dim], loadings, noise.clamp(min=1e-3)  # a constant series would have none

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import value_check
-from ..process._values import check_not_infinite
+from ..process._values import all_finite, check_not_infinite
 
 FAMILIES = ("gaussian", "student_t", "poisson", "negative_binomial")
 Law = Callable[[Tensor], torch.distributions.Distribution]
@@ -87,7 +87,7 @@ class Observations(nn.Module):
             return dist.Normal(loc, scale, validate_args=False)
         return dist.StudentT(2 + self.log_shape.exp(), loc, scale, validate_args=False)
 
-    def masked(self, output: Tensor, y: Tensor) -> tuple[dist.Distribution, Tensor]:
+    def masked(self, output: Tensor, y: Tensor) -> tuple[dist.TorchDistribution, Tensor]:
         """The law of each sequence's observed cells, and ``y`` with harmless values in its gaps."""
         law, seen = self(output), y == y
         shape = getattr(law, "batch_shape", ()) + getattr(law, "event_shape", ())
@@ -97,7 +97,8 @@ class Observations(nn.Module):
                 f"{tuple(y.shape)} like y, but gave a {type(law).__name__} of shape {tuple(shape)}."
             )
         # Only a draw is sure to lie in the support of a user's law.
-        filled = torch.where(seen, y, law.sample() if callable(self.family) else 0.0)
+        unknown = callable(self.family) and not all_finite(y)
+        filled = torch.where(seen, y, law.sample() if unknown else 0.0)
         if law.event_shape:
             _check_whole_rows("y", y)
             seen = seen.all(-1)

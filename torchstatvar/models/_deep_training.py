@@ -13,8 +13,9 @@ from torch import Tensor
 from .._checks import check_count
 from .._errors import ConvergenceWarning, DomainError
 from ._deep_core import Batch, DeepCore
-from ._deep_networks import Decoder, Encoder, principal_loadings
+from ._deep_networks import Decoder, Encoder, principal_components
 
+_SHRINK = 0.98  # keeps the starting autocorrelation of a trending series off the unit circle
 _PATIENCE = 20  # failed steps in a row, after which no other draw or minibatch will do better
 
 
@@ -39,6 +40,20 @@ def isolated(model: DeepCore, seed: int | None, *, training: bool) -> Iterator[N
                 part.training = mode
 
 
+def check_resolution(rows: Tensor, dtype: torch.dtype) -> None:
+    """Refuse ``(rows, series)`` values whose variation the model's precision would lose."""
+    info, level = torch.finfo(dtype), rows.nanmean(0)
+    variance = (rows - level).square().nanmean(0)
+    lowest = (100 * info.eps * level).square().clamp(min=info.tiny / info.eps)
+    varies = rows.nan_to_num(-math.inf).amax(0) > rows.nan_to_num(math.inf).amin(0)
+    if (lost := varies & ((variance < lowest) | (variance > info.max * info.eps))).any():
+        at = int(lost.nonzero()[0])
+        raise ValueError(
+            f"The series in column {at} has mean {level[at]:.3g} and sd {variance[at].sqrt():.3g}, "
+            f"which {dtype} cannot resolve. Centre and rescale it, or use model.double()."
+        )
+
+
 @torch.no_grad()
 def initialize(model: DeepCore, data: Batch) -> None:
     """Measure the data's units, and start the default networks at a linear factor model."""
@@ -49,13 +64,16 @@ def initialize(model: DeepCore, data: Batch) -> None:
     model.context_units.measure(data.context)
     cells, known = model.observations.units(linked), model.covariate_units(covariates)
     slopes = torch.linalg.pinv(known.double(), rtol=1e-6) @ cells.nan_to_num().double()
-    loadings, noise = principal_loadings(cells - known.double() @ slopes, model.dim)
+    scores, loadings, noise = principal_components(cells - known.double() @ slopes, model.dim)
     model.observations.start(noise)
     if isinstance(model.decoder, Decoder) and not callable(model.observations.family):
         weight, rank = model.decoder.linear.weight, loadings.shape[1]
         weight[:, rank:] *= 0.1  # states beyond the data's rank start small, but not at a saddle
         weight[:, :rank], weight[:, model.dim :] = loadings, slopes.T
         model.decoder.linear.bias.zero_()
+        paths = scores.new_zeros(*present.shape, model.dim)
+        paths[..., :rank][present] = scores
+        model.latent.start(_SHRINK * (paths[:, 1:].mT @ paths[:, :-1]).sum(0))
         if isinstance(model.encoder, Encoder):
             model.encoder.directions.copy_(weight[:, : model.dim])
             model.encoder.offsets[:, 1:] = slopes.T
@@ -86,16 +104,30 @@ def minibatch(data: Batch, size: int | None, window: int | None) -> tuple[Batch,
     return Batch(y, covariates, data.context[chosen[:, 0]]), scale
 
 
+def adam(model: DeepCore, lr: float, weight_decay: float) -> torch.optim.Optimizer:
+    """Adam, in which the decoder's weights decay; those of the default's linear map do not."""
+    decoder = model.decoder.bend if isinstance(model.decoder, Decoder) else model.decoder
+    decayed = [] if decoder is None else [x for x in decoder.parameters() if x.dim() > 1]
+    others = [x for x in model.parameters() if not any(x is weight for weight in decayed)]
+    groups = [{"params": others}, {"params": decayed, "weight_decay": weight_decay}]
+    return torch.optim.AdamW(groups, lr, betas=(0.9, 0.99), weight_decay=0.0, foreach=True)
+
+
 def train(
-    model: DeepCore, data: Batch, steps: int, size: int | None, window: int | None, lr: float
+    model: DeepCore,
+    data: Batch,
+    optimizer: torch.optim.Optimizer,
+    steps: int,
+    size: int | None,
+    window: int | None,
 ) -> Tensor:
-    """Adam with a cosine schedule. Returns each step's ELBO, which is NaN for a skipped one."""
-    parameters = [x for x in model.parameters() if x.requires_grad]
-    optimizer = torch.optim.Adam(parameters, lr, betas=(0.9, 0.99), foreach=True)
+    """Follow a cosine schedule. Returns each step's ELBO, which is NaN for a skipped one."""
+    parameters, lr = list(model.parameters()), optimizer.defaults["lr"]
     objective, cells = Trace_ELBO(max_plate_nesting=1), (data.y == data.y).sum()
     history, failures = torch.full((steps,), math.nan, dtype=torch.float64), 0
     for step in range(steps):
-        optimizer.param_groups[0]["lr"] = lr * (1 + math.cos(math.pi * step / steps)) / 2
+        for group in optimizer.param_groups:
+            group["lr"] = lr * (1 + math.cos(math.pi * step / steps)) / 2
         optimizer.zero_grad()
         batch, scale = minibatch(data, size, window)
         try:

@@ -39,7 +39,7 @@ class CompiledElimination(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         columns, errors, missing = ctx.saved_tensors
         if needs_replay([grad]):
-            found = replay(lambda *x: eliminate(*x, missing)[:1], (columns, errors), [grad])
+            found = replay(lambda b, e: eliminate(b, e, missing)[:1], (columns, errors), [grad])
             return *found, None, None
         weights = grad.numpy(force=True)[..., None, None]
         bar = ctx.bar.reshape(*grad.shape, *columns.shape[-3:]) * weights[..., None]

@@ -85,8 +85,8 @@ def check_model(model: StateSpace, y: Tensor) -> torch.Size:
         raise ValueError(f"y must have shape (..., time, k), not empty, but has {tuple(y.shape)}.")
     check_square("transition", model.transition)
     (steps, k), n = y.shape[-2:], model.transition.shape[-1]
-    square, times = [(n,), (n,)], (steps, 1)
-    allowed = square, square, square, [times, (k,), (n,)], [times, (k,), (k, 1)]
+    allowed: list[list[tuple[int, ...]]] = [[(n,), (n,)]] * 3
+    allowed += [(steps, 1), (k,), (n,)], [(steps, 1), (k,), (k, 1)]
     batches = {"y": y.shape[:-2]}
     for name, x, axes in zip(model._fields, model, allowed, strict=True):
         check_tensor(name, x)
