@@ -1,9 +1,12 @@
 """Writing files so that no fault loses what was there before."""
 
+import contextlib
 import os
 import secrets
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 
 def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
@@ -23,15 +26,14 @@ def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
     return path
 
 
-def write_atomically(
-    path: str | os.PathLike[str], content: bytes | memoryview, *, overwrite: bool
-) -> None:
-    """Afterwards ``path`` holds all of ``content``, or is as it was, even after a kill."""
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[BinaryIO]:
+    """A new file that becomes ``path`` if the block ends well. A kill leaves ``path`` as it was."""
     path = check_writable(path, overwrite=overwrite).resolve()
     partial = path.with_name(f".{secrets.token_hex(6)}.partial")
     try:
-        with partial.open("wb") as file:
-            file.write(content)
+        with partial.open("w+b") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         check_writable(path, overwrite=overwrite)  # another run may have finished meanwhile
@@ -43,3 +45,11 @@ def write_atomically(
         raise OSError(error.errno, message) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(
+    path: str | os.PathLike[str], content: bytes | memoryview, *, overwrite: bool
+) -> None:
+    """Afterwards ``path`` holds all of ``content``, or is as it was, even after a kill."""
+    with replacing(path, overwrite=overwrite) as file:
+        file.write(content)

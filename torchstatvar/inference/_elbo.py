@@ -11,7 +11,8 @@ from pyro.nn import PyroModule
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 
-PLATE = "sequences"
+from ..models._windowed import PLATE
+
 Program = Callable[..., Any]
 
 

@@ -13,12 +13,14 @@ from torch.distributions.constraints import Constraint
 
 from ..distributions._constraints import covariance
 from ..priors._entries import assemble
+from ._coupled import Coupled
 from ._factors import Dense, Diagonal, LowRank
 from ._structured import Bartlett, Kronecker
 
 GUIDES = ("kronecker", "low_rank", "mean_field")
 DEFAULT_RANK = 20
 _REACH = 6
+_MIN_COUPLED_SERIES, _MAX_COUPLED_STATE = 8, 160  # no gain below, and too dear above
 _MAX_DENSE = {"hyper": 48, "other": 1000}  # numbers in a factor that has a full covariance
 
 
@@ -174,7 +176,9 @@ def _factor(form: str, starts: list[Start], rank: int) -> nn.Module:
     scale = torch.cat([start.scale.flatten() for start in starts])
     roaming = torch.cat([torch.full_like(s.loc, s.role == "hyper").flatten() for s in starts])
     if form == "kronecker":
-        return Kronecker(loc, scale, roaming, _order(starts))
+        order = _order(starts)
+        coupled = len(order) >= _MIN_COUPLED_SERIES and order.shape[1] <= _MAX_COUPLED_STATE
+        return (Coupled if coupled else Kronecker)(loc, scale, roaming, order)
     if form == "low_rank":
         return LowRank(loc, scale, roaming, min(rank, len(loc)))
     return (Dense if form == "dense" else Diagonal)(loc, scale, roaming)

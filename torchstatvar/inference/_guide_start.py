@@ -16,8 +16,8 @@ from torch.distributions import biject_to
 from ..distributions._constraints import covariance
 from ..maps import to_var
 from ..maps._companion import side_by_side
-from ..process._series import lagged
 from ..models._observed import ObservedModel
+from ..process._series import lagged
 from ._guide import Guide, Start
 from ._start import remove_mean, yule_walker
 
@@ -29,8 +29,12 @@ _SETTLING_STEPS = 120
 _SETTLING_RATES = (0.5, 0.02)
 
 
-def starts_from_data(model: ObservedModel) -> dict[str, Start]:
-    """A start for every latent site, from the shrunken Yule-Walker estimate."""
+def starts_from_data(model: ObservedModel, *, settle: bool = True) -> dict[str, Start]:
+    """A start for every latent site, from the shrunken Yule-Walker estimate.
+
+    Without ``settle`` hyperparameters stay at their medians, which is enough for a guide whose
+    values are about to be loaded.
+    """
     guess = yule_walker(model)
     rows, dim = model.y.shape
     if not model.ma_lags:
@@ -44,7 +48,7 @@ def starts_from_data(model: ObservedModel) -> dict[str, Start]:
             targets[name] = guess[name]
         if not site["is_observed"]:
             starts[name] = _start_of(site, value, model, spread)
-    if targets and any(start.role == "hyper" for start in starts.values()):
+    if settle and targets and any(start.role == "hyper" for start in starts.values()):
         with pyro.validation_enabled(False):
             return _settle(model, starts, targets, spread)
     return starts

@@ -7,18 +7,21 @@ from typing import Any
 import lightning
 import pyro
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from pyro.infer import ELBO, Trace_ELBO
+from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor, nn
 
 from .._checks import check_count
 from .._errors import DomainError
-from ._elbo import PLATE, Program, Weigh, apart, seeded
+from ..models._windowed import PLATE
+from ._checkpoints import CHECKPOINT_VERSION, RECORD, checkpoint_record
+from ._data_module import SeriesDataModule
+from ._elbo import Program, Weigh, apart, seeded
 from ._guide import Guide
 
 _REBASE_EVERY = 10
 _BETAS = (0.8, 0.95)
-_KEY = "torchstatvar"
-CHECKPOINT_VERSION = 1
 
 
 class VariationalModule(lightning.LightningModule):
@@ -96,12 +99,12 @@ class VariationalModule(lightning.LightningModule):
         """Run model and guide once, to create their parameters. A ``Trainer`` does so itself."""
         if self._example is not None:
             return
-        args, kwargs, _ = _unpack(self.transfer_batch_to_device(batch, self.device, 0))
+        args, kwargs, _ = self._unpack(move_data_to_device(batch, self.device))
         with seeded(self.device, self.seed), pyro.get_param_store().scope() as state:
             drawn = pyro.poutine.trace(apart(self.guide)).get_trace(*args, **kwargs)
             replayed = pyro.poutine.replay(apart(self.model), drawn)
             trace = pyro.poutine.trace(replayed).get_trace(*args, **kwargs)
-        pyro.util.check_model_guide_match(*map(_without_plates, (trace, drawn)))
+        pyro.util.check_model_guide_match(*map(prune_subsample_sites, (trace, drawn)))
         self._plated = PLATE in trace
         own = {id(x) for x in self.parameters()}
         for name, x in state["params"].items():
@@ -113,7 +116,7 @@ class VariationalModule(lightning.LightningModule):
 
     @contextlib.contextmanager
     def param_store(self) -> Iterator[None]:
-        """A context in which Pyro's store holds this module's ``pyro.param`` values, and no more."""
+        """A context in which Pyro's store holds just this module's ``pyro.param`` values."""
         params = {name: self.params[key] for name, (key, _) in self._store.items()}
         supports = {name: support for name, (_, support) in self._store.items()}
         with pyro.get_param_store().scope({"params": params, "constraints": supports}):  # type: ignore[typeddict-item]
@@ -122,7 +125,7 @@ class VariationalModule(lightning.LightningModule):
     def loss(self, batch: Any, *, step: int = 0, rank: int = 0) -> Tensor:
         """Minus the ELBO, with the noise that ``rank`` has at ``step``."""
         self.initialize(batch)
-        args, kwargs, weight = _unpack(batch)
+        args, kwargs, weight = self._unpack(batch)
         model, guide = apart(self.model), apart(self.guide)
         if weight != 1:
             model, guide = (Weigh(weight, plated=self._plated)(x) for x in (model, guide))
@@ -133,10 +136,35 @@ class VariationalModule(lightning.LightningModule):
 
     def setup(self, stage: str) -> None:
         # An autoguide has no parameters before its first call, and the optimiser needs them.
-        if self._example is None:
-            loops = self.trainer.fit_loop if stage == "fit" else self.trainer.validate_loop
-            self.to(self.trainer.strategy.root_device)
-            self.initialize(next(iter(loops._data_source.dataloader())))
+        self.to(self.trainer.strategy.root_device)
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, SeriesDataModule):
+            self._see(data)
+            self.initialize(data.batch(0))
+        elif self._example is None:
+            loop = self.trainer.fit_loop if stage == "fit" else self.trainer.validate_loop
+            self.initialize(next(iter(loop._data_source.dataloader())))
+
+    def _see(self, data: SeriesDataModule) -> None:
+        """Let a model that starts from the data, as the deep one does, see all of them."""
+        if hasattr(self.model, "initialize") and not getattr(self.model, "initialized", True):
+            with seeded(self.device, self.seed):
+                self.model.initialize(data.tables, data.covariates)
+
+    def _data_dtype(self) -> torch.dtype:
+        own = self.model.parameters() if isinstance(self.model, nn.Module) else ()
+        return next((x.dtype for x in own if x.is_floating_point()), torch.get_default_dtype())
+
+    def _unpack(self, batch: Any) -> tuple[tuple[Any, ...], dict[str, Any], float]:
+        if not isinstance(batch, Mapping):
+            return tuple(batch) if isinstance(batch, tuple | list) else (batch,), {}, 1.0
+        if unknown := set(batch) - {"args", "kwargs", "weight"}:
+            raise ValueError(f"A dict batch takes 'args', 'kwargs' and 'weight', not {unknown}.")
+        args = tuple(
+            x.to(self._data_dtype()) if isinstance(x, Tensor) and x.is_floating_point() else x
+            for x in batch.get("args", ())
+        )
+        return args, batch.get("kwargs", {}), float(batch.get("weight", 1))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = self.guide._parameter_groups(self.learning_rate) if self._is_framed() else []
@@ -182,35 +210,10 @@ class VariationalModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         counts = {"steps": self.steps, "skipped": self.skipped}
-        checkpoint[_KEY] = {"format": CHECKPOINT_VERSION, "example": self._example, **counts}
+        checkpoint.setdefault(RECORD, {}).update(counts, format=CHECKPOINT_VERSION)
+        checkpoint[RECORD]["example"] = self._example
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = checkpoint_record(checkpoint)
         self.steps, self.skipped = record["steps"], record["skipped"]
         self.initialize(record["example"])
-
-
-def checkpoint_record(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
-    """This package's part of a Lightning checkpoint, if this release can read it."""
-    if _KEY not in checkpoint:
-        raise ValueError("The checkpoint was not written by torchstatvar.")
-    if (version := checkpoint[_KEY]["format"]) > CHECKPOINT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {version}, which is newer than this release reads "
-            f"({CHECKPOINT_VERSION}). Upgrade torchstatvar."
-        )
-    return checkpoint[_KEY]
-
-
-def _without_plates(trace: Any) -> Any:
-    return pyro.poutine.util.prune_subsample_sites(trace)
-
-
-def _unpack(batch: Any) -> tuple[tuple[Any, ...], dict[str, Any], float]:
-    if not isinstance(batch, Mapping):
-        return tuple(batch) if isinstance(batch, tuple | list) else (batch,), {}, 1.0
-    if unknown := set(batch) - {"args", "kwargs", "weight"}:
-        raise ValueError(
-            f"A batch that is a dict takes the keys 'args', 'kwargs' and 'weight', not {unknown}."
-        )
-    return tuple(batch.get("args", ())), batch.get("kwargs", {}), float(batch.get("weight", 1))

@@ -75,6 +75,7 @@ class Plateau(lightning.Callback):
     def state_dict(self) -> dict[str, Any]:
         return {
             "converged": self.converged,
+            "stalled": self.stalled,
             "history": self.history,
             "losses": self._losses,
             "cuts": self._made,

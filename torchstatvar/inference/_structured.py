@@ -121,7 +121,7 @@ class Kronecker(Diagonal):
     def rsample(self, noise: Noise, tilt: Tensor | None = None) -> Tensor:
         loc, scale = self.current()
         wide = unit_lower(self.rows) @ noise(*self.order.shape) @ unit_lower(self.columns).mT
-        wide = wide + self._following(tilt, self.after, self.before)
+        wide = self._mix(wide, tilt) + self._following(tilt, self.after, self.before)
         return loc + scale * wide.flatten().index_select(0, self.back)
 
     def log_prob(self, z: Tensor, tilt: Tensor | None = None) -> Tensor:
@@ -130,7 +130,17 @@ class Kronecker(Diagonal):
             rows, columns = unit_lower(self.rows), unit_lower(self.columns)
         wide = ((z - loc) / scale).index_select(0, self.order.flatten()).view(self.order.shape)
         wide = wide - self._following(tilt, self.after.detach(), self.before.detach())
-        return standard_log_prob(solve(columns, solve(rows, wide).mT)) - scale.log().sum()
+        wide, log_det = self._unmix(wide, tilt)
+        white = solve(columns, solve(rows, wide).mT)
+        return standard_log_prob(white) - scale.log().sum() - log_det
+
+    def _mix(self, wide: Tensor, tilt: Tensor | None) -> Tensor:
+        """A further invertible map of the noise, for a subclass to give."""
+        return wide
+
+    def _unmix(self, wide: Tensor, tilt: Tensor | None) -> tuple[Tensor, Tensor | float]:
+        """The inverse of ``_mix``, and the log determinant of ``_mix``."""
+        return wide, 0.0
 
     @torch.no_grad()
     def rebase(self) -> None:

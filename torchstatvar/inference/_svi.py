@@ -1,5 +1,6 @@
 """The SVI engine: Pyro's ELBO under a Lightning ``Trainer``."""
 
+import copy
 import os
 import time
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ import lightning
 
 from .._checks import check_count
 from ..models._observed import ObservedModel
+from ._checkpoints import Resumable
 from ._engine import Draws, Run
 from ._guide import DEFAULT_RANK, Guide, check_kind
 from ._guide_draws import GuideDraws
@@ -37,6 +39,8 @@ def fit_svi(
     check_kind(guide)
     check_count("rank", rank)
     check_count("max_steps", max_steps)
+    options = guide, rank, learning_rate, particles, run.seed
+    keeper = None if checkpoint is None else Resumable(checkpoint, model, *options)
     began = time.monotonic()
     fitted = Guide(starts_from_data(model), guide, rank)
     module = VariationalModule(
@@ -48,12 +52,12 @@ def fit_svi(
         module,
         model.y.device,
         max_steps=max_steps,
-        callbacks=[plateau, *callbacks],
+        callbacks=[plateau, *callbacks, *([keeper] if keeper else [])],
         logger=logger,
         progress=run.progress,
-        checkpoint=checkpoint,
+        resume=keeper.path if keeper and keeper.resumes else None,
     )
-    result = draws_of(model, module, plateau, run.seed)
+    result = draws_of(model, module, plateau.state_dict(), run.seed)
     result.info["training_time"] = time.monotonic() - began
     if interrupted:
         result.incomplete = f"it was interrupted after {module.steps} steps"
@@ -67,17 +71,19 @@ def plateau_for(model: ObservedModel) -> Plateau:
 
 
 def draws_of(
-    model: ObservedModel, module: VariationalModule, plateau: Plateau | None, seed: int
+    model: ObservedModel, module: VariationalModule, plateau: dict[str, Any] | None, seed: int
 ) -> Draws:
-    """What a trained module has found, and what is wrong with it."""
-    guide, converged = module.guide, plateau is not None and plateau.converged
-    guide.zero_grad()
+    """What a trained module has found, and what is wrong with it, given its ``Plateau``'s state."""
+    guide = copy.deepcopy(module.guide)  # lazy draws must not change if training goes on
+    converged = plateau is not None and plateau["converged"]
     problems = []
-    if plateau is not None and plateau.stalled:
+    if plateau is not None and plateau["stalled"]:
         problems.append(
-            f"SVI stopped after {module.steps} steps, as the last {plateau.window} were not "
+            f"SVI stopped after {module.steps} steps, as the latest ones were not "
             "finite. Lower learning_rate, or use a tighter prior."
         )
+    elif plateau is None:
+        problems.append("SVI ran with no test of convergence. Give the Trainer a Plateau callback.")
     elif not converged:
         problems.append(
             f"SVI has not converged in {module.steps} steps: the ELBO had not yet levelled off. "
@@ -93,7 +99,7 @@ def draws_of(
         "steps": module.steps,
         "skipped": module.skipped,
         "converged": converged,
-        "elbo": [-loss for loss in plateau.history] if plateau else [],
+        "elbo": [-loss for loss in plateau["history"]] if plateau else [],
     }
-    make = GuideDraws(model, guide, seed)
+    make = GuideDraws(model, copy.deepcopy(guide), seed)  # nor if the user trains ``fit.guide``
     return Draws({}, info=info, warnings=problems, make_draw=make, guide=guide)

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import signal
 import sys
 import threading
@@ -16,19 +15,11 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
+from ._checkpoints import AtomicCheckpoints
+from ._data_module import Batches
 from ._module import VariationalModule
 
 _EPOCH = 100
-
-
-class _NoData:
-    """An epoch of batches with no arguments in them."""
-
-    def __len__(self) -> int:
-        return _EPOCH
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        return ({} for _ in range(_EPOCH))
 
 
 class _Progress(lightning.Callback):
@@ -90,7 +81,7 @@ def train(
     callbacks: list[lightning.Callback],
     logger: Any,
     progress: bool,
-    checkpoint: str | os.PathLike[str] | None,
+    resume: Path | None,
 ) -> bool:
     """Train a module whose model holds its own data, and return whether Ctrl-C cut it short."""
     stopper = _StopOnInterrupt()
@@ -100,7 +91,7 @@ def train(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],
             # Inside a cluster's job, this fit is still one process on its own.
-            plugins=[LightningEnvironment()],
+            plugins=[LightningEnvironment(), AtomicCheckpoints()],
             max_steps=max_steps,
             max_epochs=-1,
             callbacks=[*callbacks, stopper, _Progress(bar)],
@@ -111,9 +102,8 @@ def train(
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        resume = checkpoint if checkpoint is not None and Path(checkpoint).exists() else None
         try:
-            trainer.fit(module, _NoData(), ckpt_path=resume, weights_only=True)
+            trainer.fit(module, Batches([{}] * _EPOCH), ckpt_path=resume, weights_only=True)
         except SystemExit as stop:
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None

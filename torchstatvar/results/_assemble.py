@@ -37,7 +37,7 @@ def assemble(
         extras["leftover"] = label(scaling.to_data_units(result.leftover), coords, site_dims)
     if "diverging" in stats:
         problems += convergence_problems(posterior, stats, result.info["max_tree_depth"])
-    fit = Fit(
+    return Fit(
         posterior=posterior,
         sample_stats=stats,
         data=table,
@@ -46,9 +46,8 @@ def assemble(
         warnings=problems,
         complete=result.incomplete is None,
         extras=extras,
+        guide=result.guide,
     )
-    fit.guide = result.guide
-    return fit
 
 
 def _in_data_units(make: Callable[[int], Draw], scaling: Scaling, index: int) -> Draw:

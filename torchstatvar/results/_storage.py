@@ -1,26 +1,35 @@
 """A fit as one netCDF file, laid out as ArviZ expects. ``docs/files.md`` describes the format."""
 
-import hashlib
+import contextlib
+import errno
 import json
 import os
+import shutil
+import weakref
+from collections.abc import Iterator
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 
-from .._files import check_writable, write_atomically
+from .._files import check_writable, replacing
 from .._version import __version__
 from ..data._index_codec import decode_index, encode_index
+from ..inference._guide_record import describe_guide, rebuild_guide
+from . import _lazy
 from ._fit import Fit
+from ._netcdf import by_draw, checksum, write
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "torchstatvar_format"
 _LIBRARIES = ("torch", "pyro-ppl", "numba", "numpy", "pandas", "xarray", "lightning")
-_RECORD = "torchstatvar"
-_CORE = ("posterior", "sample_stats", "observed_data", "constant_data", _RECORD)
+_GUIDE, _RECORD = "guide", "torchstatvar"
+_CORE = ("posterior", "sample_stats", "observed_data", "constant_data", _GUIDE, _RECORD)
 
 
 def to_datatree(fit: Fit) -> xr.DataTree:
@@ -34,39 +43,76 @@ def to_datatree(fit: Fit) -> xr.DataTree:
 
 
 def save(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    """Write ``fit``. The file is built in memory, as HDF5 does not recover from a full disk."""
-    check_writable(path, overwrite=overwrite)
-    tree = to_datatree(fit)
+    """Write ``fit``, a few draws at a time."""
+    _check_room(check_writable(path, overwrite=overwrite), fit.posterior.nbytes)
+    groups = {name: node.to_dataset() for name, node in to_datatree(fit).children.items()}
     record = {
         "settings": fit.settings,
         "warnings": fit.warnings,
         "complete": fit.complete,
         "index": encode_index(fit.data.index),
         "transforms": fit.data.attrs.get("torchstatvar"),
+        "variables": list(fit.posterior),
+        "guide": describe_guide(fit.guide),
     }
-    tree[_RECORD] = xr.DataTree(xr.Dataset({"record": json.dumps(record, default=_plain)}))
+    if fit.guide is not None and record["guide"] is not None:
+        groups[_GUIDE] = _guide_dataset(fit.guide)
+    groups[_RECORD] = xr.Dataset({"record": json.dumps(record, default=_plain)})
     versions = {"torchstatvar": __version__} | {x: metadata.version(x) for x in _LIBRARIES}
-    tree.attrs = {
-        _VERSION_KEY: FORMAT_VERSION,
-        "versions": json.dumps(versions),
-        "checksum": _checksum(tree),
-    }
-    write_atomically(path, tree.to_netcdf(engine="h5netcdf"), overwrite=overwrite)
+    with replacing(path, overwrite=overwrite) as file:
+        write(file, groups, {_VERSION_KEY: FORMAT_VERSION, "versions": json.dumps(versions)})
+
+
+def _check_room(path: Path, needed: int) -> None:
+    """Lazy draws take minutes to make, so a disk that is too small is refused first."""
+    if needed > (free := shutil.disk_usage(path.parent).free):
+        raise OSError(
+            errno.ENOSPC,
+            f"Cannot write {path}: the draws take {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB "
+            "are free. Any earlier file is untouched",
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Read the whole of a saved fit, or say why it cannot be read."""
+    """Read a saved fit, or say why it cannot be read. Draws too large to hold stay in the file."""
     path = Path(path).expanduser()
     path = path / "fit.nc" if path.is_dir() else path
-    path.open("rb").close()  # a missing or forbidden file keeps its own error
+    with contextlib.ExitStack() as stack:
+        # An open file stays the same file, whatever is saved under its name later.
+        file = stack.enter_context(path.open("rb"))
+        with _blaming(f"{path} is damaged, or is not a saved fit: it is no netCDF."):
+            tree = xr.open_datatree(file, engine="h5netcdf", phony_dims="access", cache=False)
+            stack.callback(tree.close)
+        _check_version(path, tree.attrs.get(_VERSION_KEY))
+        with _blaming(f"{path} is damaged: its contents do not match their checksum."):
+            groups = {name: node.to_dataset() for name, node in tree.children.items()}
+            posterior = groups["posterior"]
+            large = by_draw(posterior) if posterior.nbytes > _lazy.MAX_HELD_BYTES else []
+            groups["posterior"] = posterior.drop_vars(large)
+            groups = {name: group.compute().drop_encoding() for name, group in groups.items()}
+            stored = {name: posterior.variables[name] for name in large}
+            if tree.attrs["checksum"] != checksum(
+                groups | {"posterior": groups["posterior"].assign(stored)}
+            ):
+                raise ValueError("The checksums differ.")
+        if large:
+            source = _Stored(stored, stack.pop_all())
+            groups["posterior"] = groups["posterior"].assign(source.variables())
+    return _as_fit(groups)
+
+
+@contextlib.contextmanager
+def _blaming(message: str) -> Iterator[None]:
+    """HDF5 and its wrappers report damage by errors of every kind."""
     try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
-            tree = opened.load()
+        yield
     except MemoryError:
         raise
     except Exception as error:
-        raise ValueError(f"{path} is damaged, or is not a saved fit: it is no netCDF.") from error
-    version = tree.attrs.get(_VERSION_KEY)
+        raise ValueError(message) from error
+
+
+def _check_version(path: Path, version: object) -> None:
     if not isinstance(version, int | np.integer):
         raise ValueError(f"{path} is a netCDF file, but not a fit that torchstatvar saved.")
     if version > FORMAT_VERSION:
@@ -74,9 +120,32 @@ def load(path: str | os.PathLike[str]) -> Fit:
             f"{path} has format version {version}, which is newer than this release reads "
             f"({FORMAT_VERSION}). Upgrade torchstatvar."
         )
-    if tree.attrs.get("checksum") != _checksum(tree):
-        raise ValueError(f"{path} is damaged: its contents do not match their checksum.")
-    return _as_fit({name: node.to_dataset() for name, node in tree.children.items()})
+
+
+class _Stored:
+    """Draws in a file, which stays open for as long as any array refers to them."""
+
+    def __init__(self, stored: dict[str, xr.Variable], opened: contextlib.ExitStack) -> None:
+        self.stored = stored
+        weakref.finalize(self, opened.close)
+
+    def _read(self, name: str, chain: int, draw: int) -> np.ndarray:
+        return self.stored[name][chain, draw].values
+
+    def variables(self) -> dict[str, xr.Variable]:
+        return {
+            name: xr.Variable(x.dims, _lazy.lazy_array(partial(self._read, name), x.shape), x.attrs)
+            for name, x in self.stored.items()
+        }
+
+
+def _guide_dataset(guide: torch.nn.Module) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            name: ([f"{name}_dim_{i}" for i in range(x.ndim)], x.numpy(force=True))
+            for name, x in guide.state_dict().items()
+        }
+    )
 
 
 def _as_fit(groups: dict[str, xr.Dataset]) -> Fit:
@@ -85,9 +154,12 @@ def _as_fit(groups: dict[str, xr.Dataset]) -> Fit:
     data = _as_frame(groups["observed_data"]["y"], index)
     if record["transforms"] is not None:
         data.attrs["torchstatvar"] = record["transforms"]
-    exog = groups.get("constant_data")
+    exog, posterior, guide = groups.get("constant_data"), groups["posterior"], None
+    if record["guide"] is not None:
+        state = {str(name): torch.from_numpy(x.values) for name, x in groups[_GUIDE].items()}
+        guide = rebuild_guide(record["guide"], state)
     return Fit(
-        posterior=groups["posterior"],
+        posterior=posterior[record["variables"]].assign_coords(posterior.coords),
         sample_stats=groups.get("sample_stats", xr.Dataset()),
         data=data,
         exog=None if exog is None else _as_frame(exog["exog"], index),
@@ -95,6 +167,7 @@ def _as_fit(groups: dict[str, xr.Dataset]) -> Fit:
         warnings=record["warnings"],
         complete=record["complete"],
         extras={name: group for name, group in groups.items() if name not in _CORE},
+        guide=guide,
     )
 
 
@@ -110,17 +183,3 @@ def _as_frame(array: xr.DataArray, index: pd.Index) -> pd.DataFrame:
 
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else repr(value)
-
-
-def _checksum(tree: xr.DataTree) -> str:
-    """Of every variable's name and values, in a form that does not depend on the libraries."""
-    digest = hashlib.sha256()
-    for group, node in sorted(tree.children.items()):
-        for name in sorted(map(str, node.variables)):
-            values = node.variables[name].values
-            digest.update(f"{group}/{name}{values.shape}".encode())
-            if values.dtype.kind in "biuf":
-                digest.update(np.ascontiguousarray(values, dtype="<f8").reshape(-1).data)
-            else:
-                digest.update(json.dumps([str(x) for x in values.flat]).encode())
-    return digest.hexdigest()
