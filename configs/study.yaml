@@ -10,7 +10,11 @@ models:
   Exchangeable: {prior: Exchangeable}
   Minnesota: {prior: "Minnesota(own=0.5, cross=0.5)"}
   Semi-conjugate: {prior: SemiConjugate}
-  Vague: {prior: Vague}
+  Vague:
+    prior: Vague
+    at:               # by size: its posterior takes hundreds of leapfrog steps a draw
+      10: {chains: 2, draws: 400, warmup: 200, max_tree_depth: 8}
+      20: {chains: 2, draws: 200, warmup: 150, max_tree_depth: 8}
   MLE: {method: mle, root: cholesky}
   Tight Minnesota: {prior: "Minnesota(own=0.04, cross=0.01)"}
   Adaptive: {prior: Adaptive}

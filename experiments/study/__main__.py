@@ -41,7 +41,8 @@ def study(
         horizons: How far ahead to forecast.
         fit: Arguments of fit for every model.
         nuts: More of them, for the models that NUTS fits.
-        models: Each model's own arguments, by name; null for white noise.
+        models: Each model's own arguments, by name; null for white noise. Those under "at" hold
+            at one size only.
         data: The table; by default data/macro20.csv under TORCHSTATVAR_SHARED, or ../shared.
         reference: A folder of posterior_m*.json, with whose scores to compare Exchangeable.
         only: Run just these models.
@@ -55,7 +56,9 @@ def study(
     results = []
     for m in sizes:
         for name in only or models:
-            model = None if (own := models[name]) is None else fit | own
+            if (model := models[name]) is not None:
+                model = fit | model | model.get("at", {}).get(m, {})
+                model.pop("at", None)
             cell = Cell(name, model, table.iloc[:, :m], test_rows, scored, horizons, nuts)
             results.append(result := cell.run(folder / "cells"))
             notes = "".join(f"\n    {problem}" for problem in result["warnings"])

@@ -29,7 +29,8 @@ def run(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_fit(monkeypatch):
-    monkeypatch.setattr("torchstatvar.api.fit", lambda *_, **__: pytest.fail("it was fitted"))
+    for name in ("torchstatvar._backtest.fit", "torchstatvar.api.fit"):
+        monkeypatch.setattr(name, lambda *_, **__: pytest.fail("it was fitted"))
 
 
 @pytest.fixture(scope="module")

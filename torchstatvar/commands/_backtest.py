@@ -52,7 +52,7 @@ def _parser() -> Parser:
         "--priors",
         type=str,
         nargs="+",
-        default=["exchangeable", "minnesota", "white-noise"],
+        default=["adaptive", "exchangeable", "minnesota", "white-noise"],
         help="Each a name or a call, such as 'Minnesota(own=0.1)'; or mle, or white-noise.",
     )
     add("--test_size", type=int | None, help="Last rows to forecast; a fifth if not given.")

@@ -61,7 +61,7 @@ def _parser() -> Parser:
     parser.add_argument(
         "--prior",
         type=str | None,
-        help="A name, such as adaptive, or a call: 'Minnesota(own=0.1)'. Else exchangeable.",
+        help="A name, such as exchangeable, or a call: 'Minnesota(own=0.1)'; else adaptive.",
     )
     parser.add_argument("--steps", type=int, default=8, help="Steps to forecast; 0 for none.")
     parser.add_argument("--levels", action="store_true", help="Undo --log and --diff in forecasts.")

@@ -83,11 +83,10 @@ def _read_new(args: Namespace, fit: "Fit") -> "pd.DataFrame":
     # A difference needs the level before it, which the file may leave to the fit's record.
     levels = Levels.of(fit.data, fit.data).history()
     lost = max(how.rows_lost for how in wanted.values())
+    dated = is_dated(table.index) and is_dated(levels.index)
     start = table.iloc[lost : lost + len(levels)].reindex(columns=levels.columns)
-    if not is_dated(table.index) and start.reset_index(drop=True).equals(
-        levels.reset_index(drop=True)
-    ):
+    if not dated and start.set_axis(levels.index[: len(start)]).equals(levels):
         table = table.iloc[lost:]
     joined = with_new_rows(replace(fit, data=levels), table, args.new, revise=True)
     result = transformed(joined, wanted, args.new)
-    return result if is_dated(result.index) else result.iloc[len(levels) - lost :]
+    return result if dated else result.iloc[len(levels) - lost :].reset_index(drop=True)

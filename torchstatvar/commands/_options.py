@@ -101,7 +101,7 @@ def _build(node: ast.expr) -> Any:
         except ValueError:
             raise ValueError(f"{ast.unparse(node)} in a prior is not a plain value.") from None
     name = ast.unparse(node.func if isinstance(node, ast.Call) else node)
-    known = {x.lower(): x for x in priors.__all__ if x != "Prior"}
+    known = {x.lower(): x for x in priors.__all__ if x[0].isupper() and x != "Prior"}
     if (found := known.get(name.lower().replace("_", ""))) is None:
         choices = ", ".join(x for x in known.values() if not x.endswith("Sigma"))
         raise ValueError(f"There is no prior {name!r}; choose from {choices}.")

@@ -158,7 +158,8 @@ def collect(
     shape = (count_draws(fit.posterior, draws), *map(len, coords.values()))
     size = math.prod(shape) * np.dtype(dtype).itemsize / 8
     check_memory(f"The {name.replace('_', ' ')}", size, "Choose fewer series, steps or draws")
-    values, done = np.empty(shape, dtype), 0
+    values: np.ndarray = np.empty(shape, dtype)
+    done = 0
     for chunk in chunks(fit, doubles, draws):
         values[done : done + len(chunk)] = compute(chunk).numpy()
         done += len(chunk)

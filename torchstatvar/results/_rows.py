@@ -1,6 +1,6 @@
 """Rows, regressors and names that come after a fit, lined up with those that were fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +32,8 @@ def positions(known: Sequence[str] | pd.Index, names: Names, argument: str = "se
     known = list(known)
     if names is None:
         return list(range(len(known)))
-    wanted = [names] if isinstance(names, str) else [str(name) for name in names]
+    single = isinstance(names, str) or not isinstance(names, Iterable)
+    wanted = [str(names)] if single else [str(name) for name in names]
     if unknown := [name for name in wanted if name not in known]:
         raise ValueError(f"{argument} names {listing(unknown)}; the series are {listing(known)}.")
     if not wanted or len(set(wanted)) < len(wanted):
@@ -69,6 +70,8 @@ def with_new_rows(fit: "Fit", rows: Any, name: str, *, revise: bool) -> pd.DataF
         rows = rows.to_frame().T
     elif old.shape[1] > 1 and getattr(rows, "ndim", None) == 1:
         rows = rows[None]
+    elif old.shape[1] > 1 and isinstance(rows, list | tuple) and all(map(np.isscalar, rows)):
+        rows = [rows]
     new = as_table(rows, name=name, like=old.index)
     new = _match_columns(new, old.columns, name, "y")
     fitted, taken = transforms_of(old), transforms_of(new)
@@ -80,11 +83,17 @@ def with_new_rows(fit: "Fit", rows: Any, name: str, *, revise: bool) -> pd.DataF
     if is_dated(old.index) and is_dated(new.index):
         table = _join_by_date(old, new, name, revise)
     else:
-        if len(new) >= len(old) and np.array_equal(new[: len(old)], old, equal_nan=True):
+        if repeats := np.array_equal(new.iloc[: len(old)], old, equal_nan=True):
             if not revise:
                 raise ValueError(f"{name} begins with the fitted rows. Pass only later ones.")
             new = new.iloc[len(old) :]
         index = extend_index(old.index, len(new))
+        numbered = len(new) and old.index.dtype.kind == new.index.dtype.kind == "i"
+        if numbered and not repeats and new.index[0] not in (0, index[len(old)]):
+            warn(
+                f"The rows of {name} are numbered from {new.index[0]}, but are taken to follow the "
+                f"fitted ones, which end at {old.index[-1]}."
+            )
         table = pd.DataFrame(np.vstack([old, new]), index, old.columns)
     table.attrs = dict(new.attrs)
     return table
@@ -172,7 +181,7 @@ def conditions(given: Any, future: pd.Index, series: pd.Index) -> np.ndarray:
     if given is None:
         return values
     if isinstance(given, pd.Series):
-        given = given.to_frame()
+        given = given.to_dict() if given.index.isin(series).all() else given.to_frame()
     if hasattr(given, "items") and not isinstance(given, pd.DataFrame):
         for name, path in given.items():
             column = path.to_frame(name) if isinstance(path, pd.Series) else None
@@ -189,7 +198,8 @@ def conditions(given: Any, future: pd.Index, series: pd.Index) -> np.ndarray:
         frame = _match_columns(frame, series, "given", "y")
     columns = positions(series, list(frame), "given")
     rows = np.arange(len(frame))
-    if is_dated(frame.index) and is_dated(future):
+    numbered = frame.index.dtype.kind == "i" and frame.index[0] and frame.index[0] in future
+    if numbered or (is_dated(frame.index) and is_dated(future)):
         rows = future.get_indexer(frame.index)
     if len(frame) > len(future) or (rows < 0).any():
         raise ValueError(
@@ -198,5 +208,5 @@ def conditions(given: Any, future: pd.Index, series: pd.Index) -> np.ndarray:
         )
     if frame.isna().all(axis=None):
         warn(f"given has no value for {listing(frame)}, so it fixes nothing.")
-    values[np.ix_(rows, columns)] = frame.to_numpy()
+    values[rows[:, None], columns] = frame.to_numpy()
     return values

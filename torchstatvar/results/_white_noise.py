@@ -26,7 +26,13 @@ def white_noise(data: Any, *, mean: bool = True) -> Fit:
     draw = {"phi": zeros, "sigma": sigma, "gamma0": sigma, "mean": level, "a": zeros, "pacf": zeros}
     coords = coordinates(list(table), [], 1, 0)
     posterior = label({name: x[None, None] for name, x in draw.items()}, coords, {})
-    settings = {"method": "moments", "prior": None, "lags": 1, "ma_lags": 0, "mean": mean}
+    settings: dict[str, Any] = {
+        "method": "moments",
+        "prior": None,
+        "lags": 1,
+        "ma_lags": 0,
+        "mean": mean,
+    }
     settings |= {"standardize": True, "chains": 1, "draws": 1, "info": {}}
     return Fit(
         posterior=posterior,

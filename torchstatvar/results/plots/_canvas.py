@@ -69,8 +69,8 @@ def draw_bands(axes: Axes, x: Any, quantiles: np.ndarray, intervals: Sequence[fl
     median, *ends = quantiles
     for i, mass in enumerate(sorted(intervals, reverse=True)):
         shade = 0.18 + 0.2 * i / max(len(intervals) - 1, 1)
-        band = {"color": BLUE, "alpha": shade, "linewidth": 0, "label": f"{100 * mass:g}%"}
-        axes.fill_between(x, ends[2 * i], ends[2 * i + 1], **band)
+        low, high, label = ends[2 * i], ends[2 * i + 1], f"{100 * mass:g}%"
+        axes.fill_between(x, low, high, color=BLUE, alpha=shade, linewidth=0, label=label)
     axes.plot(x, median, color=BLUE, linewidth=1.3, label="median")
 
 

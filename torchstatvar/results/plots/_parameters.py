@@ -50,8 +50,8 @@ def pacf_heatmap(fit: Fit, series: Names = None, *, figure: Figure | None = None
         shades = np.where(np.abs(mean[lag]) > 0.6 * limit, "white", INK)
         if m <= _MAX_NUMBERED:
             for i, j in np.ndindex(m, m):
-                style = {"color": shades[i, j], "weight": "bold" if sure[lag, i, j] else "normal"}
-                axes.text(j, i, f"{mean[lag, i, j]:.2f}", ha="center", va="center", size=8, **style)
+                text = axes.text(j, i, f"{mean[lag, i, j]:.2f}", ha="center", va="center", size=8)
+                text.set(color=shades[i, j], weight="bold" if sure[lag, i, j] else "normal")
         elif m <= _MAX_NAMED and sure[lag].any():
             i, j = np.nonzero(sure[lag])
             axes.scatter(j, i, s=5, c=shades[i, j], linewidths=0)

@@ -56,8 +56,8 @@ def score_chart(scores: pd.DataFrame, *, figure: Figure | None = None) -> Figure
         axes.set_xlabel("horizon", fontsize=8)
         axes.set_title(title, fontsize=10, loc="left")
         fit_scale(axes, wide.to_numpy())
-    legend = {"loc": "outside lower center", "ncols": columns, "frameon": False, "fontsize": 9}
-    figure.legend(list(lines.values()), [plain(x, 44) for x in lines], **legend)
+    handles, names = list(lines.values()), [plain(x, 44) for x in lines]
+    figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
     figure.suptitle("Lower is better", fontsize=10)
     return figure
 
