@@ -209,11 +209,16 @@ class VariationalModule(lightning.LightningModule):
         self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        counts = {"steps": self.steps, "skipped": self.skipped}
-        checkpoint.setdefault(RECORD, {}).update(counts, format=CHECKPOINT_VERSION)
-        checkpoint[RECORD]["example"] = self._example
+        checkpoint.setdefault(RECORD, {})["format"] = CHECKPOINT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        record = checkpoint_record(checkpoint)
-        self.steps, self.skipped = record["steps"], record["skipped"]
-        self.initialize(record["example"])
+        checkpoint_record(checkpoint)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        # Only the state dict comes back from the processes that Lightning spawns or forks.
+        return {"steps": self.steps, "skipped": self.skipped, "example": self._example}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.steps, self.skipped = state["steps"], state["skipped"]
+        if state["example"] is not None:  # torch loads the submodules next, so they must exist
+            self.initialize(state["example"])

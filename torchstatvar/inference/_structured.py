@@ -108,8 +108,9 @@ class Kronecker(Diagonal):
         self.swell = zeros(loc, width // m)
 
     def current(self) -> tuple[Tensor, Tensor]:
-        loc, scale = super().current()
-        return loc, scale * (SPREAD_RATE * self.swell).exp().index_select(0, self.lag)
+        """``loc`` without ``shift``, which is added to the noise, and so moves along R and C."""
+        swell = self.swell.index_select(0, self.lag)
+        return self.loc, self.scale * (SPREAD_RATE * (self.stretch + swell)).exp()
 
     @staticmethod
     def _following(tilt: Tensor | None, after: Tensor, before: Tensor) -> Tensor | float:
@@ -120,7 +121,8 @@ class Kronecker(Diagonal):
 
     def rsample(self, noise: Noise, tilt: Tensor | None = None) -> Tensor:
         loc, scale = self.current()
-        wide = unit_lower(self.rows) @ noise(*self.order.shape) @ unit_lower(self.columns).mT
+        white = noise(*self.order.shape) + self.shift.view(self.order.shape)
+        wide = unit_lower(self.rows) @ white @ unit_lower(self.columns).mT
         wide = self._mix(wide, tilt) + self._following(tilt, self.after, self.before)
         return loc + scale * wide.flatten().index_select(0, self.back)
 
@@ -131,7 +133,7 @@ class Kronecker(Diagonal):
         wide = ((z - loc) / scale).index_select(0, self.order.flatten()).view(self.order.shape)
         wide = wide - self._following(tilt, self.after.detach(), self.before.detach())
         wide, log_det = self._unmix(wide, tilt)
-        white = solve(columns, solve(rows, wide).mT)
+        white = solve(columns, solve(rows, wide).mT).mT - self.shift.detach().view(wide.shape)
         return standard_log_prob(white) - scale.log().sum() - log_det
 
     def _mix(self, wide: Tensor, tilt: Tensor | None) -> Tensor:
@@ -144,5 +146,7 @@ class Kronecker(Diagonal):
 
     @torch.no_grad()
     def rebase(self) -> None:
-        super().rebase()
-        self.swell.zero_()
+        self.loc = self.rsample(lambda *shape: self.loc.new_zeros(shape))
+        self.scale = self.current()[1]
+        for offset in (self.shift, self.stretch, self.swell):
+            offset.zero_()

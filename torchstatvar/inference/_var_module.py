@@ -16,7 +16,7 @@ from ..models._windowed import WindowedModel
 from ..priors import Adaptive
 from ..results._assemble import assemble
 from ..results._scaling import Scaling
-from ._checkpoints import RECORD, checkpoint_record, prior_name
+from ._checkpoints import prior_name
 from ._data_module import SeriesDataModule
 from ._engine import isolated
 from ._guide import DEFAULT_RANK, Guide, check_kind
@@ -37,7 +37,8 @@ class VARModule(VariationalModule):
     """What ``fit(method="svi")`` trains, for many devices, minibatches, or a panel.
 
     It builds its model and guide from a :class:`SeriesDataModule`. The members of a panel share one
-    VAR and one mean. Windows need an ``overlap`` of at least ``lags``, which makes them exact.
+    VAR and one mean. Windows need an ``overlap`` of at least ``lags``, which makes them exact
+    unless those rows have gaps.
 
     A checkpoint holds the data and every argument but ``prior``, which ``load_from_checkpoint``
     must be given again unless it is the default.
@@ -122,10 +123,28 @@ class VARModule(VariationalModule):
         with isolated(self.seed, self.device):
             return super().loss(batch, step=step, rank=rank)
 
-    def on_train_end(self) -> None:
-        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
-            if isinstance(callback, Plateau):
+    def get_extra_state(self) -> dict[str, Any]:
+        for callback in getattr(self._trainer, "callbacks", ()):
+            if isinstance(callback, Plateau) and (callback.history or callback._losses):
                 self._plateau = callback.state_dict()
+        return super().get_extra_state() | {
+            "plateau": self._plateau,
+            "tables": [_encode(table) for table in self._tables],
+            "whole": getattr(self.model, "whole", None),
+            "prior": prior_name(self.prior),
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if state["prior"] != prior_name(self.prior):
+            raise ValueError(
+                f"The checkpoint was trained with the prior {state['prior']}, not "
+                f"{prior_name(self.prior)}. Pass that one as prior."
+            )
+        if state["tables"]:
+            whole = self.model.whole if self._tables else state["whole"]
+            self._build([_decode(table) for table in state["tables"]], whole=whole, settle=False)
+        super().set_extra_state(state)
+        self._plateau = state["plateau"]
 
     def to_fit(self, *, draws: int = 1000, member: int = 0) -> "Fit":
         """The ``Fit`` of the guide as it stands. Of a panel, it forecasts the table ``member``."""
@@ -135,7 +154,7 @@ class VARModule(VariationalModule):
         if member not in range(len(self._tables)):
             raise ValueError(f"member must be from 0 to {len(self._tables) - 1}, not {member!r}.")
         self._build(self._tables, whole=self.model.whole, settle=False)  # on the present device
-        result = draws_of(self.model.model, self, self._plateau, self.seed)
+        result = draws_of(self.model.model, self, self.get_extra_state()["plateau"], self.seed)
         settings = self._form | {"method": "svi", "prior": repr(self.prior), "ma_lags": 0}
         settings |= {"chains": 1, "draws": draws, "seed": self.seed, "device": str(self.device)}
         table, settings["info"] = self._tables[member], result.info
@@ -145,23 +164,6 @@ class VARModule(VariationalModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self._arguments
-        checkpoint[RECORD] |= {
-            "tables": [_encode(table) for table in self._tables],
-            "whole": self.model.whole,
-            "prior": prior_name(self.prior),
-        }
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        record = checkpoint_record(checkpoint)
-        if record.get("prior") != prior_name(self.prior):
-            raise ValueError(
-                f"The checkpoint was trained with the prior {record.get('prior')}, not "
-                f"{prior_name(self.prior)}. Pass that one as prior."
-            )
-        whole = self.model.whole if self._tables else record["whole"]
-        self._build([_decode(table) for table in record["tables"]], whole=whole, settle=False)
-        self._plateau = checkpoint.get("callbacks", {}).get(Plateau.__qualname__)
-        super().on_load_checkpoint(checkpoint)
 
 
 def _check_same(known: list[pd.DataFrame], tables: list[pd.DataFrame]) -> None:

@@ -14,7 +14,7 @@ class WindowedModel:
     """Sequences that share the VAR and the mean of ``model``, and are otherwise independent.
 
     A window's first ``overlap`` rows belong to the one before, so their density is divided out.
-    With at least p of them, the windows' densities multiply to that of the whole series.
+    With at least p complete ones, the windows' densities multiply to that of the whole series.
 
     Args:
         model: the prior, and all the rows on the fitted scale.
