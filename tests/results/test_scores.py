@@ -111,7 +111,8 @@ def test_bad_requests_name_their_cause(rows, options, message):
 def test_the_papers_scores_match_stans(shared, m):
     data = tsv.read_table(shared / "data" / "macro20.csv").iloc[:, :m]
     data = (data - data[:154].mean()) / data[:154].std()
-    fit = tsv.fit(data[:154], 4, mean=False, standardize=False, progress=False, cores=1)
+    options = {"mean": False, "standardize": False, "progress": False, "cores": 1}
+    fit = tsv.fit(data[:154], 4, prior=tsv.priors.Exchangeable(), **options)
     scores = fit.score(data[154:], series=list(data)[:3])
     reference = json.loads((shared / "reference" / f"posterior_m{m}.json").read_text())["scores"]
     for horizon, metrics in reference.items():
