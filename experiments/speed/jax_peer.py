@@ -1,0 +1,124 @@
+"""The same model in JAX and NumPyro, jitted, with the gap-free derivative of the matrix root."""
+
+import time
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import multigammaln
+from numpyro.infer import hmc, util
+
+from .problem import LAGS, Problem, Sampled, Values
+
+jax.config.update("jax_enable_x64", True)
+
+
+def _root_forward(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    values, u = jnp.linalg.eigh(x)
+    r = jnp.sqrt(values)
+    return ((u * r) @ u.T, (u / r) @ u.T), (u, r)
+
+
+def _root_backward(saved: tuple[Array, Array], bars: tuple[Array, Array]) -> tuple[Array]:
+    u, r = saved
+    inner = u.T @ bars[0] @ u - u.T @ bars[1] @ u / jnp.outer(r, r)
+    return (u @ ((inner + inner.T) / (2 * (r[:, None] + r))) @ u.T,)
+
+
+root = jax.custom_vjp(lambda x: _root_forward(x)[0])
+root.defvjp(_root_forward, _root_backward)
+
+
+def log_likelihood(a: Array, sigma: Array, y: Array) -> Array:
+    p, (n, m) = len(a), y.shape
+    eye = jnp.eye(m)
+    b, b_inv = jax.vmap(root)(eye + a @ a.mT)
+    pacf, shrink = b_inv @ a, jnp.linalg.cholesky(eye + a.mT @ a)
+    roots, variance = [], sigma
+    for k in reversed(range(p)):
+        r, r_inv = root(b_inv[k] @ variance @ b_inv[k])
+        roots.insert(0, (b[k] @ r @ b[k], b_inv[k] @ r_inv @ b_inv[k]))
+        variance = roots[0][0] @ roots[0][0]
+    total = -jnp.arange(1, p + 1) @ jnp.log(jnp.diagonal(shrink, axis1=1, axis2=2)).sum(1)
+    (star, star_inv), forward, backward = roots[0], eye[:, :0], eye[:, :0]
+    for k, (s, s_inv) in enumerate(roots):
+        total -= jnp.sum((s_inv @ (y[k] - forward @ y[:k][::-1].ravel())) ** 2) / 2
+        last, last_star = s @ pacf[k] @ star_inv, star @ pacf[k].T @ s_inv
+        forward, backward = (
+            jnp.hstack([forward - last @ backward, last]),
+            jnp.hstack([last_star, backward - last_star @ forward]),
+        )
+        if k < p - 1:
+            w = solve_triangular(shrink[k], star, lower=True)
+            star, star_inv = root(w.T @ w)
+    scale, past = jnp.linalg.cholesky(sigma), jnp.hstack([y[p - i : -i] for i in range(1, p + 1)])
+    white = solve_triangular(scale, (y[p:] - past @ forward.T).T, lower=True)
+    log_det = jnp.log(jnp.diag(scale)).sum()
+    return total - jnp.sum(white**2) / 2 - n * log_det - n * m * jnp.log(2 * jnp.pi) / 2
+
+
+def model(problem: Problem) -> None:
+    m = problem.y.shape[1]
+    mu = numpyro.sample("mu", dist.Normal(0, problem.f2**0.5).expand([LAGS, 2]).to_event(2))
+    omega = numpyro.sample("omega", dist.Gamma(problem.g, problem.h).expand([LAGS, 2]).to_event(2))
+    kind = 1 - np.eye(m, dtype=int)
+    a = numpyro.sample("a", dist.Normal(mu[:, kind], omega[:, kind] ** -0.5).to_event(3))
+    support = dist.constraints.positive_definite
+    sigma = numpyro.sample("sigma", dist.ImproperUniform(support, (), (m, m)))
+    scale, df = jnp.linalg.cholesky(sigma), m + 4
+    trace = jnp.sum(solve_triangular(scale, jnp.eye(m), lower=True) ** 2)
+    constant = df * m / 2 * jnp.log(2) + multigammaln(df / 2, m)
+    numpyro.factor("iw", -(df + m + 1) * jnp.log(jnp.diag(scale)).sum() - trace / 2 - constant)
+    numpyro.factor("y", log_likelihood(a, sigma, jnp.asarray(problem.y)))
+
+
+class NumPyro:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.compile_seconds = problem, 0.0
+
+    def _potential(self, z: Values) -> Array:
+        return util.potential_energy(model, (self.problem,), {}, z)
+
+    def _unconstrain(self, point: Values) -> Values:
+        return util.unconstrain_fn(model, (self.problem,), {}, jax.tree.map(jnp.asarray, point))
+
+    def log_density(self, point: Values) -> float:
+        return float(util.log_density(model, (self.problem,), {}, point)[0])
+
+    def gradient(self, point: Values) -> Callable[[], object]:
+        compiled, z = jax.jit(jax.value_and_grad(self._potential)), self._unconstrain(point)
+        return lambda: jax.block_until_ready(compiled(z))
+
+    def sample(self, warmup: int, draws: int, seed: int) -> Sampled:
+        initialize, step = hmc.hmc(self._potential, algo="NUTS")
+
+        def advance(state: hmc.HMCState, _: None) -> tuple[hmc.HMCState, tuple]:
+            state = step(state)
+            return state, (state.z, state.diverging, state.num_steps)
+
+        def chain(z: Values, key: Array) -> tuple:
+            return jax.lax.scan(advance, initialize(z, warmup, rng_key=key), length=warmup + draws)
+
+        inputs = self._unconstrain(self.problem.random_point(seed)), jax.random.PRNGKey(seed)
+        began = time.process_time()
+        compiled = jax.jit(chain).lower(*inputs).compile()
+        self.compile_seconds, began = time.process_time() - began, time.process_time()
+        _, output = jax.block_until_ready(compiled(*inputs))
+        seconds = time.process_time() - began
+        z, diverging, steps = jax.tree.map(lambda x: x[warmup:], output)
+        sigma = dist.biject_to(dist.constraints.positive_definite)(z["sigma"])
+        values = {"a": np.asarray(z["a"]), "sigma": np.asarray(sigma)}
+        return Sampled(values, seconds, int(diverging.sum()), float(steps.mean()))
+
+
+def likelihood_gradient(a: np.ndarray, sigma: np.ndarray, y: np.ndarray) -> Callable[[], object]:
+    """The likelihood alone and its gradient, for one model or a batch."""
+    each = log_likelihood if a.ndim == 3 else jax.vmap(log_likelihood)
+    compiled = jax.jit(jax.value_and_grad(lambda *x: each(*x).sum(), (0, 1)))
+    inputs = [jnp.asarray(x) for x in (a, sigma, y)]
+    return lambda: jax.block_until_ready(compiled(*inputs))

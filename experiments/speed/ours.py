@@ -1,0 +1,84 @@
+"""torchstatvar as a contender."""
+
+import functools
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pyro
+import torch
+
+import torchstatvar as tsv
+from torchstatvar.inference._engine import Run, isolated
+from torchstatvar.inference._fused import make_potential
+from torchstatvar.inference._nuts import fit_nuts
+from torchstatvar.models._observed import ObservedModel
+
+from .problem import LAGS, Problem, Sampled, Values
+
+
+class Ours:
+    def __init__(
+        self, problem: Problem, *, sampler: str = "pyro", prior: object = None, device: str = "cpu"
+    ) -> None:
+        self.y, self.sampler = torch.tensor(problem.y, device=device), sampler
+        self.prior = prior or tsv.priors.Exchangeable()
+        options = {"lags": LAGS, "ma_lags": 0, "mean": False}
+        self.model = ObservedModel(self.y, self.y[:, :0], prior=self.prior, **options)
+
+    def log_density(self, point: Values) -> float:
+        with isolated(0, self.y.device):
+            conditioned = pyro.condition(self.model, {k: torch.tensor(x) for k, x in point.items()})
+            return float(pyro.poutine.trace(conditioned).get_trace().log_prob_sum())
+
+    def gradient(
+        self, point: Values | None = None, *, compiled: bool = True
+    ) -> Callable[[], object]:
+        """What ``fit`` gives its sampler, at a point near where it starts."""
+        with isolated(0, self.y.device), tsv.use_compiled(compiled):
+            potential = make_potential(self.model)
+        z = potential.start + 0.1 * np.random.default_rng(0).standard_normal(len(potential.start))
+
+        def uncompiled() -> object:
+            with tsv.use_compiled(False):
+                return potential(z)
+
+        return functools.partial(potential, z) if compiled else uncompiled
+
+    def fit(self, **options: object) -> tsv.Fit:
+        """The paper's set-up through the public function."""
+        settings = {"mean": False, "standardize": False, "progress": False, "device": self.y.device}
+        with warnings.catch_warnings(action="ignore"):
+            return tsv.fit(
+                self.y, LAGS, prior=self.prior, sampler=self.sampler, **settings, **options
+            )
+
+    def sample(self, warmup: int, draws: int, seed: int) -> Sampled:
+        """Timed from the model to constrained draws; the peers run no diagnostics either."""
+        with isolated(seed, self.y.device):
+            fit_nuts(self.model, Run(1, 2, 2, seed, False), sampler=self.sampler)  # loads kernels
+            began = time.process_time()
+            run = fit_nuts(self.model, Run(1, draws, warmup, seed, False), sampler=self.sampler)
+        seconds = time.process_time() - began
+        values = {name: run.values[name][0] for name in ("a", "sigma")}
+        return Sampled(
+            values, seconds, int(run.stats["diverging"].sum()), run.stats["n_steps"].mean()
+        )
+
+
+def likelihood_gradient(
+    a: np.ndarray, sigma: np.ndarray, y: np.ndarray, device: str
+) -> Callable[[], object]:
+    """Forward and backward through the public functions, as a user's model calls them."""
+    inputs = [torch.tensor(x, device=device, requires_grad=True) for x in (a, sigma)]
+    series = torch.tensor(y, device=device)
+
+    def call() -> object:
+        total = tsv.distributions.VAR(tsv.to_var(*inputs), series.shape[-2]).log_prob(series)
+        grads = torch.autograd.grad(total.sum(), inputs)
+        if series.is_cuda:
+            torch.cuda.synchronize()
+        return grads
+
+    return call
