@@ -1,4 +1,4 @@
-"""Install the committed project from a wheel and from a git URL, and run it outside the checkout."""
+"""Install the committed project from a wheel and a git URL, and run it outside the checkout."""
 
 import subprocess
 import sys

@@ -80,7 +80,8 @@ def prior(dim, lags):
     return tsv.to_var(a, torch.eye(dim))
 y = torch.randn(30, 2)
 options = dict(prior=prior, chains=2, draws=5, warmup=5, progress=False)
-print(tsv.fit(y, 1, cores=2, **options).posterior.identical(tsv.fit(y, 1, cores=1, **options).posterior))
+spawned, serial = (tsv.fit(y, 1, cores=cores, **options).posterior for cores in (2, 1))
+print(spawned.identical(serial))
 """
 
 
