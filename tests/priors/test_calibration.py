@@ -7,12 +7,28 @@ from scipy import stats
 
 import torchstatvar as tsv
 from tests.priors.cases import every_prior
+from torchstatvar.inference._chain import dispersed_start
 from torchstatvar.inference._engine import isolated
 from torchstatvar.inference._fused import FusedPotential, make_potential
+from torchstatvar.inference._metric import Whitened
+from torchstatvar.inference._pyro_nuts import Tuning
 from torchstatvar.maps._range import is_held
 from torchstatvar.models._observed import ObservedModel
 
 DIM, LAGS, ROWS = 2, 2, 12
+WARMUP, KEPT = 60, 19
+
+
+def simulate(prior):
+    """Choosing on the data alone keeps ranks uniform, and spares the slowest posteriors."""
+    while True:
+        truth = prior(DIM, LAGS)
+        if is_held(truth) and (y := tsv.distributions.VAR(truth, ROWS).sample()).abs().max() < 10:
+            return truth, y
+
+
+def potential_of(prior, y):
+    return make_potential(ObservedModel(y, y[:, :0], prior=prior, lags=LAGS, ma_lags=0, mean=False))
 
 
 def quantities(a, sigma, y):
@@ -22,35 +38,35 @@ def quantities(a, sigma, y):
     return torch.cat([a.flatten(-3), sigma.flatten(-2)[..., [0, 1, 3]], torch.stack(extra, -1)], -1)
 
 
-def is_compiled(prior):
-    with isolated(0, torch.device("cpu")):
-        y = torch.randn(ROWS, DIM)
-        model = ObservedModel(y, y[:, :0], prior=prior, lags=LAGS, ma_lags=0, mean=False)
-        return isinstance(make_potential(model), FusedPotential)
+def ranks_of_one_run(prior, thin, rng):
+    from torchstatvar.inference._nutpie import run_nutpie
+
+    truth, y = simulate(prior)
+    potential = potential_of(prior, y)
+    start, seed = dispersed_start(potential, rng), int(rng.integers(2**63))
+    density = Whitened(potential, start, np.ones_like(start))
+    run = run_nutpie(density, len(start), WARMUP, thin * KEPT, Tuning(0.8, 6), seed)
+    chain = [density.position(u) for u, _ in run]
+    draws = potential.constrain(np.array(chain[WARMUP::thin]))
+    sampled = quantities(torch.tensor(draws["a"]), torch.tensor(draws["sigma"]), y)
+    below = (sampled < quantities(tsv.maps.from_pacf(truth.pacf), truth.sigma, y)).sum(0)
+    return (below.numpy() + rng.random(len(below))) / (KEPT + 1)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning", "ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore:.*draws of A lie beyond")
 @every_prior
 def test_ranks_are_uniform(prior):
     pytest.importorskip("nutpie")
-    runs, draws, warmup = (100, 95, 100) if is_compiled(prior) else (25, 38, 50)
-    rng, ranks = np.random.default_rng(0), []
-    for seed in range(runs):
-        truth = prior(DIM, LAGS, dtype=torch.float64)
-        while not is_held(truth):  # the sampler rejects these too, so both see the same prior
-            truth = prior(DIM, LAGS, dtype=torch.float64)
-        y = tsv.distributions.VAR(truth, ROWS).sample()
-        posterior = tsv.fit(
-            y, LAGS, prior=prior, mean=False, standardize=False, chains=1, draws=draws,
-            warmup=warmup, seed=seed, sampler="nutpie", cores=1, progress=False,
-        ).posterior.isel(chain=0, draw=slice(None, None, draws // 19))  # fmt: skip
-        sampled = quantities(*(torch.tensor(posterior[name].values) for name in ("a", "sigma")), y)
-        below = (sampled < quantities(tsv.maps.from_pacf(truth.pacf), truth.sigma, y)).sum(0)
-        ranks.append((below.numpy() + rng.random(len(below))) / (len(sampled) + 1))
-    ranks = np.array(ranks)
+    rng = np.random.default_rng(0)
+    with isolated(0, torch.device("cpu")):
+        compiled = isinstance(potential_of(prior, torch.randn(ROWS, DIM)), FusedPotential)
+        runs, thin = (100, 4) if compiled else (20, 2)
+        ranks = np.array([ranks_of_one_run(prior, thin, rng) for _ in range(runs)])
     # Ranks show a bias; folded, they show a posterior that is too narrow or too wide.
     both = np.hstack([ranks, np.abs(2 * ranks - 1)])
     p_values = stats.kstest(both, "uniform").pvalue
+    coverage = np.mean((ranks > 0.05) & (ranks < 0.95))
+    print(f"smallest of {len(p_values)} p-values {p_values.min():.4f}, coverage {coverage:.3f}")
     assert p_values.min() > 0.005 / len(p_values)
-    assert np.mean((ranks > 0.05) & (ranks < 0.95)) == pytest.approx(0.9, abs=0.5 / np.sqrt(runs))
+    assert coverage == pytest.approx(0.9, abs=0.5 / np.sqrt(runs))

@@ -49,4 +49,6 @@ def test_white_noise_has_order_zero():
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "order"), [("order_m3_p2", 2), ("order_m5_p3", 3)])
 def test_the_mode_is_the_true_order(shared, name, order):
-    assert order_of(pd.read_csv(shared / "data" / f"{name}.csv")).idxmax() == order
+    found = order_of(pd.read_csv(shared / "data" / f"{name}.csv"))
+    print(found.round(3).to_dict())
+    assert found.idxmax() == order
