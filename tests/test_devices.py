@@ -1,4 +1,4 @@
-"""Device-clean code, checked without a GPU on ``meta`` and fake tensors, and with one if present."""
+"""Device-clean code, checked on ``meta`` and fake tensors, and on a GPU if there is one."""
 
 import contextlib
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyro
@@ -70,8 +70,8 @@ class TracedPotential:
         guess = yule_walker(model)
         by_median = init_to_median(num_samples=101)
 
-        def initial(site: Message) -> Tensor:
-            fits = site["name"] in guess and guess[site["name"]].shape == site["fn"].shape()  # type: ignore[attr-defined]
+        def initial(site: Any) -> Tensor:
+            fits = site["name"] in guess and guess[site["name"]].shape == site["fn"].shape()
             return init_to_value(site, guess) if fits else by_median(site)
 
         pieces, size = [], 0
@@ -85,7 +85,7 @@ class TracedPotential:
                     f"The prior's site {name!r} is discrete, and has no gradient. "
                     "Sum it out, as with MixtureSameFamily."
                 )
-            free = biject_to(support).inv(site["value"].detach().double())
+            free = biject_to(support).inv(cast(Tensor, site["value"]).detach().double())
             self.sites[name] = Site(slice(size, size + free.numel()), free.shape)
             pieces.append(free.flatten())
             size += free.numel()

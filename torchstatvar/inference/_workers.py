@@ -12,9 +12,9 @@ import time
 import traceback
 import types
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 import torch
@@ -23,8 +23,13 @@ from threadpoolctl import ThreadpoolController
 from .._settings import compiled_enabled, use_compiled
 from ._engine import isolated
 
-Job = Callable[[], Iterator[Any]]
 _SEND_EVERY = 0.1  # seconds
+
+
+class Job(Protocol):
+    """Work that yields its results one by one."""
+
+    def __call__(self) -> Iterator[Any]: ...
 
 
 class Failure(NamedTuple):
@@ -42,7 +47,7 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_jobs(jobs: Sequence[Job], cores: int) -> Iterator[Update]:
+def run_jobs(jobs: Sequence[Job], cores: int) -> Generator[Update]:
     """Yield ``(job's number, some of its items)`` or ``(job's number, Failure)`` until all end.
 
     Closing the iterator stops every worker.
@@ -89,7 +94,8 @@ def _run_in_workers(jobs: Sequence[Job], cores: int) -> Iterator[Update]:
                 number, job = waiting.pop(0)
                 reader, process = _launch(job, list(running))
                 running[reader] = number, process
-            for reader in multiprocessing.connection.wait(list(running)):
+            ready: list[Any] = multiprocessing.connection.wait(list(running))
+            for reader in ready:
                 number, process = running[reader]
                 try:
                     message = reader.recv()

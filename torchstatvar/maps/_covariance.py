@@ -1,8 +1,8 @@
 """Between unconstrained numbers and covariance matrices.
 
-A covariance is ``L L'`` with ``L = diag(exp(d)) (I + N / sqrt(m))`` and N strictly lower triangular.
-Rescaling a series then only shifts its d, and entries of order one, which is where samplers and
-optimisers start, give a well-conditioned matrix at any m.
+A covariance is ``L L'``, with ``L = diag(exp(d)) (I + N / sqrt(m))`` and N strictly lower
+triangular. Rescaling a series then only shifts its d, and entries of order one, which is where
+samplers and optimisers start, give a well-conditioned matrix at any m.
 """
 
 import math

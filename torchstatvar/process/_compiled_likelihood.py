@@ -49,7 +49,8 @@ class CompiledLogDensity(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors
         if needs_replay([grad]):
-            return *replay(lambda *x: [log_density(*x, ctx.layout)], inputs, [grad]), None
+            twin = functools.partial(log_density, layout=ctx.layout)
+            return *replay(lambda *x: [twin(*x)], inputs, [grad]), None
         coefs, scales, rows = ctx.arrays
         with_rows = ctx.needs_input_grad[3]
         coefs_bar, scales_bar = np.zeros(coefs.shape), np.zeros(scales.shape)
