@@ -123,6 +123,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     columns = [f"h={h}" for h in HORIZONS]
     if args.stage == "choose":
         data = load(VALIDATION_ROWS, drop_last=TEST_ROWS)
+        print("white noise", json.dumps(score(None, *data, 0), default=float))
         rows = pd.DataFrame(
             run(name, *data, **size, seed=0, samples=args.samples)
             for name, sizes in GRID.items()

@@ -17,8 +17,9 @@ def test_the_layer_recovers_phi():
     assert layer.main(steps=200) < 0.08  # four standard errors
 
 
-def test_nuts_runs_in_both_forms():
-    assert set(nuts.main(steps=8, draws=6, max_tree_depth=2)) == {"innovations", "direct"}
+@pytest.mark.parametrize(("direct", "site"), [(False, "x_innovations"), (True, "x")])
+def test_nuts_samples_the_path_in_either_form(direct, site):
+    assert nuts.main(direct, steps=8, draws=6, depth=2)[site].shape == (1, 6, 8, 2)
 
 
 def test_fred_is_forecast_by_date(data):
