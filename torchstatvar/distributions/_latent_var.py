@@ -1,9 +1,9 @@
 """A stationary VAR seen through a linear map and Gaussian noise."""
 
-import numbers
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,7 +70,7 @@ class LatentVAR(Observed):
                 f"obs_matrix must have shape (..., k, {dyn.dim}), with one row an observed series "
                 f"and one column a hidden one, not {tuple(obs_matrix.shape)}."
             )
-        if not isinstance(obs_cov, Tensor) and isinstance(obs_cov, numbers.Real):
+        if isinstance(obs_cov, int | float | np.number):
             obs_cov = dyn.phi.new_full((), float(obs_cov))
         k = obs_matrix.shape[-2]
         self.dyn, self.obs_matrix, self.loc = dyn, obs_matrix, loc

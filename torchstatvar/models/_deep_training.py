@@ -109,7 +109,7 @@ def adam(model: DeepCore, lr: float, weight_decay: float) -> torch.optim.Optimiz
     decoder = model.decoder.bend if isinstance(model.decoder, Decoder) else model.decoder
     decayed = [] if decoder is None else [x for x in decoder.parameters() if x.dim() > 1]
     others = [x for x in model.parameters() if not any(x is weight for weight in decayed)]
-    groups = [{"params": others}, {"params": decayed, "weight_decay": weight_decay}]
+    groups: list[dict] = [{"params": others}, {"params": decayed, "weight_decay": weight_decay}]
     return torch.optim.AdamW(groups, lr, betas=(0.9, 0.99), weight_decay=0.0, foreach=True)
 
 
