@@ -16,7 +16,7 @@ with warnings.catch_warnings():
     from nutpie.compiled_pyfunc import from_pyfunc
 
 _COLUMNS = ("logp", "energy", "mean_tree_accept", "step_size", "n_steps", "depth", "diverging")
-_POLL = 0.5  # seconds
+_POLL = 1.0  # seconds
 
 
 def run_nutpie(

@@ -5,13 +5,17 @@ would do most of the work. Masked loads and stores have no remainder, and LLVM l
 any processor.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 from numba.np.arrayobj import populate_array
+
+# Callers pass no typing context, which numba's own annotations do not know.
+intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 LANES = 8
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
