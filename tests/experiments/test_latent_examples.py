@@ -27,9 +27,16 @@ def test_fred_is_forecast_by_date(data):
     assert str(forecast.index[0]) == "2023Q4" and forecast.mean.notna().all(axis=None)
 
 
-def test_the_seat_belt_law_helped_in_the_front_only(data):
+def test_the_seat_belt_example_runs_briefly(data):
     change = seatbelts.main(steps=60, samples=200)
     assert change.loc["front", 0.95] < 0 < change.loc["rear", 0.95]
+
+
+@pytest.mark.slow
+def test_the_seat_belt_law_helped_in_the_front_only(data):
+    change = seatbelts.main()
+    assert change.loc["front", 0.95] < 0
+    assert change.loc["rear", 0.05] < 0 < change.loc["rear", 0.95], change
 
 
 def test_the_elbo_is_within_one_per_cent_and_beats_mean_field():
