@@ -87,7 +87,7 @@ def _normal(z: Array, grad: Array, at: int, loc: float, sd: float) -> float:
 
 
 @kernel
-def _hyperprior(form: Array, z: Array, grad: Array, p: int, m: int) -> float:
+def _hyperprior(form: Form, z: Array, grad: Array, p: int, m: int) -> float:
     mu = _offsets(p, m)[0]
     total = _normal(z, grad, 0, form.diagonal_median, form.global_sd)
     total += _normal(z, grad, 1, form.off_diagonal_median, form.global_sd)
@@ -104,7 +104,7 @@ def _hyperprior(form: Array, z: Array, grad: Array, p: int, m: int) -> float:
 
 
 @kernel
-def _off_diagonal(form: Array, z: Array, a_bar: Array, grad: Array, kept: Array, s: int) -> float:
+def _off_diagonal(form: Form, z: Array, a_bar: Array, grad: Array, kept: Array, s: int) -> float:
     p, m = a_bar.shape[0], a_bar.shape[1]
     at, shared = _offsets(p, m)[2] + s * m * (m - 1), math.exp(z[_LAG_SCALE + 2 * s + 1])
     df, unit, room_bar = form.df, form.off_diagonal_unit, kept[_ROOM_BAR, s]

@@ -56,7 +56,8 @@ class Horseshoe(Prior):
         shared = pyro.sample("global_scale", law.to_event(2))
         law = dist.HalfCauchy(like.new_ones(lags, dim, dim), validate_args=False)
         free = spread(shared, dim) * pyro.sample("local_scale", law.to_event(3))
-        law = dist.InverseGamma(*like.new_tensor(self._slab()), validate_args=False)
+        shape, rate = like.new_tensor(self._slab())
+        law = dist.InverseGamma(shape, rate, validate_args=False)
         slab = pyro.sample("slab_variance", law).sqrt()[..., None, None, None]
         scale = slab * free / free.hypot(slab)
         return record(sample_entries("a_raw", 0.0, scale, unit=unit_for(dim, lags), event_dim=3))

@@ -64,7 +64,7 @@ class _ScaledLKJ(TorchDistribution):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         eye = torch.ones_like(self.scale, dtype=torch.float64).diag_embed()
-        inverse = InverseWishart(self._df, eye, validate_args=False).sample(sample_shape)
+        inverse = InverseWishart(self._df, eye, validate_args=False).rsample(sample_shape)
         wishart = symmetrize(torch.linalg.inv_ex(inverse).inverse)
         variance = wishart.diagonal(dim1=-2, dim2=-1)
         ratio = self.scale * torch.randn_like(variance).abs() / variance.sqrt()
