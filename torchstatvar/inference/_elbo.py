@@ -55,8 +55,7 @@ def apart(program: Program) -> Program:
 
     def run(*args: Any, **kwargs: Any) -> Any:
         store = pyro.get_param_store()
-        shared = store.get_state()
-        with store.scope({key: dict(part) for key, part in shared.items()}) as state:  # type: ignore[arg-type]
+        with store.scope(store.get_state()) as state:
             result = program(*args, **kwargs)
         own = {id(x) for x in owner.parameters()}
         loose = {name: x for name, x in state["params"].items() if id(x) not in own}

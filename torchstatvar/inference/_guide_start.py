@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from typing import Any
 
 import pyro
 import torch
@@ -61,7 +62,7 @@ def _residual_variance(model: ObservedModel, guess: dict[str, Tensor]) -> Tensor
     return (errors.mT @ errors + _PRIOR_ROWS * guess["sigma"]) / (len(y) + _PRIOR_ROWS)
 
 
-def _typical_trace(model: ObservedModel, guess: dict[str, Tensor]) -> dict[str, Message]:
+def _typical_trace(model: ObservedModel, guess: dict[str, Tensor]) -> dict[str, Any]:
     def initial(site: Message) -> Tensor:
         fn, name = site["fn"], site["name"]
         if fn.support.is_discrete:  # type: ignore[attr-defined]
@@ -91,8 +92,9 @@ def _role(site: Message, value: Tensor, model: ObservedModel) -> str:
     m, support = model.dim, site["fn"].support  # type: ignore[attr-defined]
     if isinstance(support, type(covariance)):
         return "covariance" if value.shape == (m, m) else "other"
-    role = {(m, m): "matrices", (m, m - 1): "off_diagonal"}.get(value.shape[1:])
-    if value.shape[1:] == (m,) and "diagonal" in site["name"]:
+    roles: dict[tuple[int, ...], str] = {(m, m): "matrices", (m, m - 1): "off_diagonal"}
+    role = roles.get(value.shape[1:])
+    if value.shape[1:] == (m,) and "diagonal" in str(site["name"]):
         role = "diagonal"
     if role and all(support.check(torch.full_like(value, x)).all() for x in (-1e9, 1e9)):
         return role
@@ -132,8 +134,8 @@ class _Surrogate(Messenger):
             self.terms.append(msg["fn"].log_prob(msg["value"]).sum())  # type: ignore[attr-defined]
         if not (msg["is_observed"] or site_is_subsample(msg)):
             self.seen.append(str(name))
-        if name in self.targets:
-            self.terms.append(-((msg["value"] - self.targets[name]) / self.sd).square().sum() / 2)
+        if name in self.targets and (value := msg["value"]) is not None:
+            self.terms.append(-((value - self.targets[name]) / self.sd).square().sum() / 2)
         self.awaited.discard(name)
         if not self.awaited:
             raise _Enough

@@ -104,7 +104,9 @@ class VariationalModule(lightning.LightningModule):
             drawn = pyro.poutine.trace(apart(self.guide)).get_trace(*args, **kwargs)
             replayed = pyro.poutine.replay(apart(self.model), drawn)
             trace = pyro.poutine.trace(replayed).get_trace(*args, **kwargs)
-        pyro.util.check_model_guide_match(*map(prune_subsample_sites, (trace, drawn)))
+        pyro.util.check_model_guide_match(
+            prune_subsample_sites(trace), prune_subsample_sites(drawn)
+        )
         self._plated = PLATE in trace
         own = {id(x) for x in self.parameters()}
         for name, x in state["params"].items():
@@ -130,9 +132,9 @@ class VariationalModule(lightning.LightningModule):
         if weight != 1:
             model, guide = (Weigh(weight, plated=self._plated)(x) for x in (model, guide))
         # Validation has run once; here a value out of range is a step to skip, not an error.
-        with seeded(self.device, self.seed, rank, step + 1), pyro.validation_enabled(False):  # noqa: SIM117
-            with self.param_store():
-                return self.elbo.differentiable_loss(model, guide, *args, **kwargs)  # type: ignore[attr-defined]
+        noise = seeded(self.device, self.seed, rank, step + 1)
+        with noise, pyro.validation_enabled(False), self.param_store():
+            return self.elbo.differentiable_loss(model, guide, *args, **kwargs)  # type: ignore[attr-defined]
 
     def setup(self, stage: str) -> None:
         # An autoguide has no parameters before its first call, and the optimiser needs them.

@@ -80,7 +80,8 @@ class VARModule(VariationalModule):
         if isinstance(self.prior, type) or not callable(self.prior):
             raise TypeError(f"prior must be an instance of a stationary prior, not {prior!r}.")
         self._form: dict[str, Any] = {"lags": lags, "mean": mean, "standardize": standardize}
-        self._arguments = self._form | rates | {"guide": guide, "rank": rank, "seed": seed}
+        self._arguments: dict[str, Any] = self._form | rates
+        self._arguments |= {"guide": guide, "rank": rank, "seed": seed}
         self._tables: list[pd.DataFrame] = []
         self._plateau: dict[str, Any] | None = None
 

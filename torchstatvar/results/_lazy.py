@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ MAX_HELD_BYTES = 256 * 2**20
 """A posterior larger than this is lazy, and keeps at most this much of its latest draws."""
 
 _SMALL = 4096  # a variable with no more entries than this is kept once it has been made
+_LOCK = threading.RLock()
 
 Draw = dict[str, np.ndarray]
 
@@ -48,24 +50,38 @@ def lazy_array(read: Callable[[int, int], np.ndarray], shape: tuple[int, ...]) -
 
 
 class _Remembered:
-    """Makes each draw once for all the variables of a chunk, in whatever order they are read."""
+    """Makes each draw once for all the variables of a chunk, in whatever order they are read.
 
-    def __init__(self, make: Callable[[int], Draw]) -> None:
+    Its tables are allocated once. Small arrays kept from every draw would pin the gaps that the
+    large ones leave in the heap, and the process would grow by a megabyte a draw.
+    """
+
+    def __init__(self, make: Callable[[int], Draw], first: Draw, count: int) -> None:
         self.make = make
-        self.latest: OrderedDict[int, Draw] = OrderedDict()
-        self.small: dict[int, Draw] = {}
+        self.slots = max(MAX_HELD_BYTES // _bytes(first), 1)
+        self.tables = {
+            name: np.empty((count if x.size <= _SMALL else self.slots, *x.shape))
+            for name, x in first.items()
+        }
+        self.made = np.zeros(count, bool)
+        self.slot_of: OrderedDict[int, int] = OrderedDict()
+        self._keep(0, first)
 
-    def whole(self, index: int) -> Draw:
-        if (draw := self.latest.get(index)) is None:
-            draw = self.latest[index] = self.make(index)
-            self.small[index] = {name: x for name, x in draw.items() if x.size <= _SMALL}
-            while len(self.latest) > max(MAX_HELD_BYTES // _bytes(draw), 1):
-                self.latest.popitem(last=False)
-        return draw
+    def _keep(self, index: int, draw: Draw) -> None:
+        full = len(self.slot_of) == self.slots
+        slot = self.slot_of.popitem(last=False)[1] if full else len(self.slot_of)
+        for name, x in draw.items():
+            self.tables[name][index if x.size <= _SMALL else slot] = x
+        self.slot_of[index], self.made[index] = slot, True
 
     def read(self, name: str, chain: int, index: int) -> np.ndarray:
-        small = self.small.get(index, {})
-        return small[name] if name in small else self.whole(index)[name]
+        table = self.tables[name]
+        small = table[0].size <= _SMALL
+        # One at a time: tables are reused, and a draw is made from the process's random state.
+        with _LOCK:
+            if not (self.made[index] if small else index in self.slot_of):
+                self._keep(index, self.make(index))
+            return np.array(table[index if small else self.slot_of[index]])
 
 
 def _bytes(draw: Draw) -> int:
@@ -74,9 +90,9 @@ def _bytes(draw: Draw) -> int:
 
 def one_chain(make: Callable[[int], Draw], count: int) -> dict[str, Any]:
     """``make(0) ... make(count - 1)`` as ``(1, count, ...)`` arrays, lazy if they are large."""
-    source = _Remembered(make)
-    first = source.whole(0)
+    first = make(0)
     if count * _bytes(first) > MAX_HELD_BYTES:
+        source = _Remembered(make, first, count)
         return {
             name: lazy_array(functools.partial(source.read, name), (1, count, *x.shape))
             for name, x in first.items()
