@@ -74,6 +74,7 @@ class FusedPotential(TracedPotential):
         vars(self).update(state)
         self._allocate_adjoints()  # pickling turns views into copies
 
+    @np.errstate(all="ignore")  # a divergent trajectory overflows, and is then rejected
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         a, span = self.a, self.sites["sigma"].span
         coefs, scales, pacf, gamma = self.results

@@ -80,6 +80,7 @@ class FusedVARMA(TracedPotential):
         self.constant = 0.0
         self.constant = super().__call__(self.start)[0] - self(self.start)[0]
 
+    @np.errstate(all="ignore")  # a divergent trajectory overflows, and is then rejected
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         m, sigma_at = self.model.dim, self.sites["sigma"].span
         factor, cov, grad = np.empty((m, m)), np.empty((m, m)), np.empty_like(z)
