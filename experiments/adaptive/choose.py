@@ -63,7 +63,8 @@ def scores(fit: tsv.Fit, task: Task) -> dict[str, float]:
 def run(form: str, task: Task) -> dict[str, object]:
     began = time.process_time()
     prior = FORMS[form]
-    nuts = {} if isinstance(prior, Minnesota) else {"cores": 1, "warmup": 200, "sampler": "nutpie"}
+    nuts = {"cores": 1, "warmup": 200, "sampler": "nutpie", "target_accept": 0.8}
+    nuts = {} if isinstance(prior, Minnesota) else nuts
     with warnings.catch_warnings(action="ignore"):  # short chains; divergences are counted below
         fit = tsv.fit(
             task.y[: task.rows], task.lags, prior=prior, chains=1, draws=300, progress=False, **nuts

@@ -8,6 +8,7 @@ from arviz_stats.base import array_stats
 
 from torchstatvar.inference._chain import ChainJob, _pilot_windows
 from torchstatvar.inference._metric import dense_factor
+from torchstatvar.inference._nuts import _gather
 from torchstatvar.inference._pyro_nuts import Tuning
 
 SD = np.array([0.01, 1.0, 1.0, 30.0])
@@ -40,6 +41,30 @@ def test_draws_and_statistics(sampler):
     assert 0.7 < np.mean([s.acceptance_rate for s in stats]) < 0.92
     if sampler == "pyro":
         assert len({s.step_size for s in stats}) == 1
+
+
+class Cliff(Gaussian):
+    """Every trajectory that crosses its wall diverges."""
+
+    def __call__(self, z):
+        return super().__call__(z) if z[1] < 1.5 else (-np.inf, np.zeros(4))
+
+
+def test_a_divergence_brings_one_more_warm_up_with_smaller_steps():
+    job = ChainJob(
+        Cliff(start=np.zeros(4), sites={}),
+        30,
+        60,
+        Tuning(0.6, 4),
+        "pyro",
+        np.random.SeedSequence(0),
+    )
+    (plain,), _, _ = _gather([job], 1, False)
+    (careful,), retuned, _ = _gather([job._replace(fallback=0.97)], 1, False)
+    assert any(stats.diverging for _, stats in plain)
+    assert retuned == {0}
+    assert len(careful) == 60
+    assert max(stats.step_size for _, stats in careful) < plain[0][1].step_size
 
 
 def test_a_saddle_gets_no_dense_factor():

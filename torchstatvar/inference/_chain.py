@@ -16,6 +16,8 @@ _PILOT_DEPTH = 6  # until the scales are roughly known, long trajectories are wa
 _MIN_DENSE_PILOT = 50  # transitions; fewer do not find the centre of the posterior
 
 Draw = tuple[np.ndarray, Stats]
+RETUNED = "retuned"
+"""A chain's word that its draws so far count as warm-up."""
 
 
 class ChainJob(NamedTuple):
@@ -23,7 +25,8 @@ class ChainJob(NamedTuple):
 
     The first 45% of warm-up is a pilot, which finds the centre of the posterior and the scale of
     each coordinate. The curvature at that centre then whitens it, and the rest tunes the sampler
-    in those coordinates.
+    in those coordinates. Given a ``fallback`` acceptance rate, the first divergent draw sends the
+    chain back to tune for that rate, and to draw afresh.
     """
 
     potential: TracedPotential
@@ -32,8 +35,9 @@ class ChainJob(NamedTuple):
     tuning: Tuning
     sampler: str
     seed: np.random.SeedSequence
+    fallback: float | None = None
 
-    def __call__(self) -> Iterator[Draw | None]:
+    def __call__(self) -> Iterator[Draw | str | None]:
         """Yield None for each transition of warm-up, and then each draw."""
         rng = np.random.default_rng(self.seed)
         z = dispersed_start(self.potential, rng)
@@ -42,8 +46,8 @@ class ChainJob(NamedTuple):
         for window in _pilot_windows(self.warmup):
             depth = self.tuning.max_tree_depth
             depth = min(depth, _PILOT_DEPTH) if left == self.warmup else depth
-            points = []
-            for z, _ in self._run(density, window, 0, depth, rng):
+            points, tuning = [], self.tuning._replace(max_tree_depth=depth)
+            for z, _ in self._run(density, window, 0, tuning, rng):
                 points.append(z)
                 yield None
             settled, left = np.array(points[window // 5 :]), left - window
@@ -51,16 +55,25 @@ class ChainJob(NamedTuple):
             density = Whitened(self.potential, z, diagonal_scale(settled, grads, density.scale))
         if self.warmup - left >= _MIN_DENSE_PILOT and len(z) <= MAX_DENSE_SIZE:
             density.factor = dense_factor(self.potential, settled.mean(0), density.scale)
-        run = self._run(density, left, self.draws, self.tuning.max_tree_depth, rng)
-        yield from (draw if i >= left else None for i, draw in enumerate(run))
+        for i, (z, stats) in enumerate(self._run(density, left, self.draws, self.tuning, rng)):
+            if i >= left and stats.diverging and self.fallback is not None:
+                yield RETUNED
+                density = Whitened(self.potential, z, density.scale, density.factor)
+                tuning = self.tuning._replace(target_accept=self.fallback)
+                break
+            yield (z, stats) if i >= left else None
+        else:
+            return
+        run = self._run(density, self.warmup, self.draws, tuning, rng)
+        yield from (draw if i >= self.warmup else None for i, draw in enumerate(run))
 
     def _run(
-        self, density: Whitened, warmup: int, draws: int, depth: int, rng: np.random.Generator
+        self, density: Whitened, warmup: int, draws: int, tuning: Tuning, rng: np.random.Generator
     ) -> Iterator[Draw]:
         run = run_pyro
         if self.sampler == "nutpie":
             from ._nutpie import run_nutpie as run
-        tuning, seed = self.tuning._replace(max_tree_depth=depth), int(rng.integers(2**63))
+        seed = int(rng.integers(2**63))
         for u, stats in run(density, len(density.origin), warmup, draws, tuning, seed):
             yield density.position(u), stats
 

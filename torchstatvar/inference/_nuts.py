@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from .._checks import check_count
 from .._errors import ConvergenceWarning
 from ..models._observed import ObservedModel
-from ._chain import ChainJob
+from ._chain import RETUNED, ChainJob
 from ._engine import Draws, Run
 from ._fused import make_potential
 from ._potential import TracedPotential
@@ -21,6 +21,7 @@ from ._pyro_nuts import Stats, Tuning
 from ._workers import Failure, available_cores, run_jobs
 
 DEFAULT_WARMUP = 250
+_ACCEPT, _CAUTIOUS_ACCEPT = 0.8, 0.97
 _Chain = list[tuple[np.ndarray, Stats]]
 
 
@@ -30,10 +31,12 @@ def fit_nuts(
     *,
     sampler: str = "pyro",
     cores: int | None = None,
-    target_accept: float = 0.8,
+    target_accept: float | None = None,
     max_tree_depth: int = 10,
 ) -> Draws:
     """Sample with the No-U-Turn sampler. A seed gives the same draws on any number of cores."""
+    fallback = _CAUTIOUS_ACCEPT if target_accept is None and run.warmup != 0 else None
+    target_accept = _ACCEPT if target_accept is None else target_accept
     _check_options(sampler, cores, target_accept, max_tree_depth)
     cores = (cores or available_cores()) if model.y.is_cpu else 1
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
@@ -41,13 +44,16 @@ def fit_nuts(
     potential(potential.start)  # compile once here, not once in each worker
     tuning = Tuning(target_accept, max_tree_depth)
     seeds = np.random.SeedSequence(run.seed).spawn(run.chains)
-    jobs = [ChainJob(potential, warmup, run.draws, tuning, sampler, seed) for seed in seeds]
+    jobs = [
+        ChainJob(potential, warmup, run.draws, tuning, sampler, seed, fallback) for seed in seeds
+    ]
     began = time.monotonic()
-    chains, incomplete = _gather(jobs, cores, run.progress)
+    chains, retuned, incomplete = _gather(jobs, cores, run.progress)
     info = {
         "sampler": sampler,
         "warmup": warmup,
         "target_accept": target_accept,
+        "retuned_chains": sorted(retuned),
         "max_tree_depth": max_tree_depth,
         "fused": type(potential) is not TracedPotential,
         "sampling_time": time.monotonic() - began,
@@ -83,9 +89,12 @@ def _check_options(sampler: str, cores: int | None, target_accept: float, depth:
         raise ValueError(f"target_accept must lie in (0, 1), not {target_accept!r}.")
 
 
-def _gather(jobs: list[ChainJob], cores: int, progress: bool) -> tuple[list[_Chain], str | None]:
-    """Each chain's draws, and the reason if some are missing. Raises if there is none to keep."""
+def _gather(
+    jobs: list[ChainJob], cores: int, progress: bool
+) -> tuple[list[_Chain], set[int], str | None]:
+    """Each chain's draws, which chains tuned twice, and the reason if some draws are missing."""
     chains: list[_Chain] = [[] for _ in jobs]
+    retuned: set[int] = set()
     faults: list[str] = []
     cause: BaseException | None = None
     with contextlib.ExitStack() as stack:
@@ -97,15 +106,22 @@ def _gather(jobs: list[ChainJob], cores: int, progress: bool) -> tuple[list[_Cha
                     faults.append(f"chain {i} stopped, as {update.message}")
                     warnings.warn(f"Sampling of {faults[-1]}.", ConvergenceWarning, stacklevel=4)
                     continue
-                chains[i] += [draw for draw in update if draw is not None]
-                bars[i].set_postfix_str("sampling" if chains[i] else "warm-up", refresh=False)
-                bars[i].update(len(update))
+                for item in update:
+                    if item == RETUNED:
+                        retuned.add(i)
+                        chains[i].clear()
+                        bars[i].reset()
+                    else:
+                        chains[i] += [] if item is None else [item]
+                        bars[i].update()
+                stage = "smaller steps" if i in retuned else "warm-up"
+                bars[i].set_postfix_str("sampling" if chains[i] else stage, refresh=False)
         except KeyboardInterrupt as interrupt:
             cause = interrupt
             faults.append("sampling was interrupted")
     if not any(chains):
         raise cause or RuntimeError(f"No chain gave a draw: {'; '.join(faults)}.")
-    return chains, "; ".join(faults) or None
+    return chains, retuned, "; ".join(faults) or None
 
 
 def _bar(number: int, job: ChainJob, progress: bool) -> Any:

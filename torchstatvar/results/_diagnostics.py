@@ -117,7 +117,7 @@ def convergence_problems(posterior: xr.Dataset, stats: xr.Dataset, max_depth: in
     if divergences := int(stats["diverging"].sum()):
         problems.append(
             f"{divergences} of {total} transitions diverged, so the draws may be biased. "
-            "Raise target_accept (to 0.95, say), or use a tighter prior."
+            "Raise target_accept (to 0.99, say), or use a tighter prior."
         )
     if (deep := int((stats["tree_depth"] >= max_depth).sum())) > total / 20:
         problems.append(
