@@ -15,7 +15,10 @@ from numba.core import event
 
 _HERE = Path(__file__).parent
 _BUILDING_BLOCKS = ("_jit.py", "_simd.py", "_linalg.py", "_roots.py")
-_OPTIONS = {
+# numba's annotations know neither its settings nor all of its options.
+_config: Any = numba.config
+_njit: Any = numba.njit
+_OPTIONS: dict[str, Any] = {
     "error_model": "numpy",  # divide by zero quietly
     "fastmath": {"contract", "reassoc", "nsz"},  # NaN survives, but math.isfinite is folded away
     "nogil": True,
@@ -25,8 +28,8 @@ _OPTIONS = {
 
 
 def _candidate_folders() -> Iterator[Path]:
-    if numba.config.CACHE_DIR:
-        yield Path(numba.config.CACHE_DIR)
+    if _config.CACHE_DIR:
+        yield Path(_config.CACHE_DIR)
     yield _HERE / "__pycache__"
     yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torchstatvar"
     user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
@@ -74,17 +77,17 @@ _ANNOUNCEMENT = _Announcement()
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def entry(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile and cache a function that Python calls."""
-    folder, previous = _cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or "")  # read once, while decorating
+    folder, previous = _cache_folder(), _config.CACHE_DIR
+    _config.CACHE_DIR = str(folder or "")  # read once, while decorating
     try:
-        compiled = numba.njit(cache=folder is not None, **_OPTIONS)(function)
+        compiled = _njit(cache=folder is not None, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = previous
+        _config.CACHE_DIR = previous
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

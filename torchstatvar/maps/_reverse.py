@@ -40,7 +40,7 @@ def to_var(
 
     >>> dyn = to_var(torch.tensor([[[0.75]]]), torch.tensor([[0.64]]))
     >>> dyn.phi, dyn.gamma0
-    (tensor([[[0.6000]]]), tensor([[1.0000]]))
+    (tensor([[[0.6000]]]), tensor([[1.]]))
     """
     from_sigma = gamma0 is None
     name, cov = ("sigma", sigma) if from_sigma else ("gamma0", gamma0)
