@@ -200,8 +200,11 @@ def test_posterior_matches_stans(m, sampler, shared):
         z_mean = (x.mean((0, 1)) - theirs["mean"]) / np.hypot(
             np.hypot(mcse, theirs["mcse"]), rounding
         )
-        # The reference has no error for its sds: ours is scaled as the errors of the means are.
-        error = array_stats.mcse(x, 0, 1, method="sd") * np.hypot(1, theirs["mcse"] / mcse)
+        # ArviZ's error of an sd uses the ESS of the mean, which antithetic chains inflate, so it
+        # is derived from that of the squares. The reference has none: ours is scaled to its length.
+        squares = (x - x.mean((0, 1))) ** 2
+        error = array_stats.mcse(squares, 0, 1) / (2 * x.std((0, 1)))
+        error *= np.sqrt(1 + 4000 / reference["draws"])
         z_sd = (x.std((0, 1)) - theirs["sd"]) / np.hypot(error, rounding)
         r_hat = array_stats.rhat(x, 0, 1).max()
         print(
