@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 
-from torchstatvar.inference._chain import ChainJob, _pilot_windows
+from torchstatvar.inference._chain import RETUNED, ChainJob, _pilot_windows
 from torchstatvar.inference._metric import dense_factor
 from torchstatvar.inference._nuts import _gather
 from torchstatvar.inference._pyro_nuts import Tuning
@@ -65,6 +65,17 @@ def test_a_divergence_brings_one_more_warm_up_with_smaller_steps():
     assert retuned == {0}
     assert len(careful) == 60
     assert max(stats.step_size for _, stats in careful) < plain[0][1].step_size
+
+
+def test_an_interrupt_while_tuning_again_keeps_the_first_attempt():
+    class Interrupted(ChainJob):
+        def __call__(self):
+            yield from ("first", "second", RETUNED, None)
+            raise KeyboardInterrupt
+
+    chains, _, reason = _gather([Interrupted(None, 1, 5, None, "pyro", None)], 1, False)
+    assert chains == [["first", "second"]]
+    assert reason == "sampling was interrupted"
 
 
 def test_a_saddle_gets_no_dense_factor():

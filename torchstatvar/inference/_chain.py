@@ -56,12 +56,12 @@ class ChainJob(NamedTuple):
         if self.warmup - left >= _MIN_DENSE_PILOT and len(z) <= MAX_DENSE_SIZE:
             density.factor = dense_factor(self.potential, settled.mean(0), density.scale)
         for i, (z, stats) in enumerate(self._run(density, left, self.draws, self.tuning, rng)):
+            yield (z, stats) if i >= left else None
             if i >= left and stats.diverging and self.fallback is not None:
                 yield RETUNED
                 density = Whitened(self.potential, z, density.scale, density.factor)
                 tuning = self.tuning._replace(target_accept=self.fallback)
                 break
-            yield (z, stats) if i >= left else None
         else:
             return
         run = self._run(density, self.warmup, self.draws, tuning, rng)

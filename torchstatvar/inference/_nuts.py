@@ -94,7 +94,7 @@ def _gather(
 ) -> tuple[list[_Chain], set[int], str | None]:
     """Each chain's draws, which chains tuned twice, and the reason if some draws are missing."""
     chains: list[_Chain] = [[] for _ in jobs]
-    retuned: set[int] = set()
+    retuned: dict[int, _Chain] = {}  # the draws that each such chain gave up
     faults: list[str] = []
     cause: BaseException | None = None
     with contextlib.ExitStack() as stack:
@@ -108,8 +108,7 @@ def _gather(
                     continue
                 for item in update:
                     if item == RETUNED:
-                        retuned.add(i)
-                        chains[i].clear()
+                        retuned[i], chains[i] = chains[i], []
                         bars[i].reset()
                     else:
                         chains[i] += [] if item is None else [item]
@@ -119,9 +118,11 @@ def _gather(
         except KeyboardInterrupt as interrupt:
             cause = interrupt
             faults.append("sampling was interrupted")
+    # A chain stopped before it caught up with its first attempt keeps that one.
+    chains = [max(chain, retuned.get(i, []), key=len) for i, chain in enumerate(chains)]
     if not any(chains):
         raise cause or RuntimeError(f"No chain gave a draw: {'; '.join(faults)}.")
-    return chains, retuned, "; ".join(faults) or None
+    return chains, set(retuned), "; ".join(faults) or None
 
 
 def _bar(number: int, job: ChainJob, progress: bool) -> Any:
