@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..maps._companion import side_by_side, split_blocks
 from ..maps._roots import eye_like
 from ._factors import SPREAD_RATE, zeros
 from ._structured import Kronecker
@@ -43,27 +44,19 @@ class Coupled(Kronecker):
 
     def _mix(self, wide: Tensor, tilt: Tensor | None) -> Tensor:
         mirror, turns, ties = self._maps(tilt, learn=True)
-        x = _by_lag(wide)
+        x = split_blocks(wide)
         x = turns[0] @ (x + mirror * x.mT) @ turns[1]
-        return _side_by_side(x + _from_later(ties, x))
+        return side_by_side(x + _from_later(ties, x))
 
     def _unmix(self, wide: Tensor, tilt: Tensor | None) -> tuple[Tensor, Tensor | float]:
         mirror, turns, ties = self._maps(tilt, learn=False)
-        x = mixed = _by_lag(wide)
+        x = mixed = split_blocks(wide)
         for _ in range(len(x) - 1):  # each pass puts one more lag right
             x = mixed - _from_later(ties, x)
         inverses = torch.linalg.inv_ex(turns).inverse
         x = inverses[0] @ x @ inverses[1]
         log_det = len(wide) * torch.linalg.slogdet(turns).logabsdet.sum()
-        return _side_by_side(x - mirror * x.mT), log_det
-
-
-def _by_lag(wide: Tensor) -> Tensor:
-    return wide.unflatten(1, (-1, len(wide))).transpose(0, 1)
-
-
-def _side_by_side(x: Tensor) -> Tensor:
-    return x.transpose(0, 1).flatten(1)
+        return side_by_side(x - mirror * x.mT), log_det
 
 
 def _from_later(ties: Tensor, x: Tensor) -> Tensor:
