@@ -11,6 +11,7 @@ from pyro.nn import PyroModule
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 
+from .._random import forked_rng
 from ..models._windowed import PLATE
 
 Program = Callable[..., Any]
@@ -20,11 +21,7 @@ Program = Callable[..., Any]
 def seeded(device: torch.device, *key: int) -> Iterator[None]:
     """Random numbers that depend on ``key`` alone, and leave the caller's as they were."""
     seed = int(np.random.SeedSequence(key).generate_state(1)[0])
-    with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
+    with forked_rng(seed, device):
         yield
 
 

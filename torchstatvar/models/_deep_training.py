@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._errors import ConvergenceWarning, DomainError
+from .._random import forked_rng
 from ._deep_core import Batch, DeepCore
 from ._deep_networks import Decoder, Encoder, principal_components
 
@@ -25,12 +26,8 @@ def isolated(model: DeepCore, seed: int | None, *, training: bool) -> Iterator[N
     if seed is not None:
         check_count("seed", seed, 0)
     device, modes = model.initialized.device, [(part, part.training) for part in model.modules()]
-    devices = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices, enabled=seed is not None), poutine.block():
-        if seed is not None:
-            torch.default_generator.manual_seed(seed)
-            for gpu in devices:
-                torch.cuda.default_generators[gpu.index].manual_seed(seed)
+    random = contextlib.nullcontext() if seed is None else forked_rng(seed, device)
+    with random, poutine.block():
         try:
             model.train(training)
             with torch.set_grad_enabled(training):
