@@ -8,8 +8,7 @@ from .._dispatch import as_array, can_compile
 from ..kernels import _covariance, _likelihood, _reverse, _reverse_adjoint
 from ..maps._range import SAFE_STRAIN
 from ..models._observed import ObservedModel
-from ..priors import Prior
-from ..priors._base import Twin
+from ..priors._base import Twin, twins_of
 from ..priors._sigma import SigmaTwin
 from ._fused_varma import varma_potential
 from ._potential import TracedPotential, finite_or_rejected
@@ -21,16 +20,10 @@ def make_potential(model: ObservedModel) -> TracedPotential:
     """The fastest potential that ``model`` admits. All have the same coordinates and values."""
     if model.ma_lags:
         return varma_potential(model)
-    prior = model.prior
-    if (
-        isinstance(prior, Prior)
-        and "_twin" in vars(type(prior))
-        and (sigma_twin := vars(type(prior.sigma)).get("_twin")) is not None
-        and model.compressed is not None
-        and can_compile(model.dim, model.y)
-        and (twin := prior._twin(model.dim, model.lags)) is not None
-    ):
-        return FusedPotential(model, twin, sigma_twin(prior.sigma, model.dim))
+    fits = model.compressed is not None and can_compile(model.dim, model.y)
+    if fits and (found := twins_of(model.prior, model.dim, [model.lags])):
+        (twin,), sigma_twin = found
+        return FusedPotential(model, twin, sigma_twin)
     return TracedPotential(model)
 
 
@@ -55,7 +48,8 @@ class FusedPotential(TracedPotential):
             np.empty((m, m)),
         )
         self.results, self.tape = _reverse.allocate(1, p, m), _reverse.allocate_tape(1, p, m)
-        self.bars, self.scratch = _reverse_adjoint.allocate_bars(p, m), np.empty((3, m, m))
+        self.bars = _reverse_adjoint.allocate_bars(p, m)
+        self.scratch = np.empty((_reverse.SCRATCH, m, m))
         self.row_scratch = _likelihood.allocate_scratch(m)
         self.single = np.zeros((1, 2), np.int64), np.ones(1), np.empty(1)
         self._allocate_adjoints()

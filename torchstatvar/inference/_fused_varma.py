@@ -11,7 +11,7 @@ from ..maps._lyapunov import MAX_COMPILED_STATES, solve_arrays
 from ..maps._range import SAFE_STRAIN
 from ..models._moving_average import PREFIX
 from ..models._observed import ObservedModel
-from ..priors._base import Prior, Twin
+from ..priors._base import Twin, twins_of
 from ..priors._sigma import SigmaTwin
 from ..process._compiled_kalman import _Problem
 from ._potential import TracedPotential, finite_or_rejected
@@ -21,13 +21,11 @@ _EPS = float(np.finfo(np.float64).eps)
 
 def varma_potential(model: ObservedModel) -> TracedPotential:
     """The fastest potential that a ``model`` with a moving-average part admits."""
-    prior, states = model.prior, model.dim * max(model.lags, model.ma_lags + 1)
-    if isinstance(prior, Prior) and all("_twin" in vars(type(x)) for x in (prior, prior.sigma)):
-        orders = [order for order in (model.lags, model.ma_lags) if order]
-        twins = [twin for order in orders if (twin := prior._twin(model.dim, order))]
-        fits = states <= MAX_COMPILED_STATES and can_compile(model.dim, model.y)
-        if fits and len(twins) == len(orders):
-            return FusedVARMA(model, twins, prior.sigma._twin(model.dim))  # type: ignore[attr-defined]
+    states = model.dim * max(model.lags, model.ma_lags + 1)
+    orders = [order for order in (model.lags, model.ma_lags) if order]
+    fits = states <= MAX_COMPILED_STATES and can_compile(model.dim, model.y)
+    if fits and (found := twins_of(model.prior, model.dim, orders)):
+        return FusedVARMA(model, *found)
     return TracedPotential(model)
 
 

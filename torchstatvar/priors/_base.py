@@ -12,7 +12,7 @@ from torch import Tensor
 from .._checks import check_count
 from ..maps import Dynamics, to_var
 from ..maps._range import is_held
-from ._sigma import InverseWishartSigma
+from ._sigma import InverseWishartSigma, SigmaTwin
 
 
 class Twin(Protocol):
@@ -101,6 +101,19 @@ class Prior:
     def _twin(self, dim: int, lags: int) -> Twin | None:
         """The compiled copy of ``sample_a``, if this very class has one. Subclasses do not."""
         return None
+
+
+def twins_of(prior: object, dim: int, orders: list[int]) -> tuple[list[Twin], SigmaTwin] | None:
+    """A twin of A's prior for each order, and one of Sigma's; None unless all exist.
+
+    A twin counts only on the very class that defines it, since a subclass may sample otherwise.
+    """
+    if not isinstance(prior, Prior) or "_twin" not in vars(type(prior)):
+        return None
+    if (sigma_twin := vars(type(prior.sigma)).get("_twin")) is None:
+        return None
+    twins = [twin for order in orders if (twin := prior._twin(dim, order)) is not None]
+    return (twins, sigma_twin(prior.sigma, dim)) if len(twins) == len(orders) else None
 
 
 def dynamics_of_draw(a: Tensor, sigma: Tensor) -> Dynamics:
