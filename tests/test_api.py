@@ -72,7 +72,7 @@ def test_a_seed_repeats_the_run_on_any_number_of_cores(sampler):
 
 SPAWNED = """
 import pyro, pyro.distributions as dist, torch, torchstatvar as tsv
-from torchstatvar.inference import _workers
+from torchstatvar.inference.nuts import _workers
 _workers._start_method = lambda: "spawn"
 print("script")
 def prior(dim, lags):

@@ -14,14 +14,13 @@ from .maps import Dynamics, VARMADynamics, from_var, from_varma, to_var, to_varm
 
 if TYPE_CHECKING:
     from . import data, distributions, inference, models, priors, results
-    from ._backtest import backtest
-    from .api import fit, load
+    from .api import backtest, fit, load
     from .data import read_table
     from .results import Fit, Forecast
 
 _LAZY_PACKAGES = ("data", "distributions", "inference", "models", "priors", "results")
 _LAZY_NAMES = {
-    "backtest": "_backtest",
+    "backtest": "api",
     "fit": "api",
     "load": "api",
     "read_table": "data",

@@ -7,6 +7,9 @@ MAX_LAGS = 100
 MAX_STATE = 10_000  # series times lags
 MAX_NUTS_COEFFICIENTS = 50_000
 MAX_HORIZON = 100_000
+MAX_HELD_BYTES = 256 * 2**20
+"""A posterior larger than this is lazy, and keeps at most this much of its latest draws."""
+
 _DEFAULT_MEMORY_GB = 8.0
 
 

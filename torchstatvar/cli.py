@@ -51,6 +51,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _report(kind: str, message: object) -> None:
-    from .data._writing import printable
+    from .data import printable
 
     print(f"torchstatvar: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)

@@ -11,9 +11,9 @@ import torch
 
 import torchstatvar as tsv
 from torchstatvar.inference._engine import Run, isolated
-from torchstatvar.inference._fused import make_potential
-from torchstatvar.inference._nuts import fit_nuts
-from torchstatvar.models._observed import ObservedModel
+from torchstatvar.inference.density._fused import make_potential
+from torchstatvar.inference.nuts._engine import fit_nuts
+from torchstatvar.models.var._model import ObservedModel
 
 from .problem import LAGS, Problem, Sampled, Values
 

@@ -29,7 +29,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_fit(monkeypatch):
-    for name in ("torchstatvar._backtest.fit", "torchstatvar.api.fit"):
+    for name in ("torchstatvar.api._backtest.fit", "torchstatvar.api.fit"):
         monkeypatch.setattr(name, lambda *_, **__: pytest.fail("it was fitted"))
 
 
@@ -101,15 +101,15 @@ def test_help(run, command):
 
 
 def test_an_interrupted_fit_keeps_its_draws(run, monkeypatch):
-    from torchstatvar.inference import _nuts
+    from torchstatvar.inference.nuts import _engine
 
-    def interrupted(jobs, cores, run_jobs=_nuts.run_jobs):
+    def interrupted(jobs, cores, run_jobs=_engine.run_jobs):
         for chain, update in run_jobs(jobs, cores):
             yield chain, update
             if any(draw is not None for draw in update):
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr(_nuts, "run_jobs", interrupted)
+    monkeypatch.setattr(_engine, "run_jobs", interrupted)
     options = "--draws", 10_000, "--warmup", 5, "--max_tree_depth", 3, "--cores", 1
     assert "interrupted" in run("fit", *QUICK, *options, code=130).err
     fit = tsv.load("results")

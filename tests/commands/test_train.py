@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[2]
 def flags(tmp_path, monkeypatch):
     """``flags(config, steps)``: a small run of that config in ``tmp_path / "out"``."""
     monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning records its seed there
-    monkeypatch.setattr("torchstatvar.inference._guide_start._SETTLING_STEPS", 5)
+    monkeypatch.setattr("torchstatvar.inference.guides._start._SETTLING_STEPS", 5)
     simulated(dim=3).to_csv(tmp_path / "table.csv")
     return lambda config, steps: [
         f"--config={ROOT / 'configs' / config}.yaml",

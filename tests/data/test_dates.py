@@ -6,9 +6,9 @@ import pytest
 from pandas.testing import assert_index_equal
 
 from torchstatvar.data import DataWarning
-from torchstatvar.data._dates import future_index
 from torchstatvar.data._frames import as_table
-from torchstatvar.data._index_codec import decode_index, encode_index
+from torchstatvar.data.time._dates import future_index
+from torchstatvar.data.time._index_codec import decode_index, encode_index
 
 pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
 

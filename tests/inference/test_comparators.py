@@ -7,8 +7,8 @@ from statsmodels.tsa.ar_model import AutoReg
 
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
-from torchstatvar.inference import _comparators, _conditionals
-from torchstatvar.models._observed import ObservedModel
+from torchstatvar.inference.exact import _conditionals, _engine
+from torchstatvar.models.var._model import ObservedModel
 from torchstatvar.priors import InverseWishartSigma, Minnesota, SemiConjugate
 
 PHI = np.array([[[0.5, 0.2], [-0.3, 0.4]], [[0.1, 0.0], [0.1, -0.2]]])
@@ -115,19 +115,19 @@ def test_explosive_draws_are_kept():
 
 def test_chains_that_disagree_are_reported():
     sigma = 5 + np.random.default_rng(0).normal(size=(2, 200, 1, 1))
-    assert not _comparators._mixing_problems({"sigma": sigma})
+    assert not _engine._mixing_problems({"sigma": sigma})
     sigma[1] += 2
-    assert "disagree" in _comparators._mixing_problems({"sigma": sigma})[0]
+    assert "disagree" in _engine._mixing_problems({"sigma": sigma})[0]
 
 
 def test_an_interrupt_keeps_the_draws(monkeypatch):
-    sweeps = _comparators._sweeps
+    sweeps = _engine._sweeps
 
     def interrupted(*arguments):
         yield from (draw for _, draw in zip(range(25), sweeps(*arguments), strict=False))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_comparators, "_sweeps", interrupted)
+    monkeypatch.setattr(_engine, "_sweeps", interrupted)
     with pytest.warns(tsv.ConvergenceWarning, match="interrupted"):
         fit = tsv.fit(Y, 1, prior=SemiConjugate(), warmup=10, progress=False)
     assert (fit.complete, fit.posterior.sizes["draw"]) == (False, 15)

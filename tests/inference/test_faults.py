@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import torchstatvar as tsv
-from torchstatvar.inference import _workers
-from torchstatvar.inference._chain import ChainJob
+from torchstatvar.inference.nuts import _workers
+from torchstatvar.inference.nuts._chain import ChainJob
 
 Y = np.random.default_rng(0).standard_normal((60, 2))
 SMALL = {"lags": 1, "warmup": 10, "progress": False, "cores": 2}
@@ -83,7 +83,7 @@ def test_with_no_draw_to_keep_the_cause_is_raised(plant, cores):
 
 ORPHAN = """
 import itertools, os
-from torchstatvar.inference._workers import run_jobs
+from torchstatvar.inference.nuts._workers import run_jobs
 seen = set()
 for _, items in run_jobs([lambda: itertools.repeat(os.getpid())] * 2, 2):
     seen.update(items)

@@ -10,10 +10,10 @@ from torch.distributions import constraints
 
 from torchstatvar.distributions import InverseWishart
 from torchstatvar.distributions._constraints import LagMatrices, covariance
-from torchstatvar.inference import _guide
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference._guide import Guide, Start
-from torchstatvar.inference._guide_record import describe_guide, rebuild_guide
+from torchstatvar.inference.guides import _guide
+from torchstatvar.inference.guides._guide import Guide, Start
+from torchstatvar.inference.guides._record import describe_guide, rebuild_guide
 
 M, P = 3, 3
 CASES = ["kronecker", "coupled", "split", "low_rank", "mean_field"]

@@ -7,7 +7,7 @@ from statsmodels.tsa.arima.model import ARIMA
 import torchstatvar as tsv
 from tests.cases import radius
 from tests.varma_cases import simulate_varma, varmax, varmax_log_likelihood
-from torchstatvar.inference._surface import Surface
+from torchstatvar.inference.mle._surface import Surface
 from torchstatvar.maps import to_varma
 
 pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels", "ignore:Estimation of VARMA")

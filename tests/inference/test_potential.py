@@ -10,9 +10,9 @@ from pyro.infer.mcmc.util import initialize_model
 
 import torchstatvar as tsv
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference._fused import FusedPotential, make_potential
-from torchstatvar.inference._potential import TracedPotential
-from torchstatvar.models._observed import ObservedModel
+from torchstatvar.inference.density._fused import FusedPotential, make_potential
+from torchstatvar.inference.density._potential import TracedPotential
+from torchstatvar.models.var._model import ObservedModel
 
 
 @pytest.fixture(autouse=True)

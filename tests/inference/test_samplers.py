@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 
-from torchstatvar.inference._chain import RETUNED, ChainJob, _pilot_windows
-from torchstatvar.inference._metric import dense_factor
-from torchstatvar.inference._nuts import _gather
-from torchstatvar.inference._pyro_nuts import Tuning
+from torchstatvar.inference.nuts._chain import RETUNED, ChainJob, _pilot_windows
+from torchstatvar.inference.nuts._engine import _gather
+from torchstatvar.inference.nuts._metric import dense_factor
+from torchstatvar.inference.nuts._pyro_nuts import Tuning
 
 SD = np.array([0.01, 1.0, 1.0, 30.0])
 CORRELATION = np.array([[1, 0, 0, 0.5], [0, 1, 0.95, 0], [0, 0.95, 1, 0], [0.5, 0, 0, 1]])

@@ -15,15 +15,15 @@ import xarray as xr
 
 import torchstatvar as tsv
 from tests.svi_cases import AtStep, quiet, short_fit, simulated
-from torchstatvar.inference import _guide_start
-from torchstatvar.results import _lazy
+from torchstatvar.inference.guides import _start
+from torchstatvar.results.posterior import _lazy
 
 pytestmark = quiet
 
 
 @pytest.fixture
 def hasty(monkeypatch):
-    monkeypatch.setattr(_guide_start, "_SETTLING_STEPS", 5)
+    monkeypatch.setattr(_start, "_SETTLING_STEPS", 5)
 
 
 def fixed_noise_prior(dim, lags):
@@ -142,7 +142,7 @@ def test_bad_options_are_named(option, hasty):
 
 def test_a_lazy_posterior_reads_like_one_in_memory(hasty, monkeypatch):
     held = short_fit(lags=2, draws=12)
-    monkeypatch.setattr(_lazy, "MAX_HELD_BYTES", held.posterior.nbytes // 3)
+    monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", held.posterior.nbytes // 3)
     lazy = short_fit(lags=2, draws=12)
     assert not lazy.posterior["phi"].variable._in_memory
     for where in (
@@ -159,7 +159,7 @@ def test_a_lazy_posterior_reads_like_one_in_memory(hasty, monkeypatch):
 
 
 def test_lazy_draws_are_made_once_a_pass_and_few_are_kept(monkeypatch):
-    monkeypatch.setattr(_lazy, "MAX_HELD_BYTES", 400_000)  # four of these draws
+    monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", 400_000)  # four of these draws
     made = []
 
     def make(i):

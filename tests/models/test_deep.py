@@ -13,8 +13,8 @@ import torchstatvar as tsv
 from experiments.deep.elbo_gap import as_latent_var
 from tests.process.dense import assert_close, assert_gaussian, with_gaps
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models._deep_core import Batch
-from torchstatvar.models._deep_training import minibatch
+from torchstatvar.models.deep._core import Batch
+from torchstatvar.models.deep._training import minibatch
 
 PRIOR = tsv.priors.Exchangeable()
 

@@ -11,10 +11,10 @@ from torch.testing import assert_close
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference._fused_varma import FusedVARMA, varma_potential
-from torchstatvar.inference._potential import TracedPotential
-from torchstatvar.models._moving_average import sample_varma
-from torchstatvar.models._observed import ObservedModel
+from torchstatvar.inference.density._fused_varma import FusedVARMA, varma_potential
+from torchstatvar.inference.density._potential import TracedPotential
+from torchstatvar.models.var._model import ObservedModel
+from torchstatvar.models.var._moving_average import sample_varma
 from torchstatvar.priors import Exchangeable, Prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")

@@ -7,13 +7,13 @@ from scipy import stats
 
 import torchstatvar as tsv
 from tests.priors.cases import every_prior
-from torchstatvar.inference._chain import dispersed_start
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference._fused import FusedPotential, make_potential
-from torchstatvar.inference._metric import Whitened
-from torchstatvar.inference._pyro_nuts import Tuning
+from torchstatvar.inference.density._fused import FusedPotential, make_potential
+from torchstatvar.inference.nuts._chain import dispersed_start
+from torchstatvar.inference.nuts._metric import Whitened
+from torchstatvar.inference.nuts._pyro_nuts import Tuning
 from torchstatvar.maps._range import is_held
-from torchstatvar.models._observed import ObservedModel
+from torchstatvar.models.var._model import ObservedModel
 
 DIM, LAGS, ROWS = 2, 2, 12
 WARMUP, KEPT = 60, 19
@@ -39,7 +39,7 @@ def quantities(a, sigma, y):
 
 
 def ranks_of_one_run(prior, thin, rng):
-    from torchstatvar.inference._nutpie import run_nutpie
+    from torchstatvar.inference.nuts._nutpie import run_nutpie
 
     truth, y = simulate(prior)
     potential = potential_of(prior, y)

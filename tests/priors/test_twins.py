@@ -8,9 +8,9 @@ import torch
 
 from torchstatvar import priors
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference._fused import FusedPotential, make_potential
-from torchstatvar.inference._potential import TracedPotential
-from torchstatvar.models._observed import ObservedModel
+from torchstatvar.inference.density._fused import FusedPotential, make_potential
+from torchstatvar.inference.density._potential import TracedPotential
+from torchstatvar.models.var._model import ObservedModel
 
 TWINS = [
     priors.Adaptive(),

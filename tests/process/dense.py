@@ -5,7 +5,7 @@ import torch
 from scipy import linalg, stats
 
 import torchstatvar as tsv
-from torchstatvar.process._state_space import StateSpace
+from torchstatvar.process.definitions._state_space import StateSpace
 
 NOISES = ["full", "diagonal", "varying full", "varying diagonal", "zero", "singular", "some zero"]
 

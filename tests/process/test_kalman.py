@@ -22,7 +22,7 @@ from torchstatvar.process._kalman import (
     kalman_sample,
     kalman_smoother,
 )
-from torchstatvar.process._state_space import StateSpace
+from torchstatvar.process.definitions._state_space import StateSpace
 
 
 @pytest.fixture(params=["compiled", "scan"])

@@ -6,7 +6,7 @@ import torch
 import xarray as xr
 
 import torchstatvar as tsv
-from torchstatvar.results._labels import coordinates, label
+from torchstatvar.results.posterior._labels import coordinates, label
 
 ROWS = 30
 UNITS = np.array([1e-6, 1.0, 1e7])

@@ -86,7 +86,7 @@ def test_every_draw_gives_one_path_in_order(monkeypatch):
     draws = [parameters(seed) for seed in range(6)]
     for draw in draws:
         draw["sigma"] = draw["sigma"] * 1e-20
-    monkeypatch.setattr("torchstatvar.results._draws.CHUNK_DOUBLES", 300)
+    monkeypatch.setattr("torchstatvar.results.posterior._draws.CHUNK_DOUBLES", 300)
     fit, free = fit_at(draws, table(), chains=2), np.full((2, 3), NAN)
     means = np.array([expected(draw, fit.data, free)[0] for draw in draws])
     np.testing.assert_allclose(fit.forecast(2).samples, means, rtol=1e-6)

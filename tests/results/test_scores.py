@@ -8,8 +8,8 @@ from scipy import integrate, special, stats
 import torchstatvar as tsv
 from tests.results import fixed
 from tests.results.fixed import CASES, ROWS, UNITS, case, condition, fit_at, parameters, table
-from torchstatvar.results import _held_out
-from torchstatvar.results._draws import fitted_scale
+from torchstatvar.results.posterior._draws import fitted_scale
+from torchstatvar.results.predictive import _held_out
 
 
 def predictions(draw, whole, horizon, exog=None):
@@ -46,8 +46,8 @@ def test_one_draw_has_the_scores_of_its_gaussian(name, gaps):
 
 @pytest.mark.parametrize("ensemble", [2**24, 1])
 def test_several_draws_have_the_scores_of_their_mixture(ensemble, monkeypatch):
-    monkeypatch.setattr("torchstatvar.results._scores._ENSEMBLE_DOUBLES", ensemble)
-    monkeypatch.setattr("torchstatvar.results._scores._MIN_SAMPLES", 100_000)
+    monkeypatch.setattr("torchstatvar.results.predictive._scores._ENSEMBLE_DOUBLES", ensemble)
+    monkeypatch.setattr("torchstatvar.results.predictive._scores._MIN_SAMPLES", 100_000)
     draws, whole = [parameters(s, units=[1.0]) for s in range(2)], table(ROWS + 3, units=[1.0])
     fit = fit_at(draws, whole[:ROWS])
     scores = fit.score(whole[ROWS:], 2, ["s2", "s0"])

@@ -19,7 +19,8 @@ import xarray as xr
 
 import torchstatvar as tsv
 from tests.svi_cases import exit_code_of, quiet, simulated
-from torchstatvar.results import _lazy, _netcdf
+from torchstatvar.results.files import _netcdf
+from torchstatvar.results.posterior import _lazy
 
 pytestmark = quiet
 FIXTURE = Path(__file__).parents[1] / "fixtures/fit_format_1.nc"
@@ -63,7 +64,7 @@ def with_draws(fit, make, count):
 
 @pytest.mark.parametrize("case", CASES)
 def test_every_engine_and_prior_comes_back_the_same(case, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchstatvar.inference._guide_start._SETTLING_STEPS", 3)
+    monkeypatch.setattr("torchstatvar.inference.guides._start._SETTLING_STEPS", 3)
     data = simulated(40).set_axis(["a/b", "größe"], axis=1)
     exog = pd.DataFrame({"wave": np.sin(np.arange(42))}, simulated(42).index)
     fit = tsv.fit(data, 2, exog=exog, chains=2, draws=4, progress=False, **CASES[case])
@@ -109,7 +110,7 @@ def test_arviz_opens_it(fit, tmp_path):
 
 
 def test_large_draws_pass_through_in_bounded_memory(fit, path, monkeypatch):
-    monkeypatch.setattr(_lazy, "MAX_HELD_BYTES", 2**21)
+    monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", 2**21)
     monkeypatch.setattr(_netcdf, "_CHUNK_BYTES", 2**20)
     large = with_draws(fit, lambda i: np.full(2**16, float(i)), 100)  # 52 MB
     tracemalloc.start()
@@ -140,7 +141,7 @@ def test_nothing_is_overwritten_unless_asked(fit, path):
 
 @pytest.mark.parametrize("sign", [signal.SIGKILL, signal.SIGINT])
 def test_a_kill_during_a_write_loses_nothing(sign, fit, path, monkeypatch):
-    monkeypatch.setattr(_lazy, "MAX_HELD_BYTES", 2**16)
+    monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", 2**16)
     monkeypatch.setattr(_netcdf, "_CHUNK_BYTES", 2**16)
 
     def make(i):
@@ -193,7 +194,7 @@ def test_a_truncated_file_is_called_damaged(keep, path):
 @pytest.mark.parametrize("name", ["posterior/phi", "observed_data/y", "guide/factors.0.scale"])
 @pytest.mark.parametrize("limit", [1, 2**28], ids=["lazy", "held"])
 def test_one_changed_bit_is_found(name, limit, path, monkeypatch):
-    monkeypatch.setattr(_lazy, "MAX_HELD_BYTES", limit)
+    monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", limit)
     with h5py.File(path) as raw:
         at = raw[name].id.get_offset()
     content = bytearray(path.read_bytes())

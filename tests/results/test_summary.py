@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from tests.results.fixed import fit_at, parameters, table
-from torchstatvar.results._lazy import lazy_array
+from torchstatvar.results.posterior._lazy import lazy_array
 
 
 def lazy_twin(fit, reads):
@@ -29,8 +29,8 @@ def test_a_large_posterior_is_summarised_exactly_in_one_pass(count, chains, monk
     statistics = values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.95])
     np.testing.assert_allclose(wanted.loc["phi[2, s0, s2]"], statistics)
 
-    monkeypatch.setattr("torchstatvar.results._diagnostics.MAX_HELD_BYTES", 0)
-    monkeypatch.setattr("torchstatvar.results._draws.CHUNK_DOUBLES", 200)
+    monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", 0)
+    monkeypatch.setattr("torchstatvar.results.posterior._draws.CHUNK_DOUBLES", 200)
     fit.posterior = lazy_twin(fit, reads)
     pd.testing.assert_frame_equal(fit.summary(), wanted, rtol=1e-12, atol=0)
     assert len(reads) == len(set(reads)) == 3 * count
@@ -39,7 +39,7 @@ def test_a_large_posterior_is_summarised_exactly_in_one_pass(count, chains, monk
 def test_results_read_a_lazy_posterior_once_and_in_order(monkeypatch):
     whole, reads = table(34), []
     fit = fit_at([parameters(seed) for seed in range(6)], whole[:30])
-    monkeypatch.setattr("torchstatvar.results._draws.CHUNK_DOUBLES", 1)
+    monkeypatch.setattr("torchstatvar.results.posterior._draws.CHUNK_DOUBLES", 1)
     tasks = (
         lambda: fit.forecast(2).samples.values,
         lambda: fit.score(whole[30:], 1)["value"],

@@ -16,9 +16,8 @@ def main(argv: Sequence[str]) -> int:
         return args
     from matplotlib.figure import Figure
 
-    from .._backtest import backtest
-    from ..results.plots import score_chart
-    from ..results.plots._canvas import as_png
+    from ..api import backtest
+    from ..results.plots import as_png, score_chart
 
     models = {text: _model(text) for text in args.priors}
     table, exog = read_series(args), read_plain(args.exog)
@@ -67,7 +66,7 @@ def _parser() -> Parser:
 
 
 def _model(text: str) -> Any:
-    from .._backtest import WHITE_NOISE
+    from ..api import WHITE_NOISE
 
     word = text.lower().replace("-", " ").replace("_", " ")
     if word == WHITE_NOISE:

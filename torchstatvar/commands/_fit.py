@@ -29,7 +29,7 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(args := _parser().read(argv), int):
         return args
     from ..api import fit
-    from ..results._fit import was_interrupted
+    from ..results import was_interrupted
 
     prior = None if args.prior is None else parse_prior(args.prior)
     table = read_series(args)
@@ -71,8 +71,7 @@ def _parser() -> Parser:
 
 def _check_forecast(args: Namespace, table: "pd.DataFrame") -> None:
     from .._limits import check_memory
-    from ..results._levels import Levels
-    from ..results._rows import check_horizon
+    from ..data import Levels, check_horizon
 
     check_horizon("steps", args.steps, 0)
     paths = args.draws * (args.chains if args.method == "nuts" else 1)
@@ -83,8 +82,7 @@ def _check_forecast(args: Namespace, table: "pd.DataFrame") -> None:
 
 def _split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any, Any]:
     """The regressors for the fit, and those for the forecast if the file reaches that far."""
-    from ..results._regressors import align
-    from ..results._rows import check_horizon, extend_index, is_dated
+    from ..data import align, check_horizon, extend_index, is_dated
 
     if exog is None:
         return None, None

@@ -22,7 +22,7 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(args := _parser().read(argv), int):
         return args
     from ..api import load
-    from ..results._rows import choose
+    from ..data import choose
 
     fit = load(args.fit)
     _, names = choose(fit, split_names(args.series, list(fit.data)))
@@ -73,9 +73,7 @@ def _read_given(given: dict[str, Any] | str | None) -> Any:
 
 def _read_new(args: Namespace, fit: "Fit") -> "pd.DataFrame":
     """The file of ``--new``, under the logs and differences that the fitted table was read with."""
-    from ..data._transforms import transformed
-    from ..results._levels import Levels, transforms_of
-    from ..results._rows import is_dated, with_new_rows
+    from ..data import Levels, is_dated, transformed, transforms_of, with_new_rows
 
     wanted, table = transforms_of(fit.data), table_from_args(args.new, args)
     if not wanted or transforms_of(table):

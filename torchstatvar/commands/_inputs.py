@@ -55,9 +55,8 @@ def read_plain(path: str | None) -> Any:
 
 def exog_for(exog: "pd.DataFrame", table: "pd.DataFrame") -> "pd.DataFrame":
     """Without dates, regressors go row by row with the file, so lose what its differences lost."""
-    from ..data._transforms import ATTRS_KEY, _read_record
-    from ..results._rows import is_dated
+    from ..data import ATTRS_KEY, is_dated, read_transforms
 
     if (is_dated(exog.index) and is_dated(table.index)) or ATTRS_KEY not in table.attrs:
         return exog
-    return exog.iloc[_read_record(table.attrs[ATTRS_KEY])[2] :]
+    return exog.iloc[read_transforms(table.attrs[ATTRS_KEY])[2] :]

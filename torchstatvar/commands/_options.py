@@ -37,7 +37,7 @@ class Parser(ArgumentParser):
         self.add_argument("--config", action="config", help="YAML file of any of these options.")
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        from ..data._writing import printable
+        from ..data import printable
 
         cause = printable(" ".join(message.split(" Errors:")[0].split()))
         print(f"torchstatvar: error: {cause} (see {self.prog} --help)", file=sys.stderr)

@@ -34,7 +34,7 @@ def check_outputs(args: Namespace, names: Iterable[str]) -> None:
 
 def write(args: Namespace, name: str, content: "bytes | pd.DataFrame") -> None:
     """Write a file in ``--out``; a table becomes CSV in which no name is a formula."""
-    from ..data._writing import to_csv_text
+    from ..data import to_csv_text
 
     data = content if isinstance(content, bytes) else to_csv_text(content).encode()
     write_atomically(Path(args.out) / name, data, overwrite=args.overwrite)
@@ -45,7 +45,7 @@ def write_forecast(args: Namespace, forecast: "Forecast", table: "pd.DataFrame")
     """Write ``table``, and the fan chart of the first of its series."""
     from matplotlib.figure import Figure
 
-    from ..results.plots._canvas import as_png
+    from ..results.plots import as_png
 
     write(args, FORECAST_FILES[0], table)
     names = list(table["series"].unique())
@@ -56,7 +56,7 @@ def write_forecast(args: Namespace, forecast: "Forecast", table: "pd.DataFrame")
 
 def note(message: str) -> None:
     """Tell the user, apart from the results on standard output."""
-    from ..data._writing import printable
+    from ..data import printable
 
     print(printable(message), file=sys.stderr)
 
@@ -69,7 +69,7 @@ def show(text: str) -> None:
 
 def show_table(table: "pd.DataFrame") -> None:
     """Print ``table`` without its index, and with every name as plain text."""
-    from ..data._writing import printable
+    from ..data import printable
 
     table = table.rename(columns=printable)
     formats = {name: _number if x.kind == "f" else printable for name, x in table.dtypes.items()}
@@ -84,8 +84,8 @@ def _number(x: float) -> str:
 
 def show_summary(fit: "Fit", summary: "pd.DataFrame", rows: int) -> None:
     """Print what was fitted and up to ``rows`` rows of its summary; 0 means all."""
-    from ..data._dates import label
-    from ..data._writing import printable
+    from ..data import printable
+    from ..data.time import label
 
     span = f"{label(fit.data.index[0])} to {label(fit.data.index[-1])}"
     show(printable(f"{repr(fit)[1:-1]}; {span}"))

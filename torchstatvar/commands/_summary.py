@@ -22,7 +22,7 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(args := parser.read(argv), int):
         return args
     from ..api import load
-    from ..results._draws import is_stationary_by_construction
+    from ..results.posterior import is_stationary_by_construction
 
     check_count("rows", args.rows, 0)
     fit = load(args.fit)

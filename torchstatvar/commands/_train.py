@@ -12,8 +12,9 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from .._checks import check_count
 from .._errors import ConvergenceWarning
 from .._files import check_writable, write_atomically
-from ..inference import SeriesDataModule, VariationalModule, VARModule
-from ..inference._checkpoints import AtomicCheckpoints, read_record
+from ..api.modules import VARModule
+from ..inference import SeriesDataModule, VariationalModule
+from ..inference.svi import AtomicCheckpoints, read_record
 from ._options import Parser, parse_prior
 
 _CHECKPOINT, _FIT, _CONFIG = "last.ckpt", "fit.nc", "config.yaml"

@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._date_text import looks_like_date
-from ._dates import put_in_order
-from ._index_codec import named_zone, zone_name
 from ._messages import Source, quote, warn
 from ._numbers import to_numbers
-from ._time_column import find_time_columns, names_a_calendar, time_index
+from .time import (
+    find_time_columns,
+    looks_like_date,
+    named_zone,
+    names_a_calendar,
+    put_in_order,
+    time_index,
+    zone_name,
+)
 
 
 def as_table(data: Any, *, name: str = "data", like: pd.Index | None = None) -> pd.DataFrame:

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._dates import label
-from ._index_codec import decode_index, encode_index
 from ._messages import listing, option, quote
+from .time import decode_index, encode_index, label
 
 ATTRS_KEY = "torchstatvar"
 
@@ -115,7 +114,7 @@ def to_levels(table: pd.DataFrame, paths: Any) -> np.ndarray:
         raise ValueError(f"paths must be (..., steps, {table.shape[1]}), not {result.shape}.")
     if ATTRS_KEY not in table.attrs:
         return result
-    index, columns, lost, series = _read_record(table.attrs[ATTRS_KEY])
+    index, columns, lost, series = read_transforms(table.attrs[ATTRS_KEY])
     if unknown := [column for column in table if column not in columns]:
         raise _no_levels(f"the file has no series {listing(unknown)}")
     changed = [(at, column) for at, column in enumerate(table) if column in series]
@@ -149,7 +148,7 @@ def _no_levels(cause: str) -> ValueError:
     )
 
 
-def _read_record(
+def read_transforms(
     text: str,
 ) -> tuple[pd.Index, set[str], int, dict[str, tuple[Transform, np.ndarray]]]:
     try:

@@ -1,8 +1,10 @@
 """Pyro distributions."""
 
-from ._constraints import covariance
+from ._constraints import LagMatrices, covariance
 from ._inverse_wishart import InverseWishart
+from ._lag_normal import LagNormal
 from ._latent_var import LatentVAR
+from ._posterior import PathPosterior
 from ._reparam import InnovationReparam
 from ._var import VAR
 from ._varma import VARMA

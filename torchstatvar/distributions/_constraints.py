@@ -8,7 +8,7 @@ from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import AffineTransform, Transform
 
 from .._checks import is_symmetric
-from ..maps._covariance import covariance_from_free, dim_of, free_from_covariance, log_jacobian
+from ..maps import covariance_from_free, dim_of, free_from_covariance, log_jacobian
 
 
 class _Covariance(constraints.Constraint):

@@ -11,7 +11,7 @@ from torch.distributions import Chi2
 
 from .._checks import broadcast_batches, check_covariance, check_square, result_dtype, value_check
 from .._errors import DomainError
-from ..maps._roots import cholesky, symmetrize
+from ..maps import cholesky, symmetrize
 from ._constraints import covariance
 
 

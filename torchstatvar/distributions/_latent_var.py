@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, check_tensor, result_dtype, value_check
-from ..maps._dynamics import Dynamics, check_dynamics
-from ..process import simulate
-from ..process._kalman import kalman_filter, kalman_log_likelihood, kalman_smoother
-from ..process._state_space import Moments, StateSpace
-from ..process._values import check_semidefinite, times_root
+from ..maps import Dynamics, check_dynamics
+from ..process import kalman_filter, kalman_log_likelihood, kalman_smoother, simulate
+from ..process.definitions import Moments, StateSpace, check_semidefinite, times_root
 from ._observed import Observed
 from ._posterior import PathPosterior
 

@@ -9,8 +9,8 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from .._checks import broadcast_batches, check_tensor
-from ..process._kalman import kalman_filter
-from ..process._state_space import StateSpace
+from ..process import kalman_filter
+from ..process.definitions import StateSpace
 from ._path import Path
 
 

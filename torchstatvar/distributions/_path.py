@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._checks import broadcast_batches, check_count, check_finite, check_tensor, value_check
-from ..maps._dynamics import Dynamics, map_fields
+from ..maps import Dynamics, map_fields
 
 _check_finite = value_check(check_finite)
 

@@ -9,12 +9,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._checks import result_dtype
-from ..maps._dynamics import Dynamics
-from ..maps._roots import cholesky, eye_like
-from ..process import log_likelihood
-from ..process._kalman import kalman_log_likelihood, kalman_sample, kalman_smoother
-from ..process._state_space import StateSpace, check_model
-from ..process._values import all_finite
+from ..maps import Dynamics, cholesky, eye_like
+from ..process import kalman_log_likelihood, kalman_sample, kalman_smoother, log_likelihood
+from ..process.definitions import StateSpace, all_finite, check_model
 from ._path import Path
 
 

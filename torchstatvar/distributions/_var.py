@@ -6,12 +6,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, value_check
-from ..maps._dynamics import Dynamics, check_dynamics
-from ..process import log_likelihood, simulate
-from ..process._gaps import marginal_log_likelihood
-from ..process._impute import impute
-from ..process._state_space import StateSpace
-from ..process._values import all_finite
+from ..maps import Dynamics, check_dynamics
+from ..process import impute, log_likelihood, marginal_log_likelihood, simulate
+from ..process.definitions import StateSpace, all_finite
 from ._observed import Observed
 
 

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from .._checks import result_dtype
-from ..maps._varma import VARMADynamics, check_varma, map_varma
-from ..process._kalman import kalman_sample
-from ..process._state_space import StateSpace
-from ..process._varma import state_space, varma_log_likelihood, varma_simulate
+from ..maps import VARMADynamics, check_varma, map_varma
+from ..process import kalman_sample, state_space, varma_log_likelihood, varma_simulate
+from ..process.definitions import StateSpace
 from ._observed import Observed
 
 

@@ -3,28 +3,26 @@
 Lightning is slow to import, so it loads only when one of its classes is first used.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._engine import Draws, Run, isolated
+
 if TYPE_CHECKING:
-    from ._data_module import SeriesDataModule
-    from ._module import VariationalModule
-    from ._plateau import Plateau
-    from ._var_module import VARModule
+    from ..api.modules import VARModule
+    from .svi import Plateau, SeriesDataModule, VariationalModule
 
 __all__ = ["Plateau", "SeriesDataModule", "VARModule", "VariationalModule"]
 
-_HOMES = {
-    "Plateau": "_plateau",
-    "SeriesDataModule": "_data_module",
-    "VARModule": "_var_module",
-    "VariationalModule": "_module",
-}
-
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    if name == "VARModule":  # it joins tables, engines and results, so it lives above them
+        from ..api.modules import VARModule
+
+        return VARModule
+    if name in __all__:
+        from . import svi
+
+        return getattr(svi, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,11 +1,15 @@
 """The bijection between unconstrained matrices and stationary autoregressions."""
 
-from ._companion import companion, spectral_radius
-from ._dynamics import Dynamics
-from ._forward import from_var
-from ._pacf import from_pacf, to_pacf
+from ._companion import companion, side_by_side, solve_lyapunov, spectral_radius, split_blocks
+from ._covariance import covariance_from_free, dim_of, free_from_covariance, log_jacobian
+from ._dynamics import Dynamics, check_dynamics, map_fields
+from ._forward import autocovariances, from_var, partial_autocorrelations
+from ._lyapunov import MAX_COMPILED_STATES, solve_arrays
+from ._pacf import from_pacf, to_pacf, unconstrain
+from ._range import SAFE_STRAIN, is_held
 from ._reverse import to_var
-from ._varma import VARMADynamics, from_varma, to_varma
+from ._roots import Root, check_root, cholesky, eye_like, matrix_root, symmetrize
+from ._varma import VARMADynamics, check_varma, from_varma, join, map_varma, state_form, to_varma
 
 __all__ = [
     "Dynamics",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._dispatch import as_array, as_tensor, needs_replay, replay
-from ..kernels import _reverse, _reverse_adjoint
+from ..kernels import reverse, reverse_adjoint
 from ._recursions import reverse_map
 from ._roots import Root
 
@@ -23,12 +23,12 @@ class CompiledReverseMap(torch.autograd.Function):
         *batch, p, m, _ = a.shape
         n = math.prod(batch)
         flags = (root == "symmetric", from_sigma)
-        results = coefs, scales, pacf, gamma = _reverse.allocate(n, p, m)
-        tapes = _reverse.allocate_tape(n if any(ctx.needs_input_grad) else 1, p, m)
-        scratch = np.empty((_reverse.SCRATCH, m, m))
+        results = coefs, scales, pacf, gamma = reverse.allocate(n, p, m)
+        tapes = reverse.allocate_tape(n if any(ctx.needs_input_grad) else 1, p, m)
+        scratch = np.empty((reverse.SCRATCH, m, m))
         inputs = as_array(a).reshape(n, p, m, m), as_array(cov).reshape(n, m, m)
         eps = torch.finfo(dtype).eps
-        strain = _reverse.reverse_map(*inputs, *flags, True, eps, *results, tapes, scratch)
+        strain = reverse.reverse_map(*inputs, *flags, True, eps, *results, tapes, scratch)
         if from_sigma:
             sigma = 0.5 * (inputs[1] + inputs[1].swapaxes(1, 2))
         else:
@@ -52,13 +52,13 @@ class CompiledReverseMap(torch.autograd.Function):
             )
             return *found, None, None, None
         n, p, m, _ = shape = ctx.recorded[1].shape
-        seeds = coefs_bar, scales_bar, pacf_bar, gamma_bar = _reverse.allocate(n, p, m)
+        seeds = coefs_bar, scales_bar, pacf_bar, gamma_bar = reverse.allocate(n, p, m)
         a_bar, cov_bar = np.zeros(shape), np.zeros((n, m, m))
         fields = coefs_bar[:, p], pacf_bar, cov_bar, gamma_bar, coefs_bar[:, :p], scales_bar
         for seed, grad in zip(fields, grads, strict=True):
             if grad is not None:
                 seed[...] = grad.numpy(force=True).reshape(seed.shape)
-        _reverse_adjoint.reverse_map_adjoint(
+        reverse_adjoint.reverse_map_adjoint(
             as_array(a).reshape(shape),
             root == "symmetric",
             from_sigma,
@@ -67,8 +67,8 @@ class CompiledReverseMap(torch.autograd.Function):
             *seeds,
             a_bar,
             cov_bar,
-            _reverse_adjoint.allocate_bars(p, m),
-            np.empty((_reverse.SCRATCH, m, m)),
+            reverse_adjoint.allocate_bars(p, m),
+            np.empty((reverse.SCRATCH, m, m)),
         )
         found = as_tensor(a_bar, a.shape, a.dtype), as_tensor(cov_bar, cov.shape, cov.dtype)
         return *found, None, None, None

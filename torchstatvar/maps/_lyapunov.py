@@ -22,12 +22,12 @@ def stationary_variance(transition: Tensor, noise: Tensor) -> Tensor:
 
 def solve_arrays(transition: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The compiled solver, for ``(..., n, n)`` arrays of up to ``MAX_COMPILED_STATES`` states."""
-    from ..kernels import _lyapunov
+    from ..kernels import lyapunov
 
     n = noise.shape[-1]
     f, q = (np.ascontiguousarray(x).reshape(-1, n, n) for x in (transition, noise))
     out = np.empty_like(q)
-    _lyapunov.solve(f, q, out, np.empty((_lyapunov.SCRATCH, n, n)))
+    lyapunov.solve(f, q, out, np.empty((lyapunov.SCRATCH, n, n)))
     return out.reshape(noise.shape)
 
 

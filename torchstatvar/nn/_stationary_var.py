@@ -7,11 +7,18 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count, check_covariance, check_square, result_dtype, value_check
-from ..maps import Dynamics, VARMADynamics, from_var, to_var, to_varma
-from ..maps._covariance import covariance_from_free, free_from_covariance
-from ..maps._roots import Root, check_root
-from ..process import log_likelihood, simulate
-from ..process._varma import varma_log_likelihood, varma_next_row, varma_simulate
+from ..maps import (
+    Dynamics,
+    Root,
+    VARMADynamics,
+    check_root,
+    covariance_from_free,
+    free_from_covariance,
+    from_var,
+    to_var,
+    to_varma,
+)
+from ..process import log_likelihood, simulate, varma_log_likelihood, varma_next_row, varma_simulate
 
 _check_variance = value_check(check_covariance)
 

@@ -5,8 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..maps import from_varma
-from ..maps._roots import Root
+from ..maps import Root, from_varma
 from ._stationary_var import StationaryVAR
 
 

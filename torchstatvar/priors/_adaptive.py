@@ -116,7 +116,7 @@ class Adaptive(Prior):
         return super()._start(guess) | split_start(a.diagonal(0, 1, 2).asinh(), a / 2)
 
     def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels._adaptive import AdaptiveTwin, Form
+        from ..kernels.adaptive import AdaptiveTwin, Form
 
         form = Form(
             *self._log_medians(dim), _GLOBAL_SD, self.decay, _DECAY_SD, _LAG_SD, self._coupling,

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from ..maps import Dynamics, to_var
-from ..maps._range import is_held
+from ..maps import Dynamics, is_held, to_var
 from ._sigma import InverseWishartSigma, SigmaTwin
 
 

@@ -105,7 +105,7 @@ class Diagonal(Prior):
         return super()._start(guess) | split_start(guess["a"].diagonal(0, 1, 2), guess["a"])
 
     def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels._mixtures import DiagonalTwin
+        from ..kernels.mixtures import DiagonalTwin
 
         if normal := self._normal(dim, lags):
             normal = normal[0], np.linalg.inv(normal[1])

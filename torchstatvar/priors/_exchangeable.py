@@ -8,8 +8,7 @@ import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
-from ..distributions._constraints import LagMatrices
-from ..distributions._lag_normal import LagNormal
+from ..distributions import LagMatrices, LagNormal
 from ._base import Prior, Twin
 from ._hyper import Hyper, as_table, by_lag, check_tables, spread
 
@@ -73,6 +72,6 @@ class Exchangeable(Prior):
         return pyro.sample("a", LagNormal(spread(mu, dim), spread(omega.rsqrt(), dim)))
 
     def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels._exchangeable import ExchangeableTwin
+        from ..kernels.exchangeable import ExchangeableTwin
 
         return ExchangeableTwin(self._hyperparameters(dim, lags), LagMatrices(dim, lags).unit)

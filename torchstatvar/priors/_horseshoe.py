@@ -66,6 +66,6 @@ class Horseshoe(Prior):
         return super()._start(guess) | whole_start(guess["a"])
 
     def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels._mixtures import HorseshoeTwin
+        from ..kernels.mixtures import HorseshoeTwin
 
         return HorseshoeTwin(self._scale(dim, lags), self._slab(), dim, unit_for(dim, lags), KNEE)

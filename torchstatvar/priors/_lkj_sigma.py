@@ -10,9 +10,8 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 
-from ..distributions import InverseWishart
-from ..distributions._constraints import covariance
-from ..maps._roots import cholesky, symmetrize
+from ..distributions import InverseWishart, covariance
+from ..maps import cholesky, symmetrize
 from ._hyper import check_positive
 from ._sigma import SigmaTwin
 
@@ -39,7 +38,7 @@ class LKJSigma:
         )
 
     def _twin(self, dim: int) -> SigmaTwin:
-        from ..kernels._sigma import LKJTwin
+        from ..kernels.sigma import LKJTwin
 
         return LKJTwin(dim, float(self.concentration), float(self.scale))
 

@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..maps._roots import symmetrize
+from ..maps import symmetrize
 from ._hyper import as_numbers
 
 

@@ -65,7 +65,7 @@ class InverseWishartSigma:
         return pyro.sample("sigma", self.distribution(dim, like))
 
     def _twin(self, dim: int) -> SigmaTwin:
-        from ..kernels._sigma import InverseWishartTwin
+        from ..kernels.sigma import InverseWishartTwin
 
         law = self.distribution(dim, torch.empty((), dtype=torch.float64, device="cpu"))
         return InverseWishartTwin(float(law.df), as_array(torch.linalg.cholesky(law.scale)))
@@ -101,7 +101,7 @@ class HierarchicalSigma:
         return {"sigma_scale": sigma.diagonal()}
 
     def _twin(self, dim: int) -> SigmaTwin:
-        from ..kernels._sigma import HierarchicalTwin
+        from ..kernels.sigma import HierarchicalTwin
 
         form = math.log(dim + 2), _WEIGHT_SD, math.log(_SCALE_MEDIAN), _SCALE_SD, _FLOOR
         return HierarchicalTwin(dim, form)

@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..distributions._constraints import LagMatrices
+from ..distributions import LagMatrices
 from ._base import Prior, Twin
 from ._entries import unit_for
 from ._hyper import Hyper, as_table, by_lag, check_tables, spread
@@ -60,7 +60,7 @@ class SpikeSlab(Prior):
         return pyro.sample("a", _LagMixture(weights, scales))
 
     def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels._mixtures import SpikeSlabTwin
+        from ..kernels.mixtures import SpikeSlabTwin
 
         return SpikeSlabTwin(self._hyperparameters(lags), dim, unit_for(dim, lags))
 

@@ -55,6 +55,6 @@ class UnknownOrder(Prior):
         return super()._start(guess) | whole_start(guess["a"])
 
     def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels._mixtures import UnknownOrderTwin
+        from ..kernels.mixtures import UnknownOrderTwin
 
         return UnknownOrderTwin(self._shapes(lags), float(self.df), dim, unit_for(dim, lags), KNEE)

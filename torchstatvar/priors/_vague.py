@@ -7,9 +7,8 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..distributions._lag_normal import LagNormal
-from ..maps import to_var
-from ..maps._roots import matrix_root
+from ..distributions import LagNormal
+from ..maps import matrix_root, to_var
 from ._base import Prior, Twin
 from ._entries import record, unit_for
 
@@ -49,7 +48,7 @@ class Vague(Prior):
         return super()._start(guess) | {"c": roots @ dyn.pacf}
 
     def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels._vague import VagueTwin
+        from ..kernels.vague import VagueTwin
 
         return VagueTwin(dim, lags, unit_for(dim, lags))
 

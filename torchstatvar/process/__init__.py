@@ -1,20 +1,31 @@
 """What given dynamics imply: batched, differentiable functions of tensors."""
 
-from ._forecast import forecast_moments, forecast_paths
+from ._forecast import drive, forecast_moments, forecast_paths
 from ._gaps import marginal_log_likelihood
 from ._impute import impute
 from ._kalman import kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
-from ._likelihood import log_likelihood
+from ._likelihood import Compressed, log_likelihood
+from ._recursion import Recursion
 from ._responses import (
+    Shocks,
     historical_decomposition,
+    impact,
     impulse_responses,
     residuals,
+    shares,
     variance_decomposition,
 )
-from ._second_order import autocovariances, companion_roots, half_lives, spectral_density
+from ._second_order import (
+    autocovariances,
+    companion_roots,
+    extend_covariances,
+    half_lives,
+    spectral_density,
+    spectral_root,
+)
 from ._simulate import innovations, simulate
-from ._state_space import Moments, StateSpace
-from ._varma import varma_log_likelihood, varma_simulate
+from ._varma import state_space, varma_log_likelihood, varma_next_row, varma_simulate
+from .definitions import Moments, StateSpace
 
 __all__ = [
     "Moments",

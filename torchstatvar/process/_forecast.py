@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from .._checks import check_count
 from ._recursion import Recursion, precision_of
-from ._state_space import Moments
+from .definitions import Moments
 
 
 def forecast_moments(

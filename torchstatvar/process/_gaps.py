@@ -13,12 +13,17 @@ from torch import Tensor
 
 from .._checks import result_dtype
 from .._dispatch import can_compile
-from ..maps._dynamics import Dynamics
-from ..maps._roots import cholesky, eye_like
+from ..maps import Dynamics, eye_like
 from ._kalman import kalman_log_likelihood
-from ._series import check_series
-from ._state_space import StateSpace
-from ._values import all_finite, check_not_infinite, is_readable
+from .definitions import (
+    StateSpace,
+    all_finite,
+    check_not_infinite,
+    check_series,
+    eliminate,
+    is_readable,
+    suits_dense,
+)
 
 
 class Regressions(NamedTuple):
@@ -70,7 +75,7 @@ def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = No
         return kalman_log_likelihood(StateSpace.of(dyn), y, loc=loc).to(dtype)
     parts = Regressions.of(dyn, centred, missing)
     if compiled:
-        from ._compiled_gaps import CompiledElimination
+        from .bridges import CompiledElimination
 
         total = CompiledElimination.apply(*parts, torch.is_grad_enabled())
     else:
@@ -82,46 +87,3 @@ def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = No
     if all_finite(total) is False and is_readable(y):
         check_not_infinite("y", y)
     return (total - steps * dyn.dim / 2 * math.log(2 * math.pi)).to(dtype)
-
-
-def suits_dense(dyn: Dynamics, missing: Tensor) -> bool:
-    """Whether :func:`eliminate` can run, and in less memory than a scan over the states."""
-    if not is_readable(missing):
-        return False
-    count = len(_cells(missing))
-    return count**2 <= 8 * missing.shape[-2] * max(dyn.lags * dyn.dim, 8) ** 2
-
-
-def _cells(missing: Tensor) -> Tensor:
-    """The flat indices of the cells that any series of the batch lacks."""
-    return missing.flatten(-2)[None].flatten(0, -2).any(0).nonzero()[:, 0]
-
-
-def eliminate(
-    columns: Tensor, errors: Tensor, missing: Tensor, noise: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """``log integral exp(-|e + B z|^2 / 2) dz``, and z's mean, or its draw for standard ``noise``.
-
-    z and ``noise`` have the shape of ``errors``. The precision is held as a dense matrix.
-    """
-    p, (steps, m) = columns.shape[-3] - 1, errors.shape[-2:]
-    cells = _cells(missing)
-    absent = missing.flatten(-2)[..., cells]
-    precision, slope = torch.diag_embed((~absent).to(errors.dtype)), errors.new_zeros(())
-    times = cells // m
-    for turn in range(p + 1):
-        # Each gap enters p + 1 rows in a row, so just one whose number is `turn` modulo p + 1.
-        rows = times + (turn - times) % (p + 1)
-        effect = columns[..., rows.clamp(max=p), cells + (p - rows) * m, :]
-        effect = effect * (absent & (rows < steps))[..., None]
-        precision = precision + effect @ effect.mT * (rows[:, None] == rows)
-        slope = slope - (effect * errors[..., rows.clamp(max=steps - 1), :]).sum(-1)
-    lower = cholesky(precision)
-    white = torch.linalg.solve_triangular(lower, slope[..., None], upper=False)
-    norms = absent.double() * (math.log(2 * math.pi) / 2) - lower.diagonal(dim1=-2, dim2=-1).log()
-    total = norms.sum(-1) + (white.square().sum((-2, -1)) - errors.square().sum((-2, -1))) / 2
-    if noise is not None:
-        white = white + noise.flatten(-2)[..., cells, None]
-    z = torch.linalg.solve_triangular(lower.mT, white, upper=True)[..., 0]
-    flat = z.new_zeros(*z.shape[:-1], steps * m).index_add(-1, cells, z)
-    return total, flat.unflatten(-1, (steps, m))

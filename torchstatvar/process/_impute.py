@@ -6,12 +6,17 @@ from torch import Tensor
 from .._checks import result_dtype, value_check
 from .._dispatch import can_compile
 from .._errors import DomainError
-from ..maps._dynamics import Dynamics
-from ._gaps import Regressions, eliminate, suits_dense
+from ..maps import Dynamics
+from ._gaps import Regressions
 from ._kalman import kalman_sample
-from ._series import check_series
-from ._state_space import StateSpace
-from ._values import all_finite, check_not_infinite
+from .definitions import (
+    StateSpace,
+    all_finite,
+    check_not_infinite,
+    check_series,
+    eliminate,
+    suits_dense,
+)
 
 
 def impute(dyn: Dynamics, y: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
@@ -36,9 +41,9 @@ def impute(dyn: Dynamics, y: Tensor, *, generator: torch.Generator | None = None
         parts = Regressions.of(dyn, y, missing)
         noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=y.device)
         if compiled:
-            from ._compiled_gaps import run
+            from .bridges import run_elimination
 
-            fill = torch.from_numpy(run(*parts, noise, False)[1])
+            fill = torch.from_numpy(run_elimination(*parts, noise, False)[1])
         else:
             _, fill = eliminate(*parts, noise)
     else:

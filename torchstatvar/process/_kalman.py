@@ -13,9 +13,16 @@ from torch import Tensor
 from .._checks import check_finite, check_tensor, result_dtype, value_check
 from .._dispatch import can_compile
 from .._errors import DomainError
-from . import _kalman_scan
-from ._state_space import Moments, StateSpace, check_model
-from ._values import all_finite, check_not_infinite, times_root
+from .definitions import (
+    Moments,
+    StateSpace,
+    all_finite,
+    check_model,
+    check_not_infinite,
+    scan_infer,
+    scan_solve,
+    times_root,
+)
 
 _MAX_COMPILED = 128  # the kernels' limit on states, and on series under full noise
 
@@ -33,12 +40,12 @@ def kalman_log_likelihood(model: StateSpace, y: Tensor, *, loc: Tensor | None = 
     """
     task = _Task(model, y, loc)
     if task.compiled:
-        from ._compiled_kalman import CompiledLikelihood
+        from .bridges import CompiledLikelihood
 
         inputs = task.y, *task.model
         learn = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         return task.finish(CompiledLikelihood.apply(task.batch, learn, task.seen, *inputs))
-    return task.finish(_kalman_scan.infer(task.model, task.seen, task.y, False)[0])
+    return task.finish(scan_infer(task.model, task.seen, task.y, False)[0])
 
 
 def kalman_filter(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) -> Moments:
@@ -89,11 +96,11 @@ def kalman_sample(
     drift = torch.cat([start, times_root(model.noise_cov[..., None, :, :], noise[..., 1:, :n])], -2)
     shifted = task.y + times_root(model.obs_cov, noise[..., n:])
     if task.compiled and len(noise):
-        from ._compiled_kalman import CompiledSolve
+        from .bridges import CompiledSolve
 
         paths = CompiledSolve.apply(task.seen, shifted, drift, *model)
     else:
-        paths = _kalman_scan.solve(model, task.seen, shifted, drift)
+        paths = scan_solve(model, task.seen, shifted, drift)
     return task.finish(paths.reshape(*sample_shape, *paths.shape[1:]))
 
 
@@ -136,9 +143,9 @@ def _explain(name: str, result: Tensor, y: Tensor, *model: Tensor) -> None:
 
 def _moments(task: _Task, smooth: bool) -> Moments:
     if task.compiled:
-        from ._compiled_kalman import CompiledMoments
+        from .bridges import CompiledMoments
 
         _, mean, cov = CompiledMoments.apply(task.batch, smooth, task.seen, task.y, *task.model)
     else:
-        _, mean, cov = _kalman_scan.infer(task.model, task.seen, task.y, smooth)
+        _, mean, cov = scan_infer(task.model, task.seen, task.y, smooth)
     return Moments(task.finish(mean), cov.to(task.dtype))

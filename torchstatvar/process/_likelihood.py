@@ -4,7 +4,6 @@ The reverse map already gives ``y[s] | y[:s]`` for s < p, so the block Toeplitz 
 first p rows is never factored.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -12,19 +11,8 @@ from torch import Tensor
 
 from .._checks import result_dtype
 from .._dispatch import can_compile
-from ..maps._dynamics import Dynamics
-from ._series import check_series, lagged, whiten_rest, whiten_start
-
-
-class Layout(NamedTuple):
-    """After p starting rows come ``length`` regressions, which stand for ``steps`` time steps.
-
-    The one at row t has its lag-i regressor at row ``t + i * stride``.
-    """
-
-    length: int
-    stride: int
-    steps: int
+from ..maps import Dynamics
+from .definitions import Layout, check_series, lagged, log_density
 
 
 def log_likelihood(dyn: Dynamics, y: Tensor) -> Tensor:
@@ -77,24 +65,7 @@ def _evaluate(dyn: Dynamics, rows: Tensor, layout: Layout) -> Tensor:
     dtype = result_dtype(dyn.phi, rows)
     inputs = dyn.phi, dyn.predictors, dyn.scales, rows if rows.dtype == dtype else rows.to(dtype)
     if can_compile(dyn.dim, *inputs):
-        from ._compiled_likelihood import CompiledLogDensity
+        from .bridges import CompiledLogDensity
 
         return CompiledLogDensity.apply(*inputs, layout)
     return log_density(*inputs, layout)
-
-
-def log_density(
-    phi: Tensor, predictors: Tensor, scales: Tensor, rows: Tensor, layout: Layout
-) -> Tensor:
-    """The likelihood in torch, in the precision of ``rows``: what the kernel mirrors."""
-    dtype = rows.dtype
-    phi, predictors, scales, rows = (x.double() for x in (phi, predictors, scales, rows))
-    p, m = phi.shape[-3:-1]
-    log_norms = scales.diagonal(dim1=-2, dim2=-1).log().sum(-1) + m / 2 * math.log(2 * math.pi)
-    start = whiten_start(predictors, scales, rows[..., :p, :])
-    total = -start.square().sum((-2, -1)) / 2 - log_norms[..., : start.shape[-2]].sum(-1)
-    if layout.steps:
-        y, *lags = (rows.narrow(-2, p + i * layout.stride, layout.length) for i in range(p + 1))
-        rest = whiten_rest(phi, scales, y, torch.cat(lags, -1))
-        total = total - rest.square().sum((-2, -1)) / 2 - layout.steps * log_norms[..., p]
-    return total.to(dtype)

@@ -21,7 +21,7 @@ from .._checks import (
     result_dtype,
     value_check,
 )
-from ..maps._companion import side_by_side
+from ..maps import side_by_side
 
 
 class Recursion(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import check_count, check_square
 from ._recursion import Recursion, precision_of
-from ._series import lagged
+from .definitions import lagged
 
 Shocks = Literal["cholesky", "generalized", "unit"]
 

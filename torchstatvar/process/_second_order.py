@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import check_count, check_tensor, locate, value_check
 from .._errors import DomainError
-from ..maps._companion import companion, solve_lyapunov, spectral_radius, split_blocks
+from ..maps import companion, solve_lyapunov, spectral_radius, split_blocks
 from ._recursion import Recursion, precision_of
 
 

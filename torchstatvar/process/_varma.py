@@ -5,11 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._checks import broadcast_batches, check_tensor, result_dtype
-from ..maps._roots import cholesky, symmetrize
-from ..maps._varma import VARMADynamics, check_varma, state_form
+from ..maps import VARMADynamics, check_varma, cholesky, state_form, symmetrize
 from ._kalman import kalman_filter, kalman_log_likelihood
-from ._scan import linear_scan
-from ._state_space import StateSpace
+from .definitions import StateSpace, linear_scan
 
 _CHUNK = 2**22  # entries of filtered variances held at once
 

@@ -3,8 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._fit import Fit
+from ._assemble import assemble
+from ._fit import Fit, was_interrupted
 from ._forecast import Forecast
+from ._white_noise import white_noise
 
 if TYPE_CHECKING:
     from . import plots

@@ -6,12 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..inference._engine import Draws
-from ._diagnostics import convergence_problems
+from ..data import Scaling
+from ..inference import Draws
 from ._fit import Fit
-from ._labels import coordinates, label
-from ._lazy import Draw, one_chain
-from ._scaling import Scaling
+from .posterior import Draw, convergence_problems, coordinates, label, one_chain
 
 
 def assemble(

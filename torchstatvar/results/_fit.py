@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from . import _predict, _sample_path, _scores, _structure
-from ._diagnostics import summarize
+from . import predictive
+from .posterior import summarize
 
 _NOT_SUMMARIZED = ("a", "pacf", "gamma0", "ma_a", "ma_pacf")
 
@@ -46,20 +46,20 @@ class Fit:
     guide: torch.nn.Module | None = None
 
     # Each is a function of a fit, documented where it is defined.
-    forecast = _predict.forecast
-    score = _scores.score
-    msfe = _scores.msfe
-    impulse_responses = _structure.impulse_responses
-    variance_decomposition = _structure.variance_decomposition
-    autocovariances = _structure.autocovariances
-    spectral_density = _structure.spectral_density
-    roots = _structure.roots
-    half_lives = _structure.half_lives
-    prob_stationary = _structure.prob_stationary
-    historical_decomposition = _sample_path.historical_decomposition
-    residuals = _sample_path.residuals
-    log_likelihood = _sample_path.log_likelihood
-    impute = _sample_path.impute
+    forecast = predictive.forecast
+    score = predictive.score
+    msfe = predictive.msfe
+    impulse_responses = predictive.impulse_responses
+    variance_decomposition = predictive.variance_decomposition
+    autocovariances = predictive.autocovariances
+    spectral_density = predictive.spectral_density
+    roots = predictive.roots
+    half_lives = predictive.half_lives
+    prob_stationary = predictive.prob_stationary
+    historical_decomposition = predictive.historical_decomposition
+    residuals = predictive.residuals
+    log_likelihood = predictive.log_likelihood
+    impute = predictive.impute
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Mean, sd and a 90% interval of each entry; after MCMC, also MCSE, ESS and R-hat.
@@ -77,13 +77,13 @@ class Fit:
 
     def order(self) -> pd.Series:
         """The posterior probability of each autoregressive order from 0 to ``lags``."""
-        from ._order import order_probabilities
+        from .posterior import order_probabilities
 
         return order_probabilities(self)
 
     def to_datatree(self, *, log_likelihood: bool = False) -> xr.DataTree:
         """The groups that ArviZ reads; with ``log_likelihood``, also the one that ``loo`` needs."""
-        from ._storage import to_datatree
+        from .files import to_datatree
 
         tree = to_datatree(self)
         if log_likelihood:
@@ -99,7 +99,7 @@ class Fit:
 
         The write is atomic, and replaces an existing file only if ``overwrite``.
         """
-        from ._storage import save
+        from .files import save
 
         save(self, path, overwrite=overwrite)
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data._frames import as_table
+from ..data import as_table
 from ._fit import Fit
-from ._labels import coordinates, label
+from .posterior import coordinates, label
 
 
 def white_noise(data: Any, *, mean: bool = True) -> Fit:

@@ -3,6 +3,7 @@
 By default that is a new pyplot figure; pass ``figure=`` to draw on one of your own.
 """
 
+from ._canvas import as_png
 from ._fan import fan_chart
 from ._parameters import order_chart, pacf_heatmap, root_circle
 from ._responses import response_grid

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...data._writing import printable
+from ...data import printable
 from .._forecast import check_probabilities
 
 INK, BLUE, GREY = "#222222", "#1f5fa8", "#999999"

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._checks import check_count
+from ...data import Names, extend_index, positions
 from .._forecast import Forecast
-from .._rows import Names, extend_index, positions
 from ._canvas import (
     INK,
     INTERVALS,

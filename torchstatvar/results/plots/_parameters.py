@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from .._draws import count_draws, walk
+from ...data import Names, choose
 from .._fit import Fit
-from .._rows import Names, choose
+from ..posterior import count_draws, walk
 from ._canvas import BLUE, GREY, INK, panels, plain
 
 _MAX_NAMED, _MAX_NUMBERED = 40, 6

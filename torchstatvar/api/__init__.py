@@ -1,0 +1,6 @@
+"""Whatever joins tables, engines and results."""
+
+from ._backtest import WHITE_NOISE, backtest
+from ._fit import fit, load
+
+__all__ = ["fit", "load"]

@@ -1,0 +1,144 @@
+"""``fit`` and ``load``: from a table to a ``Fit``, by any engine."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._checks import check_count
+from .._errors import ConvergenceWarning
+from ..data import Scaling, as_regressors, as_table, check_fittable, without_regressors
+from ..inference import Run, isolated
+from ..models.var import ObservedModel, PriorLike, site_dims
+from ..priors import Adaptive
+from ..results import Fit, assemble
+from ._choose import choose_engine
+
+
+def fit(
+    data: Any,
+    lags: int = 4,
+    *,
+    prior: PriorLike | None = None,
+    method: str = "nuts",
+    ma_lags: int = 0,
+    exog: Any = None,
+    mean: bool = True,
+    standardize: bool = True,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit ``y[t] = mean + exog[t] @ beta + x[t]``, where x is a stationary VAR or VARMA.
+
+    Args:
+        data: a DataFrame, array or tensor, ``(time, m)``. NaN marks a cell that was not observed.
+        lags: the autoregressive order, p.
+        prior: one of :mod:`torchstatvar.priors`, or any callable ``prior(dim, lags)`` that samples
+            its Pyro sites and returns ``to_var(a, sigma)``. ``Minnesota`` and ``SemiConjugate``
+            bring their own samplers, so leave ``method`` out. The default is ``Adaptive()``.
+        method: ``"nuts"``, ``"svi"`` or ``"mle"``.
+        ma_lags: the moving-average order, q. With one, ``lags`` may be zero.
+        exog: ``(time, k)`` regressors for the mean.
+        mean: whether the mean is a parameter. If not, it is the sample mean under ``standardize``,
+            and otherwise zero.
+        standardize: whether to fit each series in units of its sample sd (around the regressors,
+            if any), which the priors expect. Results come back in the data's units.
+        chains: the number of chains.
+        draws: the number of draws in each, after warm-up.
+        warmup: the number of transitions for tuning; chosen for you if None.
+        seed: repeats the run.
+        device: where the log density is computed.
+        progress: whether to show progress bars.
+        **options: for the engine. NUTS takes ``sampler`` ("pyro" or "nutpie"), ``cores``,
+            ``target_accept`` and ``max_tree_depth``. SVI takes ``guide``, ``rank``, ``max_steps``,
+            ``learning_rate``, ``particles``, ``checkpoint``, ``callbacks`` and ``logger``, and
+            gives one chain. Maximum likelihood takes ``root``, ``starts``, ``max_steps`` and
+            ``tolerance``, ignores ``prior``, and gives one draw.
+
+    >>> import torchstatvar as tsv
+    >>> result = fit(tsv.data.example_table(), lags=1, chains=1, progress=False)
+    >>> result.posterior["phi"].dims
+    ('chain', 'draw', 'lag', 'row', 'col')
+    """
+    _check_counts(lags, ma_lags, chains, draws, warmup, seed)
+    _check_switches(mean=mean, standardize=standardize)
+    prior = Adaptive() if prior is None else prior
+    engine = choose_engine(method, prior, options)
+    device = _as_device(device)
+    table = as_table(data)
+    engine.check(table, lags, ma_lags, chains * draws)
+    regressors = as_regressors(exog, table, centred=mean or standardize, given=data)
+    rest = without_regressors(table, regressors, centred=mean or standardize)
+    check_fittable(rest, lags=lags + ma_lags, allow_wide=engine.allows_wide)
+    scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
+
+    with isolated(seed, device):
+        model = ObservedModel(
+            torch.tensor((table.to_numpy() - scaling.centre) / scaling.scale),
+            torch.tensor((regressors.to_numpy() - scaling.exog_centre) / scaling.exog_scale),
+            prior=prior,
+            lags=lags,
+            ma_lags=ma_lags,
+            mean=mean,
+        )
+        result = engine.fit(model, Run(chains, draws, warmup, seed, progress), **options)
+    if "log_likelihood" in result.info:
+        result.info["log_likelihood"] -= float(table.count() @ np.log(scaling.scale))
+
+    settings = {
+        "method": engine.name,
+        "prior": None if method == "mle" else repr(prior),
+        "lags": int(lags),
+        "ma_lags": int(ma_lags),
+        "mean": bool(mean),
+        "standardize": bool(standardize),
+        "chains": int(chains),
+        "draws": int(draws),
+        "seed": int(seed),
+        "device": str(device),
+        "info": result.info,
+    }
+    fitted = assemble(result, table, regressors, scaling, settings, site_dims(prior))
+    for problem in fitted.warnings:
+        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+    return fitted
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that ``Fit.save`` wrote, in this release or an earlier one. No code is run."""
+    from ..results.files import load as read
+
+    return read(path)
+
+
+def _check_counts(
+    lags: int, ma_lags: int, chains: int, draws: int, warmup: int | None, seed: int
+) -> None:
+    check_count("ma_lags", ma_lags, 0)
+    check_count("lags", lags, 0 if ma_lags else 1)
+    check_count("chains", chains)
+    check_count("draws", draws)
+    check_count("seed", seed, 0)
+    if warmup is not None:
+        check_count("warmup", warmup, 0)
+
+
+def _check_switches(**switches: object) -> None:
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, not {value!r}.")
+
+
+def _as_device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"device={device!r} cannot be used: {cause}") from None

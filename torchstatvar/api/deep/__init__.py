@@ -1,0 +1,3 @@
+"""The deep state-space model as users meet it."""
+
+from ._model import DeepStateSpace

@@ -1,0 +1,291 @@
+"""The deep state-space model as users meet it: trained on, and answering in, labelled data."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pyro
+import torch
+from pyro.infer import Trace_ELBO
+from torch import Tensor
+
+from ..._checks import check_count, check_finite
+from ...maps import Dynamics, map_fields
+from ...models.deep import (
+    Batch,
+    Decoder,
+    DeepCore,
+    adam,
+    check_resolution,
+    initialize,
+    isolated,
+    train,
+)
+
+if TYPE_CHECKING:
+    from ._tables import Series
+
+_CHUNK = 2**21  # cells that are decoded at once
+
+
+class DeepStateSpace(DeepCore):
+    """A hidden stationary VAR(p), seen through a neural network::
+
+        x ~ VAR(dynamics)
+        y[t] ~ observations(decoder(x[t], covariates[t]))
+
+    Its guide is ``q(x) ∝ p(x) prod_t exp(-|z[t] - W[t] x[t]|^2 / 2)``: an encoder makes a Gaussian
+    factor of each row, and the exact smoother combines the factors with the dynamics.
+
+    ``model`` and ``guide`` take tensors. The other methods take as ``data`` a table, a
+    ``(sequence, time, series)`` array, or a list or dict of tables of any lengths, and answer in
+    kind. NaN means "not observed". The parameters never enter Pyro's global store.
+
+    Args:
+        series: the number of observed series.
+        dim: the number of hidden series, m.
+        lags: their order, p.
+        observations: "gaussian", "student_t", "poisson", "negative_binomial", or a function or
+            module from the decoder's output to a distribution of the cells or of the rows.
+        hidden: the widths of the default networks' layers. Empty makes them linear.
+        covariate_dim: the number of covariates, which are known at every time.
+        context_dim: the number of known features of a sequence, on which its dynamics depend.
+        embedding_dim: the number of such features that are inferred; their prior is N(0, I).
+        prior: a prior for the shared dynamics, from ``tsv.priors``. Without one they are estimated.
+        unit_variance: whether Gamma_0 is fixed at the identity, which pins the hidden scale.
+        decoder: maps ``(batch, time, dim + covariate_dim)`` to ``(batch, time, series)``, the
+            standardised mean or log mean; or to whatever your own ``observations`` take.
+        encoder: maps ``(batch, time, 2 * series + covariate_dim)``, the standardised cells, their
+            mask and the covariates, to ``(batch, time, 2 * dim)`` means and log sds; or to z and W.
+        dynamics_net: maps ``(batch, context_dim + embedding_dim)`` to ``lags * dim * dim`` numbers
+            a sequence, which are added to the shared A.
+
+    >>> import pandas as pd
+    >>> table = pd.DataFrame(torch.randn(40, 3).numpy(), columns=["gdp", "prices", "rate"])
+    >>> model = DeepStateSpace(series=3, dim=2)
+    >>> elbo = model.fit(table, steps=5)
+    >>> model.forecast(table, 8, samples=100).samples.sel(series="gdp").shape
+    (100, 8)
+    """
+
+    _names: Mapping[str, list[str]] = {}
+
+    def initialize(self, data: Any, covariates: Any = None, context: Any = None) -> None:
+        """Measure the data's units, and start the default model at its principal components.
+
+        The first ``fit`` does this. Call it yourself before training by other means.
+        """
+        batch, names = self._batch(data, covariates, context)
+        if (empty := batch.y.isnan().flatten(0, 1).all(0)).any():
+            at = int(empty.nonzero()[0])
+            name = repr(names["data"][at]) if "data" in names else at
+            raise ValueError(f"The series {name} has no observed value, so it cannot be learned.")
+        initialize(self, batch)
+        self._names = names
+
+    def fit(
+        self,
+        data: Any,
+        covariates: Any = None,
+        context: Any = None,
+        *,
+        steps: int = 500,
+        batch_size: int | None = None,
+        window: int | None = None,
+        lr: float = 0.02,
+        weight_decay: float = 0.0,
+        seed: int | None = 0,
+    ) -> Tensor:
+        """Maximise the ELBO with Adam, and return its ``(steps,)`` estimates along the way.
+
+        Each step takes ``batch_size`` sequences (all, by default), or, given a ``window``, that
+        many stretches of ``window`` rows (16, by default). ``weight_decay`` is AdamW's, on the
+        decoder: it pulls the default one towards its linear part. A second call trains further.
+        """
+        check_count("steps", steps)
+        for name, size in {"batch_size": batch_size, "window": window}.items():
+            check_count(name, 1 if size is None else size)
+        if not 0 < lr < math.inf:
+            raise ValueError(f"lr must be positive and finite, not {lr!r}.")
+        if not 0 <= weight_decay * lr < 1:
+            raise ValueError(f"weight_decay must be from 0 to below 1 / lr, not {weight_decay!r}.")
+        if not self.initialized:
+            self.initialize(data, covariates, context)
+        batch, _ = self._batch(data, covariates, context)
+        with isolated(self, seed, training=True):
+            optimizer = adam(self, lr, weight_decay)
+            return train(self, batch, optimizer, steps, batch_size, window)
+
+    def elbo(
+        self,
+        data: Any,
+        covariates: Any = None,
+        context: Any = None,
+        *,
+        samples: int = 100,
+        seed: int | None = 0,
+    ) -> float:
+        """An estimate of the lower bound on the log likelihood of ``data``, in its own units."""
+        batch, _ = self._batch(data, covariates, context)
+        total = 0.0
+        with isolated(self, seed, training=False):
+            for size in _chunks(samples, batch):
+                objective = Trace_ELBO(size, max_plate_nesting=1, vectorize_particles=True)
+                total -= objective.loss(self.model, self.guide, *batch) * size / samples
+        return total
+
+    def dynamics(
+        self,
+        data: Any = None,
+        covariates: Any = None,
+        context: Any = None,
+        *,
+        samples: int | None = None,
+        seed: int | None = 0,
+    ) -> Dynamics:
+        """The hidden dynamics: estimates, or draws from the guide where they are random.
+
+        Their batch has an axis for ``samples``, if given, and then one for the sequences of
+        ``data``, which is needed if each has its own dynamics.
+        """
+        check_count("samples", 1 if samples is None else samples)
+        own = self.latent.network is not None
+        if own and data is None:
+            raise ValueError("Each sequence has its own dynamics, so pass the data.")
+        shape = [samples or 1, 1]
+        with isolated(self, seed, training=False), pyro.plate("draws", shape[0], dim=-2):
+            shared = self.latent.guide()
+            if own:
+                batch, _ = self._batch(data, covariates, context)
+                dyn = self._sample_dynamics(shared, batch.context, *self._encode(batch)[2:])
+                shape[1] = len(batch.y)
+            else:
+                dyn = self.latent(shared, shared[0].new_empty(1, 0))
+        kept = shape[samples is None : 1 + own]
+        return map_fields(dyn.expand(shape), lambda x, event: x.reshape(*kept, *event))
+
+    def forecast(
+        self,
+        data: Any,
+        steps: int,
+        covariates: Any = None,
+        context: Any = None,
+        *,
+        samples: int = 1000,
+        seed: int | None = 0,
+    ) -> Any:
+        """A :class:`~torchstatvar.Forecast` of the ``steps`` rows after each sequence.
+
+        ``covariates`` must cover the data and those rows. The ``mean`` is that of the paths.
+        """
+
+        def answer(table: "Series", batch: Batch) -> Any:
+            return table.forecasts(self._draw(batch, samples, slice(-steps, None)))
+
+        check_count("steps", steps)
+        return self._each(answer, data, covariates, context, seed, steps)
+
+    def impute(
+        self,
+        data: Any,
+        covariates: Any = None,
+        context: Any = None,
+        *,
+        samples: int = 1000,
+        seed: int | None = 0,
+    ) -> Any:
+        """Copies of ``data`` with joint draws in its gaps: a DataArray (sample, time, series)."""
+
+        def answer(table: "Series", batch: Batch) -> Any:
+            draws, given = self._draw(batch, samples, slice(None)), table.y.to(batch.y.device)
+            filled = torch.where(given.isnan(), draws, given)
+            return table.label(filled, table.columns)
+
+        return self._each(answer, data, covariates, context, seed)
+
+    def states(
+        self,
+        data: Any,
+        covariates: Any = None,
+        context: Any = None,
+        *,
+        samples: int = 1000,
+        seed: int | None = 0,
+    ) -> Any:
+        """Draws of the hidden path behind ``data``: a DataArray (sample, time, state)."""
+        import pandas as pd
+
+        def answer(table: "Series", batch: Batch) -> Any:
+            paths = torch.cat(list(self._paths(batch, samples)))
+            return table.label(paths, pd.RangeIndex(self.dim, name="state"))
+
+        return self._each(answer, data, covariates, context, seed)
+
+    def _paths(self, batch: Batch, samples: int) -> Iterator[Tensor]:
+        encoding = self._encode(batch)
+        for size in _chunks(samples, batch):
+            with pyro.plate("draws", size, dim=-2):
+                paths = self._sample_paths(batch, encoding)
+            yield paths
+
+    def _draw(self, batch: Batch, samples: int, rows: slice | list[int]) -> Tensor:
+        """``(samples, sequence, rows, series)`` draws from the posterior predictive law."""
+        # A user's decoder may look along the path, and so must see all of it.
+        before, after = (
+            (rows, slice(None)) if type(self.decoder) is Decoder else (slice(None), rows)
+        )
+        draws = []
+        for paths in self._paths(batch, samples):
+            output = self._decode(paths[:, :, before], batch.covariates[:, before])
+            draws.append(self.observations(output).sample()[:, :, after])
+        return torch.cat(draws)
+
+    def _on_device(self, table: "Series") -> Batch:
+        device = self.initialized.device
+        y, *extras = (x if x is None else x.to(device) for x in table[:3])
+        return self._checked(y, *extras)  # type: ignore[arg-type]
+
+    def _batch(self, *arguments: Any) -> tuple[Batch, dict[str, list[str]]]:
+        """The data, covariates and context as one padded batch, and the names of their columns."""
+        from ._tables import is_panel, read, split_panel, stack
+
+        members = split_panel(*arguments).values() if is_panel(arguments[0]) else [arguments]
+        names = dict(self._names)
+        tables = [read(y, known, context, names) for y, known, context in members]
+        parts = [self._on_device(table) for table in tables]
+        if not self.initialized:
+            rows = torch.cat([table.y.flatten(0, -2) for table in tables])
+            check_resolution(rows, parts[0].y.dtype)
+        return Batch(*stack(parts)), names
+
+    def _each(
+        self,
+        answer: Callable[["Series", Batch], Any],
+        data: Any,
+        covariates: Any,
+        context: Any,
+        seed: int | None,
+        steps: int = 0,
+    ) -> Any:
+        """``answer`` for a table or stack, or for each member of a panel."""
+        from ._tables import is_panel, read, split_panel
+
+        def one(y: Any, known: Any, features: Any) -> Any:
+            table = read(y, known, features, dict(self._names), steps)
+            if table.covariates is not None:
+                check_finite("covariates", table.covariates)
+            return answer(table, self._on_device(table))
+
+        with isolated(self, seed, training=False):
+            if not is_panel(data):
+                return one(data, covariates, context)
+            found = {
+                key: one(*part) for key, part in split_panel(data, covariates, context).items()
+            }
+        return found if isinstance(data, Mapping) else list(found.values())
+
+
+def _chunks(samples: int, batch: Batch) -> list[int]:
+    check_count("samples", samples)
+    size = max(_CHUNK // (batch.y.shape[:2].numel() * max(batch.y.shape[2], 32)), 1)
+    return [min(size, samples - start) for start in range(0, samples, size)]

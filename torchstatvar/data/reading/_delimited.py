@@ -1,0 +1,110 @@
+"""Text to rows of cells, finding the separator."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._limits import check_shape
+from .._messages import option, quote
+from ._cells import Kind, Row, kind_of
+
+ONE_COLUMN = "\0"  # a separator that no text file holds
+_SEPARATORS = ("\t", ";", "|", ",", ONE_COLUMN, " ")  # a tie goes to the earlier one
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
+_HINT = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line
+
+
+def split_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
+    """The rows of ``text``, and the separator: ``sep``, or the one that leaves most numbers.
+
+    >>> split_rows("a;b\\n1,5;2", "data", None)
+    ([Row(line=1, cells=['a', 'b']), Row(line=2, cells=['1,5', '2'])], ';')
+    """
+    if hint := _HINT.match(text):
+        text, sep = text[hint.end() :], sep or hint[1]
+    sep = _find_separator(text, name) if sep is None else _NAMED.get(sep, sep)
+    if len(sep) != 1 or sep in '"\r\n':
+        raise ValueError(f"{option('sep', sep)} must be one character, 'tab' or 'space'.")
+    lines = max(text.count("\n"), text.count("\r"), 1)
+    if sep != " ":
+        check_shape(lines, text.count(sep) // lines + 1, name)
+    rows: list[Row] = []
+    width = 1
+    try:
+        for row in _rows(text, sep):
+            rows.append(row)
+            width = max(width, len(row.cells))
+            check_shape(len(rows), width, name)
+    except csv.Error as error:
+        raise ValueError(
+            f"{name}, line {rows[-1].line + 1 if rows else 1}: a quotation mark is never closed, "
+            f"or a cell is far too long ({error})."
+        ) from None
+    return rows, sep
+
+
+def _rows(text: str, sep: str) -> Iterator[Row]:
+    lines = (line if line.strip(" \n") else "\n" for line in io.StringIO(text, newline=None))
+    if sep == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    # An open quotation mark swallows the rest of the file, and this last line with it.
+    reader = csv.reader(itertools.chain(lines, ["\0\0"]), delimiter=sep, skipinitialspace=True)
+    start = 1
+    for cells in reader:
+        if cells in (["\0\0"], ["", "", ""]) and (sep == ONE_COLUMN or len(cells) == 1):
+            return
+        if cells and cells[-1].endswith("\0"):
+            raise csv.Error("the file ends inside it")
+        if cells:
+            yield Row(start, cells)
+        start = reader.line_num + 1
+
+
+def _find_separator(text: str, name: str) -> str:
+    head = text[:500_000]
+    samples = {sep: _sample(head, sep) for sep in _SEPARATORS if sep in head or sep == ONE_COLUMN}
+    scores = {sep: _score(rows, sep) for sep, rows in samples.items()}
+    best = max(scores, key=scores.__getitem__)
+    rival = max(", ", key=lambda sep: scores.get(sep, 0))
+    alone, split = scores[ONE_COLUMN], scores.get(rival, 0)
+    if best not in (rival, ONE_COLUMN) or min(alone, split) <= 0.6 * max(alone, split):
+        return best
+    # Most lines are both one number and several, as 1,5 and 1 500 are. A header may tell which.
+    lines = [row.cells[0].strip() for row in samples[ONE_COLUMN]]
+    first = next((at for at, line in enumerate(lines) if kind_of(line) is Kind.NUMBER), None)
+    if first is None:
+        return rival
+    if first > 0 and rival not in lines[first - 1]:
+        return ONE_COLUMN
+    if first > 0 and rival == ",":
+        return rival
+    raise ValueError(
+        f"{name}: {quote(lines[first])} may be one number or several. Pass "
+        f"{option('sep', rival.strip() or 'space')} for several columns, or "
+        f"{option('sep', ';')} for one."
+    )
+
+
+def _sample(text: str, sep: str) -> list[Row]:
+    rows: list[Row] = []
+    try:
+        rows.extend(itertools.islice(_rows(text, sep), 200))
+    except csv.Error:
+        return rows  # the sample may end within quotation marks
+    return rows
+
+
+def _score(rows: list[Row], sep: str) -> float:
+    """The share of cells that are numbers, dates or missing, in the rows that ``sep`` splits."""
+    useless = (Kind.WORD, Kind.DATE) if sep == ONE_COLUMN else (Kind.WORD,)  # 1,Nov,1959
+    shares = [
+        np.mean([kind_of(cell) not in useless for cell in row.cells[:20]])
+        if (len(row.cells) > 1) == (sep != ONE_COLUMN)
+        else 0.0
+        for row in rows[len(rows) // 3 :]
+    ]
+    return float(sum(shares)) / max(len(shares), 1)

@@ -1,0 +1,6 @@
+"""The variational distributions that SVI fits."""
+
+from ._draws import GuideDraws
+from ._guide import DEFAULT_RANK, Guide, check_kind
+from ._record import describe_guide, rebuild_guide
+from ._start import starts_from_data

@@ -1,0 +1,78 @@
+"""A guide as plain data, from which it can be rebuilt without its model or any pickled code."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from ...distributions import LagMatrices, covariance
+from ._guide import Guide, Start
+
+_FIXED = {
+    "real": constraints.real,
+    "simplex": constraints.simplex,
+    "corr_cholesky": constraints.corr_cholesky,
+    "covariance": covariance,
+}
+_BOUNDED = {
+    "greater_than": (constraints.greater_than, ["lower_bound"]),
+    "greater_than_eq": (constraints.greater_than_eq, ["lower_bound"]),
+    "less_than": (constraints.less_than, ["upper_bound"]),
+    "interval": (constraints.interval, ["lower_bound", "upper_bound"]),
+    "half_open_interval": (constraints.half_open_interval, ["lower_bound", "upper_bound"]),
+}
+
+
+def describe_guide(guide: object) -> dict[str, Any] | None:
+    """All but the tensors of ``guide``; None if it is not ours, or has an unknown support."""
+    if not isinstance(guide, Guide):
+        return None
+    try:
+        sites = [
+            [name, _encode(support), list(guide._shapes[name]), guide._roles[name]]
+            for name, support in guide._supports.items()
+        ]
+    except LookupError:
+        return None
+    return {"kind": guide.kind, "rank": guide.rank, "sites": sites}
+
+
+def rebuild_guide(record: Mapping[str, Any], state: Mapping[str, Tensor]) -> Guide:
+    """The guide that :func:`describe_guide` described, on the CPU."""
+    with torch.device("cpu"), torch.inference_mode(False):
+        starts = {}
+        for name, support, shape, role in record["sites"]:
+            loc = torch.zeros(shape, dtype=torch.float64)
+            starts[name] = Start(_decode(support, shape), loc, loc + 1, role)
+        guide = Guide(starts, record["kind"], record["rank"])
+        guide.load_state_dict(state)
+    return guide
+
+
+def _encode(support: Any) -> list[Any]:
+    if type(support) is constraints.independent:
+        return ["independent", _encode(support.base_constraint), support.reinterpreted_batch_ndims]
+    if type(support) is LagMatrices:
+        return ["lag_matrices"]
+    for name, known in _FIXED.items():
+        if type(support) is type(known):
+            return [name]
+    for name, (kind, fields) in _BOUNDED.items():
+        if type(support) is kind:
+            bounds = (getattr(support, field) for field in fields)
+            return [name, *(x.tolist() if isinstance(x, Tensor) else x for x in bounds)]
+    raise LookupError(support)
+
+
+def _decode(code: list[Any], shape: list[int]) -> Any:
+    name, *rest = code
+    if name == "independent":
+        return constraints.independent(_decode(rest[0], shape), rest[1])
+    if name == "lag_matrices":
+        return LagMatrices(dim=shape[-1], lags=shape[-3])
+    if name in _FIXED:
+        return _FIXED[name]
+    bounds = (torch.tensor(x, dtype=torch.float64) if isinstance(x, list) else x for x in rest)
+    return _BOUNDED[name][0](*bounds)

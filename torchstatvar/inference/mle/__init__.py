@@ -1,0 +1,3 @@
+"""Maximum likelihood."""
+
+from ._engine import fit_mle

@@ -1,0 +1,196 @@
+"""Time series as minibatches that stand for all of them, on one rank or many."""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..._checks import check_count
+
+
+class SeriesDataModule(lightning.LightningDataModule):
+    """One long series, or a panel of many, as batches for :class:`VariationalModule`.
+
+    The model is called as ``model(y)``, or ``model(y, covariates)``, with ``(batch, time, ...)``
+    tensors in its own dtype, padded with NaN. Each pass takes the sequences in a new order, each
+    rank its own share, and the batch's weight is the number of sequences over ``batch_size``.
+
+    Windows are treated as independent, which ignores the dependence across each cut. A model whose
+    memory is at most ``overlap`` rows can be exact instead: each window is then preceded by that
+    many earlier rows, and the model, called with ``overlap=``, conditions on them.
+
+    Args:
+        series: a file, table or ``(time, m)`` array; a list of them; or ``(n, time, m)``.
+        covariates: likewise, with the same rows.
+        window: the rows in a window. By default no series is cut.
+        overlap: the rows to repeat before each window.
+        batch_size: the sequences in a step, on each rank. By default, all.
+        steps_per_epoch: the steps between Lightning's checkpoints and validations.
+        validation: held-out series, cut in the same way, for "val_loss".
+        validation_covariates: their covariates.
+        reading: options of :func:`torchstatvar.read_table`, for the files of series.
+        seed: of the order.
+
+    >>> data = SeriesDataModule(torch.zeros(100, 3), window=30, batch_size=2)
+    >>> batch = data.batch(step=0)
+    >>> batch["args"][0].shape, batch["weight"]
+    (torch.Size([2, 30, 3]), 2.0)
+    """
+
+    def __init__(
+        self,
+        series: Any,
+        covariates: Any = None,
+        *,
+        window: int | None = None,
+        overlap: int = 0,
+        batch_size: int | None = None,
+        steps_per_epoch: int = 100,
+        validation: Any = None,
+        validation_covariates: Any = None,
+        reading: dict[str, Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        sizes = {"window": window, "batch_size": batch_size, "steps_per_epoch": steps_per_epoch}
+        for name, size in sizes.items():
+            check_count(name, 1 if size is None else size)
+        check_count("overlap", overlap, 0)
+        check_count("seed", seed, 0)
+        if overlap and window is None:
+            raise ValueError("overlap is the number of rows that windows share: give a window.")
+        self.window, self.overlap = window, overlap
+        self.steps_per_epoch, self.seed = steps_per_epoch, seed
+        self.tables = _as_tables(series, "series", reading or {})
+        self.covariates = None if covariates is None else _as_tables(covariates, "covariates", {})
+        self._sequences = self._cut(self.tables, self.covariates)
+        self._count = len(self._sequences[0])
+        self.batch_size = min(batch_size or self._count, self._count)
+        if validation is None:
+            self.val_dataloader = None  # type: ignore[assignment]  # Lightning then skips the loop
+        else:
+            if (validation_covariates is None) != (covariates is None):
+                raise ValueError("Give validation_covariates exactly when you give covariates.")
+            tables, known = _as_tables(validation, "validation", reading or {}), None
+            _check_columns([self.tables[0], *tables], "series and validation")
+            if validation_covariates is not None:
+                known = _as_tables(validation_covariates, "validation_covariates", {})
+            self._held_out = self._cut(tables, known)
+        self._step = 0
+
+    def _cut(self, tables: list[pd.DataFrame], known: list[pd.DataFrame] | None) -> list[Tensor]:
+        lengths = [len(table) for table in tables]
+        if known is not None and (others := [len(table) for table in known]) != lengths:
+            raise ValueError(f"The covariates have {others} rows, but the series have {lengths}.")
+        width = min(self.window or max(lengths), max(lengths))
+        return [_windows(part, width, self.overlap) for part in (tables, known) if part is not None]
+
+    def _pack(self, sequences: list[Tensor], chosen: Any) -> dict[str, Any]:
+        args = tuple(x[chosen] for x in sequences)
+        kwargs = {"overlap": self.overlap} if self.overlap else {}
+        return {"args": args, "kwargs": kwargs, "weight": len(sequences[0]) / len(args[0])}
+
+    def batch(self, step: int, *, rank: int = 0, world_size: int = 1) -> dict[str, Any]:
+        """What ``rank``, of ``world_size``, trains on at ``step``."""
+        count, size = self._count, self.batch_size
+        if size == count:
+            return self._pack(self._sequences, slice(None))
+        # Passes follow one another without a break, so that every batch has one size and weight.
+        lap, at = divmod((step * world_size + rank) * size, count)
+        orders = [np.random.default_rng([self.seed, lap + i]).permutation(count) for i in (0, 1)]
+        return self._pack(self._sequences, np.concatenate(orders)[at : at + size].tolist())
+
+    def train_dataloader(self) -> "_Epoch":
+        return _Epoch(self)
+
+    def val_dataloader(self) -> Any:
+        held = self._held_out
+        starts = range(0, len(held[0]), self.batch_size)
+        return Batches([self._pack(held, slice(i, i + self.batch_size)) for i in starts])
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"step": self._step}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._step = state_dict["step"]
+
+
+class Batches:
+    """Ready batches. Lightning would take a plain list for a list of loaders."""
+
+    def __init__(self, batches: list[dict[str, Any]]) -> None:
+        self.batches = batches
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(self.batches)
+
+
+class _Epoch:
+    """The next batches. With a length, Lightning fetches none ahead, and the step is exact."""
+
+    def __init__(self, data: SeriesDataModule) -> None:
+        self.data = data
+
+    def __len__(self) -> int:
+        return self.data.steps_per_epoch
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        data, trainer = self.data, self.data.trainer
+        rank, world_size = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        for _ in range(len(self)):
+            data._step += 1
+            yield data.batch(data._step - 1, rank=rank, world_size=world_size)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.data.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.data.load_state_dict(state_dict)
+
+
+def _as_tables(given: Any, name: str, reading: dict[str, Any]) -> list[pd.DataFrame]:
+    from ...data import as_table, read_table
+
+    def is_file(x: Any) -> bool:
+        return isinstance(x, str | os.PathLike)
+
+    many = getattr(given, "ndim", 0) == 3 or (
+        isinstance(given, list | tuple) and all(is_file(x) or np.ndim(x) == 2 for x in given)
+    )
+    tables = [
+        read_table(x, **reading) if is_file(x) else as_table(x, name=name)
+        for x in (given if many else [given])
+    ]
+    if not tables:
+        raise ValueError(f"{name} is empty: give at least one table.")
+    _check_columns(tables, name)
+    return tables
+
+
+def _check_columns(tables: list[pd.DataFrame], name: str) -> None:
+    for table in tables:
+        if list(table) != list(tables[0]):
+            raise ValueError(
+                f"The tables of {name} must have the same columns, but one has {list(tables[0])} "
+                f"and another {list(table)}."
+            )
+
+
+def _windows(tables: list[pd.DataFrame], width: int, overlap: int) -> Tensor:
+    """``(count, overlap + width, m)``: every row is in the last ``width`` of exactly one window."""
+    pieces = []
+    for table in tables:
+        rows = torch.tensor(table.to_numpy(), device="cpu")
+        tail = math.ceil(len(rows) / width) * width - len(rows)
+        padded = torch.nn.functional.pad(rows, (0, 0, overlap, tail), value=torch.nan)
+        pieces.append(padded.unfold(0, overlap + width, width).mT)
+    return torch.cat(pieces)

@@ -1,0 +1,252 @@
+"""The deep state-space model and its structured guide, on tensors."""
+
+import contextlib
+import math
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.nn import PyroModule
+from pyro.poutine.runtime import am_i_wrapped, effectful
+from torch import Tensor, nn
+
+from ..._checks import check_count, check_finite, check_tensor, value_check
+from ...distributions import VAR, PathPosterior
+from ...maps import Dynamics
+from ...priors import Prior
+from ._dynamics import LatentDynamics, Shared
+from ._networks import Decoder, Encoder, Perceptron, Summary
+from ._observations import Observations, Standardizer
+
+_check_finite = value_check(check_finite)
+_WIDTH = 32  # of the networks that read or describe a whole sequence
+
+
+class Batch(NamedTuple):
+    """``(sequences, time, series)`` values, their covariates, and ``(sequences, size)`` context."""
+
+    y: Tensor
+    covariates: Tensor
+    context: Tensor
+
+
+class Encoding(NamedTuple):
+    """Each row's factor, with NaN in z for an empty row; and the law of each embedding."""
+
+    z: Tensor
+    w: Tensor
+    mean: Tensor
+    log_sd: Tensor
+
+
+class DeepCore(PyroModule):
+    """What ``DeepStateSpace`` does with tensors. That class documents the arguments."""
+
+    def __init__(
+        self,
+        series: int,
+        dim: int,
+        lags: int = 1,
+        *,
+        observations: str | Callable[[Tensor], Any] = "gaussian",
+        hidden: Sequence[int] = (32,),
+        covariate_dim: int = 0,
+        context_dim: int = 0,
+        embedding_dim: int = 0,
+        prior: Prior | None = None,
+        unit_variance: bool = True,
+        decoder: nn.Module | None = None,
+        encoder: nn.Module | None = None,
+        dynamics_net: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        for name, size in {"series": series, "dim": dim, "lags": lags}.items():
+            check_count(name, size)
+        check_count("covariate_dim", covariate_dim, 0)
+        check_count("context_dim", context_dim, 0)
+        check_count("embedding_dim", embedding_dim, 0)
+        if not isinstance(hidden, Sequence):
+            raise ValueError(f"hidden must list the layers' widths, as in (32,), not {hidden!r}.")
+        for width in hidden:
+            check_count("each width in hidden", width)
+        if not (features := context_dim + embedding_dim) and dynamics_net is not None:
+            raise ValueError("dynamics_net has no input: set context_dim or embedding_dim.")
+        if features and dynamics_net is None:
+            dynamics_net = Perceptron([features, _WIDTH, lags * dim * dim])
+        self.series, self.dim, self.lags = series, dim, lags
+        self.covariate_dim, self.context_dim = covariate_dim, context_dim
+        self.embedding_dim = embedding_dim
+        self.latent = LatentDynamics(dim, lags, prior, unit_variance, dynamics_net)
+        self.observations = Observations(observations, series)
+        self.decoder = Decoder(dim + covariate_dim, hidden, series) if decoder is None else decoder
+        self.encoder = Encoder(series, covariate_dim, hidden, dim) if encoder is None else encoder
+        if embedding_dim:
+            self.summary = Summary(2 * series + covariate_dim, _WIDTH, embedding_dim)
+        self.covariate_units = Standardizer(covariate_dim)
+        self.context_units = Standardizer(context_dim)
+        self.register_buffer("initialized", torch.tensor(False))
+
+    def model(
+        self,
+        y: Tensor,
+        covariates: Tensor | None = None,
+        context: Tensor | None = None,
+        *,
+        scale: float = 1.0,
+    ) -> None:
+        """The Pyro model. Its sites are the prior's, and per sequence "embedding", "x" and "y".
+
+        Args:
+            y: ``(batch, time, series)`` or ``(time, series)``, with NaN where it is not observed.
+            covariates: ``(batch, time, covariate_dim)``; the batch axis may be left out.
+            context: ``(batch, context_dim)``.
+            scale: how many times larger than this minibatch the whole data are. It weights the
+                sequences' sites, and not the prior's.
+        """
+        batch = self._checked(y, covariates, context)
+        self._show_parameters()
+        shared = self.latent.model()
+        with _sequences(batch.y, scale):
+            zeros = batch.y.new_zeros(len(batch.y), self.embedding_dim)
+            dyn = self._sample_dynamics(shared, batch.context, zeros, zeros)
+            x = pyro.sample("x", VAR(dyn, y.shape[-2], validate_args=False))
+            law, filled = self.observations.masked(self._decode(x, batch.covariates), batch.y)
+            pyro.sample("y", law, obs=filled)
+
+    def guide(
+        self,
+        y: Tensor,
+        covariates: Tensor | None = None,
+        context: Tensor | None = None,
+        *,
+        scale: float = 1.0,
+    ) -> Tensor:
+        """The Pyro guide, with the arguments of ``model``. Returns the paths that it drew."""
+        batch = self._checked(y, covariates, context)
+        self._show_parameters()
+        return self._sample_paths(batch, self._encode(batch), scale)
+
+    def forward(self, *args: Any, **kwargs: Any) -> None:
+        """The same as ``model``."""
+        self.model(*args, **kwargs)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # PyroModule's own call would file the parameters in the global store.
+        return nn.Module.__call__(self, *args, **kwargs)
+
+    def _show_parameters(self) -> None:
+        """Let ``pyro.infer.SVI`` find the parameters, without the store that all models share."""
+        if am_i_wrapped():
+            for name, value in self.named_parameters():
+                value.unconstrained = weakref.ref(value)  # type: ignore[attr-defined]
+                _local_param(name, value, name=name)
+
+    def _checked(self, y: Tensor, covariates: Tensor | None, context: Tensor | None) -> Batch:
+        """The arguments with a batch axis, in the model's precision."""
+        check_tensor("y", y)
+        if y.dim() not in (2, 3) or y.shape[-1] != self.series or not y.numel():
+            raise ValueError(
+                f"y must have shape (batch, time, {self.series}) or (time, {self.series}), and not "
+                f"be empty, but has {tuple(y.shape)}."
+            )
+        y = y.to(self.context_units.centre.dtype).reshape(-1, *y.shape[-2:])
+        self.observations.check(y)
+        covariates = _extra("covariates", covariates, (*y.shape[:2], self.covariate_dim), y)
+        context = _extra("context", context, (len(y), self.context_dim), y)
+        # Rows that only pad a sequence need no covariates.
+        padding = y.isnan().all(-1, keepdim=True) & covariates.isnan()
+        covariates = torch.where(padding, self.covariate_units.centre, covariates)
+        _check_finite("covariates", covariates)
+        _check_finite("context", context)
+        return Batch(y, covariates, context)
+
+    def _encode(self, batch: Batch) -> Encoding:
+        """All that the guide's networks make of the data; no draw changes it."""
+        seen = batch.y == batch.y
+        cells = self.observations.units(self.observations.link(batch.y))
+        parts = torch.where(seen, cells, 0.0), seen, self.covariate_units(batch.covariates)
+        rows, present = torch.cat(parts, -1), seen.any(-1)
+        z, w = self._factors(rows)
+        code = self.summary(rows, present) if self.embedding_dim else (batch.context[:, :0],) * 2
+        return Encoding(torch.where(present[..., None], z, torch.nan), w, *code)
+
+    def _sample_paths(self, batch: Batch, encoding: Encoding, scale: float = 1.0) -> Tensor:
+        z, w, *code = encoding
+        shared = self.latent.guide()
+        with _sequences(z, scale):
+            dyn = self._sample_dynamics(shared, batch.context, *code)
+            return pyro.sample("x", PathPosterior(dyn, w, z.new_ones(1, z.shape[-1], 1), z))
+
+    def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """z and W of each row's factor, ``exp(-|z - W x|^2 / 2)``."""
+        output, m = self.encoder(rows), self.dim
+        if isinstance(output, Tensor) and output.shape == (*rows.shape[:2], 2 * m):
+            mean, log_sd = output.chunk(2, -1)
+            return mean * (-log_sd).exp(), (-log_sd).exp().diag_embed()
+        parts = list(output) if isinstance(output, tuple | list) else [output]
+        shapes = [tuple(getattr(part, "shape", ())) for part in parts]
+        if len(parts) != 2 or shapes[0][:-1] != rows.shape[:2] or shapes[1] != (*shapes[0], m):
+            raise ValueError(
+                f"encoder must return (batch, time, {2 * m}) means and log sds, or a pair z, W of "
+                f"shapes (batch, time, r) and (batch, time, r, {m}), but returned {shapes}."
+            )
+        return parts[0], parts[1]
+
+    def _sample_dynamics(
+        self, shared: Shared, context: Tensor, mean: Tensor, log_sd: Tensor
+    ) -> Dynamics:
+        """Sample the sequences' embeddings, if they have any, and make their dynamics."""
+        features = self.context_units(context)
+        if self.embedding_dim:
+            law = dist.Normal(mean, log_sd.exp(), validate_args=False).to_event(1)
+            code = pyro.sample("embedding", law)
+            features = torch.cat([features.expand(*code.shape[:-1], -1), code], -1)
+        return self.latent(shared, features)
+
+    def _decode(self, x: Tensor, covariates: Tensor) -> Tensor:
+        """The decoder's output. It sees one batch axis, whatever axes of draws ``x`` has."""
+        known = self.covariate_units(covariates).expand(*x.shape[:-1], -1)
+        rows = torch.cat([x.to(known.dtype), known], -1).flatten(0, -3)
+        output, shape = self.decoder(rows), (*rows.shape[:2], self.series)
+        found = tuple(output.shape) if isinstance(output, Tensor) else ()
+        if found[:2] != shape[:2] or (found != shape and not callable(self.observations.family)):
+            raise ValueError(
+                f"decoder must turn {tuple(rows.shape)} states and covariates into a tensor of "
+                f"shape {shape}, not {found or type(output).__name__}."
+            )
+        return output.unflatten(0, x.shape[:-2])
+
+
+@effectful(type="param")
+def _local_param(name: str, value: Tensor) -> Tensor:
+    return value
+
+
+@contextlib.contextmanager
+def _sequences(x: Tensor, scale: float) -> Iterator[None]:
+    """The plate of the sequences in ``x``, whose sites count ``scale`` times."""
+    if not 0 < scale < math.inf:
+        raise ValueError(f"scale must be positive and finite, not {scale!r}.")
+    plate = pyro.plate("sequences", len(x), dim=-1, device=str(x.device))
+    with plate, poutine.scale(scale=float(scale)):
+        yield
+
+
+def _extra(name: str, x: Tensor | None, shape: tuple[int, ...], y: Tensor) -> Tensor:
+    """Covariates or context in their whole ``shape``, of which a missing one has no columns."""
+    size = "covariate_dim" if name == "covariates" else "context_dim"
+    if x is None and not shape[-1]:
+        return y.new_empty(shape)
+    if x is None:
+        raise ValueError(f"The model was built with {size}={shape[-1]}, so it needs {name}.")
+    check_tensor(name, x)
+    if x.shape not in (shape, shape[1:]):
+        raise ValueError(
+            f"{name} must have shape {shape} or {shape[1:]}, to match y and {size}={shape[-1]}, "
+            f"not {tuple(x.shape)}."
+        )
+    return x.to(y.dtype).expand(shape)

@@ -1,0 +1,113 @@
+"""The deep model's dynamics: learned or random, and shared or made per sequence."""
+
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.distributions.util import sum_rightmost
+from torch import Tensor, nn
+from torch.distributions import biject_to
+
+from ...maps import Dynamics, covariance_from_free, free_from_covariance, from_pacf, to_var
+from ...priors import Prior
+
+Shared = tuple[Tensor, Tensor]
+_START_LOG_SD = -3.0
+
+
+class LatentDynamics(nn.Module):
+    """``to_var(a + network(features), variance)``, of which ``a`` and the variance are shared.
+
+    Under a prior, the guide of each of its sites is an independent normal on the unconstrained
+    scale. Unlike an autoguide's, its parameters exist from the start.
+    """
+
+    eye: Tensor
+
+    def __init__(
+        self,
+        dim: int,
+        lags: int,
+        prior: Prior | None,
+        unit_variance: bool,
+        network: nn.Module | None,
+    ) -> None:
+        super().__init__()
+        self.dim, self.lags, self.prior, self.unit_variance = dim, lags, prior, unit_variance
+        self.network = network
+        self.register_buffer("eye", torch.eye(dim), persistent=False)
+        if prior is None:
+            self.a = nn.Parameter(torch.zeros(lags, dim, dim))
+            if not unit_variance:
+                self.free_variance = nn.Parameter(torch.zeros(dim * (dim + 1) // 2))
+            return
+        if not isinstance(prior, Prior):
+            raise TypeError(f"prior must be a stationary tsv.priors.Prior, not {prior!r}.")
+        with torch.random.fork_rng([]), poutine.block():
+            trace = poutine.trace(self.model).get_trace()
+        laws: dict[str, Any] = {name: site["fn"] for name, site in trace.iter_stochastic_nodes()}
+        self.supports = {name: law.support for name, law in laws.items()}
+        shapes = [biject_to(law.support).inverse_shape(law.shape()) for law in laws.values()]
+        self.locs = nn.ParameterList(torch.zeros(shape) for shape in shapes)
+        self.log_sds = nn.ParameterList(torch.full(shape, _START_LOG_SD) for shape in shapes)
+
+    def start(self, correlation: Tensor) -> None:
+        """Start at the VAR(1) with unit variance and this ``Cov(x[t], x[t-1])``.
+
+        From zero, Adam would need thousands of steps to reach the large A of persistent dynamics.
+        """
+        a = correlation.new_zeros(self.lags, self.dim, self.dim)
+        a[0] = from_pacf(correlation)
+        sigma = self.eye - correlation @ correlation.T
+        if self.prior is None:
+            self.a.copy_(a)
+            if not self.unit_variance:
+                self.free_variance.copy_(free_from_covariance(sigma))
+            return
+        values = {"a": a, "sigma": self.eye.to(a) if self.unit_variance else sigma}
+        values |= self.prior._start(values)
+        for (name, support), loc in zip(self.supports.items(), self.locs, strict=True):
+            if name in values:
+                loc.copy_(biject_to(support).inv(values[name]))
+
+    def model(self) -> Shared:
+        """Sample the shared A and variance from their prior, or take their estimates."""
+        if self.prior is None:
+            return self.a, self.eye if self.unit_variance else covariance_from_free(
+                self.free_variance
+            )
+        like = self.eye.new_empty(())
+        variance = self.eye if self.unit_variance else self.prior.sigma(self.dim, like)
+        return self.prior._a_given(variance, self.lags), variance
+
+    def guide(self) -> Shared:
+        """Sample the same from their approximate posterior."""
+        if self.prior is None:
+            return self.model()
+        values = {}
+        sites = zip(self.supports.items(), self.locs, self.log_sds, strict=True)
+        for (name, support), loc, log_sd in sites:
+            normal = dist.Normal(loc, log_sd.exp(), validate_args=False).to_event()
+            free = pyro.sample(f"{name}_unconstrained", normal, infer={"is_auxiliary": True})
+            value = (transform := biject_to(support))(free)
+            stretch, batch = transform.log_abs_det_jacobian(free, value), free.dim() - loc.dim()
+            log_density = -sum_rightmost(stretch, stretch.dim() - batch)
+            point = dist.Delta(value, log_density, value.dim() - batch, validate_args=False)
+            values[name] = pyro.sample(name, point)
+        with poutine.block(), poutine.condition(data=values):
+            return self.model()
+
+    def forward(self, shared: Shared, features: Tensor) -> Dynamics:
+        """The dynamics of sequences with these ``(..., context_dim + embedding_dim)`` features."""
+        a, variance = shared
+        if self.network is not None:
+            change = self.network(features.flatten(0, -2))
+            if change.shape[1:].numel() != a.shape[-3:].numel():
+                raise ValueError(
+                    f"dynamics_net must give lags * dim * dim = {a.shape[-3:].numel()} numbers a "
+                    f"sequence, not {tuple(change.shape[1:])}."
+                )
+            a = a + change.reshape(*features.shape[:-1], *a.shape[-3:])
+        return to_var(a, gamma0=variance) if self.unit_variance else to_var(a, variance)

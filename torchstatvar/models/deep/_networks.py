@@ -1,0 +1,101 @@
+"""The default networks of the deep model. Each starts linear, and learns what else it needs."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from ...maps import cholesky
+
+_CAP = 4.0  # sds past which an outlier tells the encoder's network nothing new
+
+
+class Perceptron(nn.Sequential):
+    """A multilayer perceptron, whose output starts at zero if it is ``quiet``."""
+
+    def __init__(self, sizes: Sequence[int], *, quiet: bool = True) -> None:
+        linear = [nn.Linear(*pair) for pair in pairwise(sizes)]
+        if quiet:
+            nn.init.zeros_(linear[-1].weight)
+            nn.init.zeros_(linear[-1].bias)
+        super().__init__(*[layer for x in linear for layer in (x, nn.Tanh())][:-1])
+
+
+class Decoder(nn.Module):
+    """A linear map of each row of states and covariates, plus a perceptron if it has layers."""
+
+    def __init__(self, inputs: int, hidden: Sequence[int], series: int) -> None:
+        super().__init__()
+        self.linear = nn.Linear(inputs, series)
+        self.bend = Perceptron([inputs, *hidden, series]) if hidden else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.linear(x) if self.bend is None else self.linear(x) + self.bend(x)
+
+
+class Encoder(nn.Module):
+    """Takes each observed cell as a noisy view of one direction of the state.
+
+    A perceptron of the row adjusts the views and their precisions. Without it the family already
+    holds the exact factor of a linear Gaussian decoder, under every pattern of gaps.
+    """
+
+    def __init__(self, series: int, covariate_dim: int, hidden: Sequence[int], dim: int) -> None:
+        super().__init__()
+        self.directions = nn.Parameter(torch.randn(series, dim) / dim**0.5)
+        self.offsets = nn.Parameter(torch.zeros(series, 1 + covariate_dim))
+        # The log precision is linear in 1, in the cell (for counts) and in its size (for outliers).
+        self.log_precision = nn.Parameter(torch.zeros(3, series))
+        inputs = 2 * series + covariate_dim
+        self.bend = Perceptron([inputs, *hidden, 2 * series]) if hidden else None
+
+    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        k, m = self.directions.shape
+        cells, seen, covariates = rows.tensor_split([k, 2 * k], -1)
+        views = cells - self.offsets[:, 0] - covariates @ self.offsets[:, 1:].T
+        level, slope, tail = self.log_precision
+        capped = _CAP * (rows / _CAP).tanh()
+        log_precision = level + slope * capped[..., :k] - tail * cells.square().log1p()
+        if self.bend is not None:
+            # Scaled, lest one step of Adam on many inputs at once saturate the first layer.
+            shift, stretch = self.bend(capped / k**0.5).chunk(2, -1)
+            views, log_precision = views + shift, log_precision + stretch
+        if k <= 2 * m:
+            weights = (log_precision / 2).exp() * seen
+            return weights * views, weights[..., None] * self.directions
+        # Many views have the same effect as m. A faint view of zero keeps m of them defined.
+        precision, directions = (log_precision.exp() * seen).double(), self.directions.double()
+        outer = (directions[:, :, None] * directions[:, None, :]).flatten(1)
+        faint = 1e-6 * torch.eye(m, dtype=outer.dtype, device=outer.device)
+        lower = cholesky((precision @ outer).unflatten(-1, (m, m)) + faint)
+        pull = ((precision * views) @ directions)[..., None]
+        return torch.linalg.solve_triangular(lower, pull, upper=False)[..., 0], lower.mT
+
+
+class Summary(nn.Module):
+    """The mean and log sd of a sequence's embedding, from the average over its pairs of rows."""
+
+    def __init__(self, inputs: int, width: int, embedding_dim: int) -> None:
+        super().__init__()
+        self.now, self.before = nn.Linear(inputs, width), nn.Linear(inputs, width)
+        self.head = Perceptron([2 * width, width, 2 * embedding_dim], quiet=False)
+
+    def forward(self, rows: Tensor, present: Tensor) -> tuple[Tensor, ...]:
+        now = self.now(rows).tanh() * present[..., None]
+        before = self.before(rows).tanh() * present[..., None]
+        # Products of neighbours are what autocovariances are made of.
+        sums = now.sum(-2), (now[..., 1:, :] * before[..., :-1, :]).sum(-2)
+        mean, log_sd = self.head(torch.cat(sums, -1) / present.sum(-1, True).clamp(min=1)).chunk(
+            2, -1
+        )
+        return mean, log_sd - 1
+
+
+def principal_components(cells: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Orthonormal scores, loadings and noise variances of standardised ``(rows, k)`` cells."""
+    scores, values, vectors = torch.linalg.svd(cells.nan_to_num(), full_matrices=False)
+    # Shrinking leaves every series some noise, even with as many states as series.
+    loadings = 0.9 * vectors[:dim].T * values[:dim] / len(cells) ** 0.5
+    noise = cells.square().nanmean(0) - loadings.square().sum(-1)
+    return scores[:, :dim], loadings, noise.clamp(min=1e-3)  # a constant series would have none

@@ -1,0 +1,6 @@
+"""The compiled kernels as autograd functions. Importing this loads numba."""
+
+from ._gaps import CompiledElimination, run_elimination
+from ._kalman import CompiledLikelihood, CompiledMoments, CompiledSolve, KalmanProblem
+from ._likelihood import CompiledLogDensity
+from ._simulate import CompiledPath

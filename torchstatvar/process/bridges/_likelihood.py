@@ -1,0 +1,71 @@
+"""The compiled likelihood as an autograd function."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._dispatch import as_array, as_tensor, needs_replay, replay
+from ...kernels import likelihood
+from ..definitions import Layout, log_density
+
+
+@functools.lru_cache(maxsize=16)
+def _pair_up(left: torch.Size, right: torch.Size) -> tuple[tuple[int, ...], np.ndarray]:
+    """The broadcast of two batch shapes, and each element's flat index into both."""
+    indices = np.broadcast_arrays(*(np.arange(math.prod(s)).reshape(s) for s in (left, right)))
+    return indices[0].shape, np.stack(indices, -1).reshape(-1, 2)
+
+
+class CompiledLogDensity(torch.autograd.Function):
+    """``log_density``, without copying whatever is shared across the batch."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, phi: Tensor, predictors: Tensor, scales: Tensor, rows: Tensor, layout: Layout
+    ) -> Tensor:
+        p, m = phi.shape[-3:-1]
+        batch, pairs = _pair_up(phi.shape[:-3], rows.shape[:-2])
+        coefs = np.concatenate(
+            [as_array(predictors).reshape(-1, p, p, m, m), as_array(phi).reshape(-1, 1, p, m, m)], 1
+        )
+        arrays = (
+            coefs,
+            as_array(scales).reshape(-1, p + 1, m, m),
+            as_array(rows).reshape(-1, *rows.shape[-2:]),
+        )
+        ctx.save_for_backward(phi, predictors, scales, rows)
+        ctx.arrays, ctx.layout, ctx.pairs = arrays, layout, pairs
+        out, scratch = np.empty(len(pairs)), likelihood.allocate_scratch(m)
+        # With zero weights no adjoint is written, so the inputs can stand in for them.
+        weights = np.zeros(len(pairs))
+        likelihood.log_likelihood(*arrays, *layout, pairs, weights, out, *arrays, scratch)
+        return as_tensor(out, batch, rows.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = ctx.saved_tensors
+        if needs_replay([grad]):
+            twin = functools.partial(log_density, layout=ctx.layout)
+            return *replay(lambda *x: [twin(*x)], inputs, [grad]), None
+        coefs, scales, rows = ctx.arrays
+        with_rows = ctx.needs_input_grad[3]
+        coefs_bar, scales_bar = np.zeros(coefs.shape), np.zeros(scales.shape)
+        rows_bar = np.zeros((len(rows), rows.shape[1] * with_rows, rows.shape[2]))
+        likelihood.log_likelihood(
+            *ctx.arrays,
+            *ctx.layout,
+            ctx.pairs,
+            as_array(grad).reshape(-1),
+            np.empty(len(ctx.pairs)),
+            coefs_bar,
+            scales_bar,
+            rows_bar,
+            likelihood.allocate_scratch(rows.shape[2]),
+        )
+        bars = coefs_bar[:, -1], coefs_bar[:, :-1], scales_bar, rows_bar
+        found = zip(bars, inputs, ctx.needs_input_grad, strict=False)
+        return *(as_tensor(g, x.shape, x.dtype) if needed else None for g, x, needed in found), None

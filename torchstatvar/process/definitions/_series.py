@@ -1,0 +1,41 @@
+"""Shapes of series, and the one-step prediction errors that several functions share."""
+
+import torch
+from torch import Tensor
+
+from ..._checks import broadcast_batches, check_tensor
+from ...maps import Dynamics, check_dynamics, side_by_side
+
+
+def check_series(name: str, y: Tensor, dyn: Dynamics) -> torch.Size:
+    """The batch shape of ``dyn`` and a ``(..., time, m)`` series together."""
+    check_dynamics(dyn)
+    check_tensor(name, y)
+    if y.dim() < 2 or y.shape[-1] != dyn.dim:
+        raise ValueError(
+            f"{name} must have shape (..., time, {dyn.dim}) to match the dynamics, "
+            f"not {tuple(y.shape)}."
+        )
+    if y.device != dyn.phi.device:
+        raise ValueError(f"{name} is on {y.device}, but the dynamics are on {dyn.phi.device}.")
+    return broadcast_batches(**{name: y.shape[:-2], "dyn": dyn.batch_shape})
+
+
+def lagged(y: Tensor, lags: int) -> Tensor:
+    """Row t holds ``y[t-1], ..., y[t-lags]`` side by side, with zeros before the series starts."""
+    padded = torch.nn.functional.pad(y, (0, 0, lags, 0))
+    return torch.cat([padded[..., lags - i : -i, :] for i in range(1, lags + 1)], -1)
+
+
+def whiten_start(predictors: Tensor, scales: Tensor, y: Tensor) -> Tensor:
+    """The standardised errors of up to p first rows, each predicted from those before it."""
+    n = y.shape[-2]
+    past = lagged(y, predictors.shape[-3])
+    error = y[..., None] - side_by_side(predictors[..., :n, :, :, :]) @ past[..., None]
+    return torch.linalg.solve_triangular(scales[..., :n, :, :], error, upper=False)[..., 0]
+
+
+def whiten_rest(phi: Tensor, scales: Tensor, y: Tensor, past: Tensor) -> Tensor:
+    """The standardised errors of rows ``y``, whose p lags stand side by side in ``past``."""
+    error = y - past @ side_by_side(phi).mT
+    return torch.linalg.solve_triangular(scales[..., -1, :, :].mT, error, upper=True, left=False)

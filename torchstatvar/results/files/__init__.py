@@ -1,0 +1,3 @@
+"""Fits on disk."""
+
+from ._storage import load, save, to_datatree
