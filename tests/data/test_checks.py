@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from torchstatvar.data import DataWarning, example_table, read_table
 from torchstatvar.data._checks import check_fittable
-from torchstatvar.data._frames import as_table
+from torchstatvar.data._frames import as_frame
 
 pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
 
@@ -16,7 +16,7 @@ def noise(rows=60, series=4):
 
 
 def check(values, lags=2, **options):
-    check_fittable(as_table(values), lags=lags, **options)
+    check_fittable(as_frame(values), lags=lags, **options)
 
 
 def is_flagged(series):

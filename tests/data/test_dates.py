@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_index_equal
 
 from torchstatvar.data import DataWarning
-from torchstatvar.data._frames import as_table
+from torchstatvar.data._frames import as_frame
 from torchstatvar.data.time._dates import future_index
 from torchstatvar.data.time._index_codec import decode_index, encode_index
 
@@ -19,7 +19,7 @@ def dated(dates, name="date"):
 
 
 def canonical(index):
-    return as_table(pd.Series(np.arange(len(index)), index=index)).index
+    return as_frame(pd.Series(np.arange(len(index)), index=index)).index
 
 
 SPELLINGS = {

@@ -6,7 +6,7 @@ import xarray as xr
 from pandas.testing import assert_frame_equal
 
 from torchstatvar.data import DataWarning, example_table
-from torchstatvar.data._frames import as_table
+from torchstatvar.data._frames import as_frame
 
 pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
 
@@ -31,18 +31,18 @@ TABLE = example_table().iloc[:6]
 )
 def test_every_container_gives_one_table(data):
     assert_frame_equal(
-        as_table(data), pd.DataFrame(VALUES, columns=["y1", "y2"]), check_names=False
+        as_frame(data), pd.DataFrame(VALUES, columns=["y1", "y2"]), check_names=False
     )
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 def test_a_cuda_tensor():
-    assert_frame_equal(as_table(torch.tensor(VALUES, device="cuda")), as_table(VALUES))
+    assert_frame_equal(as_frame(torch.tensor(VALUES, device="cuda")), as_frame(VALUES))
 
 
 def test_one_dimension_is_one_series():
-    assert as_table(torch.arange(3)).to_dict("list") == {"y1": [0, 1, 2]}
-    assert_frame_equal(as_table(TABLE["inflation"]), TABLE[["inflation"]])
+    assert as_frame(torch.arange(3)).to_dict("list") == {"y1": [0, 1, 2]}
+    assert_frame_equal(as_frame(TABLE["inflation"]), TABLE[["inflation"]])
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_one_dimension_is_one_series():
     ],
 )
 def test_dates_wherever_they_are(data):
-    assert_frame_equal(as_table(data), TABLE, check_names=False)
+    assert_frame_equal(as_frame(data), TABLE, check_names=False)
 
 
 def test_the_input_is_untouched_and_attrs_are_kept():
@@ -71,29 +71,29 @@ def test_the_input_is_untouched_and_attrs_are_kept():
     data.attrs["source"] = "mine"
     before = data.copy()
     with pytest.warns(DataWarning) as caught:
-        table = as_table(data)
+        table = as_frame(data)
     assert len(caught) == 2
     assert table.attrs == {"source": "mine"}
     np.testing.assert_array_equal(table.isna().all(axis=1), [0, 0, 1, 0, 0])
     table.iloc[:] = 0
     assert_frame_equal(data, before)
     array = np.ones((3, 1))
-    assert not np.shares_memory(as_table(array).to_numpy(), array)
+    assert not np.shares_memory(as_frame(array).to_numpy(), array)
 
 
 def test_a_single_new_row_takes_the_frequency_of_the_old_ones():
-    assert_frame_equal(as_table(TABLE.to_timestamp().tail(1), like=TABLE.index), TABLE.tail(1))
+    assert_frame_equal(as_frame(TABLE.to_timestamp().tail(1), like=TABLE.index), TABLE.tail(1))
     assert_frame_equal(
-        as_table(TABLE.tail(1).to_timestamp().to_period("M"), like=TABLE.index), TABLE.tail(1)
+        as_frame(TABLE.tail(1).to_timestamp().to_period("M"), like=TABLE.index), TABLE.tail(1)
     )
 
 
 def test_row_numbers():
     data = pd.DataFrame({"t": np.arange(9.0), "y": np.arange(9.0) ** 2})
-    assert_frame_equal(as_table(data.iloc[4:]), data.iloc[4:])
-    assert list(as_table(pd.concat([data, data])).index) == list(range(18))
+    assert_frame_equal(as_frame(data.iloc[4:]), data.iloc[4:])
+    assert list(as_frame(pd.concat([data, data])).index) == list(range(18))
     with pytest.warns(DataWarning, match="jump from 2 to 4"):
-        assert len(as_table(data.drop(3))) == 8
+        assert len(as_frame(data.drop(3))) == 8
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_row_numbers():
 )
 def test_faults(data, message):
     with pytest.raises(ValueError, match=message):
-        as_table(data, name="test")
+        as_frame(data, name="test")
 
 
 def test_the_example_is_what_statsmodels_has():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchstatvar.data._frames import as_table
+from torchstatvar.data._frames import as_frame
 from torchstatvar.data._transforms import to_levels
 
 LEVELS = pd.DataFrame(
@@ -45,7 +45,7 @@ def test_a_log_needs_positive_values(read):
 def test_the_held_out_rows_return_to_their_levels(read, rows, columns, dated):
     table = read(FRED_MD) if dated else read(LEVELS.to_csv(index=False), log=True, diff=2)
     paths = np.broadcast_to(table[columns].iloc[-4:], (2, 3, 4, len(columns)))
-    levels = to_levels(as_table(table.iloc[rows][columns]), paths)
+    levels = to_levels(as_frame(table.iloc[rows][columns]), paths)
     assert_allclose(levels, np.broadcast_to(LEVELS[columns].iloc[-4:], paths.shape), rtol=1e-12)
 
 

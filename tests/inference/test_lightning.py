@@ -91,7 +91,7 @@ def test_a_ragged_panel_is_cut_so_that_every_row_counts_once():
     [
         ({"series": []}, "is empty"),
         ({"series": [simulated(5, 2), simulated(5, 3)]}, "same columns"),
-        ({"covariates": simulated(9)}, r"covariates have \[9\] rows"),
+        ({"covariates": simulated(9)}, "covariates has no value of 's0' for 2002Q2"),
         ({"overlap": 2}, "give a window"),
         ({"batch_size": 0}, "batch_size"),
         ({"validation": simulated(5, 3)}, "same columns"),

@@ -13,7 +13,7 @@ _SPARE_ROWS = 3  # a relation needs this many more rows than it has coefficients
 
 
 def check_fittable(table: pd.DataFrame, *, lags: int, allow_wide: bool = False) -> None:
-    """Refuse a table from ``as_table`` that cannot be fitted, and warn of trends.
+    """Refuse a table from ``as_frame`` that cannot be fitted, and warn of trends.
 
     ``allow_wide`` is for large panels, which often repeat a series: it turns collinearity, and
     having no more rows than series, into warnings. No check depends on scale or location.

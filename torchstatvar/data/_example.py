@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from ._frames import as_table
+from ._frames import as_frame
 
 
 def example_table() -> pd.DataFrame:
@@ -22,4 +22,4 @@ def example_table() -> pd.DataFrame:
     2009Q3         2.74       3.56           0.12
     """
     with files(__package__).joinpath("us_macro.csv").open("rb") as file:
-        return as_table(pd.read_csv(file))
+        return as_frame(pd.read_csv(file))

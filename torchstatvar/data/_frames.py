@@ -1,4 +1,4 @@
-"""Whatever a user passes as data, in the one form that the rest of the package takes."""
+"""One table that a user passes, as a DataFrame of numbers with its names and its dates."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._arrays import in_order, is_data_array, is_numbered, plain
 from ._messages import Source, quote, warn
 from ._numbers import to_numbers
 from .time import (
@@ -20,7 +21,9 @@ from .time import (
 )
 
 
-def as_table(data: Any, *, name: str = "data", like: pd.Index | None = None) -> pd.DataFrame:
+def as_frame(
+    data: Any, *, name: str = "data", like: pd.Index | None = None, stem: str = "y"
+) -> pd.DataFrame:
     """``data`` as a new float64 table: one row a period, oldest first, and one column a series.
 
     Args:
@@ -29,27 +32,29 @@ def as_table(data: Any, *, name: str = "data", like: pd.Index | None = None) -> 
         name: What to call the data in messages.
         like: The index of the table that these rows go with. Dates take its frequency, which
             one or two rows cannot show by themselves.
+        stem: Unnamed columns are called by this and their position.
 
     Returns:
         A table with text column names and the ``attrs`` of ``data``. Its index holds periods for
         monthly, quarterly and yearly dates, timestamps for other dates, and otherwise integers.
 
-    >>> as_table([[1, 2], [3, 4]])
+    >>> as_frame([[1, 2], [3, 4]])
         y1   y2
     0  1.0  2.0
     1  3.0  4.0
     """
     source = Source(name)
-    frame = _as_frame(data, name)
+    if _is_bare(data):  # a stack has thousands of these, with no labels to read
+        return pd.DataFrame(data, columns=_stand_ins(stem, data.shape[1]), copy=True)
+    frame = _to_pandas(data, name)
     if frame.empty:
         raise ValueError(f"{name} is empty: it has shape {frame.shape}.")
-    numbered = frame.columns.dtype.kind in "iu" and list(frame) == list(range(frame.shape[1]))
-    frame = frame.set_axis([""] * frame.shape[1] if numbered else clean_names(frame), axis=1)
+    frame = _with_clean_names(frame)
     index = dates_of_index(frame.index, source)
     if index is None and (found := find_time_columns(frame, source)):
         index = time_index(frame.iloc[:, found], source).rename(frame.columns[found[0]] or None)
         frame = without_columns(frame, found, source)
-    frame = name_series(frame, source)
+    frame = name_series(frame, source, stem)
     table = pd.DataFrame(to_numbers(frame, source), columns=frame.columns)
     if index is None:
         table.index = _row_numbers(frame.index, name)
@@ -91,16 +96,27 @@ def without_columns(frame: pd.DataFrame, positions: list[int], source: Source) -
     return frame.iloc[:, [at for at in range(frame.shape[1]) if at not in positions]]
 
 
-def name_series(frame: pd.DataFrame, source: Source) -> pd.DataFrame:
+def name_series(frame: pd.DataFrame, source: Source, stem: str = "y") -> pd.DataFrame:
     """Call unnamed columns y1, y2, ... by their position, and refuse a name that comes twice."""
     names: dict[str, int] = {}
     for at, given in enumerate(frame.columns, start=1):
-        if names.setdefault(name := given or f"y{at}", at) != at:
+        if names.setdefault(name := given or f"{stem}{at}", at) != at:
             raise ValueError(
                 f"{source.name} has the column {quote(name)} twice, as series {names[name]} and "
                 f"{at}. Rename or remove one."
             )
     return frame.set_axis(list(names), axis=1)
+
+
+def name_columns(frame: pd.DataFrame, source: Source, stem: str) -> pd.DataFrame:
+    """``frame`` with a clean and distinct name for each column; none is taken for dates."""
+    return name_series(_with_clean_names(frame), source, stem)
+
+
+def is_unnamed(columns: Iterable[str]) -> bool:
+    """Whether these are just the names that stand in where the user gave none."""
+    names = list(columns)
+    return any(names == _stand_ins(stem, len(names)) for stem in "xy")
 
 
 def dates_of_index(index: pd.Index, source: Source) -> pd.Index | None:
@@ -126,6 +142,22 @@ def dates_of_index(index: pd.Index, source: Source) -> pd.Index | None:
             return None
     dates = time_index(pd.DataFrame({name or "index": index}), source).rename(name)
     return index.rename(name) if dates.dtype == index.dtype and dates.equals(index) else dates
+
+
+def _is_bare(data: Any) -> bool:
+    """Whether ``data`` is an array that holds just what a table does."""
+    if type(data) is not np.ndarray or data.ndim != 2 or data.dtype != np.float64:
+        return False
+    return data.size > 0 and not np.isinf(data).any()
+
+
+def _stand_ins(stem: str, count: int) -> list[str]:
+    return [f"{stem}{i + 1}" for i in range(count)]
+
+
+def _with_clean_names(frame: pd.DataFrame) -> pd.DataFrame:
+    names = [""] * frame.shape[1] if is_numbered(frame.columns) else clean_names(frame)
+    return frame.set_axis(names, axis=1)
 
 
 def _at_frequency(index: pd.Index, like: pd.PeriodIndex) -> pd.Index:
@@ -164,9 +196,10 @@ def _row_numbers(index: pd.Index, name: str) -> pd.Index:
     return pd.Index(numbers, name=title)
 
 
-def _as_frame(data: Any, name: str) -> pd.DataFrame:
+def _to_pandas(data: Any, name: str) -> pd.DataFrame:
     if isinstance(data, str | bytes | os.PathLike):
         raise ValueError(f"{name} is a path or text, not a table. Read a file with read_table.")
+    data = in_order(data) if is_data_array(data) else data
     if hasattr(data, "to_pandas") and getattr(data, "ndim", 2) in (1, 2):  # xarray, Polars, Arrow
         data = data.to_pandas()
     if isinstance(data, pd.DataFrame):
@@ -175,21 +208,11 @@ def _as_frame(data: Any, name: str) -> pd.DataFrame:
         return data.to_frame()
     try:
         if isinstance(data, Mapping):
-            return pd.DataFrame({key: _off_device(value) for key, value in data.items()})
-        array = np.asanyarray(_off_device(data))
+            return pd.DataFrame({key: plain(value) for key, value in data.items()})
+        array = np.asanyarray(plain(data))
     except ValueError as error:
         raise ValueError(f"{name} is not a table with rows of one length: {error}") from error
     if array.ndim not in (1, 2):
         found = f"has shape {array.shape}" if array.ndim else f"is of type {type(data).__name__}"
         raise ValueError(f"{name} must be a table of shape (time, series), but {found}.")
     return pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False))
-
-
-def _off_device(data: Any) -> Any:
-    """Tensors as arrays, without importing torch."""
-    if hasattr(data, "detach"):
-        tensor = data.detach().cpu()
-        return (tensor if tensor.is_complex() else tensor.double()).numpy()
-    if isinstance(data, list | tuple) and data and hasattr(data[0], "detach"):
-        return [_off_device(row) for row in data]
-    return data

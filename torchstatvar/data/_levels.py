@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ._messages import listing
 from ._transforms import ATTRS_KEY, Transform, read_transforms, to_levels
 
 
@@ -67,6 +68,16 @@ def transforms_of(table: pd.DataFrame) -> dict[str, Transform]:
         return {}
     series = read_transforms(table.attrs[ATTRS_KEY])[3]
     return {name: how for name, (how, _) in series.items() if name in table}
+
+
+def check_same_units(first: pd.DataFrame, other: pd.DataFrame, name: str) -> None:
+    """Refuse two tables that ``read_table`` gave different logs or differences."""
+    known, taken = transforms_of(first), transforms_of(other)
+    if known and taken and (differ := [x for x in first if known.get(x) != taken.get(x)]):
+        raise ValueError(
+            f"{name} was read with other logs or differences of {listing(differ)} than the table "
+            "that it goes with. Read both in the same way."
+        )
 
 
 def _is_intact(table: pd.DataFrame) -> bool:

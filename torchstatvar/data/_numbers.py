@@ -79,7 +79,7 @@ def to_numbers(
     if np.isinf(values).any():
         row, at = np.argwhere(np.isinf(values))[0]
         raise ValueError(
-            f"{source.cell(row, columns[at].name)}: the value is infinite. "
+            f"{source.cell(row, columns[at].name)}: the value is infinite, but must be finite. "
             "Correct it, or mark it as missing."
         )
     if percentages := [column.name for column in columns if column.unit == "%"]:

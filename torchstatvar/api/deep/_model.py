@@ -1,15 +1,19 @@
 """The deep state-space model as users meet it: trained on, and answering in, labelled data."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Callable, Iterator
+from types import MappingProxyType
+from typing import Any
 
+import pandas as pd
 import pyro
 import torch
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
 from ..._checks import check_count, check_finite
+from ...data import Table, TableNames, make_table
 from ...maps import Dynamics, map_fields
 from ...models.deep import (
     Batch,
@@ -21,9 +25,7 @@ from ...models.deep import (
     isolated,
     train,
 )
-
-if TYPE_CHECKING:
-    from ._tables import Series
+from ._tables import decode_names, encode_names, forecasts, labelled, tensors
 
 _CHUNK = 2**21  # cells that are decoded at once
 
@@ -39,7 +41,8 @@ class DeepStateSpace(DeepCore):
 
     ``model`` and ``guide`` take tensors. The other methods take as ``data`` a table, a
     ``(sequence, time, series)`` array, or a list or dict of tables of any lengths, and answer in
-    kind. NaN means "not observed". The parameters never enter Pyro's global store.
+    kind. NaN means "not observed". Columns are matched by name, covariates by date, and members by
+    key; the state dict holds the names. The parameters never enter Pyro's global store.
 
     Args:
         series: the number of observed series.
@@ -68,7 +71,22 @@ class DeepStateSpace(DeepCore):
     (100, 8)
     """
 
-    _names: Mapping[str, list[str]] = {}
+    _names: TableNames = MappingProxyType({})
+
+    @property
+    def column_names(self) -> TableNames:
+        """The columns of "data", "covariates" and "context", in the order of its tensors."""
+        return self._names
+
+    def get_extra_state(self) -> Tensor:
+        return encode_names(self._names)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._names = decode_names(state) or dict(self._names)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        nameless = {prefix + "_extra_state": encode_names({})}  # as the first release wrote them
+        super()._load_from_state_dict(nameless | state, prefix, *args)
 
     def initialize(self, data: Any, covariates: Any = None, context: Any = None) -> None:
         """Measure the data's units, and start the default model at its principal components.
@@ -78,7 +96,7 @@ class DeepStateSpace(DeepCore):
         batch, names = self._batch(data, covariates, context)
         if (empty := batch.y.isnan().flatten(0, 1).all(0)).any():
             at = int(empty.nonzero()[0])
-            name = repr(names["data"][at]) if "data" in names else at
+            name = repr(names["data"][at])
             raise ValueError(f"The series {name} has no observed value, so it cannot be learned.")
         initialize(self, batch)
         self._names = names
@@ -152,6 +170,7 @@ class DeepStateSpace(DeepCore):
         own = self.latent.network is not None
         if own and data is None:
             raise ValueError("Each sequence has its own dynamics, so pass the data.")
+        self._warn_if_untrained(stacklevel=3)
         shape = [samples or 1, 1]
         with isolated(self, seed, training=False), pyro.plate("draws", shape[0], dim=-2):
             shared = self.latent.guide()
@@ -179,8 +198,8 @@ class DeepStateSpace(DeepCore):
         ``covariates`` must cover the data and those rows. The ``mean`` is that of the paths.
         """
 
-        def answer(table: "Series", batch: Batch) -> Any:
-            return table.forecasts(self._draw(batch, samples, slice(-steps, None)))
+        def answer(table: Table, batch: Batch) -> Any:
+            return forecasts(table, self._draw(batch, samples, slice(-steps, None)))
 
         check_count("steps", steps)
         return self._each(answer, data, covariates, context, seed, steps)
@@ -196,10 +215,10 @@ class DeepStateSpace(DeepCore):
     ) -> Any:
         """Copies of ``data`` with joint draws in its gaps: a DataArray (sample, time, series)."""
 
-        def answer(table: "Series", batch: Batch) -> Any:
-            draws, given = self._draw(batch, samples, slice(None)), table.y.to(batch.y.device)
-            filled = torch.where(given.isnan(), draws, given)
-            return table.label(filled, table.columns)
+        def answer(table: Table, batch: Batch) -> Any:
+            draws, given = self._draw(batch, samples, slice(None)), tensors(table)[0]
+            filled = torch.where(given.isnan(), draws.cpu(), given)
+            return labelled(table, filled, table.series[0].columns.rename("series"))
 
         return self._each(answer, data, covariates, context, seed)
 
@@ -213,11 +232,10 @@ class DeepStateSpace(DeepCore):
         seed: int | None = 0,
     ) -> Any:
         """Draws of the hidden path behind ``data``: a DataArray (sample, time, state)."""
-        import pandas as pd
 
-        def answer(table: "Series", batch: Batch) -> Any:
+        def answer(table: Table, batch: Batch) -> Any:
             paths = torch.cat(list(self._paths(batch, samples)))
-            return table.label(paths, pd.RangeIndex(self.dim, name="state"))
+            return labelled(table, paths, pd.RangeIndex(self.dim, name="state"))
 
         return self._each(answer, data, covariates, context, seed)
 
@@ -240,49 +258,50 @@ class DeepStateSpace(DeepCore):
             draws.append(self.observations(output).sample()[:, :, after])
         return torch.cat(draws)
 
-    def _on_device(self, table: "Series") -> Batch:
-        device = self.initialized.device
-        y, *extras = (x if x is None else x.to(device) for x in table[:3])
+    def _on_device(self, table: Table, ahead: int = 0) -> Batch:
+        like = self.context_units.centre
+        y, *extras = (x if x is None else x.to(like) for x in tensors(table, ahead))
         return self._checked(y, *extras)  # type: ignore[arg-type]
 
-    def _batch(self, *arguments: Any) -> tuple[Batch, dict[str, list[str]]]:
+    def _batch(self, data: Any, covariates: Any, context: Any) -> tuple[Batch, TableNames]:
         """The data, covariates and context as one padded batch, and the names of their columns."""
-        from ._tables import is_panel, read, split_panel, stack
-
-        members = split_panel(*arguments).values() if is_panel(arguments[0]) else [arguments]
-        names = dict(self._names)
-        tables = [read(y, known, context, names) for y, known, context in members]
-        parts = [self._on_device(table) for table in tables]
+        table = make_table(data, covariates, context, like=self._names)
         if not self.initialized:
-            rows = torch.cat([table.y.flatten(0, -2) for table in tables])
-            check_resolution(rows, parts[0].y.dtype)
-        return Batch(*stack(parts)), names
+            check_resolution(tensors(table)[0].flatten(0, 1), self.context_units.centre.dtype)
+        return self._on_device(table), {**self._names, **table.names}
 
     def _each(
         self,
-        answer: Callable[["Series", Batch], Any],
+        answer: Callable[[Table, Batch], Any],
         data: Any,
         covariates: Any,
         context: Any,
         seed: int | None,
-        steps: int = 0,
+        ahead: int = 0,
     ) -> Any:
-        """``answer`` for a table or stack, or for each member of a panel."""
-        from ._tables import is_panel, read, split_panel
+        """``answer`` for a table or stack, or for each member of a list or dict."""
 
-        def one(y: Any, known: Any, features: Any) -> Any:
-            table = read(y, known, features, dict(self._names), steps)
-            if table.covariates is not None:
-                check_finite("covariates", table.covariates)
-            return answer(table, self._on_device(table))
+        def one(part: Table) -> Any:
+            for known in part.covariates or ():  # even beside empty rows, which are drawn too
+                check_finite("covariates", torch.tensor(known.to_numpy(), device="cpu"))
+            return answer(part, self._on_device(part, ahead))
 
+        table = make_table(data, covariates, context, like=self._names, ahead=ahead)
+        self._warn_if_untrained(stacklevel=4)
         with isolated(self, seed, training=False):
-            if not is_panel(data):
-                return one(data, covariates, context)
-            found = {
-                key: one(*part) for key, part in split_panel(data, covariates, context).items()
-            }
-        return found if isinstance(data, Mapping) else list(found.values())
+            if table.form in ("table", "stack"):
+                return one(table)
+            return table.in_kind([one(table.member(at)) for at in range(len(table.series))])
+
+    def _warn_if_untrained(self, *, stacklevel: int) -> None:
+        """The dynamics are built at exactly zero, so any optimiser at all leaves its mark there."""
+        dynamics = [self.latent.a] if self.latent.prior is None else self.latent.locs
+        if not (self.initialized or any(x.any() for x in dynamics)):
+            warnings.warn(
+                "The model has not been trained, so its answers come from random weights and "
+                "ignore the data's units. Call fit, or load a state dict, first.",
+                stacklevel=stacklevel,
+            )
 
 
 def _chunks(samples: int, batch: Batch) -> list[int]:

@@ -90,6 +90,18 @@ def future_index(index: pd.Index, steps: int) -> pd.Index:
     return pd.RangeIndex(1, steps + 1, name="step")
 
 
+def is_dated(index: pd.Index) -> bool:
+    return isinstance(index, pd.PeriodIndex | pd.DatetimeIndex)
+
+
+def extend_index(index: pd.Index, steps: int) -> pd.Index:
+    """``index`` and ``steps`` more labels; row numbers throughout, if its dates are irregular."""
+    future = future_index(index, steps) if steps else index[:0]
+    if is_dated(index) and not is_dated(future):
+        return pd.RangeIndex(len(index) + steps)
+    return index.append(future)
+
+
 def label(value: object) -> str:
     """A row's label as people write it: a date without its midnight."""
     return str(value).removesuffix(" 00:00:00")

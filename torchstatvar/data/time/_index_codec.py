@@ -9,7 +9,7 @@ import pandas as pd
 
 
 def encode_index(index: pd.Index) -> str:
-    """The index of a table from ``as_table`` as JSON; :func:`decode_index` is its inverse.
+    """The index of a table from ``as_frame`` as JSON; :func:`decode_index` is its inverse.
 
     >>> decode_index(encode_index(pd.period_range("1959Q3", periods=2, freq="Q")))
     PeriodIndex(['1959Q3', '1959Q4'], dtype='period[Q-DEC]')

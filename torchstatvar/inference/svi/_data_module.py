@@ -1,7 +1,6 @@
 """Time series as minibatches that stand for all of them, on one rank or many."""
 
 import math
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_count
+from ...data import Table, make_table
 
 
 class SeriesDataModule(lightning.LightningDataModule):
@@ -25,9 +25,13 @@ class SeriesDataModule(lightning.LightningDataModule):
     memory is at most ``overlap`` rows can be exact instead: each window is then preceded by that
     many earlier rows, and the model, called with ``overlap=``, conditions on them.
 
+    Columns are matched by name: with those of the first table, or of a deep model that has been
+    fitted. ``trainer.test`` takes the validation series if there are any, and else ``series``;
+    ``trainer.predict`` takes ``series``. Both go through them once, in order.
+
     Args:
-        series: a file, table or ``(time, m)`` array; a list of them; or ``(n, time, m)``.
-        covariates: likewise, with the same rows.
+        series: a file, table or ``(time, m)`` array; a list or dict of them; or ``(n, time, m)``.
+        covariates: likewise, matched by member and by date. One table serves all members.
         window: the rows in a window. By default no series is cut.
         overlap: the rows to repeat before each window.
         batch_size: the sequences in a step, on each rank. By default, all.
@@ -67,29 +71,56 @@ class SeriesDataModule(lightning.LightningDataModule):
             raise ValueError("overlap is the number of rows that windows share: give a window.")
         self.window, self.overlap = window, overlap
         self.steps_per_epoch, self.seed = steps_per_epoch, seed
-        self.tables = _as_tables(series, "series", reading or {})
-        self.covariates = None if covariates is None else _as_tables(covariates, "covariates", {})
-        self._sequences = self._cut(self.tables, self.covariates)
-        self._count = len(self._sequences[0])
-        self.batch_size = min(batch_size or self._count, self._count)
+        reading = reading or {}
+        self.table = make_table(series, covariates, reading=reading, name="series")
+        self._validation: Table | None = None
         if validation is None:
             self.val_dataloader = None  # type: ignore[assignment]  # Lightning then skips the loop
+        elif (validation_covariates is None) != (covariates is None):
+            raise ValueError("Give validation_covariates exactly when you give covariates.")
         else:
-            if (validation_covariates is None) != (covariates is None):
-                raise ValueError("Give validation_covariates exactly when you give covariates.")
-            tables, known = _as_tables(validation, "validation", reading or {}), None
-            _check_columns([self.tables[0], *tables], "series and validation")
-            if validation_covariates is not None:
-                known = _as_tables(validation_covariates, "validation_covariates", {})
-            self._held_out = self._cut(tables, known)
+            self._validation = make_table(
+                validation,
+                validation_covariates,
+                like=self.table.names,
+                reading=reading,
+                name="validation",
+                covariates_name="validation_covariates",
+            )
+        self._sequences = self._cut(self.table)
+        self._count = len(self._sequences[0])
+        self.batch_size = min(batch_size or self._count, self._count)
         self._step = 0
 
-    def _cut(self, tables: list[pd.DataFrame], known: list[pd.DataFrame] | None) -> list[Tensor]:
-        lengths = [len(table) for table in tables]
-        if known is not None and (others := [len(table) for table in known]) != lengths:
-            raise ValueError(f"The covariates have {others} rows, but the series have {lengths}.")
-        width = min(self.window or max(lengths), max(lengths))
-        return [_windows(part, width, self.overlap) for part in (tables, known) if part is not None]
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """The series of each member."""
+        return self.table.series
+
+    @property
+    def covariates(self) -> list[pd.DataFrame] | None:
+        """The covariates of each member, on the rows of its series."""
+        return self.table.covariates
+
+    def _follow_model(self) -> None:
+        """Batches have no names, so their columns take the order that the model was fitted in."""
+        for part in self.trainer.lightning_module.modules() if self.trainer else ():
+            if names := getattr(part, "column_names", None):
+                table = self.table.like(names, name="series")
+                if table.names != self.table.names:
+                    self.table, self._sequences = table, self._cut(table)
+
+    def _cut(self, table: Table) -> list[Tensor]:
+        longest = max(map(len, table.series))
+        width = min(self.window or longest, longest)
+        parts = [part for part in (table.series, table.covariates) if part is not None]
+        return [_windows(part, width, self.overlap) for part in parts]
+
+    def _in_order(self, table: Table) -> "Batches":
+        self._follow_model()
+        sequences = self._cut(table.like(self.table.names))
+        starts = range(0, len(sequences[0]), self.batch_size)
+        return Batches([self._pack(sequences, slice(i, i + self.batch_size)) for i in starts])
 
     def _pack(self, sequences: list[Tensor], chosen: Any) -> dict[str, Any]:
         args = tuple(x[chosen] for x in sequences)
@@ -107,12 +138,17 @@ class SeriesDataModule(lightning.LightningDataModule):
         return self._pack(self._sequences, np.concatenate(orders)[at : at + size].tolist())
 
     def train_dataloader(self) -> "_Epoch":
+        self._follow_model()
         return _Epoch(self)
 
     def val_dataloader(self) -> Any:
-        held = self._held_out
-        starts = range(0, len(held[0]), self.batch_size)
-        return Batches([self._pack(held, slice(i, i + self.batch_size)) for i in starts])
+        return self.test_dataloader()
+
+    def test_dataloader(self) -> Any:
+        return self._in_order(self._validation or self.table)
+
+    def predict_dataloader(self) -> Any:
+        return self._in_order(self.table)
 
     def state_dict(self) -> dict[str, Any]:
         return {"step": self._step}
@@ -155,34 +191,6 @@ class _Epoch:
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.data.load_state_dict(state_dict)
-
-
-def _as_tables(given: Any, name: str, reading: dict[str, Any]) -> list[pd.DataFrame]:
-    from ...data import as_table, read_table
-
-    def is_file(x: Any) -> bool:
-        return isinstance(x, str | os.PathLike)
-
-    many = getattr(given, "ndim", 0) == 3 or (
-        isinstance(given, list | tuple) and all(is_file(x) or np.ndim(x) == 2 for x in given)
-    )
-    tables = [
-        read_table(x, **reading) if is_file(x) else as_table(x, name=name)
-        for x in (given if many else [given])
-    ]
-    if not tables:
-        raise ValueError(f"{name} is empty: give at least one table.")
-    _check_columns(tables, name)
-    return tables
-
-
-def _check_columns(tables: list[pd.DataFrame], name: str) -> None:
-    for table in tables:
-        if list(table) != list(tables[0]):
-            raise ValueError(
-                f"The tables of {name} must have the same columns, but one has {list(tables[0])} "
-                f"and another {list(table)}."
-            )
 
 
 def _windows(tables: list[pd.DataFrame], width: int, overlap: int) -> Tensor:

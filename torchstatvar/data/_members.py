@@ -1,0 +1,147 @@
+"""The members of a panel, in whatever form they come, and their covariates and context."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._arrays import in_order, is_data_array, is_numbered, plain
+from ._frames import name_columns
+from ._matching import match_columns, match_members
+from ._messages import Source
+from ._numbers import to_numbers
+
+Form = Literal["table", "list", "dict", "stack"]
+
+
+class Panel(NamedTuple):
+    """Input taken apart into its members, which have not been read yet."""
+
+    parts: list[Any]
+    form: Form
+    keys: pd.Index | None = None
+    axes: tuple[str, ...] = ()  # of a DataArray, as (member, time, column)
+
+    @property
+    def members(self) -> pd.Index | int:
+        """As :func:`match_members` takes them."""
+        return len(self.parts) if self.keys is None else self.keys
+
+
+def is_file(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def split(data: Any, axes: Sequence[str] = ()) -> Panel:
+    """The members of a list or dict of tables, or of a stack. Anything else is one table."""
+    if is_data_array(data):
+        data = in_order(data, axes)
+        if data.ndim == 3:
+            index, columns = (data.get_index(dim) for dim in data.dims[1:])
+            parts = [pd.DataFrame(x, index, columns) for x in data.to_numpy()]
+            return Panel(parts, "stack", data.indexes.get(data.dims[0]), tuple(map(str, data.dims)))
+    elif isinstance(data, Mapping):
+        if data and all(_depth(x) == 2 for x in data.values()):
+            return _keyed(data)
+    elif isinstance(data, list | tuple):
+        if all(_depth(x) == 2 for x in data):
+            return Panel(list(data), "list")
+    elif _depth(data) == 3:
+        return Panel(list(plain(data)), "stack")
+    return Panel([data], "table")
+
+
+def covariates_of(panel: Panel, covariates: Any, name: str) -> list[Any]:
+    """The covariates of each member. One table of them serves all."""
+    own, count = split(covariates, panel.axes), len(panel.parts)
+    if own.form == "table" and panel.form != "table":
+        # A single covariate may come as one vector for each member.
+        if _is_keyed_by(covariates, panel):
+            own = _keyed(covariates)
+        elif panel.form != "stack" and _is_vectors(covariates) and len(covariates) == count:
+            own = Panel(list(covariates), "list")
+    if own.form == "table":
+        return own.parts * count
+    return [own.parts[at] for at in _find(own, panel, name)]
+
+
+def context_of(panel: Panel, context: Any, name: str) -> pd.DataFrame:
+    """The context as numbers, one row a member. One row of it serves all, unless it has a key."""
+    count = len(panel.parts)
+    if is_data_array(context):
+        first = [dim for dim in (*panel.axes[:1], "sequence", "member") if dim in context.dims]
+        context = context.transpose(*first[:1], ...).to_pandas()
+    if isinstance(context, pd.Series) and _holds(context.index, panel):
+        context = context.to_frame()
+    if _is_keyed_by(context, panel):
+        own = _keyed(context)
+    elif isinstance(context, list | tuple) and context and _depth(context[0]):
+        own = Panel(list(context), "list")
+    else:
+        frame = _features(context, name)
+        has_keys = isinstance(context, pd.DataFrame) and (
+            not is_numbered(frame.index) or _holds(frame.index, panel)
+        )
+        if len(frame) == 1 and not (has_keys and panel.keys is not None):
+            return frame.iloc[[0] * count]
+        return frame.iloc[
+            match_members(frame.index if has_keys else len(frame), panel.members, name)
+        ]
+    rows = [_features(own.parts[at], name) for at in _find(own, panel, name)]
+    frame = pd.concat([match_columns(row, rows[0], name) for row in rows])
+    return frame.iloc[match_members(len(frame), count, name)]
+
+
+def _features(context: Any, name: str) -> pd.DataFrame:
+    """A table of features, or one row of them, with named columns."""
+    if isinstance(context, Mapping):
+        cells = {key: plain(x) for key, x in context.items()}
+        context = pd.DataFrame(cells if any(map(_depth, cells.values())) else [cells])
+    elif isinstance(context, pd.Series):
+        context = context.to_frame().T
+    elif not isinstance(context, pd.DataFrame):
+        if (values := np.atleast_2d(plain(context))).ndim > 2:
+            raise ValueError(f"{name} must have shape (sequence, feature), not {values.shape}.")
+        context = pd.DataFrame(values)
+    frame = name_columns(context, Source(name), stem="x")
+    return pd.DataFrame(to_numbers(frame, Source(name)), frame.index, frame.columns)
+
+
+def _keyed(parts: Mapping[Any, Any]) -> Panel:
+    keys = pd.Index(list(parts), dtype=object, tupleize_cols=False)
+    return Panel(list(parts.values()), "dict", keys)
+
+
+def _find(own: Panel, panel: Panel, name: str) -> list[int]:
+    """Beside members that have no keys, the keys of a dict are their positions."""
+    numbered = own.form == "dict" and panel.keys is None
+    return match_members(
+        own.members, pd.RangeIndex(len(panel.parts)) if numbered else panel.members, name
+    )
+
+
+def _holds(index: pd.Index, panel: Panel) -> bool:
+    return panel.keys is not None and bool(panel.keys.isin(index).all())
+
+
+def _is_keyed_by(extra: Any, panel: Panel) -> bool:
+    """Whether ``extra`` is a dict of members, and not one of columns."""
+    keys = range(len(panel.parts)) if panel.keys is None else panel.keys
+    return panel.form != "table" and isinstance(extra, Mapping) and any(x in extra for x in keys)
+
+
+def _is_vectors(data: Any) -> bool:
+    """Whether ``data`` has rows and no labels, so that its rows may be the members."""
+    labelled = is_file(data) or isinstance(data, Mapping) or is_data_array(data)
+    return _depth(data) > 1 and not (labelled or hasattr(data, "columns"))
+
+
+def _depth(data: Any) -> int:
+    """How many axes ``data`` has. A file or a dict is a table."""
+    if is_file(data) or isinstance(data, Mapping):
+        return 2
+    if isinstance(data, list | tuple):
+        return 1 + (_depth(data[0]) if data else 0)
+    return len(getattr(data, "shape", ()))

@@ -1,0 +1,205 @@
+"""The table: what every model is fitted to, and what all later input is matched with."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._arrays import in_order, is_data_array
+from ._covariates import align, align_later
+from ._frames import as_frame, is_unnamed
+from ._levels import check_same_units
+from ._matching import Names, match_columns, positions
+from ._members import Form, context_of, covariates_of, is_file, split
+from ._messages import listing, quote
+from ._regressors import check_complete
+from ._rows import join_rows
+from .reading import read_table
+from .time import label
+
+# The columns of the "data", "covariates" and "context", and a DataArray's "axes". It is plain
+# JSON, so that a model can keep it in place of the table that it was fitted to.
+TableNames = Mapping[str, Sequence[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Series, covariates and context, of one member or of many. :func:`make_table` makes it.
+
+    Attributes:
+        series: each member's float64 rows, oldest first, with NaN in the gaps. All have the same
+            columns in the same order, and their ``attrs`` record any logs and differences.
+        covariates: each member's, on the rows of its series and on any that lie ahead.
+        context: the members' constant features, one row each.
+        keys: of the members, if they came with any.
+        form: how the members came, so that answers can go back in kind.
+        axes: the names of a DataArray's axes, as (member, time, column).
+    """
+
+    series: list[pd.DataFrame]
+    covariates: list[pd.DataFrame] | None = None
+    context: pd.DataFrame | None = None
+    keys: pd.Index | None = None
+    form: Form = "table"
+    axes: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> dict[str, list[str]]:
+        """What :meth:`like` needs to match another table with this one."""
+        names = {"data": list(self.series[0]), "axes": list(self.axes)}
+        names["covariates"] = [] if self.covariates is None else list(self.covariates[0])
+        names["context"] = [] if self.context is None else list(self.context)
+        return {part: columns for part, columns in names.items() if columns}
+
+    def like(
+        self, names: TableNames, *, name: str = "data", covariates_name: str = "covariates"
+    ) -> "Table":
+        """This table with the columns of another, in that one's order."""
+        table = replace(self, series=_alike(self.series, names.get("data"), name))
+        if self.covariates is not None:
+            known = names.get("covariates")
+            table = replace(table, covariates=_alike(self.covariates, known, covariates_name))
+        if self.context is not None:
+            context = _alike([self.context], names.get("context"), "context")[0]
+            table = replace(table, context=context)
+        return table
+
+    def member(self, at: int) -> "Table":
+        """The member in position ``at``, as a table of its own."""
+        covariates = None if self.covariates is None else [self.covariates[at]]
+        context = None if self.context is None else self.context.iloc[[at]]
+        return Table([self.series[at]], covariates, context)
+
+    def in_kind(self, answers: list[Any]) -> Any:
+        """One answer for each member, as the members came: alone, in a dict, or in a list."""
+        if self.form == "dict" and self.keys is not None:
+            return dict(zip(self.keys, answers, strict=True))
+        return answers[0] if self.form == "table" else answers
+
+    def choose(self, names: Names, argument: str = "series") -> tuple[list[int], np.ndarray]:
+        """The positions of some of the series, and their labels; None means all."""
+        at = positions(self.series[0].columns, names, argument)
+        return at, np.array(self.series[0].columns[at], dtype=object)
+
+    # What follows is for a table of one member.
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The series of the only member."""
+        if len(self.series) > 1:
+            raise ValueError(
+                f"data must be one table of shape (time, series), but holds {len(self.series)}. "
+                "For a panel, use VARModule or DeepStateSpace."
+            )
+        return self.series[0]
+
+    def with_rows(self, rows: Any, name: str, *, revise: bool) -> pd.DataFrame:
+        """The series and then ``rows``, which, if ``revise``, may also replace some of them."""
+        return join_rows(self.frame, rows, name, revise=revise)
+
+    def regressors(self, index: pd.Index | None = None, exog: Any = None) -> pd.DataFrame:
+        """The covariates on ``index``, which begins with this table's rows; ``exog`` has the rest.
+
+        Without covariates the result has no columns.
+        """
+        known = len(self.frame)
+        index = self.frame.index if index is None else index
+        if self.covariates is None:
+            if exog is not None:
+                raise ValueError("exog was given, but the model was fitted without regressors.")
+            return pd.DataFrame(np.empty((len(index), 0)), index)
+        fitted = self.covariates[0]
+        if len(index) == known:
+            return fitted
+        if exog is None:
+            raise ValueError(
+                f"The model has the regressors {listing(fitted)}: pass exog (--exog), with their "
+                f"values for the {len(index) - known} rows after {label(fitted.index[-1])}."
+            )
+        check_complete(later := align_later(exog, fitted, index[known:], "exog"))
+        return pd.DataFrame(np.vstack([fitted, later]), index, fitted.columns)
+
+
+def make_table(
+    data: Any,
+    covariates: Any = None,
+    context: Any = None,
+    *,
+    like: TableNames | None = None,
+    ahead: int = 0,
+    reading: Mapping[str, Any] | None = None,
+    name: str = "data",
+    covariates_name: str = "covariates",
+) -> Table:
+    """The :class:`Table` of whatever a user passes. What has no labels is matched by position.
+
+    Args:
+        data: a DataFrame, Series, dict of columns, array, tensor or DataArray, ``(time, series)``;
+            a list or dict of those, of any lengths; or a ``(member, time, series)`` stack. NaN or
+            a mask marks a gap. A ``Table`` is only matched with ``like``.
+        covariates: likewise, matched with the data by member and by date. One table serves all.
+        context: ``(member, feature)``, or a list or dict of rows, matched by member.
+        like: the ``names`` of an earlier table, whose columns this one must have.
+        ahead: how many rows after the data the covariates must cover too.
+        reading: options of ``read_table`` for the series. Files are refused without it.
+        name: what to call the data in messages.
+        covariates_name: and the covariates.
+
+    >>> ann, bo = pd.DataFrame({"a": [1, 2], "b": [3, 4]}), pd.DataFrame({"b": [5], "a": [6]})
+    >>> table = make_table({"ann": ann, "bo": bo}, context={"bo": [50], "ann": [20]})
+    >>> table.series[1].to_numpy().tolist(), table.context["x1"].tolist()
+    ([[6.0, 5.0]], [20.0, 50.0])
+    """
+    like = like or {}
+    if isinstance(data, Table):
+        return data.like(like, name=name, covariates_name=covariates_name)
+    panel = split(data, like.get("axes", ()))
+    if not panel.parts:
+        raise ValueError(f"{name} is empty: give at least one table.")
+    keys = range(len(panel.parts)) if panel.keys is None else panel.keys
+    places = [""] if panel.form == "table" else [f"[{_key(key)}]" for key in keys]
+    given = [_labelled(x) for x in panel.parts]
+    series = [
+        read_table(x, **reading)
+        if reading is not None and is_file(x)
+        else as_frame(x, name=name + place)
+        for x, place in zip(given, places, strict=True)
+    ]
+    if covariates is not None:
+        parts = covariates_of(panel, covariates, covariates_name)
+        parts = [read_table(x) if reading is not None and is_file(x) else x for x in parts]
+        covariates = [
+            align(x, y.index, covariates_name + place, given=original, ahead=ahead)
+            for x, y, original, place in zip(parts, series, given, places, strict=True)
+        ]
+    if context is not None:
+        context = context_of(panel, context, "context").set_axis(keys)
+    table = Table(series, covariates, context, panel.keys, panel.form, panel.axes)
+    return table.like(like, name=name, covariates_name=covariates_name)
+
+
+def _alike(
+    frames: list[pd.DataFrame], known: Sequence[str] | None, name: str
+) -> list[pd.DataFrame]:
+    """``frames`` with the ``known`` columns; or, if none were named, with the first names given."""
+    first = next((x for x in frames if not is_unnamed(x)), frames[0])
+    if known is None or (is_unnamed(known) and first.shape[1] == len(known)):
+        known = known if known is not None and set(known) == set(first) else list(first)
+    found = []
+    for at, frame in enumerate(frames):
+        place = name if len(frames) == 1 else f"Table {at + 1} of {name}"
+        found.append(match_columns(frame, known, place))
+        check_same_units(found[0], found[-1], place)
+    return found
+
+
+def _labelled(data: Any) -> Any:
+    """A DataArray as pandas has it, with its rows in the order that they were given."""
+    is_flat = is_data_array(data) and data.ndim in (1, 2)
+    return in_order(data).to_pandas() if is_flat and in_order(data).ndim < 3 else data
+
+
+def _key(key: object) -> str:
+    return quote(key) if isinstance(key, str) else str(key)
