@@ -8,10 +8,14 @@ import pandas as pd
 import pytest
 
 import torchstatvar as tsv
+from torchstatvar.inference.guides._tuning import Tuning
 
 quiet = pytest.mark.filterwarnings(
     "ignore::torchstatvar.ConvergenceWarning", "ignore:::lightning", "ignore:.*LeafSpec"
 )
+
+# Every constant of the guides, as a later release might have it.
+RETUNED = Tuning(0.5, 0.1, 1, 2, 9, 1, 1, 3, 4)
 
 
 def simulated(rows=60, dim=2, seed=0):

@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch.distributions import constraints
 
+from tests.svi_cases import RETUNED
 from torchstatvar.distributions import InverseWishart
 from torchstatvar.distributions._constraints import LagMatrices, covariance
 from torchstatvar.inference._engine import isolated
@@ -32,7 +33,8 @@ def start(support, shape, role):
 @pytest.fixture(params=CASES)
 def guide(request, monkeypatch):
     """A guide whose every parameter has moved from its start."""
-    monkeypatch.setattr(_guide, "_MIN_COUPLED_SERIES", 1 if request.param == "coupled" else 99)
+    tuning = _guide.TUNING._replace(min_coupled_series=1 if request.param == "coupled" else 99)
+    monkeypatch.setattr(_guide, "TUNING", tuning)
     starts = {
         "omega": start(constraints.independent(constraints.positive, 1), (2,), "hyper"),
         "share": start(constraints.interval(torch.zeros(2), 2.0), (2,), "hyper"),
@@ -60,7 +62,7 @@ def draw_from(guide, noise, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(torch, "randn", take)
-        values, log_density = guide._draw(None, scored=True)
+        values, log_density = guide.rsample_with_log_prob()
     values["sigma"] = values["sigma"][tuple(torch.tril_indices(M, M))]
     return torch.cat([x.flatten() for x in values.values()]), log_density
 
@@ -83,17 +85,19 @@ def test_the_density_follows_from_the_jacobian(guide, monkeypatch):
 
 def test_rebasing_leaves_the_distribution_as_it_is(guide, monkeypatch):
     for name, x in guide.named_parameters():
-        if name.endswith(("after", "before", "turn")):  # these act through the frame's own axes
+        if name.endswith(("_slope", "root_weight")):  # these act through the frame's own axes
             x.data.zero_()
     noise = torch.randn(50)
     before = draw_from(guide, noise, monkeypatch)
-    guide._rebase()
+    guide.rebase()
     torch.testing.assert_close(draw_from(guide, noise, monkeypatch), before)
     assert not guide.factors[0].shift.any()
 
 
-def test_a_guide_is_rebuilt_from_plain_data(guide):
-    copy = rebuild_guide(json.loads(json.dumps(describe_guide(guide))), guide.state_dict())
+def test_a_guide_is_rebuilt_from_plain_data_whatever_the_constants_have_become(guide, monkeypatch):
+    record = json.dumps(describe_guide(guide))
+    monkeypatch.setattr(_guide, "TUNING", RETUNED)
+    copy = rebuild_guide(json.loads(record), guide.state_dict())
     first, second = (x.sample(generator=torch.Generator().manual_seed(1)) for x in (guide, copy))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
 
@@ -105,9 +109,9 @@ def test_an_unknown_support_is_not_described():
 
 def test_a_step_stays_on_its_device(guide):
     guide._supports["share"] = constraints.unit_interval  # a model's bounds are on its device
-    values, log_density = guide.to("meta")._draw(None, scored=True)
+    values, log_density = guide.to("meta").rsample_with_log_prob()
     (log_density + sum(x.sum() for x in values.values())).backward()
-    guide._rebase()
+    guide.rebase()
     assert all(x.grad.is_meta for x in guide.parameters())
 
 
@@ -118,11 +122,11 @@ def test_it_learns_a_conjugate_posterior():
     wishart = InverseWishart(60.0, 300 * rows)
     starts = {"a": start(constraints.real, (2, M, M), "matrices")}
     guide = Guide(starts | {"sigma": start(covariance, (6,), "covariance")}, "kronecker")
-    optimizer = torch.optim.Adam(guide._parameter_groups(0.1), 0.1, (0.8, 0.95))
+    optimizer = torch.optim.Adam(guide.parameter_groups(0.1), 0.1, (0.8, 0.95))
     schedule = torch.optim.lr_scheduler.MultiStepLR(optimizer, [600, 700], 0.2)
 
     def divergence():
-        values, log_density = guide._draw(None, scored=True)
+        values, log_density = guide.rsample_with_log_prob()
         wide = values["a"].transpose(0, 1).flatten()
         return log_density - normal.log_prob(wide) - wishart.log_prob(values["sigma"])
 
@@ -131,6 +135,6 @@ def test_it_learns_a_conjugate_posterior():
         divergence().backward()
         optimizer.step()
         schedule.step()
-        guide._rebase()
+        guide.rebase()
     # The best mean-field guide is 9 nats away.
     assert abs(torch.stack([divergence() for _ in range(100)]).mean()) < 0.2

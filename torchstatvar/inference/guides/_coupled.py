@@ -6,18 +6,17 @@ import torch
 from torch import Tensor
 
 from ...maps import eye_like, side_by_side, split_blocks
-from ._factors import SPREAD_RATE, zeros
+from ._factors import zeros
 from ._structured import Kronecker
-
-_TURN_RATE = 0.03  # the tilt is of norm sqrt(m), and turns the noise by a small fraction of that
+from ._tuning import Tuning
 
 
 class Coupled(Kronecker):
     """The Kronecker noise ``X_1 ... X_p``, passed through three triangular maps.
 
-    1. Each entry below the diagonal takes a share of its mirror image.
-    2. ``X_s`` becomes ``(I + u_s F) X_s (I + v_s F)``: the roots turn the noise too, not only the
-       mean of A.
+    1. Each entry below the diagonal takes a share of the one opposite.
+    2. ``X_s`` becomes ``(I + u_s F) X_s (I + v_s F)``: the roots act on the noise too, not only on
+       the mean of A.
     3. ``X_s`` gains ``G X_r' + X_r' H + L X_r`` from each later lag r, since the backward recursion
        works with P', and the root at lag s depends on the later A's.
 
@@ -26,38 +25,43 @@ class Coupled(Kronecker):
 
     later: Tensor
 
-    def __init__(self, loc: Tensor, scale: Tensor, roaming: Tensor, order: Tensor) -> None:
-        super().__init__(loc, scale, roaming, order)
+    def __init__(
+        self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning, order: Tensor
+    ) -> None:
+        super().__init__(loc, scale, is_hyper, tuning, order)
         m, p = len(order), order.shape[1] // len(order)
-        self.mirror, self.turn = zeros(loc, p, m, m), zeros(loc, 2, p, 1, 1)
-        self.ties = zeros(loc, 3, p * m, p * m)
+        self.transpose_weight, self.root_weight = zeros(loc, p, m, m), zeros(loc, 2, p, 1, 1)
+        self.lag_weights = zeros(loc, 3, p * m, p * m)
         later = torch.kron(loc.new_ones(p, p).triu(1), loc.new_ones(m, m))
-        self.register_buffer("later", later * (SPREAD_RATE / math.sqrt(m)), persistent=False)
+        self.register_buffer(
+            "later", later * (self.tuning.spread_rate / math.sqrt(m)), persistent=False
+        )
 
-    def _maps(self, tilt: Tensor | None, *, learn: bool) -> tuple[Tensor, Tensor, Tensor]:
-        own = self.mirror, self.turn, self.ties
-        mirror, turn, ties = own if learn else (x.detach() for x in own)
-        tilt = torch.zeros_like(mirror[0]) if tilt is None else tilt
-        turns = eye_like(tilt) + _TURN_RATE * turn * tilt
-        return SPREAD_RATE * mirror.tril(-1), turns, ties * self.later
+    def _maps(self, root_change: Tensor | None, *, learn: bool) -> tuple[Tensor, Tensor, Tensor]:
+        own = self.transpose_weight, self.root_weight, self.lag_weights
+        transpose_weight, root_weight, lag_weights = own if learn else (x.detach() for x in own)
+        root_change = torch.zeros_like(transpose_weight[0]) if root_change is None else root_change
+        sides = eye_like(root_change) + self.tuning.root_rate * root_weight * root_change
+        return self.tuning.spread_rate * transpose_weight.tril(-1), sides, lag_weights * self.later
 
-    def _mix(self, wide: Tensor, tilt: Tensor | None) -> Tensor:
-        mirror, turns, ties = self._maps(tilt, learn=True)
+    def _mix(self, wide: Tensor, root_change: Tensor | None) -> Tensor:
+        transpose_weight, sides, lag_weights = self._maps(root_change, learn=True)
         x = split_blocks(wide)
-        x = turns[0] @ (x + mirror * x.mT) @ turns[1]
-        return side_by_side(x + _from_later(ties, x))
+        x = sides[0] @ (x + transpose_weight * x.mT) @ sides[1]
+        return side_by_side(x + _from_later(lag_weights, x))
 
-    def _unmix(self, wide: Tensor, tilt: Tensor | None) -> tuple[Tensor, Tensor | float]:
-        mirror, turns, ties = self._maps(tilt, learn=False)
+    def _unmix(self, wide: Tensor, root_change: Tensor | None) -> tuple[Tensor, Tensor | float]:
+        transpose_weight, sides, lag_weights = self._maps(root_change, learn=False)
         x = mixed = split_blocks(wide)
         for _ in range(len(x) - 1):  # each pass puts one more lag right
-            x = mixed - _from_later(ties, x)
-        inverses = torch.linalg.inv_ex(turns).inverse
+            x = mixed - _from_later(lag_weights, x)
+        inverses = torch.linalg.inv_ex(sides).inverse
         x = inverses[0] @ x @ inverses[1]
-        log_det = len(wide) * torch.linalg.slogdet(turns).logabsdet.sum()
-        return side_by_side(x - mirror * x.mT), log_det
+        log_det = len(wide) * torch.linalg.slogdet(sides).logabsdet.sum()
+        return side_by_side(x - transpose_weight * x.mT), log_det
 
 
-def _from_later(ties: Tensor, x: Tensor) -> Tensor:
-    flipped, straight, other = (ties @ torch.stack([x.mT, x, x]).flatten(1, 2)).view(3, *x.shape)
+def _from_later(lag_weights: Tensor, x: Tensor) -> Tensor:
+    terms = lag_weights @ torch.stack([x.mT, x, x]).flatten(1, 2)
+    flipped, straight, other = terms.view(3, *x.shape)
     return flipped + straight + other.mT

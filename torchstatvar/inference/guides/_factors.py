@@ -10,15 +10,33 @@ without it the gradient's noise vanishes as the guide nears the posterior.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import LowRankMultivariateNormal
 
+from ._tuning import WHEN_ABSENT, Tuning
+
 Noise = Callable[..., Tensor]
 """From a shape to standard normal numbers."""
 
-SPREAD_RATE = 0.3  # spreads move more slowly than locations, as their gradients say less
+# The names that tensors have in files of format 1, and those that they have now.
+_RENAMED = {
+    "stretch": "log_scale",
+    "power": "step_power",
+    "roaming": "is_hyper",
+    "roam": "hyper_step",
+    "shear": "off_diagonal",
+    "swell": "log_lag_scale",
+    "rows": "row_factor",
+    "columns": "column_factor",
+    "after": "right_slope",
+    "before": "left_slope",
+    "mirror": "transpose_weight",
+    "turn": "root_weight",
+    "ties": "lag_weights",
+}
 
 
 def zeros(like: Tensor, *shape: int) -> nn.Parameter:
@@ -31,39 +49,60 @@ def standard_log_prob(x: Tensor) -> Tensor:
     return -(x.square().sum() + x.numel() * math.log(2 * math.pi)) / 2
 
 
-def unit_lower(free: Tensor) -> Tensor:
-    """A unit lower triangle, whose size as an operator is that of the entries of ``free``."""
-    eye = torch.eye(len(free), dtype=free.dtype, device=free.device)
-    return eye + free.tril(-1) * (SPREAD_RATE / math.sqrt(len(free)))
-
-
 def solve(lower: Tensor, x: Tensor, *, left: bool = True) -> Tensor:
     """``lower^-1 @ x``, or else ``x @ lower^-1``."""
     return torch.linalg.solve_triangular(lower, x, upper=False, left=left)
 
 
-class Diagonal(nn.Module):
+class Factor(nn.Module):
+    """What the factors share: their tuning, and the reading of older files.
+
+    An optimiser's state finds its parameters by position, so their order must never change.
+    """
+
+    def __init__(self, tuning: Tuning) -> None:
+        super().__init__()
+        self.tuning = tuning
+
+    def unit_lower(self, free: Tensor) -> Tensor:
+        """A unit lower triangle, whose size as an operator is that of the entries of ``free``."""
+        eye = torch.eye(len(free), dtype=free.dtype, device=free.device)
+        return eye + free.tril(-1) * (self.tuning.spread_rate / math.sqrt(len(free)))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for old, new in _RENAMED.items():
+            if prefix + old in state:
+                state[prefix + new] = state.pop(prefix + old)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for kind in ("_parameters", "_buffers"):
+            state[kind] = {_RENAMED.get(name, name): x for name, x in state[kind].items()}
+        super().__setstate__({"tuning": WHEN_ABSENT} | state)
+
+
+class Diagonal(Factor):
     """``z = loc + scale * noise``, for a vector z.
 
-    Hyperparameters are ``roaming``: they may end thousands of their sds from where they start, so
-    they step in units of the root of their sd.
+    Hyperparameters, which ``is_hyper`` marks, may end thousands of their sds from where they start,
+    so they step in units of the root of their sd.
     """
 
     loc: Tensor
     scale: Tensor
-    power: Tensor
+    step_power: Tensor
 
-    def __init__(self, loc: Tensor, scale: Tensor, roaming: Tensor) -> None:
-        super().__init__()
+    def __init__(self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning) -> None:
+        super().__init__(tuning)
         self.register_buffer("loc", loc.clone())
         self.register_buffer("scale", scale.clone())
-        self.register_buffer("power", 1 - roaming.to(loc) / 2)
-        self.shift, self.stretch = zeros(loc), zeros(loc)
+        self.register_buffer("step_power", 1 - is_hyper.to(loc) / 2)
+        self.shift, self.log_scale = zeros(loc), zeros(loc)
 
     def current(self) -> tuple[Tensor, Tensor]:
         """``loc`` and ``scale``, with the offsets applied."""
-        loc = self.loc + self.scale**self.power * self.shift
-        return loc, self.scale * (SPREAD_RATE * self.stretch).exp()
+        loc = self.loc + self.scale**self.step_power * self.shift
+        return loc, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
 
     def rsample(self, noise: Noise) -> Tensor:
         loc, scale = self.current()
@@ -77,18 +116,20 @@ class Diagonal(nn.Module):
     def rebase(self) -> None:
         self.loc, self.scale = self.current()
         self.shift.zero_()
-        self.stretch.zero_()
+        self.log_scale.zero_()
 
 
 class LowRank(Diagonal):
     """``z = loc + scale * (noise + W @ more noise)``, where W has ``rank`` columns."""
 
-    def __init__(self, loc: Tensor, scale: Tensor, roaming: Tensor, rank: int) -> None:
-        super().__init__(loc, scale, roaming)
+    def __init__(
+        self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning, rank: int
+    ) -> None:
+        super().__init__(loc, scale, is_hyper, tuning)
         self.loadings = zeros(loc, len(loc), rank)  # the gradient's noise breaks the symmetry
 
     def _weights(self) -> Tensor:
-        return self.loadings * (SPREAD_RATE / math.sqrt(self.loadings.shape[1]))
+        return self.loadings * (self.tuning.spread_rate / math.sqrt(self.loadings.shape[1]))
 
     def rsample(self, noise: Noise) -> Tensor:
         (loc, scale), weights = self.current(), self._weights()
@@ -100,27 +141,27 @@ class LowRank(Diagonal):
         return law.log_prob((z - loc) / scale) - scale.log().sum()
 
 
-class Dense(nn.Module):
+class Dense(Factor):
     """``z = loc + L @ noise``, for a short vector z and a lower triangular L."""
 
     loc: Tensor
     root: Tensor
-    roaming: Tensor
+    is_hyper: Tensor
 
-    def __init__(self, loc: Tensor, scale: Tensor, roaming: Tensor) -> None:
-        super().__init__()
+    def __init__(self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning) -> None:
+        super().__init__(tuning)
         self.register_buffer("loc", loc.clone())
         self.register_buffer("root", scale.diag())
-        self.register_buffer("roaming", roaming.to(loc))
-        self.shift, self.roam, self.stretch = zeros(loc), zeros(loc), zeros(loc)
-        self.shear = zeros(self.root)
+        self.register_buffer("is_hyper", is_hyper.to(loc))
+        self.shift, self.hyper_step, self.log_scale = zeros(loc), zeros(loc), zeros(loc)
+        self.off_diagonal = zeros(self.root)
 
     def _current(self) -> tuple[Tensor, Tensor]:
-        stride = self.roaming * self.root.diagonal().sqrt()
+        stride = self.is_hyper * self.root.diagonal().sqrt()
         # A step sees one vector, not a matrix of them, so a long one must learn more slowly.
-        shear = self.shear * (2 / len(self.loc) ** 0.25)
-        change = unit_lower(shear) * (SPREAD_RATE * self.stretch).exp()
-        return self.loc + self.root @ self.shift + stride * self.roam, change
+        off_diagonal = self.off_diagonal * (self.tuning.dense_rate / len(self.loc) ** 0.25)
+        change = self.unit_lower(off_diagonal) * (self.tuning.spread_rate * self.log_scale).exp()
+        return self.loc + self.root @ self.shift + stride * self.hyper_step, change
 
     def rsample(self, noise: Noise) -> Tensor:
         loc, change = self._current()

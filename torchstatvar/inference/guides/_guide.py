@@ -16,12 +16,10 @@ from ...priors import assemble
 from ._coupled import Coupled
 from ._factors import Dense, Diagonal, LowRank
 from ._structured import Bartlett, Kronecker
+from ._tuning import TUNING, WHEN_ABSENT, Tuning, read_tuning
 
 GUIDES = ("kronecker", "low_rank", "mean_field")
 DEFAULT_RANK = 20
-_REACH = 6
-_MIN_COUPLED_SERIES, _MAX_COUPLED_STATE = 8, 160  # no gain below, and too dear above
-_MAX_DENSE = {"hyper": 48, "other": 1000}  # numbers in a factor that has a full covariance
 
 
 class Start(NamedTuple):
@@ -61,21 +59,66 @@ class Guide(nn.Module):
     ['a', 'coef', 'mu', 'omega', 'sigma']
     """
 
-    def __init__(self, starts: Mapping[str, Start], kind: str, rank: int = DEFAULT_RANK) -> None:
+    def __init__(
+        self,
+        starts: Mapping[str, Start],
+        kind: str,
+        rank: int = DEFAULT_RANK,
+        *,
+        tuning: Tuning | None = None,
+    ) -> None:
         super().__init__()
+        self._build(starts, kind, rank, tuning or TUNING)
+
+    def _build(self, starts: Mapping[str, Start], kind: str, rank: int, tuning: Tuning) -> None:
         check_kind(kind)
-        self.kind, self.rank = kind, rank
+        self.kind, self.rank, self.tuning = kind, rank, tuning
         self._supports = {name: start.support for name, start in starts.items()}
         self._shapes = {name: start.loc.shape for name, start in starts.items()}
         self._roles = {name: start.role for name, start in starts.items()}
-        groups = _structure(starts) if kind == "kronecker" else [(kind, list(starts))]
+        groups = _structure(starts, tuning) if kind == "kronecker" else [(kind, list(starts))]
         self._groups = [names for _, names in groups]
         self.factors: Any = nn.ModuleList(
-            _factor(form, [starts[name] for name in names], rank) for form, names in groups
+            _factor(form, [starts[name] for name in names], rank, tuning) for form, names in groups
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"tuning": WHEN_ABSENT} | state)
+
+    @property
+    def supports(self) -> Mapping[str, Constraint]:
+        """The support of each site."""
+        return self._supports
+
+    def layout(self) -> dict[str, Any]:
+        """What gives the state dict its meaning, as plain values."""
+        sites = [[name, list(shape), self._roles[name]] for name, shape in self._shapes.items()]
+        tuning = self.tuning._asdict()
+        return {"kind": self.kind, "rank": int(self.rank), "tuning": tuning, "sites": sites}
+
+    def adopt_layout(self, saved: Mapping[str, Any]) -> None:
+        """Make ready for the state dict of a guide that had the layout ``saved``.
+
+        What that leaves out is as it is here, but for the tuning, which is then that of format 1.
+        """
+        own, tuning = self.layout(), read_tuning(saved.get("tuning", {}))
+        layout = {**own, **saved, "tuning": tuning._asdict()}
+        if layout == own:
+            return
+        if (names := {name for name, *_ in layout["sites"]}) != self._supports.keys():
+            raise ValueError(
+                f"The saved guide has the sites {sorted(names)}, not {sorted(self._supports)}. "
+                "Use the prior that it was trained with."
+            )
+        like = next(self.parameters()).detach()
+        starts = {
+            name: Start(self._supports[name], like.new_zeros(shape), like.new_ones(shape), role)
+            for name, shape, role in layout["sites"]
+        }
+        self._build(starts, layout["kind"], layout["rank"], tuning)
+
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        values, log_density = self._draw(None, scored=True)
+        values, log_density = self.rsample_with_log_prob()
         for name, value in values.items():
             # The sites are drawn jointly, so the first one carries the density of all.
             event_dim = value.ndim
@@ -88,24 +131,41 @@ class Guide(nn.Module):
         """One draw of every site, outside Pyro."""
         return self._draw(generator, scored=False)[0]
 
-    def _parameter_groups(self, rate: float) -> list[dict[str, Any]]:
+    def rsample_with_log_prob(self) -> tuple[dict[str, Tensor], Tensor]:
+        """A differentiable draw of every site, outside Pyro, and its joint log density."""
+        return self._draw(None, scored=True)
+
+    def parameter_groups(self, rate: float) -> list[dict[str, Any]]:
         """Adam's groups. With a large ``eps`` a location steps in proportion to its gradient.
 
         In units of its sd, that is a natural-gradient step of length ``rate``, capped at
-        ``_REACH * rate`` sds. Plain Adam would cover a hundred sds as slowly as one.
+        ``max_shift * rate`` sds. Plain Adam would cover a hundred sds as slowly as one.
         """
-        named = dict(self.named_parameters())
+        named, cap = dict(self.named_parameters()), self.tuning.max_shift
         shifts = [named.pop(name) for name in list(named) if name.endswith(".shift")]
         return [
             {"params": list(named.values())},
-            {"params": shifts, "lr": _REACH * rate, "eps": _REACH - 1 + 1e-8},
+            {"params": shifts, "lr": cap * rate, "eps": cap - 1 + 1e-8},
         ]
 
-    def _rebase(self) -> None:
+    def rebase(self) -> None:
+        """Move each factor's frame to where its parameters have gone, and set those to zero."""
         for factor in self.factors:
             factor.rebase()
 
+    def realign(self) -> None:
+        """Derive again what follows from the frames, as is needed after they were averaged."""
+        for factor in self.factors:
+            if isinstance(factor, Bartlett):
+                factor.realign()
+
+    _rebase = rebase
+
     def _split(self, names: list[str], vector: Tensor) -> dict[str, Tensor]:
+        return self.split(names, vector)
+
+    def split(self, names: list[str], vector: Tensor) -> dict[str, Tensor]:
+        """A factor's ``vector`` as the unconstrained values of its sites, ``names``."""
         pieces = vector.split([self._shapes[name].numel() for name in names])
         return {name: x.view(self._shapes[name]) for name, x in zip(names, pieces, strict=True)}
 
@@ -117,20 +177,22 @@ class Guide(nn.Module):
             torch.randn, generator=generator, dtype=like.dtype, device=like.device
         )
         values, log_density = {}, like.new_zeros(())
-        tilt = traced_tilt = None
+        # How Sigma's root has moved, which A follows: as drawn, and as a function of the value.
+        drawn_change = scored_change = None
         for names, factor in zip(self._groups, self.factors, strict=True):
             if isinstance(factor, Bartlett):
                 k, white = factor.rsample(noise)
-                values[names[0]], tilt = factor.covariance(k), factor.tilt(white)
+                values[names[0]], drawn_change = factor.covariance(k), factor.root_change(white)
                 if scored:
                     term, white = factor.log_prob(k)
-                    log_density, traced_tilt = log_density + term, factor.tilt(white)
+                    log_density, scored_change = log_density + term, factor.root_change(white)
                 continue
             follows = isinstance(factor, Kronecker)
-            z = factor.rsample(noise, *[tilt] * follows)
+            z = factor.rsample(noise, drawn_change) if follows else factor.rsample(noise)
             if scored:
-                log_density = log_density + factor.log_prob(z, *[traced_tilt] * follows)
-            for name, free in self._split(names, z).items():
+                term = factor.log_prob(z, scored_change) if follows else factor.log_prob(z)
+                log_density = log_density + term
+            for name, free in self.split(names, z).items():
                 transform = biject_to(self._supports[name])
                 values[name] = value = transform(free)
                 if scored:
@@ -138,7 +200,7 @@ class Guide(nn.Module):
         return values, log_density
 
 
-def _structure(starts: Mapping[str, Start]) -> list[tuple[str, list[str]]]:
+def _structure(starts: Mapping[str, Start], tuning: Tuning) -> list[tuple[str, list[str]]]:
     """The factors of the structured guide, each with its sites. Sigma comes before A."""
 
     def named(role: str) -> list[str]:
@@ -148,7 +210,7 @@ def _structure(starts: Mapping[str, Start]) -> list[tuple[str, list[str]]]:
     groups += [("kronecker", [name]) for name in named("matrices")]
     pairs = zip(named("diagonal"), named("off_diagonal"), strict=False)
     groups += [("kronecker", list(pair)) for pair in pairs]
-    for role, room in _MAX_DENSE.items():
+    for role, room in (("hyper", tuning.max_dense_hyper), ("other", tuning.max_dense_other)):
         dense = []
         for name in sorted(named(role), key=lambda name: starts[name].loc.numel()):
             if (room := room - starts[name].loc.numel()) >= 0:
@@ -168,17 +230,18 @@ def _order(starts: list[Start]) -> Tensor:
     return index.view(p, m, m).transpose(0, 1).flatten(1)
 
 
-def _factor(form: str, starts: list[Start], rank: int) -> nn.Module:
+def _factor(form: str, starts: list[Start], rank: int, tuning: Tuning) -> nn.Module:
     first = starts[0]
     if form == "bartlett":
-        return Bartlett(biject_to(covariance)(first.loc), float(first.scale[0]))
+        return Bartlett(biject_to(covariance)(first.loc), float(first.scale[0]), tuning)
     loc = torch.cat([start.loc.flatten() for start in starts])
     scale = torch.cat([start.scale.flatten() for start in starts])
-    roaming = torch.cat([torch.full_like(s.loc, s.role == "hyper").flatten() for s in starts])
+    is_hyper = torch.cat([torch.full_like(s.loc, s.role == "hyper").flatten() for s in starts])
     if form == "kronecker":
         order = _order(starts)
-        coupled = len(order) >= _MIN_COUPLED_SERIES and order.shape[1] <= _MAX_COUPLED_STATE
-        return (Coupled if coupled else Kronecker)(loc, scale, roaming, order)
+        series, state = order.shape
+        coupled = series >= tuning.min_coupled_series and state <= tuning.max_coupled_state
+        return (Coupled if coupled else Kronecker)(loc, scale, is_hyper, tuning, order)
     if form == "low_rank":
-        return LowRank(loc, scale, roaming, min(rank, len(loc)))
-    return (Dense if form == "dense" else Diagonal)(loc, scale, roaming)
+        return LowRank(loc, scale, is_hyper, tuning, min(rank, len(loc)))
+    return (Dense if form == "dense" else Diagonal)(loc, scale, is_hyper, tuning)

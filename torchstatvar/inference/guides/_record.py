@@ -9,6 +9,7 @@ from torch.distributions import constraints
 
 from ...distributions import LagMatrices, covariance
 from ._guide import Guide, Start
+from ._tuning import read_tuning
 
 _FIXED = {
     "real": constraints.real,
@@ -29,14 +30,12 @@ def describe_guide(guide: object) -> dict[str, Any] | None:
     """All but the tensors of ``guide``; None if it is not ours, or has an unknown support."""
     if not isinstance(guide, Guide):
         return None
+    layout = guide.layout()
     try:
-        sites = [
-            [name, _encode(support), list(guide._shapes[name]), guide._roles[name]]
-            for name, support in guide._supports.items()
-        ]
+        sites = [[name, _encode(guide.supports[name]), *rest] for name, *rest in layout["sites"]]
     except LookupError:
         return None
-    return {"kind": guide.kind, "rank": guide.rank, "sites": sites}
+    return layout | {"sites": sites}
 
 
 def rebuild_guide(record: Mapping[str, Any], state: Mapping[str, Tensor]) -> Guide:
@@ -46,7 +45,8 @@ def rebuild_guide(record: Mapping[str, Any], state: Mapping[str, Tensor]) -> Gui
         for name, support, shape, role in record["sites"]:
             loc = torch.zeros(shape, dtype=torch.float64)
             starts[name] = Start(_decode(support, shape), loc, loc + 1, role)
-        guide = Guide(starts, record["kind"], record["rank"])
+        tuning = read_tuning(record.get("tuning", {}))
+        guide = Guide(starts, record["kind"], record["rank"], tuning=tuning)
         guide.load_state_dict(state)
     return guide
 

@@ -20,7 +20,6 @@ from ._checkpoints import CHECKPOINT_VERSION, RECORD, checkpoint_record
 from ._data_module import SeriesDataModule
 from ._elbo import Program, Weigh, apart, seeded
 
-_REBASE_EVERY = 10
 _BETAS = (0.8, 0.95)
 
 
@@ -169,7 +168,7 @@ class VariationalModule(lightning.LightningModule):
         return args, batch.get("kwargs", {}), float(batch.get("weight", 1))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        groups = self.guide._parameter_groups(self.learning_rate) if self._is_framed() else []
+        groups = self.guide.parameter_groups(self.learning_rate) if self._is_framed() else []
         grouped = {id(x) for group in groups for x in group["params"]}
         if others := [x for x in self.parameters() if id(x) not in grouped]:
             groups.append({"params": others})
@@ -181,8 +180,8 @@ class VariationalModule(lightning.LightningModule):
         return isinstance(self.guide, Guide)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if self._is_framed() and self.steps % _REBASE_EVERY == 0:
-            self.guide._rebase()
+        if self._is_framed() and self.steps % self.guide.tuning.rebase_every == 0:
+            self.guide.rebase()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         self.steps += 1
