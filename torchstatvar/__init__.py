@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import maps, nn, process
 from ._errors import ConvergenceWarning, DomainError
+from ._moved import register_moved_modules as _register_moved_modules
 from ._settings import use_compiled
 from ._version import __version__
 from .maps import Dynamics, VARMADynamics, from_var, from_varma, to_var, to_varma
@@ -55,6 +56,8 @@ __all__ = [
     "to_varma",
     "use_compiled",
 ]
+
+_register_moved_modules()
 
 
 def __getattr__(name: str) -> Any:
