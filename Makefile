@@ -23,6 +23,8 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python .ci/check_doors.py
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.speed

@@ -61,7 +61,7 @@ def test_models_of_every_engine_share_options():
 
 def test_an_interrupted_fit_stops_the_backtest(monkeypatch):
     fit = tsv.fit(DATA[:50], prior=PRIOR, **FIT)
-    fit.complete, fit.warnings = False, ["The fit is incomplete: sampling was interrupted."]
+    fit.settings["interrupted"] = True
     monkeypatch.setattr("torchstatvar.api._backtest.fit", lambda *_, **__: fit)
     with pytest.raises(KeyboardInterrupt):
         backtest(DATA, [PRIOR], test_size=10, progress=False)

@@ -24,3 +24,7 @@ def _is_domain_error(error: Exception) -> bool:
 
 class ConvergenceWarning(UserWarning):
     """A fit ended, but its diagnostics say that it should not be trusted as it stands."""
+
+
+class RangeWarning(RuntimeWarning):
+    """A forward draw lies beyond what its precision can hold."""

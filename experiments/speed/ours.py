@@ -11,9 +11,10 @@ import torch
 
 import torchstatvar as tsv
 from torchstatvar.inference._engine import Run, isolated
-from torchstatvar.inference.density._fused import make_potential
+from torchstatvar.inference.density import make_density
 from torchstatvar.inference.nuts._engine import fit_nuts
-from torchstatvar.models.var._model import ObservedModel
+from torchstatvar.models import Spec
+from torchstatvar.models.var import GaussianVAR
 
 from .problem import LAGS, Problem, Sampled, Values
 
@@ -24,8 +25,7 @@ class Ours:
     ) -> None:
         self.y, self.sampler = torch.tensor(problem.y, device=device), sampler
         self.prior = prior or tsv.priors.Exchangeable()
-        options = {"lags": LAGS, "ma_lags": 0, "mean": False}
-        self.model = ObservedModel(self.y, self.y[:, :0], prior=self.prior, **options)
+        self.model = GaussianVAR(self.y, self.y[:, :0], Spec(self.prior, LAGS, mean=False))
 
     def log_density(self, point: Values) -> float:
         with isolated(0, self.y.device):
@@ -37,7 +37,7 @@ class Ours:
     ) -> Callable[[], object]:
         """What ``fit`` gives its sampler, at a point near where it starts."""
         with isolated(0, self.y.device), tsv.use_compiled(compiled):
-            potential = make_potential(self.model)
+            potential = make_density(self.model)
         z = potential.start + 0.1 * np.random.default_rng(0).standard_normal(len(potential.start))
 
         def uncompiled() -> object:

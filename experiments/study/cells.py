@@ -16,7 +16,6 @@ import pandas as pd
 import torchstatvar as tsv
 from torchstatvar._files import write_atomically
 from torchstatvar.commands._options import parse_prior
-from torchstatvar.results._fit import was_interrupted
 from torchstatvar.results._white_noise import white_noise
 
 
@@ -55,7 +54,7 @@ class Cell(NamedTuple):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are kept in the result
             fit = self._fit(train)
-        if was_interrupted(fit):
+        if fit.settings.get("interrupted"):
             raise KeyboardInterrupt
         if not fit.complete:
             raise RuntimeError(f"{self.name} did not finish: {fit.warnings}")

@@ -8,7 +8,8 @@ from statsmodels.tsa.ar_model import AutoReg
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference.exact import _conditionals, _engine
-from torchstatvar.models.var._model import ObservedModel
+from torchstatvar.models import Spec
+from torchstatvar.models.var import GaussianVAR
 from torchstatvar.priors import InverseWishartSigma, Minnesota, SemiConjugate
 
 PHI = np.array([[[0.5, 0.2], [-0.3, 0.4]], [[0.1, 0.0], [0.1, -0.2]]])
@@ -29,9 +30,7 @@ def by_equation(phi):
 
 
 def model_of(y, exog, prior, lags, mean):
-    return ObservedModel(
-        torch.tensor(y), torch.tensor(exog), prior=prior, lags=lags, ma_lags=0, mean=mean
-    )
+    return GaussianVAR(torch.tensor(y), torch.tensor(exog), Spec(prior, lags, mean=mean))
 
 
 @pytest.mark.parametrize(
@@ -53,7 +52,7 @@ def test_minnesota_is_its_closed_form(own, cross, first_lag):
 
 def test_semi_conjugate_phi_given_sigma():
     model = model_of(Y, Y[:, :0], SemiConjugate(variance=0.05), 2, False)
-    law = _conditionals.SemiConjugateLaw(model.prior, model)
+    law = _conditionals.SemiConjugateSweep(model.prior, model)
     phi, _ = law.sweep(_conditionals.Windows.of(model).y, torch.tensor(SIGMA).expand(20_000, 2, 2))
     precision = np.kron(np.linalg.inv(SIGMA), PAST.T @ PAST) + np.eye(8) / 0.05
     pull = (PAST.T @ NOW @ np.linalg.inv(SIGMA)).T.ravel()

@@ -7,7 +7,7 @@ from statsmodels.tsa.arima.model import ARIMA
 import torchstatvar as tsv
 from tests.cases import radius
 from tests.varma_cases import simulate_varma, varmax, varmax_log_likelihood
-from torchstatvar.inference.mle._surface import Surface
+from torchstatvar.inference.density import Likelihood
 from torchstatvar.maps import to_varma
 
 pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels", "ignore:Estimation of VARMA")
@@ -92,7 +92,7 @@ def test_warnings():
 
 
 def test_an_interrupt_keeps_the_best_point(monkeypatch):
-    evaluate, values = Surface.__call__, []
+    evaluate, values = Likelihood.__call__, []
 
     def interrupted(self, z):
         if len(values) == 5:
@@ -100,7 +100,7 @@ def test_an_interrupt_keeps_the_best_point(monkeypatch):
         values.append(evaluate(self, z)[0])
         return evaluate(self, z)
 
-    monkeypatch.setattr(Surface, "__call__", interrupted)
+    monkeypatch.setattr(Likelihood, "__call__", interrupted)
     with pytest.warns(tsv.ConvergenceWarning):
         fit = mle(Y, 2, standardize=False)
     assert not fit.complete

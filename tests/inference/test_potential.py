@@ -10,9 +10,9 @@ from pyro.infer.mcmc.util import initialize_model
 
 import torchstatvar as tsv
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.density._fused import FusedPotential, make_potential
-from torchstatvar.inference.density._potential import TracedPotential
-from torchstatvar.models.var._model import ObservedModel
+from torchstatvar.inference.density import CompiledDensity, Density, make_density
+from torchstatvar.models import Spec
+from torchstatvar.models.var import GaussianVAR
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +24,7 @@ def _float64():
 def model_of(m=3, n=80, k=0, mean=False, prior=None):
     prior = prior or tsv.priors.Exchangeable(e=[(0.3, 0.0), (0.0, 0.1)])
     y, x = torch.randn(n, m) + 1, torch.randn(n, k)
-    return ObservedModel(y, x, prior=prior, lags=2, ma_lags=0, mean=mean)
+    return GaussianVAR(y, x, Spec(prior, 2, mean=mean))
 
 
 def near(potential, spread=0.4):
@@ -36,8 +36,8 @@ def near(potential, spread=0.4):
 )
 def test_fused_potential_is_pyros_own(options):
     model = model_of(**options)
-    fused = make_potential(model)
-    assert isinstance(fused, FusedPotential)
+    fused = make_density(model)
+    assert isinstance(fused, CompiledDensity)
     z = near(fused)
     point = torch.tensor(z, requires_grad=True)
     with tsv.use_compiled(False):
@@ -46,7 +46,7 @@ def test_fused_potential_is_pyros_own(options):
             {name: point[span].view(shape) for name, (span, shape) in fused.sites.items()}
         )
     expected.backward()
-    for potential in (fused, pickle.loads(pickle.dumps(fused)), TracedPotential(model)):
+    for potential in (fused, pickle.loads(pickle.dumps(fused)), Density(model)):
         potential(near(fused))  # nothing may linger in the buffers
         value, grad = potential(z)
         assert value == pytest.approx(expected.item(), abs=1e-8)
@@ -55,7 +55,7 @@ def test_fused_potential_is_pyros_own(options):
 
 def test_batched_and_single_draws_agree():
     model = model_of(mean=True)
-    fused, traced = make_potential(model), TracedPotential(model)
+    fused, traced = make_density(model), Density(model)
     zs = np.stack([near(fused) for _ in range(3)])
     torch.testing.assert_close(fused.constrain(zs), traced.constrain(zs))
 
@@ -63,7 +63,7 @@ def test_batched_and_single_draws_agree():
 @pytest.mark.parametrize("size", [1e3, 1e200, math.nan])
 def test_points_out_of_range_are_rejected(size):
     model = model_of()
-    for potential in (make_potential(model), TracedPotential(model)):
+    for potential in (make_density(model), Density(model)):
         value, grad = potential(near(potential, size))
         assert value == -math.inf
         assert not grad.any()
@@ -74,7 +74,7 @@ def test_a_subclass_does_not_inherit_the_twin():
         def sample_a(self, dim, lags, like):
             return super().sample_a(dim, lags, like) / 2
 
-    assert not isinstance(make_potential(model_of(prior=Halved())), FusedPotential)
+    assert not isinstance(make_density(model_of(prior=Halved())), CompiledDensity)
 
 
 def test_a_discrete_site_is_refused():
@@ -83,4 +83,4 @@ def test_a_discrete_site_is_refused():
         return tsv.to_var(on * torch.ones(lags, dim, dim), torch.eye(dim))
 
     with pytest.raises(ValueError, match="site 'on' is discrete"):
-        make_potential(model_of(prior=prior))
+        make_density(model_of(prior=prior))

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 
-from torchstatvar.inference.nuts._chain import RETUNED, ChainJob, _pilot_windows
-from torchstatvar.inference.nuts._engine import _gather
+from torchstatvar.inference.nuts._chain import ChainJob, Draw, Restarted, Tuned, _pilot_windows
+from torchstatvar.inference.nuts._engine import _find_sampler, _gather
 from torchstatvar.inference.nuts._metric import dense_factor
-from torchstatvar.inference.nuts._pyro_nuts import Tuning
+from torchstatvar.inference.nuts._pyro_nuts import Tuning, run_pyro
 
 SD = np.array([0.01, 1.0, 1.0, 30.0])
 CORRELATION = np.array([[1, 0, 0, 0.5], [0, 1, 0.95, 0], [0, 0.95, 1, 0], [0.5, 0, 0, 1]])
@@ -26,9 +26,13 @@ class Gaussian(types.SimpleNamespace):
 def test_draws_and_statistics(sampler):
     if sampler == "nutpie":
         pytest.importorskip("nutpie")
-    target = Gaussian(start=np.zeros(4), sites={})
-    items = list(ChainJob(target, 200, 1500, Tuning(0.8, 10), sampler, np.random.SeedSequence(0))())
-    assert items[:200] == [None] * 200
+    target = Gaussian(start=np.zeros(4), units=np.ones(4))
+    items = list(
+        ChainJob(
+            target, 200, 1500, Tuning(0.8, 10), _find_sampler(sampler), np.random.SeedSequence(0)
+        )()
+    )
+    assert all(isinstance(item, Tuned) for item in items[:200])
     z, stats = np.array([z for z, _ in items[200:]]), [s for _, s in items[200:]]
     white = np.linalg.solve(np.linalg.cholesky(COV), z.T).T
     kinetic = np.array([s.energy + s.lp for s in stats])
@@ -52,30 +56,32 @@ class Cliff(Gaussian):
 
 def test_a_divergence_brings_one_more_warm_up_with_smaller_steps():
     job = ChainJob(
-        Cliff(start=np.zeros(4), sites={}),
+        Cliff(start=np.zeros(4), units=np.ones(4)),
         30,
         60,
         Tuning(0.6, 4),
-        "pyro",
+        run_pyro,
         np.random.SeedSequence(0),
     )
-    (plain,), _, _ = _gather([job], 1, False)
-    (careful,), retuned, _ = _gather([job._replace(fallback=0.97)], 1, False)
+    (plain,) = _gather([job], 1, progress=False).chains
+    (careful,), set_aside, *_ = _gather([job._replace(fallback=0.97)], 1, progress=False)
     assert any(stats.diverging for _, stats in plain)
-    assert retuned == {0}
+    assert set_aside[0][-1].stats.diverging
     assert len(careful) == 60
     assert max(stats.step_size for _, stats in careful) < plain[0][1].step_size
 
 
 def test_an_interrupt_while_tuning_again_keeps_the_first_attempt():
+    first = [Draw(1, None), Draw(2, None)]
+
     class Interrupted(ChainJob):
         def __call__(self):
-            yield from ("first", "second", RETUNED, None)
+            yield from (*first, Restarted(), Tuned())
             raise KeyboardInterrupt
 
-    chains, _, reason = _gather([Interrupted(None, 1, 5, None, "pyro", None)], 1, False)
-    assert chains == [["first", "second"]]
-    assert reason == "sampling was interrupted"
+    found = _gather([Interrupted(None, 1, 5, None, None, None)], 1, progress=False)
+    assert found.chains == [first]
+    assert found.interrupted
 
 
 def test_a_saddle_gets_no_dense_factor():

@@ -11,9 +11,9 @@ from torch.testing import assert_close
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.density._fused_varma import FusedVARMA, varma_potential
-from torchstatvar.inference.density._potential import TracedPotential
-from torchstatvar.models.var._model import ObservedModel
+from torchstatvar.inference.density import CompiledDensity, Density, make_density
+from torchstatvar.models import Spec
+from torchstatvar.models.var import GaussianVARMA
 from torchstatvar.models.var._moving_average import sample_varma
 from torchstatvar.priors import Exchangeable, Prior
 
@@ -68,9 +68,9 @@ def test_every_prior_compiled_and_traced(kind, lags):
     y = torch.tensor(simulate_varma(PHI, THETA, SIGMA, 40, 0))
     y[0, 1] = y[7] = torch.nan
     with isolated(0, y.device):
-        model = ObservedModel(y, y[:, :0], prior=kind(), lags=lags, ma_lags=1, mean=bool(lags))
-        traced, fused = TracedPotential(model), pickle.loads(pickle.dumps(varma_potential(model)))
-        assert isinstance(fused, FusedVARMA)
+        model = GaussianVARMA(y, y[:, :0], Spec(kind(), lags, 1, mean=bool(lags)))
+        traced, fused = Density(model), pickle.loads(pickle.dumps(make_density(model)))
+        assert isinstance(fused, CompiledDensity)
         z, step = np.random.default_rng(0).normal(size=(2, len(traced.start))) * [[0.3], [1e-6]]
         z += traced.start
         value, grad = fused(z)

@@ -8,12 +8,13 @@ from scipy import stats
 import torchstatvar as tsv
 from tests.priors.cases import every_prior
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.density._fused import FusedPotential, make_potential
+from torchstatvar.inference.density import CompiledDensity, make_density
 from torchstatvar.inference.nuts._chain import dispersed_start
 from torchstatvar.inference.nuts._metric import Whitened
 from torchstatvar.inference.nuts._pyro_nuts import Tuning
 from torchstatvar.maps._range import is_held
-from torchstatvar.models.var._model import ObservedModel
+from torchstatvar.models import Spec
+from torchstatvar.models.var import GaussianVAR
 
 DIM, LAGS, ROWS = 2, 2, 12
 WARMUP, KEPT = 60, 19
@@ -28,7 +29,7 @@ def simulate(prior):
 
 
 def potential_of(prior, y):
-    return make_potential(ObservedModel(y, y[:, :0], prior=prior, lags=LAGS, ma_lags=0, mean=False))
+    return make_density(GaussianVAR(y, y[:, :0], Spec(prior, LAGS, mean=False)))
 
 
 def quantities(a, sigma, y):
@@ -60,7 +61,7 @@ def test_ranks_are_uniform(prior):
     pytest.importorskip("nutpie")
     rng = np.random.default_rng(0)
     with isolated(0, torch.device("cpu")):
-        compiled = isinstance(potential_of(prior, torch.randn(ROWS, DIM)), FusedPotential)
+        compiled = isinstance(potential_of(prior, torch.randn(ROWS, DIM)), CompiledDensity)
         runs, thin = (100, 4) if compiled else (20, 2)
         ranks = np.array([ranks_of_one_run(prior, thin, rng) for _ in range(runs)])
     # Ranks show a bias; folded, they show a posterior that is too narrow or too wide.

@@ -8,9 +8,9 @@ import torch
 
 from torchstatvar import priors
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.density._fused import FusedPotential, make_potential
-from torchstatvar.inference.density._potential import TracedPotential
-from torchstatvar.models.var._model import ObservedModel
+from torchstatvar.inference.density import CompiledDensity, Density, make_density
+from torchstatvar.models import Spec
+from torchstatvar.models.var import GaussianVAR
 
 TWINS = [
     priors.Adaptive(),
@@ -34,15 +34,15 @@ def _as_in_fit():
 
 def potential_of(prior, dim, lags):
     y = torch.randn(60, dim)
-    return make_potential(ObservedModel(y, y[:, :0], prior=prior, lags=lags, ma_lags=0, mean=True))
+    return make_density(GaussianVAR(y, y[:, :0], Spec(prior, lags, mean=True)))
 
 
 def assert_mirrors_the_model(potential):
-    assert isinstance(potential, FusedPotential)
+    assert isinstance(potential, CompiledDensity)
     copy, rng = pickle.loads(pickle.dumps(potential)), np.random.default_rng(0)
     for step in (0.0, 0.3, 1.0):
         z = potential.start + step * rng.standard_normal(len(potential.start))
-        expected, expected_grad = TracedPotential.__call__(potential, z)
+        expected, expected_grad = Density.__call__(potential, z)
         for value, grad in (potential(z), copy(z)):
             assert np.isfinite(value)
             assert value == pytest.approx(expected, rel=1e-9)

@@ -6,7 +6,8 @@ import torch
 import xarray as xr
 
 import torchstatvar as tsv
-from torchstatvar.results.posterior._labels import coordinates, label
+from torchstatvar.models.laws import VARMALaw
+from torchstatvar.results.posterior import label, table_coordinates
 
 ROWS = 30
 UNITS = np.array([1e-6, 1.0, 1e7])
@@ -41,10 +42,11 @@ def fit_at(draws, data, exog=None, chains=1):
         name: np.reshape([draw[name] for draw in draws], (chains, -1, *x.shape))
         for name, x in draws[0].items()
     }
-    coords = coordinates(list(data), [] if exog is None else list(exog), p, q)
+    coords = table_coordinates(list(data), [] if exog is None else list(exog))
+    coords |= {"lag": np.arange(1, p + 1), "ma_lag": np.arange(1, q + 1)}
     settings = {"method": "fixed", "lags": p, "ma_lags": q, "mean": True, "standardize": True}
     return tsv.Fit(
-        posterior=label(values, coords, {}),
+        posterior=label(values, coords, VARMALaw.dims),
         sample_stats=xr.Dataset(),
         data=data,
         exog=exog,

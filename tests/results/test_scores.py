@@ -8,7 +8,6 @@ from scipy import integrate, special, stats
 import torchstatvar as tsv
 from tests.results import fixed
 from tests.results.fixed import CASES, ROWS, UNITS, case, condition, fit_at, parameters, table
-from torchstatvar.results.posterior._draws import fitted_scale
 from torchstatvar.results.predictive import _held_out
 
 
@@ -125,8 +124,9 @@ def test_the_papers_scores_match_stans(shared, m):
 @pytest.mark.parametrize("name", ["var-ragged", "varma-ragged"])
 def test_samples_carry_the_uncertainty_of_the_state(name):
     draw, fit, whole, exog = case(name, 2)
-    chunk = next(_held_out.predictions(_held_out.Task.of(fit, whole[ROWS:], (1, 2), None, exog)))
-    samples = chunk.sample(20_000, torch.Generator().manual_seed(0)).numpy() * fitted_scale(fit)
+    task = _held_out.Task.of(fit, whole[ROWS:], (1, 2), None, exog)
+    (part,) = task.predictions(20_000, torch.Generator().manual_seed(0))
+    samples = part.samples.numpy() - task.outcomes()
     for horizon in (1, 2):
         error, cov = predictions(draw, whole, horizon, exog)
         fixed.assert_sampled_from(samples[:, 0, horizon - 1, :1], -error[:1], cov[0])

@@ -11,8 +11,9 @@ from tqdm.auto import tqdm
 from .._checks import check_count
 from ..data import Names, align, as_table, positions, regressors
 from ..data.time import label
-from ..priors import Minnesota, SemiConjugate
-from ..results import Fit, was_interrupted, white_noise
+from ..models import Rows, Targets
+from ..priors import Comparator
+from ..results import Fit, white_noise
 from ..results.posterior import seeded
 from ..results.predictive import Task, average, check_horizons, losses
 from ._fit import fit
@@ -92,9 +93,8 @@ def backtest(
                 )
                 later = None if fitted.exog is None or x is None else x.iloc[block[0] :]
                 span = range(block.start - start, block.stop - start)
-                task = Task(
-                    fitted, rows, regressors(fitted, rows.index, later), steps, chosen, span
-                )
+                known = regressors(fitted, rows.index, later).to_numpy()
+                task = Task(fitted, Rows(rows.to_numpy(), known), Targets(span, steps, chosen))
                 parts.append(losses(task, generator, unit))
                 bar.update()
             joined = {key: np.concatenate([part[key] for part in parts], 1) for key in parts[0]}
@@ -125,7 +125,7 @@ def _arguments(models: Any, shared: dict[str, Any]) -> dict[str, dict[str, Any] 
             )
         own = dict(model) if isinstance(model, Mapping) else {"prior": model}
         merged = shared | own
-        exact = isinstance(merged.get("prior"), Minnesota | SemiConjugate)
+        exact = isinstance(merged.get("prior"), Comparator)
         sampled = merged.get("method", "nuts") == "nuts" and not exact
         arguments[str(name)] = {
             key: x for key, x in merged.items() if sampled or key in own or key not in _NUTS_OPTIONS
@@ -147,7 +147,7 @@ def _fit(
                 fitted = fit(rows, **({"exog": exog, "seed": seed, "progress": False} | settings))
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from error
-    if was_interrupted(fitted):
+    if fitted.settings.get("interrupted"):
         raise KeyboardInterrupt  # the fit caught it to keep its draws, but the user meant to stop
     for warning in caught:
         warnings.warn(f"{where}: {warning.message}", warning.category, stacklevel=3)

@@ -11,9 +11,10 @@ from .._checks import check_count
 from .._errors import ConvergenceWarning
 from ..data import Scaling, as_regressors, as_table, check_fittable, without_regressors
 from ..inference import Run, isolated
-from ..models.var import ObservedModel, PriorLike, site_dims
+from ..models import Spec, choose_model
+from ..models.var import PriorLike
 from ..priors import Adaptive
-from ..results import Fit, assemble
+from ..results import Fit, assemble, files
 from ._choose import choose_engine
 
 
@@ -24,6 +25,7 @@ def fit(
     prior: PriorLike | None = None,
     method: str = "nuts",
     ma_lags: int = 0,
+    noise: str = "gaussian",
     exog: Any = None,
     mean: bool = True,
     standardize: bool = True,
@@ -45,6 +47,7 @@ def fit(
             bring their own samplers, so leave ``method`` out. The default is ``Adaptive()``.
         method: ``"nuts"``, ``"svi"`` or ``"mle"``.
         ma_lags: the moving-average order, q. With one, ``lags`` may be zero.
+        noise: the law of the errors.
         exog: ``(time, k)`` regressors for the mean.
         mean: whether the mean is a parameter. If not, it is the sample mean under ``standardize``,
             and otherwise zero.
@@ -69,43 +72,34 @@ def fit(
     """
     _check_counts(lags, ma_lags, chains, draws, warmup, seed)
     _check_switches(mean=mean, standardize=standardize)
-    prior = Adaptive() if prior is None else prior
-    engine = choose_engine(method, prior, options)
-    device = _as_device(device)
-    table = as_table(data)
-    engine.check(table, lags, ma_lags, chains * draws)
+    spec = Spec(check_prior(prior), lags, ma_lags, mean, noise)
+    device, table = _as_device(device), as_table(data)
+    kind = choose_model(spec.features(table, exog=exog is not None))
+    engine = choose_engine(method, kind, options)
+    kind.check_size(table.shape, spec, engine.name, chains * draws)
     regressors = as_regressors(exog, table, centred=mean or standardize, given=data)
     rest = without_regressors(table, regressors, centred=mean or standardize)
     check_fittable(rest, lags=lags + ma_lags, allow_wide=engine.allows_wide)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
     with isolated(seed, device):
-        model = ObservedModel(
-            torch.tensor((table.to_numpy() - scaling.centre) / scaling.scale),
-            torch.tensor((regressors.to_numpy() - scaling.exog_centre) / scaling.exog_scale),
-            prior=prior,
-            lags=lags,
-            ma_lags=ma_lags,
-            mean=mean,
-        )
+        model = kind.of(table, regressors, scaling, spec)
         result = engine.fit(model, Run(chains, draws, warmup, seed, progress), **options)
-    if "log_likelihood" in result.info:
-        result.info["log_likelihood"] -= float(table.count() @ np.log(scaling.scale))
 
     settings = {
         "method": engine.name,
-        "prior": None if method == "mle" else repr(prior),
+        "prior": None if method == "mle" else repr(spec.prior),
         "lags": int(lags),
         "ma_lags": int(ma_lags),
+        "noise": noise,
         "mean": bool(mean),
         "standardize": bool(standardize),
         "chains": int(chains),
         "draws": int(draws),
         "seed": int(seed),
         "device": str(device),
-        "info": result.info,
     }
-    fitted = assemble(result, table, regressors, scaling, settings, site_dims(prior))
+    fitted = assemble(result, model, table, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return fitted
@@ -113,9 +107,16 @@ def fit(
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a fit that ``Fit.save`` wrote, in this release or an earlier one. No code is run."""
-    from ..results.files import load as read
+    return Fit(**vars(files.read(path)))
 
-    return read(path)
+
+def check_prior(prior: PriorLike | None) -> PriorLike:
+    """``prior`` if it is one, and the default for None."""
+    if isinstance(prior, type):
+        raise TypeError(f"prior must be an instance: pass {prior.__name__}(), with the brackets.")
+    if prior is not None and not callable(prior):
+        raise TypeError(f"prior must be one of torchstatvar.priors, or a callable, not {prior!r}.")
+    return Adaptive() if prior is None else prior
 
 
 def _check_counts(

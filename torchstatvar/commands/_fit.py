@@ -29,7 +29,6 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(args := _parser().read(argv), int):
         return args
     from ..api import fit
-    from ..results import was_interrupted
 
     prior = None if args.prior is None else parse_prior(args.prior)
     table = read_series(args)
@@ -45,7 +44,7 @@ def main(argv: Sequence[str]) -> int:
     note(f"Wrote {path}")
     for name in FORECAST_FILES if args.overwrite else ():
         path.with_name(name).unlink(missing_ok=True)  # they belong to the fit that was replaced
-    if was_interrupted(fitted):
+    if fitted.settings["interrupted"]:
         return 130
     show_summary(fitted, fitted.summary(), SUMMARY_ROWS)
     if forecasts:

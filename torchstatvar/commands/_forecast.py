@@ -22,7 +22,7 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(args := _parser().read(argv), int):
         return args
     from ..api import load
-    from ..data import choose
+    from ..results.posterior import choose
 
     fit = load(args.fit)
     _, names = choose(fit, split_names(args.series, list(fit.data)))

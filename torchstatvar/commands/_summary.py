@@ -22,7 +22,7 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(args := parser.read(argv), int):
         return args
     from ..api import load
-    from ..results.posterior import is_stationary_by_construction
+    from ..results.posterior import law_of
 
     check_count("rows", args.rows, 0)
     fit = load(args.fit)
@@ -32,7 +32,7 @@ def main(argv: Sequence[str]) -> int:
     if args.out is not None:
         write(args, SUMMARY_FILE, summary)
     show_summary(fit, summary, args.rows)
-    if not is_stationary_by_construction(fit):
+    if not law_of(fit).stationary:
         show(f"Pr(stationary): {fit.prob_stationary():.4f}")
     if order is not None:
         show("Pr(order): " + ", ".join(f"{lag}: {p:.3f}" for lag, p in order.items()))

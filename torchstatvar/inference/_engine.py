@@ -25,12 +25,12 @@ class Draws:
     """An engine's result, on the scale that was fitted.
 
     Attributes:
-        values: ``(chain, draw, ...)`` arrays: "phi", "sigma", "gamma0", "a", "pacf", "theta" and
-            "coef" as far as they apply, and the prior's own sites.
+        values: ``(chain, draw, ...)`` arrays of what the model's ``describe`` gives.
         stats: the sampler's ``(chain, draw)`` statistics, under ArviZ's names.
         info: facts about the run that JSON can hold.
         warnings: what the engine found wrong, in words, each with its remedy.
         incomplete: why the run ended early, if it did.
+        interrupted: whether that was Ctrl-C.
         leftover: ``(1, draw, ...)`` draws of a run that ended early which fill no whole chain.
         make_draw: instead of ``values``, a function that gives draw i of one chain, the same
             at every call. Such draws are made on demand if they are too large to hold.
@@ -42,6 +42,7 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     incomplete: str | None = None
+    interrupted: bool = False
     leftover: dict[str, np.ndarray] = field(default_factory=dict)
     make_draw: Callable[[int], dict[str, np.ndarray]] | None = None
     guide: torch.nn.Module | None = None

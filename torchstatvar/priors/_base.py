@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
+from .._errors import RangeWarning
 from ..maps import Dynamics, is_held, to_var
 from ._sigma import InverseWishartSigma, SigmaTwin
 
@@ -129,7 +130,7 @@ def dynamics_of_draw(a: Tensor, sigma: Tensor) -> Dynamics:
             f"{lost} of {dyn.batch_shape.numel()} draws of A lie beyond what {dyn.phi.dtype} can "
             "hold: their dynamics are non-stationary by rounding, or NaN. For prior predictive "
             "draws use float64 or a tighter prior; a sampler never accepts such values.",
-            RuntimeWarning,
+            RangeWarning,
             stacklevel=3,
         )
     return dyn

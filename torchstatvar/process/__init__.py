@@ -19,6 +19,7 @@ from ._second_order import (
     autocovariances,
     companion_roots,
     extend_covariances,
+    half_life,
     half_lives,
     spectral_density,
     spectral_root,

@@ -56,6 +56,15 @@ class Compressed(NamedTuple):
         y, x = rows.split([y.shape[-1], x.shape[-1]], -1)
         return cls(y.contiguous(), x.contiguous(), Layout(width, width, steps))
 
+    def windows(self, lags: int) -> tuple[Tensor, Tensor]:
+        """Of ``y`` and of ``x``, each regression's row and lags: ``(rows, p + 1, width)``."""
+        length, stride, _ = self.layout
+        y, x = (
+            torch.stack([rows.narrow(0, lags + i * stride, length) for i in range(lags + 1)], 1)
+            for rows in (self.y, self.x)
+        )
+        return y, x
+
     def log_likelihood(self, dyn: Dynamics, beta: Tensor | None = None) -> Tensor:
         """The exact log density, for ``(..., k, m)`` coefficients ``beta``."""
         return _evaluate(dyn, self.y if beta is None else self.y - self.x @ beta, self.layout)

@@ -103,10 +103,13 @@ def half_lives(phi: Tensor) -> Tensor:
     tensor([1.0000, 0.5000])
     """
     check_tensor("phi", phi)
-    modulus = companion_roots(phi.double()).abs()
+    return half_life(companion_roots(phi.double()).abs()).to(precision_of(phi))
+
+
+def half_life(modulus: Tensor) -> Tensor:
+    """That of a root of this modulus."""
     inside = torch.where((modulus == 0) | (modulus >= 1), 0.5, modulus)
-    steps = torch.where(modulus >= 1, torch.inf, -1 / inside.log2() * (modulus > 0))
-    return steps.to(precision_of(phi))
+    return torch.where(modulus >= 1, torch.inf, -1 / inside.log2() * (modulus > 0))
 
 
 def _stationary(phi: Tensor, sigma: Tensor, theta: Tensor | None) -> Recursion:

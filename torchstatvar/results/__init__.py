@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._assemble import assemble
-from ._fit import Fit, was_interrupted
+from ._fit import Fit
 from ._forecast import Forecast
 from ._white_noise import white_noise
 

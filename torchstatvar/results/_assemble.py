@@ -4,49 +4,56 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..data import Scaling
 from ..inference import Draws
+from ..models import SeriesModel
 from ._fit import Fit
-from .posterior import Draw, convergence_problems, coordinates, label, one_chain
+from .posterior import Draw, convergence_problems, label, law_of, one_chain, table_coordinates
 
 
 def assemble(
     result: Draws,
+    model: SeriesModel,
     table: pd.DataFrame,
     regressors: pd.DataFrame,
     scaling: Scaling,
     settings: dict[str, Any],
-    site_dims: dict[str, tuple[str, ...]],
 ) -> Fit:
-    """Label the draws, put them in the data's units, and say what is wrong with them."""
-    coords = coordinates(list(table), list(regressors), settings["lags"], settings["ma_lags"])
+    """Put the draws in the data's units, label them, and say what is wrong with them."""
+    coords = table_coordinates(list(table), list(regressors)) | model.coordinates()
+    labelled = partial(label, coords=coords, dims=model.law.dims, site_dims=model.site_dims())
+    in_units = partial(model.in_data_units, scaling=scaling)
     if result.make_draw is None:
-        values = scaling.to_data_units(result.values)
+        posterior = labelled(in_units(result.values))
     else:
-        values = one_chain(partial(_in_data_units, result.make_draw, scaling), settings["draws"])
-    posterior = label(values, coords, site_dims)
-    stats = label(result.stats, {}, {})
-    problems, extras = list(result.warnings), {}
+        make = partial(_in_data_units, result.make_draw, in_units)
+        posterior = labelled(one_chain(make, settings["draws"]))
+    stats, problems = label(result.stats), list(result.warnings)
     if result.incomplete:
         problems.append(f"The fit is incomplete: {result.incomplete}. The draws so far are kept.")
-    if result.leftover:
-        extras["leftover"] = label(scaling.to_data_units(result.leftover), coords, site_dims)
     if "diverging" in stats:
-        problems += convergence_problems(posterior, stats, result.info["max_tree_depth"])
-    return Fit(
+        judged = posterior.drop_vars(model.law.derived, errors="ignore")
+        problems += convergence_problems(judged, stats, result.info["max_tree_depth"])
+    stated = {"law": model.law.kind, "scale": scaling.scale.tolist()}
+    fit = Fit(
         posterior=posterior,
         sample_stats=stats,
         data=table,
         exog=regressors if regressors.shape[1] else None,
-        settings=settings,
+        settings=settings | stated | {"info": result.info, "interrupted": result.interrupted},
         warnings=problems,
         complete=result.incomplete is None,
-        extras=extras,
+        extras={"leftover": labelled(in_units(result.leftover))} if result.leftover else {},
         guide=result.guide,
     )
+    if "log_likelihood" in result.info:
+        cells = table.iloc[law_of(fit).given_rows :].count()
+        result.info["log_likelihood"] -= float(cells @ np.log(scaling.scale))
+    return fit
 
 
-def _in_data_units(make: Callable[[int], Draw], scaling: Scaling, index: int) -> Draw:
-    return scaling.to_data_units(make(index))
+def _in_data_units(make: Callable[[int], Draw], convert: Callable[[Draw], Draw], i: int) -> Draw:
+    return convert(make(i))

@@ -2,21 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
-import torch
 import xarray as xr
 
-from . import predictive
-from .posterior import summarize
+from . import files, predictive
+from . import posterior as draws
+from .posterior import Fitted, law_of, summarize
 
-_NOT_SUMMARIZED = ("a", "pacf", "gamma0", "ma_a", "ma_pacf")
 
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Fitted):
     """A fitted model, from :func:`torchstatvar.fit` or :func:`torchstatvar.load`.
 
     The model is ``y[t] = mean + exog[t] @ beta + x[t]``, with x a zero-mean VAR or VARMA.
@@ -35,27 +30,17 @@ class Fit:
         guide: the fitted guide, after SVI.
     """
 
-    posterior: xr.Dataset
-    sample_stats: xr.Dataset
-    data: pd.DataFrame
-    exog: pd.DataFrame | None
-    settings: dict[str, Any]
-    warnings: list[str] = field(default_factory=list)
-    complete: bool = True
-    extras: dict[str, xr.Dataset] = field(default_factory=dict)
-    guide: torch.nn.Module | None = None
-
     # Each is a function of a fit, documented where it is defined.
     forecast = predictive.forecast
     score = predictive.score
     msfe = predictive.msfe
-    impulse_responses = predictive.impulse_responses
-    variance_decomposition = predictive.variance_decomposition
-    autocovariances = predictive.autocovariances
-    spectral_density = predictive.spectral_density
-    roots = predictive.roots
-    half_lives = predictive.half_lives
-    prob_stationary = predictive.prob_stationary
+    impulse_responses = draws.impulse_responses
+    variance_decomposition = draws.variance_decomposition
+    autocovariances = draws.autocovariances
+    spectral_density = draws.spectral_density
+    roots = draws.roots
+    half_lives = draws.half_lives
+    prob_stationary = draws.prob_stationary
     historical_decomposition = predictive.historical_decomposition
     residuals = predictive.residuals
     log_likelihood = predictive.log_likelihood
@@ -68,7 +53,7 @@ class Fit:
         """
         known = [str(name) for name in self.posterior]
         if variables is None:
-            variables = [name for name in known if name not in _NOT_SUMMARIZED]
+            variables = [name for name in known if name not in law_of(self).internal]
         names = [variables] if isinstance(variables, str) else list(variables)
         if not names or set(names) - set(known):
             raise ValueError(f"variables must be some of {known}, not {variables!r}.")
@@ -77,15 +62,11 @@ class Fit:
 
     def order(self) -> pd.Series:
         """The posterior probability of each autoregressive order from 0 to ``lags``."""
-        from .posterior import order_probabilities
-
-        return order_probabilities(self)
+        return draws.order(self)
 
     def to_datatree(self, *, log_likelihood: bool = False) -> xr.DataTree:
         """The groups that ArviZ reads; with ``log_likelihood``, also the one that ``loo`` needs."""
-        from .files import to_datatree
-
-        tree = to_datatree(self)
+        tree = files.to_datatree(self)
         if log_likelihood:
             pointwise = self.log_likelihood()
             times = pointwise.indexes["time"].astype(str).to_numpy(object)
@@ -99,9 +80,7 @@ class Fit:
 
         The write is atomic, and replaces an existing file only if ``overwrite``.
         """
-        from .files import save
-
-        save(self, path, overwrite=overwrite)
+        files.save(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
         sizes, (rows, series) = self.posterior.sizes, self.data.shape
@@ -110,8 +89,3 @@ class Fit:
             f"{self.settings['lags']} lags, {sizes['chain']} x {sizes['draw']} draws"
             f"{'' if self.complete else ', incomplete'}>"
         )
-
-
-def was_interrupted(fit: Fit) -> bool:
-    """Whether Ctrl-C ended the run, rather than a fault."""
-    return not fit.complete and any("was interrupted" in problem for problem in fit.warnings)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..data import as_table
+from ..models.laws import VARLaw
 from ._fit import Fit
-from .posterior import coordinates, label
+from .posterior import label, table_coordinates
 
 
 def white_noise(data: Any, *, mean: bool = True) -> Fit:
@@ -24,19 +25,24 @@ def white_noise(data: Any, *, mean: bool = True) -> Fit:
     sigma, zeros = np.atleast_2d(np.cov(rows.T)), np.zeros((1, m, m))
     level = table.mean().to_numpy() * mean
     draw = {"phi": zeros, "sigma": sigma, "gamma0": sigma, "mean": level, "a": zeros, "pacf": zeros}
-    coords = coordinates(list(table), [], 1, 0)
-    posterior = label({name: x[None, None] for name, x in draw.items()}, coords, {})
-    settings: dict[str, Any] = {
+    coords = table_coordinates(list(table), []) | {"lag": [1]}
+    posterior = label({name: x[None, None] for name, x in draw.items()}, coords, VARLaw.dims)
+    settings = {
         "method": "moments",
         "prior": None,
         "lags": 1,
         "ma_lags": 0,
         "mean": mean,
+        "standardize": True,
+        "chains": 1,
+        "draws": 1,
+        "law": VARLaw.kind,
+        "scale": np.sqrt(sigma.diagonal()).tolist(),
+        "info": {},
     }
-    settings |= {"standardize": True, "chains": 1, "draws": 1, "info": {}}
     return Fit(
         posterior=posterior,
-        sample_stats=label({}, {}, {}),
+        sample_stats=label({}),
         data=table,
         exog=None,
         settings=settings,

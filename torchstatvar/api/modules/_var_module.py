@@ -21,7 +21,8 @@ from ...inference.svi import (
     draws_of,
     prior_name,
 )
-from ...models.var import ObservedModel, WindowedModel
+from ...models import Spec
+from ...models.var import GaussianVAR, WindowedModel
 from ...priors import Adaptive
 from ...results import assemble
 
@@ -107,7 +108,7 @@ class VARModule(VariationalModule):
         with isolated(self.seed, self.device):
             centre, scale = torch.tensor(self._scaling.centre), torch.tensor(self._scaling.scale)
             y = (torch.tensor(pooled.to_numpy()) - centre) / scale
-            model = ObservedModel(y, y[:, :0], prior=self.prior, lags=lags, ma_lags=0, mean=mean)
+            model = GaussianVAR(y, y[:, :0], Spec(self.prior, lags, mean=mean))
             if not self._tables:
                 kind, rank = self._arguments["guide"], self._arguments["rank"]
                 self.guide = Guide(starts_from_data(model, settle=settle), kind, rank)
@@ -158,9 +159,8 @@ class VARModule(VariationalModule):
         result = draws_of(self.model.model, self, self.get_extra_state()["plateau"], self.seed)
         settings = self._form | {"method": "svi", "prior": repr(self.prior), "ma_lags": 0}
         settings |= {"chains": 1, "draws": draws, "seed": self.seed, "device": str(self.device)}
-        table, settings["info"] = self._tables[member], result.info
-        dims = getattr(self.prior, "dims", {})
-        return assemble(result, table, table.iloc[:, :0], self._scaling, settings, dims)
+        table = self._tables[member]
+        return assemble(result, self.model.model, table, table.iloc[:, :0], self._scaling, settings)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

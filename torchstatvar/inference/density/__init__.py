@@ -1,4 +1,3 @@
 """A model as a log density of one flat, unconstrained vector."""
 
-from ._fused import make_potential
-from ._potential import LogDensity, TracedPotential, finite_or_rejected
+from ._density import CompiledDensity, Density, Likelihood, LogDensity, make_density

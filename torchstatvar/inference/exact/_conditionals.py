@@ -10,35 +10,28 @@ from torch import Tensor
 
 from ...distributions import InverseWishart
 from ...maps import eye_like, side_by_side, split_blocks
-from ...models.var import ObservedModel
+from ...models.var import RegressionModel
 from ...priors import Minnesota, SemiConjugate
-from ...process.definitions import lagged
+from ...process import Compressed
 
 
 class Windows(NamedTuple):
-    """The windows of the series and the regressors, rotated into few rows by a QR decomposition.
-
-    The rotation keeps every cross-product, so a sweep costs the same for any length of series.
-    """
+    """The compressed windows of the series and regressors: a sweep's cost ignores their length."""
 
     y: Tensor
     x: Tensor
-    steps: int
 
     @classmethod
-    def of(cls, model: ObservedModel) -> "Windows":
+    def of(cls, model: RegressionModel) -> "Windows":
         """Those of the rows after the first p."""
-        both = torch.cat([model.y, model.x], -1)
-        design = torch.cat([both, lagged(both, model.lags)], -1)[model.lags :]
-        rows = torch.linalg.qr(design, mode="r").R.unflatten(-1, (model.lags + 1, -1))
-        return cls(rows[..., : model.dim], rows[..., model.dim :], len(design))
+        return cls(*Compressed.of(model.y, model.x, model.lags).windows(model.lags))
 
     def centred(self, coef: Tensor) -> Tensor:
         """The windows of the series less their mean, for ``(..., k, m)`` coefficients."""
         return self.y - (self.x.flatten(0, 1) @ coef).unflatten(-2, self.x.shape[:2])
 
 
-def draw_coef(model: ObservedModel, windows: Windows, phi: Tensor, sigma: Tensor) -> Tensor:
+def draw_coef(model: RegressionModel, windows: Windows, phi: Tensor, sigma: Tensor) -> Tensor:
     """The mean's coefficients: ``phi(B) y[t] = phi(B) coef' x[t] + eps[t]`` is linear in them."""
     polynomial = torch.cat([eye_like(phi).expand(len(phi), 1, -1, -1), -phi], -3)
     factor = torch.linalg.cholesky(sigma)[..., None, :, :]
@@ -56,14 +49,14 @@ def draw_coef(model: ObservedModel, windows: Windows, phi: Tensor, sigma: Tensor
     return coef.reshape(len(phi), *prior.shape)
 
 
-class MinnesotaLaw:
+class MinnesotaSweep:
     """phi under the Minnesota prior, with Sigma at its fixed estimate.
 
     Times s[i]^2, the precision of equation i is one matrix for all equations, except on the p
     diagonal entries of its own lags. So one inverse and Woodbury's identity serve them all.
     """
 
-    def __init__(self, prior: Minnesota, model: ObservedModel) -> None:
+    def __init__(self, prior: Minnesota, model: RegressionModel) -> None:
         self.variances = _residual_variances(model)
         lags = torch.arange(1, model.lags + 1, dtype=model.y.dtype, device=model.y.device)
         size = lags[:, None].square() * self.variances  # (lag, series)
@@ -97,10 +90,10 @@ class MinnesotaLaw:
         return split_blocks(coefs.mT), sigma
 
 
-class SemiConjugateLaw:
+class SemiConjugateSweep:
     """phi given Sigma, and Sigma given phi, under the semi-conjugate prior."""
 
-    def __init__(self, prior: SemiConjugate, model: ObservedModel) -> None:
+    def __init__(self, prior: SemiConjugate, model: RegressionModel) -> None:
         law = prior.sigma.distribution(model.dim, model.y)
         self.df, self.scale = law.df + len(model.y) - model.lags, law.scale
         self.ridge, self.variances = 1 / prior.variance, model.y.var(0)
@@ -126,7 +119,7 @@ class SemiConjugateLaw:
         return split_blocks(coefs.mT), law.sample()
 
 
-def _residual_variances(model: ObservedModel) -> Tensor:
+def _residual_variances(model: RegressionModel) -> Tensor:
     """Of least-squares AR(p) fits to each series, less its least-squares mean."""
     (n, k), p = model.x.shape, model.lags
     if (spare := n - 2 * p - k) < 1:

@@ -10,29 +10,29 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..._errors import DomainError
-from ...models.var import ObservedModel
+from ...models.var import RegressionModel
 from ...priors import Minnesota, SemiConjugate
 from .._engine import Draws, Run
-from ._conditionals import MinnesotaLaw, SemiConjugateLaw, Windows, draw_coef
+from ._conditionals import MinnesotaSweep, SemiConjugateSweep, Windows, draw_coef
 
 DEFAULT_WARMUP = 100
 _CHUNK = 2**21  # coefficients drawn at once
 _MIN_DRAWS = 100  # in a chain, for R-hat to mean anything
-_MAX_R_HAT = 1.05
+_MAX_R_HAT = 1.05  # looser than for NUTS, since it is the largest of many
 
 _Draw = dict[str, Tensor]
 
 
-def fit_comparator(model: ObservedModel, run: Run) -> Draws:
+def fit_comparator(model: RegressionModel, run: Run) -> Draws:
     """Draw from the posterior under a Minnesota or semi-conjugate prior, given the first p rows."""
     prior, began = model.prior, time.monotonic()
     assert isinstance(prior, Minnesota | SemiConjugate)
-    law = MinnesotaLaw(prior, model) if isinstance(prior, Minnesota) else None
+    law = MinnesotaSweep(prior, model) if isinstance(prior, Minnesota) else None
     try:
         if law is not None and not model.x.shape[1]:
             result = _independent(law, model, run)
         else:
-            result = _markov(law or SemiConjugateLaw(prior, model), model, run)  # type: ignore[arg-type]
+            result = _markov(law or SemiConjugateSweep(prior, model), model, run)  # type: ignore[arg-type]
         if not all(np.isfinite(x).all() for x in result.values.values()):
             raise torch.linalg.LinAlgError("a draw is not finite")
     except torch.linalg.LinAlgError as error:
@@ -44,7 +44,7 @@ def fit_comparator(model: ObservedModel, run: Run) -> Draws:
     return result
 
 
-def _independent(law: MinnesotaLaw, model: ObservedModel, run: Run) -> Draws:
+def _independent(law: MinnesotaSweep, model: RegressionModel, run: Run) -> Draws:
     p, m, total = model.lags, model.dim, run.chains * run.draws
     windows, sigma = Windows.of(model).y, law.variances.diag()
     phi = np.empty((total, p, m, m))
@@ -58,7 +58,7 @@ def _independent(law: MinnesotaLaw, model: ObservedModel, run: Run) -> Draws:
 
 
 def _sweeps(
-    law: MinnesotaLaw | SemiConjugateLaw, model: ObservedModel, chains: int
+    law: MinnesotaSweep | SemiConjugateSweep, model: RegressionModel, chains: int
 ) -> Iterator[_Draw]:
     """The states of all chains, for ever. They start with means dispersed as in their prior."""
     windows = Windows.of(model)
@@ -76,10 +76,10 @@ def _sweeps(
         yield {"phi": phi, "sigma": sigma, "coef": coef}
 
 
-def _markov(law: MinnesotaLaw | SemiConjugateLaw, model: ObservedModel, run: Run) -> Draws:
+def _markov(law: MinnesotaSweep | SemiConjugateSweep, model: RegressionModel, run: Run) -> Draws:
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
     values: dict[str, np.ndarray] = {}
-    done, incomplete = 0, None
+    done, interrupted = 0, False
     with tqdm(
         range(-warmup, run.draws), "Gibbs", disable=not run.progress, delay=1, mininterval=1
     ) as bar:
@@ -93,10 +93,14 @@ def _markov(law: MinnesotaLaw | SemiConjugateLaw, model: ObservedModel, run: Run
         except KeyboardInterrupt:
             if not done:
                 raise
-            incomplete = "sampling was interrupted"
+            interrupted = True
     values = {name: x[:, :done] for name, x in values.items()}
     info = {"sampler": "gibbs", "markov": True, "warmup": warmup}
-    return Draws(values, info=info, warnings=_mixing_problems(values), incomplete=incomplete)
+    incomplete, problems = (
+        "sampling was interrupted" if interrupted else None,
+        _mixing_problems(values),
+    )
+    return Draws(values, {}, info, problems, incomplete, interrupted=interrupted)
 
 
 def _mixing_problems(values: dict[str, np.ndarray]) -> list[str]:

@@ -6,12 +6,12 @@ import numpy as np
 import pyro
 import torch
 
-from ..._errors import DomainError
-from ...models.var import ObservedModel, describe_draw
+from ..._errors import DomainError, RangeWarning
+from ...models import Model, record_draw
 from .._engine import isolated
 from ._guide import Guide
 
-_ATTEMPTS = 50
+_ATTEMPTS = 50  # so many failures in a row are no accident of the tail
 
 
 class GuideDraws:
@@ -21,12 +21,12 @@ class GuideDraws:
     non-stationary is therefore made again, with a warning.
     """
 
-    def __init__(self, model: ObservedModel, guide: Guide, seed: int) -> None:
+    def __init__(self, model: Model, guide: Guide, seed: int) -> None:
         self.model, self.guide, self.seed = model, guide, seed
 
     def __call__(self, index: int) -> dict[str, np.ndarray]:
         seed = int(np.random.SeedSequence([self.seed, index], spawn_key=[1]).generate_state(1)[0])
-        with isolated(seed, self.model.y.device):
+        with isolated(seed, self.model.device):
             for _ in range(_ATTEMPTS):
                 if (draw := self._attempt()) is not None:
                     return {name: x.numpy(force=True) for name, x in draw.items()}
@@ -44,8 +44,8 @@ class GuideDraws:
     def _attempt(self) -> dict[str, torch.Tensor] | None:
         feed = pyro.poutine.condition(data=self.guide.sample())
         with warnings.catch_warnings():
-            warnings.filterwarnings("error", ".* lie beyond what", RuntimeWarning)
+            warnings.simplefilter("error", RangeWarning)
             try:
-                return describe_draw(self.model, feed)
-            except (DomainError, RuntimeWarning):
+                return record_draw(self.model, feed)
+            except (DomainError, RangeWarning):
                 return None

@@ -3,7 +3,6 @@
 import math
 import numbers
 import time
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.optimize
@@ -12,22 +11,19 @@ from tqdm.auto import tqdm
 
 from ..._checks import check_count
 from ..._errors import DomainError
-from ...maps import Root, check_root, spectral_radius
-from ...models.var import ObservedModel, autoregression, hannan_rissanen
-from .._engine import Draws, Run
-from ._surface import Surface
+from ...maps import Root, check_root
+from ...models import Model
+from .. import Draws, Run
+from ..density import Likelihood, LogDensity
 
-_VARMA_STARTS = 8
-_TRIAL_STEPS = 60
-_FINALISTS = 3
-_SHARED_ROOTS = (1.0, -1.0)  # on the scale of A
-_MEMORY = 60
+_TRIAL_STEPS = 60  # by then the order of the starts seldom changes
+_FINALISTS = 3  # starts that go on from their trial to the top
+_MEMORY = 60  # gradients that L-BFGS keeps: far dearer to compute than to store
 _POLISH = 1e-3  # steps go on to this share of the tolerance, where rounding allows
-_EDGE = 1 - 1e-4
 
 
 def fit_mle(
-    model: ObservedModel,
+    model: Model,
     run: Run,
     *,
     root: Root = "symmetric",
@@ -45,32 +41,31 @@ def fit_mle(
         max_steps: the most steps of L-BFGS from each.
         tolerance: the largest gradient that counts as converged, per standard error.
     """
-    if starts is None:
-        starts = _VARMA_STARTS if model.ma_lags else 1
     _check_options(root, starts, max_steps, tolerance)
-    _check_rows(model)
-    surface, began = Surface(model, root), time.monotonic()
+    model, began = model.without_prior(root), time.monotonic()
+    surface = Likelihood(model)
     climbs: list[_Climb] = []
-    incomplete = None
+    interrupted = False
     with tqdm(desc="L-BFGS", disable=not run.progress, delay=1, mininterval=1) as bar:
         try:
-            for z in _starting_points(surface, starts, np.random.default_rng(run.seed)):
-                climbs.append(_Climb(surface, z))
-                if starts > _FINALISTS:
+            points = model.starts(starts, np.random.default_rng(run.seed))
+            for point in points:
+                climbs.append(_Climb(surface, surface.point(point)))
+                if len(points) > _FINALISTS:
                     climbs[-1].run(min(_TRIAL_STEPS, max_steps), tolerance, bar)
             for climb in sorted(climbs, key=lambda climb: -climb.value)[:_FINALISTS]:
                 climb.run(max_steps, tolerance, bar)
         except KeyboardInterrupt:
             if not climbs:
                 raise
-            incomplete = "the search was interrupted"
+            interrupted = True
     best = max(climbs, key=lambda climb: climb.value)
     if not math.isfinite(best.value):
         raise DomainError(
             "No starting point has a finite likelihood: some series is all but determined by the "
             "past. Difference it, or move it to exog."
         )
-    values = surface.describe(best.z)
+    values = surface.constrain(best.z[None])
     info = {
         "root": root,
         "log_likelihood": best.value,
@@ -81,15 +76,29 @@ def fit_mle(
         "starts": len(climbs),
         "fitting_time": time.monotonic() - began,
     }
-    problems = _problems(model, best, values, max_steps, tolerance)
-    arrays = {name: x.numpy(force=True)[None, None] for name, x in values.items()}
-    return Draws(arrays, info=info, warnings=problems, incomplete=incomplete)
+    maximum = {name: torch.tensor(x[0]) for name, x in values.items()}
+    problems = model.problems(maximum, converged=best.slope <= tolerance)
+    if best.slope > tolerance:
+        remedy = "Raise max_steps" if best.steps >= max_steps else "It may have no maximum"
+        problems.insert(
+            0,
+            f"The likelihood's maximum was not reached: after {best.steps} steps the gradient is "
+            f"{best.slope:.2g}, above tolerance={tolerance:g}. {remedy}; or use fewer lags, or a "
+            "prior.",
+        )
+    return Draws(
+        {name: x[None] for name, x in values.items()},
+        info=info,
+        warnings=problems,
+        incomplete="the search was interrupted" if interrupted else None,
+        interrupted=interrupted,
+    )
 
 
 class _Climb:
     """The best point so far from one start."""
 
-    def __init__(self, surface: Surface, z: np.ndarray) -> None:
+    def __init__(self, surface: LogDensity, z: np.ndarray) -> None:
         self.surface, self.z, self.steps = surface, z, 0
         self.value, self.slope = -math.inf, math.inf
         self._loss(z)
@@ -121,72 +130,9 @@ class _Climb:
                 return
 
 
-def _starting_points(
-    surface: Surface, count: int, rng: np.random.Generator
-) -> Iterator[np.ndarray]:
-    """Moment estimates, and then points around them.
-
-    The peaks of a VARMA differ mostly in a factor that phi and theta nearly share. Moving both
-    first matrices alike puts one in, at little cost in likelihood.
-    """
-    y, p, q, m = surface.white, surface.model.lags, surface.model.ma_lags, surface.model.dim
-    guesses = [hannan_rissanen(y, p, q, 0.0, surface.root)] if q else []
-    if p:
-        guesses.append(autoregression(y, p, 1e-3, surface.root))
-    yield from map(surface.point, guesses[:count])
-    for i in range(count - len(guesses)):
-        guess = {name: x.clone() for name, x in guesses[-1].items()}
-        turn = np.linalg.qr(rng.standard_normal((m, m)))[0]
-        roots = _SHARED_ROOTS[i] if i < len(_SHARED_ROOTS) else rng.uniform(-1.5, 1.5, m)
-        guess.setdefault("ma_a", y.new_zeros(q, m, m))
-        for name in guess.keys() - {"sigma"}:
-            guess[name][:1] += y.new_tensor(turn * roots @ turn.T)
-        yield surface.point(guess)
-
-
-def _problems(
-    model: ObservedModel,
-    best: _Climb,
-    values: dict[str, torch.Tensor],
-    max_steps: int,
-    tolerance: float,
-) -> list[str]:
-    problems = []
-    if best.slope > tolerance:
-        remedy = "Raise max_steps" if best.steps >= max_steps else "It may have no maximum"
-        if len(model.y) - (gaps := int(model.y.isnan().sum())) < _rows_needed(model):
-            remedy = f"With {gaps} gaps it may have no maximum: leave out series that have many"
-        problems.append(
-            f"The likelihood's maximum was not reached: after {best.steps} steps the gradient is "
-            f"{best.slope:.2g}, above tolerance={tolerance:g}. {remedy}; or use fewer lags, or a "
-            "prior."
-        )
-    if "theta" in values and spectral_radius(-values["theta"]) > _EDGE:
-        problems.append(
-            "The likelihood is highest at the edge of the invertible region. The model may have "
-            "too many lags, or a series may have been differenced once too often."
-        )
-    return problems
-
-
-def _check_options(root: str, starts: int, max_steps: int, tolerance: float) -> None:
+def _check_options(root: str, starts: int | None, max_steps: int, tolerance: float) -> None:
     check_root(root)
-    check_count("starts", starts)
+    check_count("starts", 1 if starts is None else starts)
     check_count("max_steps", max_steps)
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
         raise ValueError(f"tolerance must be a positive, finite number, not {tolerance!r}.")
-
-
-def _rows_needed(model: ObservedModel) -> int:
-    """With fewer, some combination of the series can be fitted with no error at all."""
-    return model.lags + model.dim * (model.lags + model.ma_lags + 1) + model.x.shape[1]
-
-
-def _check_rows(model: ObservedModel) -> None:
-    m, order, needed = model.dim, model.lags + model.ma_lags, _rows_needed(model)
-    if (rows := int((~model.y.isnan()).sum(0).min())) < needed:
-        raise ValueError(
-            f"Too few rows for maximum likelihood: {m} series at {order} lags need {needed} values "
-            f"of each, and the shortest has {rows}. Use fewer lags or series, or a prior "
-            "(method='nuts')."
-        )

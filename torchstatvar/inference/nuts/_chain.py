@@ -1,23 +1,39 @@
 """One chain: its start, its warm-up and its draws."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import DomainError
-from ..density import TracedPotential
+from ..density import Density
 from ._metric import MAX_DENSE_SIZE, Whitened, dense_factor, diagonal_scale
-from ._pyro_nuts import Stats, Tuning, run_pyro
+from ._pyro_nuts import Sampler, Stats, Tuning
 
-_FIRST_WINDOW = 10
+_FIRST_WINDOW = 10  # transitions: a first estimate of the scales, before many steps are wasted
+_PILOT_SHARE = 0.45  # of warm-up; the step size needs the larger part
 _PILOT_DEPTH = 6  # until the scales are roughly known, long trajectories are wasted
 _MIN_DENSE_PILOT = 50  # transitions; fewer do not find the centre of the posterior
+_DISPERSAL = 0.5  # of a start, in the model's units: several posterior sds
 
-Draw = tuple[np.ndarray, Stats]
-RETUNED = "retuned"
-"""A chain's word that its draws so far count as warm-up."""
+
+class Tuned(NamedTuple):
+    """The chain has made a transition of warm-up."""
+
+
+class Draw(NamedTuple):
+    """The chain has made a draw."""
+
+    position: np.ndarray
+    stats: Stats
+
+
+class Restarted(NamedTuple):
+    """The chain has diverged, and tunes again: its draws so far are set aside."""
+
+
+Event = Tuned | Draw | Restarted
 
 
 class ChainJob(NamedTuple):
@@ -29,72 +45,75 @@ class ChainJob(NamedTuple):
     chain back to tune for that rate, and to draw afresh.
     """
 
-    potential: TracedPotential
+    density: Density
     warmup: int
     draws: int
     tuning: Tuning
-    sampler: str
+    sampler: Sampler
     seed: np.random.SeedSequence
     fallback: float | None = None
 
-    def __call__(self) -> Iterator[Draw | str | None]:
-        """Yield None for each transition of warm-up, and then each draw."""
+    def __call__(self) -> Iterator[Event]:
         rng = np.random.default_rng(self.seed)
-        z = dispersed_start(self.potential, rng)
-        density = Whitened(self.potential, z, 1 / np.sqrt(np.abs(self.potential(z)[1]) + 1))
-        left = self.warmup
-        for window in _pilot_windows(self.warmup):
-            depth = self.tuning.max_tree_depth
-            depth = min(depth, _PILOT_DEPTH) if left == self.warmup else depth
-            points, tuning = [], self.tuning._replace(max_tree_depth=depth)
-            for z, _ in self._run(density, window, 0, tuning, rng):
-                points.append(z)
-                yield None
-            settled, left = np.array(points[window // 5 :]), left - window
-            grads = np.array([self.potential(z)[1] for z in settled])
-            density = Whitened(self.potential, z, diagonal_scale(settled, grads, density.scale))
-        if self.warmup - left >= _MIN_DENSE_PILOT and len(z) <= MAX_DENSE_SIZE:
-            density.factor = dense_factor(self.potential, settled.mean(0), density.scale)
-        for i, (z, stats) in enumerate(self._run(density, left, self.draws, self.tuning, rng)):
-            yield (z, stats) if i >= left else None
-            if i >= left and stats.diverging and self.fallback is not None:
-                yield RETUNED
-                density = Whitened(self.potential, z, density.scale, density.factor)
-                tuning = self.tuning._replace(target_accept=self.fallback)
+        density, left = yield from self._pilot(rng)
+        for event in self._run(density, left, self.draws, self.tuning, rng):
+            yield event
+            if self.fallback is not None and isinstance(event, Draw) and event.stats.diverging:
                 break
         else:
             return
-        run = self._run(density, self.warmup, self.draws, tuning, rng)
-        yield from (draw if i >= self.warmup else None for i, draw in enumerate(run))
+        yield Restarted()
+        density = Whitened(self.density, event.position, density.scale, density.factor)
+        cautious = self.tuning._replace(target_accept=self.fallback)
+        yield from self._run(density, self.warmup, self.draws, cautious, rng)
+
+    def _pilot(self, rng: np.random.Generator) -> Generator[Event, None, tuple[Whitened, int]]:
+        """Returns the whitened density, and how much of the warm-up is left."""
+        z = dispersed_start(self.density, rng)
+        whitened = Whitened(self.density, z, 1 / np.sqrt(np.abs(self.density(z)[1]) + 1))
+        shallow = min(self.tuning.max_tree_depth, _PILOT_DEPTH)
+        tuning, windows = self.tuning._replace(max_tree_depth=shallow), _pilot_windows(self.warmup)
+        for window in windows:
+            points = []
+            for z, _ in self._transitions(whitened, window, 0, tuning, rng):
+                points.append(z)
+                yield Tuned()
+            settled, tuning = np.array(points[window // 5 :]), self.tuning
+            grads = np.array([self.density(z)[1] for z in settled])
+            whitened = Whitened(self.density, z, diagonal_scale(settled, grads, whitened.scale))
+        if sum(windows) >= _MIN_DENSE_PILOT and len(z) <= MAX_DENSE_SIZE:
+            whitened.factor = dense_factor(self.density, settled.mean(0), whitened.scale)
+        return whitened, self.warmup - sum(windows)
 
     def _run(
         self, density: Whitened, warmup: int, draws: int, tuning: Tuning, rng: np.random.Generator
+    ) -> Iterator[Event]:
+        for i, draw in enumerate(self._transitions(density, warmup, draws, tuning, rng)):
+            yield Tuned() if i < warmup else draw
+
+    def _transitions(
+        self, density: Whitened, warmup: int, draws: int, tuning: Tuning, rng: np.random.Generator
     ) -> Iterator[Draw]:
-        run = run_pyro
-        if self.sampler == "nutpie":
-            from ._nutpie import run_nutpie as run
         seed = int(rng.integers(2**63))
-        for u, stats in run(density, len(density.origin), warmup, draws, tuning, seed):
-            yield density.position(u), stats
+        for u, stats in self.sampler(density, len(density.origin), warmup, draws, tuning, seed):
+            yield Draw(density.position(u), stats)
 
 
 def _pilot_windows(warmup: int) -> list[int]:
     """Doubling windows, after each of which the scales are set anew."""
-    windows, left, length = [], warmup * 9 // 20, _FIRST_WINDOW
+    windows, left, length = [], int(_PILOT_SHARE * warmup), _FIRST_WINDOW
     while left >= length:
         windows.append(length if left >= 3 * length else left)
         left, length = left - windows[-1], 2 * length
     return windows
 
 
-def dispersed_start(potential: TracedPotential, rng: np.random.Generator) -> np.ndarray:
-    """The data's guess, moved at random by several posterior sds so that R-hat means something."""
-    spread = np.full(len(potential.start), 0.5)
-    if "coef" in potential.sites:
-        spread[potential.sites["coef"].span] *= potential.model.coef_scale.numpy(force=True).ravel()
+def dispersed_start(density: Density, rng: np.random.Generator) -> np.ndarray:
+    """The model's start, moved at random so that R-hat means something."""
+    spread = _DISPERSAL * density.units
     for shrink in 0.7 ** np.arange(20):
-        z = potential.start + shrink * spread * rng.standard_normal(len(spread))
-        if math.isfinite(potential(z)[0]):
+        z = density.start + shrink * spread * rng.standard_normal(len(spread))
+        if math.isfinite(density(z)[0]):
             return z
     raise DomainError(
         "No starting point has a finite log density and gradient. Check that the prior allows "

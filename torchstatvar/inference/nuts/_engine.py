@@ -5,27 +5,36 @@ import importlib.util
 import sys
 import time
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from ..._checks import check_count
 from ..._errors import ConvergenceWarning
-from ...models.var import ObservedModel
-from .._engine import Draws, Run
-from ..density import TracedPotential, make_potential
-from ._chain import RETUNED, ChainJob
-from ._pyro_nuts import Stats, Tuning
+from ...models import Model
+from .. import Draws, Run
+from ..density import CompiledDensity, make_density
+from ._chain import ChainJob, Draw, Restarted
+from ._pyro_nuts import Sampler, Stats, Tuning, run_pyro
 from ._workers import Failure, available_cores, run_jobs
 
-DEFAULT_WARMUP = 250
-_ACCEPT, _CAUTIOUS_ACCEPT = 0.8, 0.97
-_Chain = list[tuple[np.ndarray, Stats]]
+DEFAULT_WARMUP = 250  # transitions; the metric comes from the curvature, so few are needed
+_ACCEPT = 0.8  # the usual target
+_CAUTIOUS_ACCEPT = 0.97  # after a divergence: about half the step size
+
+
+class Gathered(NamedTuple):
+    """Each chain's draws; by chain, those that a restart set aside; and what went wrong."""
+
+    chains: list[list[Draw]]
+    set_aside: dict[int, list[Draw]]
+    faults: list[str]
+    interrupted: bool
 
 
 def fit_nuts(
-    model: ObservedModel,
+    model: Model,
     run: Run,
     *,
     sampler: str = "pyro",
@@ -36,27 +45,36 @@ def fit_nuts(
     """Sample with the No-U-Turn sampler. A seed gives the same draws on any number of cores."""
     fallback = _CAUTIOUS_ACCEPT if target_accept is None and run.warmup != 0 else None
     target_accept = _ACCEPT if target_accept is None else target_accept
-    _check_options(sampler, cores, target_accept, max_tree_depth)
-    cores = (cores or available_cores()) if model.y.is_cpu else 1
+    _check_options(cores, target_accept, max_tree_depth)
+    run_sampler = _find_sampler(sampler)
+    cores = (cores or available_cores()) if model.device.type == "cpu" else 1
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
-    potential = make_potential(model)
-    potential(potential.start)  # compile once here, not once in each worker
+    density = make_density(model)
+    density(density.start)  # compile once here, not once in each worker
     tuning = Tuning(target_accept, max_tree_depth)
     seeds = np.random.SeedSequence(run.seed).spawn(run.chains)
-    jobs = [
-        ChainJob(potential, warmup, run.draws, tuning, sampler, seed, fallback) for seed in seeds
-    ]
+    jobs = [ChainJob(density, warmup, run.draws, tuning, run_sampler, x, fallback) for x in seeds]
     began = time.monotonic()
-    chains, retuned, incomplete = _gather(jobs, cores, run.progress)
+    chains, set_aside, faults, interrupted = _gather(jobs, cores, progress=run.progress)
+    earlier = [draw for chain in set_aside.values() for draw in chain]
     info = {
         "sampler": sampler,
         "warmup": warmup,
         "target_accept": target_accept,
-        "retuned_chains": sorted(retuned),
+        "retuned_chains": sorted(set_aside),
+        "divergences_before_retuning": sum(bool(draw.stats.diverging) for draw in earlier),
         "max_tree_depth": max_tree_depth,
-        "fused": type(potential) is not TracedPotential,
+        "fused": isinstance(density, CompiledDensity),
         "sampling_time": time.monotonic() - began,
     }
+    problems = []
+    if set_aside:
+        problems.append(
+            f"{info['divergences_before_retuning']} of {len(earlier)} first transitions diverged, "
+            f"so {len(set_aside)} of {len(chains)} chains set them aside and tuned again, for an "
+            f"acceptance rate of {fallback}. The posterior may have a narrow region that is still "
+            "missed. Compare a fit with target_accept=0.99, or use a tighter prior."
+        )
 
     # A posterior is a rectangle: take the largest, and keep the other draws beside it.
     lengths = [len(chain) for chain in chains]
@@ -64,23 +82,37 @@ def fit_nuts(
     kept = [draw for chain in chains if len(chain) >= length for draw in chain[:length]]
     rest = [draw for chain in chains for draw in (chain if len(chain) < length else chain[length:])]
 
-    def constrain(draws: _Chain, length: int) -> dict[str, np.ndarray]:
-        values = potential.constrain(np.array([z for z, _ in draws])) if draws else {}
+    def constrain(draws: list[Draw], length: int) -> dict[str, np.ndarray]:
+        values = density.constrain(np.array([z for z, _ in draws])) if draws else {}
         return {k: x.reshape(len(draws) // length, length, *x.shape[1:]) for k, x in values.items()}
 
     columns = zip(Stats._fields, zip(*(stats for _, stats in kept), strict=True), strict=True)
     stats = {name: np.reshape(column, (-1, length)) for name, column in columns}
     leftover = constrain(rest, len(rest))
-    return Draws(constrain(kept, length), stats, info, incomplete=incomplete, leftover=leftover)
+    return Draws(
+        constrain(kept, length),
+        stats,
+        info,
+        problems,
+        incomplete="; ".join(faults) or None,
+        interrupted=interrupted,
+        leftover=leftover,
+    )
 
 
-def _check_options(sampler: str, cores: int | None, target_accept: float, depth: int) -> None:
-    if sampler not in ("pyro", "nutpie"):
-        raise ValueError(f"sampler must be 'pyro' or 'nutpie', not {sampler!r}.")
-    if sampler == "nutpie":
-        if importlib.util.find_spec("nutpie") is None:
-            raise ImportError("sampler='nutpie' needs the nutpie extra: pip install nutpie")
-        from . import _nutpie  # noqa: F401  # once here, not once in each worker
+def _find_sampler(name: str) -> Sampler:
+    if name == "pyro":
+        return run_pyro
+    if name != "nutpie":
+        raise ValueError(f"sampler must be 'pyro' or 'nutpie', not {name!r}.")
+    if importlib.util.find_spec("nutpie") is None:
+        raise ImportError("sampler='nutpie' needs the nutpie extra: pip install nutpie")
+    from ._nutpie import run_nutpie
+
+    return run_nutpie
+
+
+def _check_options(cores: int | None, target_accept: float, depth: int) -> None:
     if cores is not None:
         check_count("cores", cores)
     check_count("max_tree_depth", depth)
@@ -88,12 +120,10 @@ def _check_options(sampler: str, cores: int | None, target_accept: float, depth:
         raise ValueError(f"target_accept must lie in (0, 1), not {target_accept!r}.")
 
 
-def _gather(
-    jobs: list[ChainJob], cores: int, progress: bool
-) -> tuple[list[_Chain], set[int], str | None]:
-    """Each chain's draws, which chains tuned twice, and the reason if some draws are missing."""
-    chains: list[_Chain] = [[] for _ in jobs]
-    retuned: dict[int, _Chain] = {}  # the draws that each such chain gave up
+def _gather(jobs: list[ChainJob], cores: int, *, progress: bool) -> Gathered:
+    """Run the chains, and keep what they have drawn whatever happens."""
+    chains: list[list[Draw]] = [[] for _ in jobs]
+    set_aside: dict[int, list[Draw]] = {}
     faults: list[str] = []
     cause: BaseException | None = None
     with contextlib.ExitStack() as stack:
@@ -105,23 +135,24 @@ def _gather(
                     faults.append(f"chain {i} stopped, as {update.message}")
                     warnings.warn(f"Sampling of {faults[-1]}.", ConvergenceWarning, stacklevel=4)
                     continue
-                for item in update:
-                    if item == RETUNED:
-                        retuned[i], chains[i] = chains[i], []
+                for event in update:
+                    if isinstance(event, Restarted):
+                        set_aside[i], chains[i] = chains[i], []
                         bars[i].reset()
-                    else:
-                        chains[i] += [] if item is None else [item]
-                        bars[i].update()
-                stage = "smaller steps" if i in retuned else "warm-up"
+                        continue
+                    if isinstance(event, Draw):
+                        chains[i].append(event)
+                    bars[i].update()
+                stage = "smaller steps" if i in set_aside else "warm-up"
                 bars[i].set_postfix_str("sampling" if chains[i] else stage, refresh=False)
         except KeyboardInterrupt as interrupt:
             cause = interrupt
             faults.append("sampling was interrupted")
     # A chain stopped before it caught up with its first attempt keeps that one.
-    chains = [max(chain, retuned.get(i, []), key=len) for i, chain in enumerate(chains)]
+    chains = [max(chain, set_aside.get(i, []), key=len) for i, chain in enumerate(chains)]
     if not any(chains):
         raise cause or RuntimeError(f"No chain gave a draw: {'; '.join(faults)}.")
-    return chains, set(retuned), "; ".join(faults) or None
+    return Gathered(chains, set_aside, faults, isinstance(cause, KeyboardInterrupt))
 
 
 def _bar(number: int, job: ChainJob, progress: bool) -> Any:

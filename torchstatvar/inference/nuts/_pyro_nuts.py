@@ -1,7 +1,7 @@
 """Pyro's NUTS on a flat log density, with the statistics that Pyro does not keep."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ from torch import Tensor
 from ..density import LogDensity
 
 _KEY = "u"
+_FIRST_STEP = 0.5  # about right for a density that comes whitened
+# Pyro's default swings so widely that the averaged step size comes out too small.
+_STEP_DAMPING = 0.12
 
 
 class Tuning(NamedTuple):
@@ -34,6 +37,10 @@ class Stats(NamedTuple):
     n_steps: int
     tree_depth: int
     diverging: bool
+
+
+Sampler = Callable[[LogDensity, int, int, int, Tuning, int], Iterator[tuple[np.ndarray, Stats]]]
+"""As :func:`run_pyro`."""
 
 
 class _Potential(torch.autograd.Function):
@@ -63,8 +70,7 @@ class _FlatNUTS(NUTS):
             max_tree_depth=tuning.max_tree_depth,
         )
         self._density = density
-        # Pyro's default swings so widely that the averaged step size comes out too small.
-        self._adapter._step_size_adapt_scheme = DualAveraging(gamma=0.12)
+        self._adapter._step_size_adapt_scheme = DualAveraging(gamma=_STEP_DAMPING)
 
     def _build_basetree(
         self,
@@ -122,7 +128,7 @@ def run_pyro(
 ) -> Iterator[tuple[np.ndarray, Stats]]:
     """From the origin, ``warmup`` transitions that adapt the step size and then ``draws`` more."""
     torch.default_generator.manual_seed(seed)
-    kernel = _FlatNUTS(density, 0.5, tuning)
+    kernel = _FlatNUTS(density, _FIRST_STEP, tuning)
     kernel.initial_params = {_KEY: torch.zeros(size, dtype=torch.float64, device="cpu")}
     # Pyro ends adaptation at step t - 1 of t, and so needs one more to average the step size.
     with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..._files import check_writable, write_atomically
-from ...models.var import ObservedModel
+from ...models.var import RegressionModel
 
 CHECKPOINT_VERSION = 1
 RECORD = "torchstatvar"
@@ -62,7 +62,7 @@ class AtomicCheckpoints(TorchCheckpointIO):
 class Resumable(lightning.Callback):
     """Keeps one checkpoint at ``path``, and refuses to replace that of another fit."""
 
-    def __init__(self, path: str | os.PathLike[str], model: ObservedModel, *options: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str], model: RegressionModel, *options: Any) -> None:
         self.path = check_writable(path, overwrite=True)
         form = prior_name(model.prior), model.lags, model.ma_lags, model.y.shape, options
         digest = hashlib.sha256(repr(form).encode())

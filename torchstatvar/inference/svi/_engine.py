@@ -9,7 +9,7 @@ from typing import Any
 import lightning
 
 from ..._checks import check_count
-from ...models.var import ObservedModel
+from ...models.var import RegressionModel
 from .._engine import Draws, Run
 from ..guides import DEFAULT_RANK, Guide, GuideDraws, check_kind, starts_from_data
 from ._checkpoints import Resumable
@@ -21,7 +21,7 @@ DEFAULT_RATE = 0.1
 
 
 def fit_svi(
-    model: ObservedModel,
+    model: RegressionModel,
     run: Run,
     *,
     guide: str = "kronecker",
@@ -48,7 +48,7 @@ def fit_svi(
     plateau = plateau_for(model)
     interrupted = train(
         module,
-        model.y.device,
+        model.device,
         max_steps=max_steps,
         callbacks=[plateau, *callbacks, *([keeper] if keeper else [])],
         logger=logger,
@@ -58,18 +58,19 @@ def fit_svi(
     result = draws_of(model, module, plateau.state_dict(), run.seed)
     result.info["training_time"] = time.monotonic() - began
     if interrupted:
+        result.interrupted = True
         result.incomplete = f"it was interrupted after {module.steps} steps"
     return result
 
 
-def plateau_for(model: ObservedModel) -> Plateau:
+def plateau_for(model: RegressionModel) -> Plateau:
     """The schedule. A large model's loss is a sum of so many terms that short windows judge it."""
-    size = model.dim**2 * (model.lags + model.ma_lags + 0.5)
+    size = model.size
     return Plateau(window=50 if size > 50_000 else 100, tolerance=0.01 + 2e-4 * size)
 
 
 def draws_of(
-    model: ObservedModel, module: VariationalModule, plateau: dict[str, Any] | None, seed: int
+    model: RegressionModel, module: VariationalModule, plateau: dict[str, Any] | None, seed: int
 ) -> Draws:
     """What a trained module has found, and what is wrong with it, given its ``Plateau``'s state."""
     guide = copy.deepcopy(module.guide)  # lazy draws must not change if training goes on

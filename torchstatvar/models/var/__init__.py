@@ -1,6 +1,8 @@
-"""Observed series around a regression mean, with a stationary VAR or VARMA behind them."""
+"""Observed series around a regression mean, with a VAR or VARMA behind them."""
 
-from ._model import ObservedModel, PriorLike, describe_draw, describe_dynamics
-from ._moving_average import PREFIX, site_dims
-from ._start import autoregression, hannan_rissanen, remove_mean, yule_walker
+from ._base import Parameters, RegressionModel
+from ._conditional import ConditionalVAR
+from ._gaussian import GaussianVAR, GaussianVARMA
+from ._moving_average import PriorLike
+from ._stationary import VARModel
 from ._windowed import PLATE, WindowedModel

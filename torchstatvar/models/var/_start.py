@@ -17,14 +17,14 @@ from ...maps import (
 )
 from ...priors import Prior
 from ...process.definitions import lagged
-from ._model import ObservedModel
+from ._base import RegressionModel
 from ._moving_average import PREFIX
 
-_MAX_RADIUS = 0.98
+_MAX_RADIUS = 0.98  # of a start: persistent, yet far enough inside for A to stay moderate
 
 
 def yule_walker(
-    model: ObservedModel, *, ridge: float | None = None, root: Root = "symmetric"
+    model: RegressionModel, *, ridge: float | None = None, root: Root = "symmetric"
 ) -> dict[str, Tensor]:
     """Values of "a", "ma_a", "sigma" and "coef", as far as they apply, and of the prior's sites.
 
@@ -44,7 +44,7 @@ def yule_walker(
     return start | ({"coef": coef} if len(coef) else {})
 
 
-def remove_mean(model: ObservedModel) -> tuple[Tensor, Tensor]:
+def remove_mean(model: RegressionModel) -> tuple[Tensor, Tensor]:
     """Least-squares coefficients for the mean, and what they leave, with zeros in the gaps."""
     return model.coef_loc.clone(), (model.y - model.x @ model.coef_loc).nan_to_num()
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...distributions import VAR
 from ...maps import Dynamics
-from ._model import ObservedModel
+from ._gaussian import GaussianVAR
 
 PLATE = "sequences"
 
@@ -23,14 +23,14 @@ class WindowedModel:
         whole: whether every batch is just the one series that ``model`` holds.
     """
 
-    def __init__(self, model: ObservedModel, centre: Tensor, scale: Tensor, *, whole: bool) -> None:
+    def __init__(self, model: GaussianVAR, centre: Tensor, scale: Tensor, *, whole: bool) -> None:
         self.model, self.centre, self.scale, self.whole = model, centre, scale, whole
 
     def __call__(self, y: Tensor, overlap: int = 0) -> None:
         if self.whole:
             self.model()
             return
-        dyn, coef = self.model.sample_parameters()
+        dyn, coef, _ = self.model.sample_parameters()
         assert isinstance(dyn, Dynamics)
         y, loc = (y - self.centre) / self.scale, None if coef is None else coef[0]
         density = VAR(dyn, y.shape[-2], loc).log_prob(y)

@@ -1,3 +1,3 @@
 """Fits on disk."""
 
-from ._storage import load, save, to_datatree
+from ._storage import FORMAT_VERSION, read, save, to_datatree

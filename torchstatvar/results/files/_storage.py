@@ -22,18 +22,17 @@ from ..._files import check_writable, replacing
 from ..._version import __version__
 from ...data.time import decode_index, encode_index
 from ...inference.guides import describe_guide, rebuild_guide
-from .._fit import Fit
-from ..posterior import lazy_array
+from ..posterior import Fitted, lazy_array
 from ._netcdf import by_draw, checksum, write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "torchstatvar_format"
 _LIBRARIES = ("torch", "pyro-ppl", "numba", "numpy", "pandas", "xarray", "lightning")
 _GUIDE, _RECORD = "guide", "torchstatvar"
 _CORE = ("posterior", "sample_stats", "observed_data", "constant_data", _GUIDE, _RECORD)
 
 
-def to_datatree(fit: Fit) -> xr.DataTree:
+def to_datatree(fit: Fitted) -> xr.DataTree:
     """The groups that ArviZ reads, and the fit's further datasets."""
     groups = {"posterior": fit.posterior, "observed_data": _table_dataset(fit.data, "y", "series")}
     if fit.sample_stats:
@@ -43,7 +42,7 @@ def to_datatree(fit: Fit) -> xr.DataTree:
     return xr.DataTree.from_dict(groups | fit.extras)
 
 
-def save(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+def save(fit: Fitted, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Write ``fit``, a few draws at a time."""
     _check_room(check_writable(path, overwrite=overwrite), fit.posterior.nbytes)
     groups = {name: node.to_dataset() for name, node in to_datatree(fit).children.items()}
@@ -74,7 +73,7 @@ def _check_room(path: Path, needed: int) -> None:
         )
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def read(path: str | os.PathLike[str]) -> Fitted:
     """Read a saved fit, or say why it cannot be read. Draws too large to hold stay in the file."""
     path = Path(path).expanduser()
     path = path / "fit.nc" if path.is_dir() else path
@@ -149,7 +148,7 @@ def _guide_dataset(guide: torch.nn.Module) -> xr.Dataset:
     )
 
 
-def _as_fit(groups: dict[str, xr.Dataset]) -> Fit:
+def _as_fit(groups: dict[str, xr.Dataset]) -> Fitted:
     record = json.loads(groups[_RECORD]["record"].item())
     index = decode_index(record["index"])
     data = _as_frame(groups["observed_data"]["y"], index)
@@ -159,7 +158,7 @@ def _as_fit(groups: dict[str, xr.Dataset]) -> Fit:
     if record["guide"] is not None:
         state = {str(name): torch.from_numpy(x.values) for name, x in groups[_GUIDE].items()}
         guide = rebuild_guide(record["guide"], state)
-    return Fit(
+    return Fitted(
         posterior=posterior[record["variables"]].assign_coords(posterior.coords),
         sample_stats=groups.get("sample_stats", xr.Dataset()),
         data=data,

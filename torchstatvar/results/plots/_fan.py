@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 from ..._checks import check_count
 from ...data import Names, extend_index, positions
-from .._forecast import Forecast
 from ._canvas import (
     INK,
     INTERVALS,
@@ -24,6 +26,19 @@ from ._canvas import (
 MAX_FANS = 60
 
 
+class Forecast(Protocol):
+    """What is drawn of a ``Forecast``, which draws itself through this file."""
+
+    @property
+    def samples(self) -> xr.DataArray: ...
+
+    @property
+    def mean(self) -> pd.DataFrame: ...
+
+    @property
+    def history(self) -> pd.DataFrame: ...
+
+
 def fan_chart(
     forecast: Forecast,
     series: Names = None,
@@ -36,7 +51,7 @@ def fan_chart(
 
     ``history`` is the number of past rows to show: by default 40, or three times the steps.
     """
-    steps, past = len(forecast.index), forecast.history
+    steps, past = len(forecast.mean.index), forecast.history
     history = max(40, 3 * steps) if history is None else history
     check_count("history", history)
     chosen = positions(past.columns, series)

@@ -7,30 +7,28 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from ...data import Names, choose
-from .._fit import Fit
-from ..posterior import count_draws, walk
+from ...data import Names
+from .. import posterior
+from ..posterior import Fitted, choose, count_draws, law_of, laws
 from ._canvas import BLUE, GREY, INK, panels, plain
 
 _MAX_NAMED, _MAX_NUMBERED = 40, 6
 _RED = "#c0392b"
 
 
-def pacf_heatmap(fit: Fit, series: Names = None, *, figure: Figure | None = None) -> Figure:
+def pacf_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = None) -> Figure:
     """The posterior mean of each lag's partial autocorrelation matrix.
 
     Entry (i, j) relates series i to the earlier series j. A dot, or a bold number, marks an entry
     whose sign has a posterior probability of at least 95%.
     """
-    if "pacf" not in fit.posterior:
-        raise ValueError(
-            "This fit has no partial autocorrelations: they need a stationary VAR part."
-        )
+    if not (lags := law_of(fit).partial_autocorrelations().shape[1]):
+        raise ValueError("A pure moving average has no partial autocorrelations to draw.")
     at, names = choose(fit, series)
-    m, lags, total = len(at), fit.settings["lags"], count_draws(fit.posterior)
+    m, total = len(at), count_draws(fit.posterior)
     mean, positive = np.zeros((lags, m, m)), np.zeros((lags, m, m))
-    for run in walk(fit.posterior, lags * fit.data.shape[1] ** 2):
-        values = run["pacf"].values[..., at, :][..., at]
+    for law in laws(fit):
+        values = law.partial_autocorrelations().numpy()[..., at, :][..., at]
         mean, positive = mean + values.sum(0) / total, positive + (values > 0).sum(0) / total
     sure = (np.abs(positive - 0.5) >= 0.45) & (total > 1)
 
@@ -59,14 +57,16 @@ def pacf_heatmap(fit: Fit, series: Names = None, *, figure: Figure | None = None
     return figure
 
 
-def root_circle(fit: Fit, *, draws: int | None = None, figure: Figure | None = None) -> Figure:
+def root_circle(fit: Fitted, *, draws: int | None = None, figure: Figure | None = None) -> Figure:
     """The companion roots of some draws in the unit circle, beside the largest modulus of each.
 
     ``draws`` is by default 500, or fewer where that would make over 20,000 roots.
     """
-    if not (count := fit.data.shape[1] * fit.settings["lags"]):
+    if not (count := law_of(fit).root_count):
         raise ValueError("A pure moving average has no autoregressive roots.")
-    roots = fit.roots(draws=min(500, max(20_000 // count, 1)) if draws is None else draws).values
+    roots = posterior.roots(
+        fit, draws=min(500, max(20_000 // count, 1)) if draws is None else draws
+    ).values
     flat, largest = roots.ravel(), np.abs(roots[:, 0])
     figure, grid = panels(figure, 1 + (len(roots) > 1), 1 + (len(roots) > 1), (4.4, 4))
     circle, outside = grid[0], np.abs(flat) >= 1
@@ -86,9 +86,9 @@ def root_circle(fit: Fit, *, draws: int | None = None, figure: Figure | None = N
     return figure
 
 
-def order_chart(fit: Fit, *, figure: Figure | None = None) -> Figure:
+def order_chart(fit: Fitted, *, figure: Figure | None = None) -> Figure:
     """The posterior probability of each autoregressive order, as ``Fit.order`` gives it."""
-    order = fit.order()
+    order = posterior.order(fit)
     figure, (axes,) = panels(figure, 1, 1, (min(max(4, 0.45 * len(order)), 12), 2.6))
     bars = axes.bar(order.index, order.to_numpy(), color=BLUE)
     axes.bar_label(bars, [f"{x:.2f}" if x >= 0.005 else "" for x in order], fontsize=8, padding=2)

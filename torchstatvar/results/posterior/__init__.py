@@ -1,19 +1,17 @@
-"""Labelled draws: reading them, and judging them."""
+"""Labelled draws: reading them, judging them, and what their parameters imply."""
 
 from ._diagnostics import convergence_problems, summarize
-from ._draws import (
-    CHUNK_DOUBLES,
-    Chunk,
-    as_tensor,
-    chunks,
-    collect,
-    count_draws,
-    fitted_scale,
-    is_stationary_by_construction,
-    seeded,
-    state_size,
-    walk,
-)
-from ._labels import coordinates, label
+from ._draws import CHUNK_DOUBLES, collect, count_draws, laws, seeded, walk
+from ._fitted import Fitted, choose, fitted_rows, law_of
+from ._labels import label, table_coordinates
 from ._lazy import Draw, lazy_array, one_chain
-from ._order import order_probabilities
+from ._order import order
+from ._structure import (
+    autocovariances,
+    half_lives,
+    impulse_responses,
+    prob_stationary,
+    roots,
+    spectral_density,
+    variance_decomposition,
+)

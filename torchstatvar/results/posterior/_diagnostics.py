@@ -13,10 +13,9 @@ from arviz_stats.base import array_stats
 from ... import _limits
 from ._draws import count_draws, walk
 
-_MAX_R_HAT = 1.01
+_MAX_R_HAT = 1.01  # this and the next are the limits that Vehtari et al. (2021) advise
 _MIN_ESS_PER_CHAIN = 100
 _MIN_DRAWS = 4  # fewer cannot be split and ranked
-_DERIVED = ("phi", "theta", "gamma0", "pacf", "ma_pacf")
 
 
 def _entry_names(variable: xr.DataArray) -> list[str]:
@@ -124,8 +123,7 @@ def convergence_problems(posterior: xr.Dataset, stats: xr.Dataset, max_depth: in
             f"{deep} of {total} transitions reached max_tree_depth={max_depth}, which slows "
             "mixing. Raise it or warmup, and keep standardize=True."
         )
-    derived = _DERIVED if "a" in posterior or "ma_a" in posterior else ()
-    sampled = [posterior[name] for name in posterior if name not in derived]
+    sampled = list(posterior.values())
     x = np.concatenate([_flat(variable) for variable in sampled], -1)
     entries = [entry for variable in sampled for entry in _entry_names(variable)]
     with warnings.catch_warnings():

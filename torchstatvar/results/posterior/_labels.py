@@ -1,45 +1,34 @@
 """Arrays of draws as labelled datasets."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-_MATRIX = ("row", "col")
-DIMS: dict[str, tuple[str, ...]] = {
-    "phi": ("lag", *_MATRIX),
-    "theta": ("ma_lag", *_MATRIX),
-    "sigma": _MATRIX,
-    "gamma0": _MATRIX,
-    "mean": ("series",),
-    "beta": ("regressor", "series"),
-    "a": ("lag", *_MATRIX),
-    "pacf": ("lag", *_MATRIX),
-}
+_NONE: Mapping[str, Any] = MappingProxyType({})
 
 
-def coordinates(
-    series: Sequence[str], regressors: Sequence[str], lags: int, ma_lags: int
-) -> dict[str, Any]:
-    """The labels of every axis that has a meaning of its own."""
-    return {
-        **dict.fromkeys(("row", "col", "series"), np.array(series, dtype=object)),
-        "regressor": np.array(regressors, dtype=object),
-        "lag": np.arange(1, lags + 1),
-        "ma_lag": np.arange(1, ma_lags + 1),
-        "entry": np.array(["diagonal", "off-diagonal"], dtype=object),
-    }
+def table_coordinates(series: Sequence[str], regressors: Sequence[str]) -> dict[str, Any]:
+    """The labels of the axes that run over a table's columns."""
+    names = dict.fromkeys(("row", "col", "series"), np.array(series, dtype=object))
+    return names | {"regressor": np.array(regressors, dtype=object)}
 
 
 def label(
-    values: Mapping[str, Any], coords: Mapping[str, Any], site_dims: Mapping[str, Sequence[str]]
+    values: Mapping[str, Any],
+    coords: Mapping[str, Any] = _NONE,
+    dims: Mapping[str, Sequence[str]] = _NONE,
+    site_dims: Mapping[str, Sequence[str]] = _NONE,
 ) -> xr.Dataset:
-    """``(chain, draw, ...)`` arrays as a dataset. Axes that nobody named are numbered."""
-    dims = {**site_dims, **DIMS}
-    variables = {}
-    for name in sorted(values, key=lambda name: [*DIMS, name].index(name)):
-        x, own = values[name], tuple(dims.get(name, ()))
+    """``(chain, draw, ...)`` arrays as a dataset, those in ``dims`` first.
+
+    Axes that neither ``dims`` nor ``site_dims`` names are numbered.
+    """
+    named, variables = {**site_dims, **dims}, {}
+    for name in sorted(values, key=lambda name: [*dims, name].index(name)):
+        x, own = values[name], tuple(named.get(name, ()))
         sizes = zip(own, x.shape[2:], strict=False)
         if len(own) != x.ndim - 2 or any(d in coords and len(coords[d]) != n for d, n in sizes):
             own = tuple(f"{name}_dim_{i}" for i in range(x.ndim - 2))

@@ -2,30 +2,24 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
-from torch import Tensor
 
 from ..._checks import check_count
 from ..._limits import check_memory
 from ...data import Levels, check_horizon, conditions, extend_index, regressors, with_new_rows
 from ...data.time import future_index
-from ...process import drive
+from ...models import Rows
 from .._forecast import Forecast
-from ..posterior import CHUNK_DOUBLES, Chunk, as_tensor, chunks, count_draws, seeded, state_size
-from ._states import draw_rows, is_observed, relevant_from, sampler_doubles
+from ..posterior import CHUNK_DOUBLES, Fitted, count_draws, law_of, laws, seeded
 
-if TYPE_CHECKING:
-    from .._fit import Fit
-
-_POINT_ESTIMATE_PATHS = 4000
+_POINT_ESTIMATE_PATHS = 4000  # as many as a default run of NUTS gives
 
 
 def forecast(
-    fit: "Fit",
+    fit: Fitted,
     steps: int = 8,
     *,
     new: Any = None,
@@ -61,10 +55,10 @@ def forecast(
 
     future = future_index(table.index, steps)
     fixed = conditions(given, future, table.columns)
-    start = relevant_from(fit, table.to_numpy()[: len(table) - kept])
-    values = np.vstack([table.to_numpy()[start:], fixed])
-    x = regressors(fit, extend_index(table.index, steps), exog).iloc[start:]
-    paths, mean = _sample(fit, values, x, steps, kept + steps, samples, generator)
+    x = regressors(fit, extend_index(table.index, steps), exog)
+    rows = Rows(np.vstack([table.to_numpy(), fixed]), x.to_numpy())
+    rows = rows.cut(law_of(fit).relevant_from(rows.values[: len(table) - kept]))
+    paths, mean = sample_rows(fit, rows, steps, kept + steps, samples, generator)
     if undo is not None:
         paths, table = undo.paths(paths), undo.history()
         mean = paths.mean(0)
@@ -74,55 +68,23 @@ def forecast(
     return Forecast.of(paths, mean, future, table)
 
 
-def _sample(
-    fit: "Fit",
-    values: np.ndarray,
-    exog: pd.DataFrame,
-    steps: int,
-    kept: int,
-    samples: int,
-    generator: torch.Generator,
+def sample_rows(
+    fit: Fitted, rows: Rows, steps: int, kept: int, samples: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the last ``kept`` rows of ``values``, gaps filled, and their exact mean."""
-    (rows, m), draws = values.shape, count_draws(fit.posterior, samples)
-    past, copies = rows - steps, math.ceil(samples / draws)
-    seen = ~np.isnan(values)
-    last = max(past, int(np.flatnonzero(seen.any(1))[-1]) + 1)
-    each = 4 * rows * m + 4 * state_size(fit)
-    if is_observed(fit, values[:past]):
-        shared = 3 * int(seen[past:].sum()) * (last - past) * m
-        check_memory("Conditioning on given", shared, "Fix fewer cells")
-    else:
-        each += 4 * last * state_size(fit)
-        shared = sampler_doubles(fit, values[:last])
-
-    paths, mean, done = np.empty((copies, draws, kept, m)), np.zeros((kept, m)), 0
-    for chunk in chunks(fit, shared + copies * each, draws):
-        location = chunk.location(exog)
-        x = (as_tensor(values) - location) / chunk.unit
-        block = max(1, 4 * CHUNK_DOUBLES // (each * len(chunk)))
+    """Draws of the last ``kept`` of ``rows``, of which ``steps`` are future; and their mean."""
+    past, draws = len(rows.values) - steps, count_draws(fit.posterior, samples)
+    copies, values = math.ceil(samples / draws), rows.values[-kept:]
+    shared, each = law_of(fit).sampling_cost(rows, past)
+    paths, mean, done = np.empty((copies, draws, *values.shape)), np.zeros(values.shape), 0
+    for law in laws(fit, shared + copies * each, draws):
+        block = max(1, 4 * CHUNK_DOUBLES // (each * len(law)))
         for first in range(0, copies, block):
-            count, before = min(block, copies - first), generator.get_state()
-            drawn = _complete(chunk, x, past, last, count, generator)
-            scaled = (location + drawn * chunk.unit)[..., -kept:, :]
-            paths[first : first + count, done : done + len(chunk)] = scaled.numpy()
-        # A draw is linear in the data and the noise, so flipping the data alone isolates the mean.
-        centre = (drawn - _complete(chunk, -x, past, last, count, generator.set_state(before))) / 2
-        mean += (location + centre[0] * chunk.unit)[:, -kept:].sum(0).numpy() / draws
-        done += len(chunk)
-    paths = paths.reshape(-1, kept, m)[:samples]
-    np.copyto(paths, values[-kept:], where=seen[-kept:])  # free of rounding
-    return paths, np.where(seen, values, 0)[-kept:] + np.where(seen[-kept:], 0, mean)
-
-
-def _complete(
-    chunk: Chunk, x: Tensor, past: int, last: int, copies: int, generator: torch.Generator
-) -> Tensor:
-    """``(copies, draw, time, m)`` draws of ``x``, which is all NaN from row ``last`` on."""
-    model = chunk.model
-    direct = chunk.theta is None and past >= model.lags and not x[:, :past].isnan().any()
-    known, states = draw_rows(chunk, x[:, : past if direct else last], copies, generator)
-    state = model.state(known) if states is None else states[..., -1, :]
-    rest = x[:, known.shape[-2] :]
-    noise = torch.randn(copies, *rest.shape, generator=generator, dtype=x.dtype, device=x.device)
-    return torch.cat([known, drive(model, state, noise, rest)], -2)
+            drawn = law.sample(rows, past, min(block, copies - first), generator)
+            paths[first : first + block, done : done + len(law)] = drawn.samples[
+                ..., -kept:, :
+            ].numpy()
+        mean += drawn.mean[:, -kept:].sum(0).numpy() / draws
+        done += len(law)
+    paths, seen = paths.reshape(-1, *values.shape)[:samples], ~np.isnan(values)
+    np.copyto(paths, values, where=seen)  # free of rounding
+    return paths, np.where(seen, values, mean)

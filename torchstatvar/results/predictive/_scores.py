@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,17 @@ import xarray as xr
 
 from ..._limits import check_memory
 from ...data import Names
-from ..posterior import as_tensor, count_draws, fitted_scale, seeded
-from ._held_out import Task, predictions
-
-if TYPE_CHECKING:
-    from .._fit import Fit
+from ...models import as_float64
+from ..posterior import Fitted, choose, count_draws, seeded
+from ._held_out import Task
 
 JOINT = "joint"
-_MIN_SAMPLES = 2000
+_MIN_SAMPLES = 2000  # behind a CRPS or an energy score: about 2% of Monte Carlo error in each
 _ENSEMBLE_DOUBLES = 2**26  # 512 MB of samples; further origins take another pass
 
 
 def score(
-    fit: "Fit",
+    fit: Fitted,
     test: Any,
     horizons: int | Sequence[int] = (1, 2, 4, 8),
     series: Names = None,
@@ -50,11 +48,11 @@ def score(
         "energy" for all together, under the name "joint".
     """
     task = Task.of(fit, test, horizons, series, exog)
-    return average(losses(task, seeded(seed)), task.horizons, list(fit.data.columns[task.chosen]))
+    return average(losses(task, seeded(seed)), task.targets.horizons, list(choose(fit, series)[1]))
 
 
 def msfe(
-    fit: "Fit",
+    fit: Fitted,
     test: Any,
     horizons: int | Sequence[int] = (1, 2, 4, 8),
     series: Names = None,
@@ -66,10 +64,10 @@ def msfe(
     Each draw forecasts by its own conditional mean. The arguments are those of :meth:`score`.
     """
     task = Task.of(fit, test, horizons, series, exog)
-    values = torch.cat([x.error.square().nanmean(2) for x in predictions(task)]).numpy()
-    coords = {"horizon": task.horizons, "series": np.array(fit.data.columns[task.chosen], object)}
-    unit = fitted_scale(fit)[task.chosen]
-    return xr.DataArray(values * unit**2, coords, ("sample", *coords), name="msfe")
+    outcomes, parts = as_float64(task.outcomes()), task.predictions(0, seeded(0))
+    values = torch.cat([(part.mean - outcomes).square().nanmean(2) for part in parts]).numpy()
+    coords = {"horizon": task.targets.horizons, "series": choose(fit, series)[1]}
+    return xr.DataArray(values, coords, ("sample", *coords), name="msfe")
 
 
 def average(losses: dict[str, np.ndarray], horizons: list[int], names: list[str]) -> pd.DataFrame:
@@ -77,7 +75,7 @@ def average(losses: dict[str, np.ndarray], horizons: list[int], names: list[str]
     rows = []
     for i, horizon in enumerate(horizons):
         for metric, values in losses.items():
-            means = as_tensor(values[i]).nanmean(0).tolist()
+            means = as_float64(values[i]).nanmean(0).tolist()
             labels = [JOINT] if metric == "energy" else names
             rows += [(horizon, metric, *pair) for pair in zip(labels, means, strict=True)]
     return pd.DataFrame(rows, columns=["horizon", "metric", "series", "value"])
@@ -87,35 +85,35 @@ def losses(
     task: Task, generator: torch.Generator, unit: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
     """Each metric for each ``(horizon, origin, series)``, with the series measured in ``unit``."""
-    draws = count_draws(task.fit.posterior)
+    draws, (origins, horizons, chosen) = count_draws(task.fit.posterior), task.targets
     copies = math.ceil(_MIN_SAMPLES / draws)
-    per_origin = draws * copies * len(task.horizons) * len(task.chosen)
+    per_origin = draws * copies * len(horizons) * len(chosen)
     check_memory("The forecasts to score", per_origin, "Choose fewer series or horizons")
     size = max(1, _ENSEMBLE_DOUBLES // per_origin)
-    scale = (fitted_scale(task.fit) / (1 if unit is None else unit))[task.chosen]
-    parts = [
-        _block_losses(task._replace(origins=task.origins[i : i + size]), copies, scale, generator)
-        for i in range(0, len(task.origins), size)
+    scale = np.ones(len(chosen)) if unit is None else 1 / unit[chosen]
+    blocks = [
+        task.targets._replace(origins=origins[i : i + size]) for i in range(0, len(origins), size)
     ]
+    parts = [_block_losses(task._replace(targets=x), copies, scale, generator) for x in blocks]
     return {metric: np.concatenate([part[metric] for part in parts], 1) for metric in parts[0]}
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def _block_losses(
     task: Task, copies: int, scale: np.ndarray, generator: torch.Generator
 ) -> dict[str, np.ndarray]:
-    """The predictive law is a mixture of one Gaussian a draw. All are centred on the outcome."""
-    seen, draws = ~np.isnan(task.outcomes()), count_draws(task.fit.posterior)
+    """The predictive law is a mixture of one law a draw. All is centred on the outcome."""
+    seen, draws = ~np.isnan(outcomes := task.outcomes()), count_draws(task.fit.posterior)
+    centre = as_float64(np.nan_to_num(outcomes))
     ensemble, done = np.empty((*seen.shape[:2], draws * copies, seen.shape[2])), 0
     squares, log_density = np.zeros(seen.shape), np.full(seen.shape, -np.inf)
-    for part in predictions(task, copies):
-        part = part._replace(error=torch.where(torch.from_numpy(seen), part.error, 0.0))
-        error, variance = part.error, part.variance()
+    for part in task.predictions(copies, generator):
+        error, count = part.mean - centre, copies * len(part.mean)
         # In logs, since a mixture's density underflows far in its tail.
-        terms = -(error.square() / variance + (2 * math.pi * variance).log()) / 2
-        log_density = np.logaddexp(log_density, terms.logsumexp(0).numpy())
+        log_density = np.logaddexp(log_density, part.log_density.logsumexp(0).numpy())
         squares += error.square().sum(0).numpy()
-        drawn, count = part.sample(copies, generator), copies * len(error)
-        ensemble[:, :, done : done + count] = drawn.permute(2, 3, 1, 0, 4).flatten(2, 3).numpy()
+        drawn = (part.samples - centre).permute(2, 3, 1, 0, 4).flatten(2, 3)
+        ensemble[:, :, done : done + count] = drawn.numpy()
         done += count
     shuffle = torch.randperm(ensemble.shape[2], generator=generator, device="cpu").numpy()
     crps, energy = np.full(seen.shape, np.nan), np.full((*seen.shape[:2], 1), np.nan)
@@ -127,8 +125,8 @@ def _block_losses(
             energy[at] = scoringrules.es_ensemble(
                 origin, members, estimator="akr_circperm", backend="numpy"
             )
-    if draws == 1:  # one Gaussian, whose score is known exactly
-        sd = variance[0].sqrt().numpy()
+    if draws == 1 and part.sd is not None:  # one Gaussian, whose score is known exactly
+        sd = part.sd[0].numpy()
         crps = scale * scoringrules.crps_normal(0.0, error[0].numpy(), sd, backend="numpy")
     result = {
         "crps": crps,

@@ -4,17 +4,13 @@ In a VAR those are the missing cells of the last p rows, and in a VARMA the last
 step costs about m^3, where a filter on the whole state costs (mp)^3.
 """
 
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...maps import side_by_side
 from ...process import Recursion
-from ..posterior import Chunk
-from ._states import stationary_variance
 
 
 class Belief(NamedTuple):
@@ -35,19 +31,12 @@ class Step(NamedTuple):
     belief: Belief
 
 
-def run_filter(chunk: Chunk, x: Tensor, *, given_start: bool) -> Iterator[Step]:
-    """A step for each row of ``(draw, time, m)``; if ``given_start``, after p complete rows."""
-    model, p = chunk.model, chunk.model.lags
-    belief = _certain(model.state(x[:, :p]) if given_start else x.new_zeros(len(x), model.size))
-    if chunk.theta is not None:
-        everywhere = torch.arange(model.size, device=x.device)
-        belief = Belief(belief.mean, everywhere, stationary_variance(chunk))
-    for t in range(p if given_start else 0, x.shape[1]):
-        now, sigma = model, chunk.sigma
-        if t < p and chunk.theta is None:  # the first rows are predicted from those there are
-            row, scale = side_by_side(chunk.dynamics.predictors[:, t]), chunk.dynamics.scales[:, t]
-            now, sigma = Recursion(row, scale, model.split), scale @ scale.mT
-        yield (step := _advance(now, sigma, belief, x[:, t]))
+def run_filter(
+    steps: Iterable[tuple[Recursion, Tensor]], belief: Belief, x: Tensor
+) -> Iterator[Step]:
+    """A step for each row of ``(draw, time, m)``, by its recursion and its error's variance."""
+    for (recursion, sigma), row in zip(steps, x.unbind(1), strict=False):
+        yield (step := _advance(recursion, sigma, belief, row))
         belief = step.belief
 
 
@@ -89,18 +78,10 @@ def _advance(model: Recursion, sigma: Tensor, belief: Belief, y: Tensor) -> Step
     return Step(error, cov, white[..., 0], _diagonal(factor), after)
 
 
-def _certain(state: Tensor) -> Belief:
+def certain(state: Tensor) -> Belief:
+    """The belief in a state that is known."""
     return Belief(state, torch.arange(0, device=state.device), state.new_zeros(len(state), 0, 0))
 
 
 def _diagonal(x: Tensor) -> Tensor:
     return x.diagonal(dim1=-2, dim2=-1)
-
-
-def beliefs(chunk: Chunk, x: Tensor, count: int) -> list[Belief]:
-    """What is known of the state after each of the last ``count`` rows of ``x``."""
-    p = chunk.model.lags
-    given_start = chunk.theta is None and x.shape[1] >= p and not x[:, :p].isnan().any()
-    found = deque([_certain(chunk.model.state(x[:, :p]))] if given_start else [], count)
-    found.extend(step.belief for step in run_filter(chunk, x, given_start=given_start))
-    return list(found)

@@ -1,0 +1,151 @@
+"""A model as a log density of one flat, unconstrained vector."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pyro
+import torch
+from pyro.distributions.util import scale_and_mask
+from pyro.infer.autoguide import init_to_median
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import Message
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to
+
+from ..._errors import DomainError
+from ...models import Model, Site, Twin, Values, record_draw, typical_sites
+
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""From a point to its log density and a fresh gradient. Outside the domain the value is -inf."""
+
+_DRAWS_AT_ONCE = 256  # enough to hide the cost of running the program
+_MEDIAN_OF = 101  # prior draws, for a site that the model gives no start
+
+
+class _Substitute(Messenger):
+    """Feeds a model its latent sites from a vector, and keeps the terms of its log density."""
+
+    def __init__(self, sites: dict[str, Site], z: Tensor, *, scored: bool) -> None:
+        super().__init__()
+        self.sites, self.z, self.scored = sites, z, scored
+        self.terms: list[Tensor] = []
+
+    def _pyro_sample(self, msg: Message) -> None:
+        fn, name = msg["fn"], msg["name"]
+        if name in self.sites:
+            span, shape = self.sites[name]
+            free = self.z[..., span].reshape((*self.z.shape[:-1], *shape))
+            transform = biject_to(fn.support)  # type: ignore[attr-defined]
+            msg["value"] = transform(free)
+            if self.scored:
+                self.terms.append(transform.log_abs_det_jacobian(free, msg["value"]).sum())
+        elif site_is_subsample(msg) or (msg["infer"] or {}).get("_deterministic"):
+            return
+        if self.scored:
+            density = fn.log_prob(msg["value"])  # type: ignore[attr-defined]
+            self.terms.append(scale_and_mask(density, msg["scale"], msg["mask"]).sum())
+
+
+class Density:
+    """The log posterior density of any model, by running it.
+
+    Attributes:
+        sites: where each latent site sits in the vector.
+        start: a point near the mode.
+        units: the size of a large move in each coordinate.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.sites, self._supports = model, dict[str, Site](), {}
+        typical, size = (
+            typical_sites(model, model.start(), init_to_median(num_samples=_MEDIAN_OF)),
+            0,
+        )
+        for name, site in typical.items():
+            if not site["is_observed"]:
+                self._supports[name] = site["fn"].support
+                shape = torch.Size(biject_to(site["fn"].support).inverse_shape(site["value"].shape))
+                self.sites[name] = Site(slice(size, size := size + shape.numel()), shape)
+        self.start = np.empty(size)
+        self.start = self.point({name: typical[name]["value"] for name in self.sites})
+        self.units = np.ones(size)
+        for name, unit in model.units().items():
+            if name in self.sites:
+                self.units[self.sites[name].span] = unit.numpy(force=True).ravel()
+
+    def point(self, values: Values) -> np.ndarray:
+        """``start``, with the sites that ``values`` names moved to them."""
+        z = self.start.copy()
+        for name in values.keys() & self.sites.keys():
+            free = biject_to(self._supports[name]).inv(values[name].detach().double())
+            z[self.sites[name].span] = free.numpy(force=True).ravel()
+        return z
+
+    def _evaluate(self, point: Tensor) -> Tensor:
+        with _Substitute(self.sites, point, scored=True) as run:
+            self.model()
+        return torch.stack(run.terms).sum()
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        point = torch.tensor(z, device=self.model.device, requires_grad=True)
+        try:
+            with pyro.validation_enabled(False):
+                total = self._evaluate(point)
+        except (DomainError, torch.linalg.LinAlgError):
+            return -math.inf, np.zeros_like(z)
+        grad = torch.autograd.grad(total, point)[0].numpy(force=True)
+        return finite_or_rejected(total.item(), grad)
+
+    def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:
+        """What a posterior holds of each of ``(draw, size)`` points."""
+        values: dict[str, np.ndarray] = {}
+        points, batched = torch.tensor(zs, device=self.model.device), self.model.broadcasts
+        chunks = [slice(i, i + _DRAWS_AT_ONCE) for i in range(0, len(zs), _DRAWS_AT_ONCE)]
+        for where in chunks if batched else range(len(zs)):
+            feed = _Substitute(self.sites, points[where], scored=False)
+            for name, value in record_draw(self.model, feed).items():
+                if name not in values:
+                    values[name] = np.empty((len(zs), *value.shape[batched:]))
+                values[name][where] = value.numpy(force=True)
+        return values
+
+
+class Likelihood(Density):
+    """The log likelihood alone, in the same coordinates."""
+
+    def _evaluate(self, point: Tensor) -> Tensor:
+        with _Substitute(self.sites, point, scored=False):
+            parameters = self.model.sample_parameters()
+        return self.model.log_likelihood(parameters)
+
+
+class CompiledDensity(Density):
+    """The values of ``plain``, from a compiled ``twin`` wherever that can judge."""
+
+    def __init__(self, plain: Density, twin: Twin) -> None:
+        vars(self).update(vars(plain))
+        self.twin, self.constant = twin, 0.0
+        self.constant = plain(self.start)[0] - self(self.start)[0]
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        if (found := self.twin(z)) is None:
+            return super().__call__(z)
+        return finite_or_rejected(found[0] + self.constant, found[1])
+
+
+def make_density(model: Model) -> Density:
+    """The fastest density that ``model`` admits. All have the same coordinates and values."""
+    plain = Density(model)
+    twin = model.twin(plain.sites)
+    return plain if twin is None else CompiledDensity(plain, twin)
+
+
+def finite_or_rejected(value: float, grad: np.ndarray) -> tuple[float, np.ndarray]:
+    """A NaN gradient would leave a chain stuck in silence; minus infinity is a divergence."""
+    if math.isfinite(value + np.vdot(grad, grad)):
+        return value, grad
+    return -math.inf, np.zeros_like(grad)

@@ -1,0 +1,199 @@
+"""The law contract: all that forecasts, scores, plots and files know of what was fitted."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..process import Shocks
+
+
+def as_float64(x: object) -> Tensor:
+    """A copy on the CPU, whatever torch's defaults are."""
+    return torch.from_numpy(np.array(x, dtype=np.float64, order="C"))
+
+
+class Rows(NamedTuple):
+    """Consecutive rows, in the data's units.
+
+    Attributes:
+        values: ``(time, m)``, with NaN in the cells that are not known.
+        exog: their ``(time, k)`` regressors; k may be zero.
+        first: the number of the first of them, counting the first row that was fitted as zero.
+    """
+
+    values: np.ndarray
+    exog: np.ndarray
+    first: int = 0
+
+    def cut(self, start: int, stop: int | None = None) -> "Rows":
+        """Those from ``start`` to just before ``stop``."""
+        return Rows(self.values[start:stop], self.exog[start:stop], self.first + start)
+
+
+class Targets(NamedTuple):
+    """Forecasts of the ``chosen`` series. An origin is the number of rows that are known."""
+
+    origins: range
+    horizons: list[int]
+    chosen: list[int]
+
+    def rows(self) -> np.ndarray:
+        """The row that each is of, ``(horizon, origin)``; some lie past the last one."""
+        return np.add.outer(self.horizons, self.origins) - 1
+
+    def outcomes(self, values: np.ndarray) -> np.ndarray:
+        """What happened, ``(horizon, origin, series)``, with NaN where that is not known."""
+        padded = np.vstack([values[:, self.chosen], np.full(len(self.chosen), np.nan)])
+        return padded[np.minimum(self.rows(), len(values))]
+
+
+class Paths(NamedTuple):
+    """``(copy, draw, time, m)`` samples of rows, and each draw's ``(draw, time, m)`` mean."""
+
+    samples: Tensor
+    mean: Tensor
+
+
+class Prediction(NamedTuple):
+    """Each draw's forecasts of some :class:`Targets`, as ``(draw, horizon, origin, series)``.
+
+    Attributes:
+        mean: the forecasts.
+        log_density: of each outcome on its own; NaN where it is not known.
+        samples: joint over the series, with an axis of copies first.
+        sd: where the forecasts are Gaussian, their sds.
+    """
+
+    mean: Tensor
+    log_density: Tensor
+    samples: Tensor
+    sd: Tensor | None = None
+
+
+class Errors(NamedTuple):
+    """Each row given the earlier ones: ``(draw, time, m)`` errors and sds, and its log density."""
+
+    error: Tensor
+    sd: Tensor
+    log_density: Tensor
+
+
+class Law(ABC):
+    """What a batch of draws says about rows, in the data's units.
+
+    Results are float64 on the CPU. Making a law reads no array, so that a posterior may be far
+    larger than memory. Costs are the numbers held for one draw, from which callers size a batch.
+
+    Args:
+        arrays: the draws, ``(draw, ...)``, under the names in ``dims``.
+        unit: ``(m,)`` the size of each series, in which to compute.
+
+    Attributes:
+        kind: the name under which a saved fit finds this class again.
+        dims: the arrays that it is made from, with the names of their axes.
+        internal: those of them that a summary leaves out.
+        derived: those that follow from others, and so say nothing more of convergence.
+        stationary: whether every draw is so by construction.
+    """
+
+    kind: ClassVar[str]
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {}
+    internal: ClassVar[tuple[str, ...]] = ()
+    derived: ClassVar[tuple[str, ...]] = ()
+    stationary: ClassVar[bool] = True
+
+    def __init__(self, arrays: Mapping[Any, Any], unit: np.ndarray) -> None:
+        self.arrays, self.unit = arrays, as_float64(unit)
+
+    def __len__(self) -> int:
+        return len(next(self.arrays[name] for name in self.dims if name in self.arrays))
+
+    def read(self, name: str) -> Tensor:
+        """One of the arrays."""
+        return as_float64(self.arrays[name])
+
+    @property
+    def state_size(self) -> int:
+        """How many numbers carry the past into the future."""
+        return len(self.unit)
+
+    @property
+    def given_rows(self) -> int:
+        """How many first rows the density conditions on, and so leaves out."""
+        return 0
+
+    def relevant_from(self, values: np.ndarray) -> int:
+        """The first row of ``values`` that bears on what follows them."""
+        return 0
+
+    @abstractmethod
+    def sample(self, rows: Rows, past: int, copies: int, generator: torch.Generator) -> Paths:
+        """Joint draws of all ``rows``, given their known cells.
+
+        The first ``past`` are history. Any known cell after them is a condition on a forecast.
+        """
+
+    def sampling_cost(self, rows: Rows, past: int) -> tuple[int, int]:
+        """Of :meth:`sample`: what all copies share, and what each adds."""
+        return 0, 4 * rows.values.size + 4 * self.state_size
+
+    def predict(
+        self, rows: Rows, targets: Targets, copies: int, generator: torch.Generator
+    ) -> Prediction:
+        """Forecasts from rolling origins, each given only the rows before it."""
+        raise self._lacks("scores")
+
+    def prediction_cost(self, rows: Rows, targets: Targets) -> int:
+        """Of :meth:`predict`, besides its result."""
+        return (len(rows.values) + 2 * len(targets.chosen)) * self.state_size
+
+    def errors(self, rows: Rows) -> Errors:
+        """One-step forecasts of the rows after the ``given_rows``."""
+        raise self._lacks("one-step errors")
+
+    def error_cost(self, rows: Rows) -> int:
+        """Of :meth:`errors`."""
+        return 4 * rows.values.size
+
+    def responses(self, steps: int, kind: Shocks, series: list[int], shocks: list[int]) -> Tensor:
+        """``(draw, steps + 1, series, shock)`` impulse responses."""
+        raise self._lacks("impulse responses")
+
+    def variance_shares(self, steps: int, kind: Shocks, series: list[int]) -> Tensor:
+        """``(draw, steps, series, shock)`` shares of the forecast variance."""
+        raise self._lacks("variance decomposition")
+
+    def decompose(self, rows: Rows, generator: torch.Generator) -> Tensor:
+        """``(draw, time, m, m + 1)``: what each Cholesky shock has added, and then the rest."""
+        raise self._lacks("historical decomposition")
+
+    def autocovariances(self, lags: int, series: list[int]) -> Tensor:
+        """``(draw, lags + 1, series, series)``; NaN for a draw that is not stationary."""
+        raise self._lacks("autocovariances")
+
+    def spectral_density(self, frequencies: Tensor, series: list[int]) -> Tensor:
+        """``(draw, frequency, series, series)``; NaN for a draw that is not stationary."""
+        raise self._lacks("spectral density")
+
+    @property
+    def root_count(self) -> int:
+        """How many autoregressive roots a draw has."""
+        raise self._lacks("roots")
+
+    def roots(self) -> Tensor:
+        """``(draw, root_count)`` eigenvalues of the transition, the largest modulus first."""
+        raise self._lacks("roots")
+
+    def partial_autocorrelations(self) -> Tensor:
+        """``(draw, lag, m, m)``."""
+        raise ValueError(
+            "This fit has no partial autocorrelations, which only stationary priors have. "
+            "Fit again with one, such as priors.UnknownOrder()."
+        )
+
+    def _lacks(self, what: str) -> ValueError:
+        return ValueError(f"A model of the kind {self.kind!r} has no {what}.")

@@ -1,0 +1,41 @@
+"""The models that ``fit`` knows. A new one adds its line to ``MODELS``."""
+
+from ._law import Law
+from ._series import SeriesModel
+from .var import ConditionalVAR, GaussianVAR, GaussianVARMA
+
+MODELS: list[type[SeriesModel]] = [
+    ConditionalVAR,
+    GaussianVAR,
+    GaussianVARMA,
+]
+
+
+def choose_model(features: dict[str, str]) -> type[SeriesModel]:
+    """The model that has these ``Spec.features``, or an error that says why there is none."""
+    noises = {x for model in MODELS for x in model.requires if x.startswith("noise=")}
+    if unknown := [x for x in features if x.startswith("noise=") and x not in noises]:
+        choices = ["gaussian", *sorted(x.removeprefix("noise=") for x in noises)]
+        raise ValueError(f"{features[unknown[0]]} is not known: choose from {choices}.")
+
+    def refused(model: type[SeriesModel]) -> list[str]:
+        return [x for x in features if x not in (*model.requires, *model.takes)]
+
+    called_for = [model for model in MODELS if set(model.requires) <= set(features)]
+    model = min(called_for, key=lambda model: (len(refused(model)), -len(model.requires)))
+    if not (left := refused(model)):
+        return model
+    name = " with ".join(features[x] for x in model.requires) or "A Gaussian VAR"
+    reason = model.refusals.get(left[0], "Leave one of them out.")
+    raise ValueError(f"{name} cannot be combined with {features[left[0]]}. {reason}")
+
+
+def law_of_kind(kind: str) -> type[Law]:
+    """The class of law that a fit names."""
+    for model in MODELS:
+        if model.law.kind == kind:
+            return model.law
+    raise ValueError(
+        f"The fit is of a kind of model, {kind!r}, that this release does not know. Upgrade "
+        "torchstatvar, or register that model first."
+    )

@@ -1,0 +1,91 @@
+"""The models that ``fit`` chooses among: each is made from a table, and has a law."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data import Scaling
+from ..priors import Comparator
+from ._law import Law
+from ._model import Model
+
+
+class Spec(NamedTuple):
+    """The arguments of ``fit`` that describe the model."""
+
+    prior: Any
+    lags: int
+    ma_lags: int = 0
+    mean: bool = True
+    noise: str = "gaussian"
+
+    def features(self, table: pd.DataFrame, *, exog: bool) -> dict[str, str]:
+        """What sets this apart from a plain VAR of complete data, each with words for a message."""
+        found = {}
+        if isinstance(self.prior, Comparator):
+            found["comparator"] = f"The prior {type(self.prior).__name__}"
+        if self.noise != "gaussian":
+            found[f"noise={self.noise}"] = f"noise={self.noise!r}"
+        if self.ma_lags:
+            found["ma_lags"] = f"ma_lags={self.ma_lags}"
+        if exog:
+            found["exog"] = "exog"
+        if (missing := table.isna()).any(axis=None):
+            series = missing.any().idxmax()
+            found["gaps"] = f"gaps ({series!r} has no value for {missing[series].idxmax()})"
+        return found
+
+
+class SeriesModel(Model):
+    """A model of series, on the scale that is fitted.
+
+    Args:
+        y: ``(n, m)`` float64 series, with NaN where a cell was not observed.
+        exog: ``(n, k)`` regressors, centred if there is a mean; k may be zero.
+        spec: what was asked for.
+
+    Attributes:
+        law: what its draws say about rows.
+        requires: the features of a :class:`Spec` that call for this model.
+        takes: the further ones that it can be combined with.
+        refusals: for a feature that it cannot take, the reason and the remedy.
+        engines: what can fit it.
+    """
+
+    law: ClassVar[type[Law]]
+    requires: ClassVar[tuple[str, ...]] = ()
+    takes: ClassVar[tuple[str, ...]] = ()
+    refusals: ClassVar[dict[str, str]] = {}
+    engines: ClassVar[tuple[str, ...]] = ("nuts", "svi", "mle")
+
+    def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
+        self.y, self.exog, self.spec = y, exog, spec
+        self.dim, self.device = y.shape[1], y.device
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, exog: pd.DataFrame, scaling: Scaling, spec: Spec) -> Self:
+        """The model of a table, on torch's default device."""
+        y = (table.to_numpy() - scaling.centre) / scaling.scale
+        x = (exog.to_numpy() - scaling.exog_centre) / scaling.exog_scale
+        return cls(torch.tensor(y), torch.tensor(x), spec)
+
+    @classmethod
+    @abstractmethod
+    def check_size(cls, shape: tuple[int, int], spec: Spec, engine: str, draws: int) -> None:
+        """Refuse a fit to ``(rows, series)`` that is too large, before anything is allocated."""
+
+    @abstractmethod
+    def in_data_units(self, values: dict[str, np.ndarray], scaling: Scaling) -> dict[str, Any]:
+        """From what ``describe`` gave, with any leading axes, to the arrays of the law."""
+
+    def site_dims(self) -> dict[str, tuple[str, ...]]:
+        """The names of the axes of the sites that the law does not name."""
+        return {}
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The labels of the axes that are not the table's."""
+        return {}

@@ -1,0 +1,5 @@
+"""The laws that models share or build on."""
+
+from ._gaussian import ConditionalVARLaw, VARLaw, VARMALaw
+from ._linear import LinearLaw
+from ._noise import NoiseLaw

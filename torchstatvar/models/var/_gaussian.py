@@ -1,0 +1,79 @@
+"""The VAR and the VARMA with Gaussian noise, by their exact likelihoods."""
+
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from ..._dispatch import can_compile
+from ..._limits import check_memory
+from ...distributions import VAR
+from ...maps import MAX_COMPILED_STATES
+from ...priors import twins_of
+from ...process import Compressed, varma_log_likelihood
+from .._model import Site, Twin
+from .._series import Spec
+from ..laws import VARLaw, VARMALaw
+from ._base import Parameters
+from ._stationary import VARModel
+
+
+class GaussianVAR(VARModel):
+    """For complete data, the cost of its likelihood does not grow with their length."""
+
+    law = VARLaw
+    takes = ("exog", "gaps")
+
+    def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
+        super().__init__(y, exog, spec)
+        self.compressed = None if y.isnan().any() else Compressed.of(y, self.x, self.lags)
+        self.broadcasts = twins_of(self.prior, self.dim, [self.lags]) is not None
+
+    def log_likelihood(self, parameters: Parameters) -> Tensor:
+        dyn, coef, _ = parameters
+        if self.compressed is not None:
+            return self.compressed.log_likelihood(dyn, coef)
+        return VAR(dyn, len(self.y), None if coef is None else self.x @ coef).log_prob(self.y)
+
+    def twin(self, sites: Mapping[str, Site]) -> Twin | None:
+        if self.compressed is None or not (self.broadcasts and can_compile(self.dim, self.y)):
+            return None
+        from ._twin import CompressedLikelihood, GaussianTwin
+
+        return GaussianTwin(self, sites, CompressedLikelihood(self.compressed))
+
+
+class GaussianVARMA(VARModel):
+    """The prior is sampled twice, for phi and for theta, with one Sigma."""
+
+    law = VARMALaw
+    requires = ("ma_lags",)
+    takes = ("exog", "gaps")
+
+    def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
+        super().__init__(y, exog, spec)
+        orders = [order for order in (self.lags, self.ma_lags) if order]
+        self.broadcasts = twins_of(self.prior, self.dim, orders) is not None
+
+    @classmethod
+    def check_size(cls, shape: tuple[int, int], spec: Spec, engine: str, draws: int) -> None:
+        super().check_size(shape, spec, engine, draws)
+        # The compiled filter keeps one variance a row, and the scan's gradient dozens.
+        states = _states(shape[1], spec)
+        size = shape[0] * states**2 * (2 if states <= MAX_COMPILED_STATES else 60)
+        check_memory("The filter of this VARMA", size, "Use fewer series, or no ma_lags")
+
+    def log_likelihood(self, parameters: Parameters) -> Tensor:
+        dyn, coef, _ = parameters
+        return varma_log_likelihood(dyn, self.y, loc=None if coef is None else self.x @ coef)
+
+    def twin(self, sites: Mapping[str, Site]) -> Twin | None:
+        small = _states(self.dim, self.spec) <= MAX_COMPILED_STATES
+        if not (small and self.broadcasts and can_compile(self.dim, self.y)):
+            return None
+        from ._twin import FilteredLikelihood, GaussianTwin
+
+        return GaussianTwin(self, sites, FilteredLikelihood(self.y, self.x))
+
+
+def _states(dim: int, spec: Spec) -> int:
+    return dim * max(spec.lags, spec.ma_lags + 1)

@@ -1,0 +1,65 @@
+"""What a fit holds, and the law that this implies."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from ...data import Names, Scaling, positions, without_regressors
+from ...models import Law, Rows, law_of_kind
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Fitted:
+    """The fields of a ``Fit``, which documents them."""
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    data: pd.DataFrame
+    exog: pd.DataFrame | None
+    settings: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+    complete: bool = True
+    extras: dict[str, xr.Dataset] = field(default_factory=dict)
+    guide: torch.nn.Module | None = None
+
+
+def law_of(fit: Fitted) -> Law:
+    """The law of the first draw, which has the sizes of all. It reads nothing until asked."""
+    first = fit.posterior.isel(chain=0, draw=slice(1))
+    if "law" in fit.settings:
+        return law_of_kind(fit.settings["law"])(first, np.array(fit.settings["scale"]))
+    return law_of_kind(_unstated_kind(fit))(first, _unstated_scale(fit, first))
+
+
+def _unstated_kind(fit: Fitted) -> str:
+    """A fit of format 1, or one that a program put together, does not name its law."""
+    if fit.settings["ma_lags"]:
+        return "varma"
+    return "var" if "a" in fit.posterior else "conditional_var"
+
+
+def _unstated_scale(fit: Fitted, first: xr.Dataset) -> np.ndarray:
+    """Nor its scale. Any is right, and the one that was fitted is the quickest."""
+    if not fit.settings["standardize"]:
+        return np.ones(fit.data.shape[1])
+    if not (fit.data.nunique() > 1).all():  # a member of a panel may lack a series
+        return np.sqrt(first["sigma"].values[0].diagonal())
+    exog = fit.data.iloc[:, :0] if fit.exog is None else fit.exog
+    rest = without_regressors(fit.data, exog, centred=True)
+    return Scaling.of(rest, exog, mean=True, standardize=True).scale
+
+
+def fitted_rows(fit: Fitted) -> Rows:
+    """The rows that were fitted, as a law takes them."""
+    exog = fit.data.iloc[:, :0] if fit.exog is None else fit.exog
+    return Rows(fit.data.to_numpy(), exog.to_numpy())
+
+
+def choose(fit: Fitted, names: Names, argument: str = "series") -> tuple[list[int], np.ndarray]:
+    """The positions of some of the fit's series, and their labels."""
+    at = positions(fit.data.columns, names, argument)
+    return at, np.array(fit.data.columns[at], dtype=object)
