@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +19,17 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
     """Refuse anything but a whole number of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def as_size(name: str, value: Any, minimum: int = 1) -> int:
+    """A count that may have been read from a shape, which a tracer makes a tensor or a symbol."""
+    if isinstance(value, torch.SymInt) and value >= minimum:
+        return value  # type: ignore[return-value]
+    if torch.jit.is_tracing() and isinstance(value, Tensor) and not value.dim():
+        with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):
+            value = value.item()  # the trace holds for this size, as it does for a plain number
+    check_count(name, value, minimum)
+    return value
 
 
 def check_tensor(name: str, x: object) -> None:
@@ -63,6 +75,24 @@ def check_pair(name: str, lagged: Tensor, cov_name: str, cov: Tensor) -> torch.S
     if cov.device != lagged.device:
         raise ValueError(f"{name} is on {lagged.device}, but {cov_name} is on {cov.device}.")
     return broadcast_batches(**{name: lagged.shape[:-3], cov_name: cov.shape[:-2]})
+
+
+def check_rows(name: str, y: Tensor, like: Tensor, *, least: int = 0) -> torch.Size:
+    """The batch shape of ``(..., time, m)`` rows together with the dynamics that they belong to.
+
+    ``like`` is any ``(..., m, n)`` matrix of those dynamics, and ``least`` the fewest rows allowed.
+    """
+    check_tensor(name, y)
+    dim = like.shape[-2]
+    if y.dim() < 2 or y.shape[-1] != dim or y.shape[-2] < least:
+        rows = f", with at least {least} rows" if least else ""
+        raise ValueError(
+            f"{name} must have shape (..., time, {dim}) to match the dynamics{rows}, "
+            f"not {tuple(y.shape)}."
+        )
+    if y.device != like.device:
+        raise ValueError(f"{name} is on {y.device}, but the dynamics are on {like.device}.")
+    return broadcast_batches(**{name: y.shape[:-2], "the dynamics": like.shape[:-2]})
 
 
 def result_dtype(*tensors: Tensor) -> torch.dtype:

@@ -69,3 +69,16 @@ ONE, EYE = torch.zeros(1, 2, 2), torch.eye(2)
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("theta", "sigma", "message"),
+    [
+        (1.5, 1.0, "^theta is not invertible: its spectral radius is 1.5. Shrink theta"),
+        (torch.inf, 1.0, r"^theta must be finite, but its entry \(0, 0, 0\) is inf"),
+        (0.5, -1.0, "^sigma is not positive definite"),
+    ],
+)
+def test_the_inverse_names_the_argument_at_fault(theta, sigma, message):
+    with pytest.raises(tsv.DomainError, match=message):
+        tsv.from_varma(None, torch.tensor([[[theta]]]), torch.tensor([[sigma]]))

@@ -86,7 +86,7 @@ class LatentVAR(Observed):
         return (signal + noise).to(self._dtype())
 
     def log_prob(self, value: Tensor) -> Tensor:
-        self._check_event("value", value)
+        self._check_scored(value)
         total = kalman_log_likelihood(self._state_space(), value, loc=self.loc)
         return self._spread(total.to(self._dtype(value)))
 

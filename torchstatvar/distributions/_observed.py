@@ -44,6 +44,8 @@ class Continuation(Path):
     """The rows of ``joint`` that follow ``data``."""
 
     def __init__(self, joint: Observed, data: Tensor) -> None:
+        joint = copy.copy(joint)
+        joint._doubtful_axes = ()  # a mask is for this law, which judges it by its own shape
         self.joint, self.data, self.dyn, self.loc = joint, data, joint.dyn, None
         self._set_up(
             joint.duration - data.shape[-2],
@@ -61,7 +63,7 @@ class Continuation(Path):
         return self.joint._continue(self._spread(self.data, 2), sample_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        self._check_event("value", value)
+        self._check_scored(value)
         batch = broadcast_batches(value=value.shape[:-2], distribution=self.batch_shape)
         whole = torch.cat([x.expand(*batch, -1, -1) for x in (self.data, value)], -2)
         start = pad_missing(self.data, self.joint.duration)

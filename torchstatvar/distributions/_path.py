@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import MaskedDistribution, TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._checks import broadcast_batches, check_count, check_finite, check_tensor, value_check
+from .._checks import as_size, broadcast_batches, check_finite, check_tensor, value_check
 from ..maps import Dynamics, map_fields
+from ._masks import Axes, doubtful_axes, present_mask, refuse_mask
 
 _check_finite = value_check(check_finite)
 
@@ -38,6 +39,7 @@ class Path(TorchDistribution):
     support = constraints.independent(_real_or_missing, 2)
     has_rsample = True
     _tensors: ClassVar[dict[str, int]] = {"loc": 2}  # the attributes' numbers of event dimensions
+    _doubtful_axes: Axes = ()  # of masks, which only a batch of values can justify
     dyn: Dynamics
     loc: Tensor | None
 
@@ -45,7 +47,7 @@ class Path(TorchDistribution):
         self, duration: int, width: int, validate_args: bool | None, **batches: Sequence[int]
     ) -> None:
         """Check ``loc`` against the event's shape, and broadcast the batch shapes."""
-        check_count("duration", duration)
+        duration, width = as_size("duration", duration), as_size("the number of series", width)
         loc, event = self.loc, torch.Size((duration, width))
         if loc is not None:
             check_tensor("loc", loc)
@@ -59,6 +61,7 @@ class Path(TorchDistribution):
                 )
             batches["loc"] = loc.shape[:-2]
         super().__init__(broadcast_batches(**batches), event, validate_args=validate_args)
+        self._doubtful_axes = doubtful_axes(present_mask(), self.batch_shape, event)
         if loc is not None and self._validate_args:
             _check_finite("loc", loc)
 
@@ -76,6 +79,18 @@ class Path(TorchDistribution):
         new = copy.copy(self)
         new._batch_shape = broadcast_batches(old=self.batch_shape, new=torch.Size(batch_shape))
         return new
+
+    def mask(self, mask: Tensor | bool) -> MaskedDistribution:
+        """Leave whole members of a batch out of the density. For rows or cells, use NaN."""
+        new = copy.copy(self)
+        new._doubtful_axes += doubtful_axes(mask, self.batch_shape, self.event_shape)
+        return MaskedDistribution(new, mask)
+
+    def __call__(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        # Pyro calls this to draw at a site, which is the only sight that a law has of ``obs_mask``.
+        batch = (*sample_shape, *self.batch_shape)
+        refuse_mask(doubtful_axes(present_mask(), batch, self.event_shape), batch)
+        return super().__call__(torch.Size(sample_shape))
 
     def _reshape(self, batch_shape: Sequence[int]) -> Self:
         """The same laws, in another batch shape of the same size."""
@@ -99,6 +114,11 @@ class Path(TorchDistribution):
                 f"{name} must have shape (..., {self.duration}, {self.event_shape[1]}), that is "
                 f"(..., duration, m), not {tuple(value.shape)}."
             )
+
+    def _check_scored(self, value: Tensor) -> None:
+        """Refuse a ``value`` whose density would be wrong: by its shape, or under a mask."""
+        self._check_event("value", value)
+        refuse_mask(self._doubtful_axes, value.shape[:-2])
 
     def _spread(self, x: Tensor, dims: int = 0, sample_shape: Sequence[int] = ()) -> Tensor:
         """``x``, which has ``dims`` event dimensions, over the whole batch."""

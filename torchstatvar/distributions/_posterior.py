@@ -54,7 +54,7 @@ class PathPosterior(Path):
         return states[..., : self.dyn.dim].to(self._dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        self._check_event("value", value)
+        self._check_scored(value)
         path = value.double()
         evidence = kalman_log_likelihood(self._model, self.y, loc=self.offset)
         total = log_likelihood(self.dyn, path) + self._log_fit(path) - evidence

@@ -20,7 +20,8 @@ class VAR(Observed):
             x[t] = phi[0] @ x[t-1] + ... + phi[p-1] @ x[t-p] + Normal(0, sigma)
         y = loc + x
 
-    NaN in a value means that the cell was not observed, and it is integrated out exactly.
+    NaN in a value means that the cell was not observed, and it is integrated out exactly. Pyro's
+    masks leave out whole members of a batch; one over time is refused.
 
     Args:
         dyn: the dynamics, from :func:`~torchstatvar.to_var`, a layer or a prior.
@@ -50,7 +51,7 @@ class VAR(Observed):
         return self._shift(simulate(self.dyn, noise))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        self._check_event("value", value)
+        self._check_scored(value)
         complete = all_finite(value)
         if complete is False:
             return self._spread(marginal_log_likelihood(self.dyn, value, loc=self.loc))

@@ -52,7 +52,7 @@ class VARMA(Observed):
         return self._shift(varma_simulate(self.dyn, self._noise(shape)))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        self._check_event("value", value)
+        self._check_scored(value)
         return self._spread(varma_log_likelihood(self.dyn, value, loc=self.loc))
 
     def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:

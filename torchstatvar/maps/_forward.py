@@ -30,12 +30,17 @@ def from_var(phi: Tensor, sigma: Tensor, *, root: Root = "symmetric") -> Tensor:
     >>> from_var(torch.tensor([[[0.6]]]), torch.tensor([[1.0]]))
     tensor([[[0.7500]]])
     """
-    batch = check_pair("phi", phi, "sigma", sigma)
+    return invert("phi", phi, sigma, root)
+
+
+def invert(name: str, phi: Tensor, sigma: Tensor, root: Root) -> Tensor:
+    """:func:`from_var`, whose errors speak of ``name``: "phi", or "theta" if given its negative."""
+    batch = check_pair(name, phi, "sigma", sigma)
     check_root(root)
     dtype = result_dtype(phi, sigma)
     phi, sigma = phi.double().expand(*batch, -1, -1, -1), sigma.double().expand(*batch, -1, -1)
     a = unconstrain(partial_autocorrelations(autocovariances(phi, sigma), root), root)
-    token = _check_inverted(root, phi, sigma, a)
+    token = _CHECKS[name](root, phi, sigma, a)
     return (a if token is None else a + token).to(dtype)
 
 
@@ -72,19 +77,36 @@ def partial_autocorrelations(gamma: Tensor, root: Root) -> Tensor:
 
 
 @value_check
-def _check_inverted(root: Root, phi: Tensor, sigma: Tensor, a: Tensor) -> None:
+def _check_phi(root: Root, phi: Tensor, sigma: Tensor, a: Tensor) -> None:
     check_finite("phi", phi)
+    remedy = "Difference the series, or shrink phi towards zero."
+    _check_inverted(root, phi, sigma, a, name="phi", quality="stationary", remedy=remedy)
+
+
+@value_check
+def _check_theta(root: Root, minus_theta: Tensor, sigma: Tensor, a: Tensor) -> None:
+    check_finite("theta", -minus_theta)
+    remedy = "Shrink theta towards zero."
+    _check_inverted(root, minus_theta, sigma, a, name="theta", quality="invertible", remedy=remedy)
+
+
+_CHECKS = {"phi": _check_phi, "theta": _check_theta}
+
+
+def _check_inverted(
+    root: Root, phi: Tensor, sigma: Tensor, a: Tensor, *, name: str, quality: str, remedy: str
+) -> None:
     check_covariance("sigma", sigma)
     radius = spectral_radius(phi)
     if (bad := radius >= 1).any():
         raise DomainError(
-            f"phi is not stationary{locate(bad)}: its spectral radius is {radius[bad][0]:.4g}. "
-            "Difference the series, or shrink phi towards zero."
+            f"{name} is not {quality}{locate(bad)}: its spectral radius is {radius[bad][0]:.4g}. "
+            + remedy
         )
     error = (reverse_map(a, sigma, root, True).phi - phi).abs().flatten(-3).amax(-1)
     if (bad := ~(error <= _ROUND_TRIP_TOLERANCE * (1 + phi.abs().flatten(-3).amax(-1)))).any():
         raise DomainError(
-            f"phi cannot be inverted in float64{locate(bad)}: its spectral radius is within "
+            f"{name} cannot be inverted in float64{locate(bad)}: its spectral radius is within "
             f"{1 - radius[bad][0]:.3g} of 1, and sigma has condition number "
-            f"{torch.linalg.cond(sigma[bad][0]):.3g}. Shrink phi, or rescale the series."
+            f"{torch.linalg.cond(sigma[bad][0]):.3g}. Shrink {name}, or rescale the series."
         )

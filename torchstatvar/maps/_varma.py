@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from .._checks import broadcast_batches, check_pair, check_tensor, result_dtype
 from .._errors import DomainError
 from ._dynamics import Dynamics
-from ._forward import from_var
+from ._forward import from_var, invert
 from ._lyapunov import stationary_variance
 from ._reverse import to_var
 from ._roots import Root
@@ -126,13 +126,7 @@ def from_varma(
     """
     phi = _lag_matrices("phi", phi, "theta", theta, sigma)
     a = None if phi is None else from_var(phi, sigma, root=root)
-    try:
-        ma_a = from_var(-theta, sigma, root=root)
-    except DomainError as error:
-        if not str(error).startswith("phi"):
-            raise
-        cause = str(error).replace("stationary", "invertible").replace("phi", "theta")
-        raise DomainError(cause.replace("Difference the series, or shrink", "Shrink")) from None
+    ma_a = invert("theta", -theta, sigma, root)
     return ma_a[..., :0, :, :] if a is None else a, ma_a
 
 

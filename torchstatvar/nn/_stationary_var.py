@@ -1,12 +1,12 @@
 """The stationary VAR as a layer."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_covariance, check_square, result_dtype, value_check
+from .._checks import as_size, check_covariance, check_square, result_dtype, value_check
 from ..maps import (
     Dynamics,
     Root,
@@ -69,9 +69,9 @@ class StationaryVAR(torch.nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        check_count("dim", dim)
-        check_count("ma_lags", ma_lags, 0)
-        check_count("lags", lags, 0 if ma_lags else 1)
+        dim = as_size("dim", dim)
+        ma_lags = as_size("ma_lags", ma_lags, 0)
+        lags = as_size("lags", lags, 0 if ma_lags else 1)
         check_root(root)
         if sigma is not None and gamma0 is not None:
             raise ValueError("Give sigma or gamma0, not both: each determines the other.")
@@ -79,9 +79,12 @@ class StationaryVAR(torch.nn.Module):
             raise ValueError("Only a VAR can hold gamma0. With ma_lags, give sigma instead.")
         self.dim, self.lags, self.ma_lags, self.root = dim, lags, ma_lags, root
         self._held, start = ("sigma", sigma) if gamma0 is None else ("gamma0", gamma0)
+        given = start is not None
         if start is None:
             start = torch.eye(dim, device=device, dtype=dtype)
         check_square(self._held, start)
+        # Not buffers, so that they outlive ``to_empty`` and stay out of the state dict.
+        self._starts = {self._held: start.detach().clone()} if given else {}
         if start.shape[-1] != dim:
             raise ValueError(f"{self._held} is for {start.shape[-1]} series, but dim is {dim}.")
         _check_variance(self._held, start)
@@ -115,9 +118,45 @@ class StationaryVAR(torch.nn.Module):
             batch_shape=a.shape[:-3],
             dtype=a.dtype,
         )
-        with torch.no_grad():
-            layer.a.copy_(a)
-        return layer
+        return layer._starting_at(a=a)
+
+    def _starting_at(self, **matrices: Tensor) -> Self:
+        self._starts |= {name: x.detach().clone() for name, x in matrices.items()}
+        self.reset_parameters()
+        return self
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Go back to the values that the layer was built with, as is needed after ``to_empty``.
+
+        >>> with torch.device("meta"):
+        ...     layer = StationaryVAR(dim=1)
+        >>> layer.to_empty(device="cpu").reset_parameters()
+        >>> layer().gamma0.item()
+        1.0
+        """
+        for name, x in (*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)):
+            if name in ("a", "ma_a"):
+                x.copy_(self._start(name, x, otherwise=torch.zeros_like(x)))
+            elif name in ("free_variance", "fixed_variance"):
+                identity = torch.eye(self.dim, dtype=x.dtype, device=x.device)
+                variance = self._start(self._held, x, otherwise=identity)
+                x.copy_(free_from_covariance(variance) if self._learn_variance else variance)
+
+    def _start(self, name: str, like: Tensor, *, otherwise: Tensor) -> Tensor:
+        start = self._starts.get(name, otherwise)
+        if start.is_meta and not like.is_meta:
+            raise ValueError(
+                f"The layer was given its {name} on the meta device, which holds no values to go "
+                f"back to. Load a state dict, or make {name} on the CPU and pass device='meta'."
+            )
+        return start.to(like)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_starts" not in state:  # saved by a release that kept none; a fixed variance is one
+            fixed = self._buffers.get("fixed_variance")
+            self._starts = {} if fixed is None else {self._held: fixed.clone()}
 
     def __getattr__(self, name: str) -> Tensor:  # type: ignore[override]
         # Not a property, which would refuse the assignment of a PyroSample.
@@ -147,7 +186,7 @@ class StationaryVAR(torch.nn.Module):
 
         They start in the stationary law, or continue the rows of ``history``.
         """
-        check_count("duration", duration)
+        duration = as_size("duration", duration)
         dyn = self()
         batch = dyn.batch_shape
         if history is not None:

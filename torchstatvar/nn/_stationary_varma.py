@@ -52,8 +52,4 @@ class StationaryVARMA(StationaryVAR):
         options = {"learn_variance": learn_variance, "root": root, "batch_shape": batch}
         dtype = torch.promote_types(a.dtype, ma_a.dtype)
         layer = cls(a.shape[-1], a.shape[-3], ma_a.shape[-3], sigma=sigma, dtype=dtype, **options)
-        with torch.no_grad():
-            layer.ma_a.copy_(ma_a)
-            if layer.lags:
-                layer.a.copy_(a)
-        return layer
+        return layer._starting_at(a=a, ma_a=ma_a)

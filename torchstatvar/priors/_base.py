@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count
+from .._checks import as_size
 from .._errors import RangeWarning
 from ..maps import Dynamics, is_held, to_var
 from ._sigma import InverseWishartSigma, SigmaTwin
@@ -81,8 +81,8 @@ class Prior:
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
     ) -> Dynamics:
-        check_count("dim", dim)
-        check_count("lags", lags)
+        dim = as_size("dim", dim)
+        lags = as_size("lags", lags)
         like = torch.empty((), dtype=dtype, device=device)
         return dynamics_of_draw(*self._sample(dim, lags, like))
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.optimize
 
-from .._checks import check_count
+from .._checks import as_size
 from ._hyper import check_positive
 
 
@@ -18,7 +18,7 @@ def exchangeable_means(diagonal: float, off_diagonal: float, *, dim: int) -> tup
     >>> [round(x, 3) for x in exchangeable_means(0.6, 0.1, dim=3)]
     [0.829, 0.252]
     """
-    check_count("dim", dim)
+    dim = as_size("dim", dim)
     if dim == 1 and off_diagonal:
         raise ValueError(f"off_diagonal must be 0 for one series, not {off_diagonal!r}.")
     values = diagonal - off_diagonal, diagonal + (dim - 1) * off_diagonal
@@ -64,7 +64,7 @@ def unimodal_limit(dim: int) -> float:
     >>> round(unimodal_limit(3), 3)
     0.812
     """
-    check_count("dim", dim)
+    dim = as_size("dim", dim)
 
     def slope_at_zero(sd: float) -> float:
         return 1.5 - 0.5 / sd**2 - (1 / _mode_on_boundary(dim, sd)).sum()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import check_count
+from .._checks import as_size, check_rows
 from ._recursion import Recursion, precision_of
 from .definitions import Moments
 
@@ -37,7 +37,7 @@ def forecast_moments(
     >>> mean.flatten(), cov.flatten()
     (tensor([0.5000, 0.2500]), tensor([1.0000, 1.2500]))
     """
-    check_count("steps", steps)
+    steps = as_size("steps", steps)
     model = Recursion.of(phi, sigma, theta)
     mean = model.run(model.state(history, errors), model.row.new_zeros(steps, model.dim))
     responses = model.weights(steps) @ model.scale[..., None, :, :]
@@ -68,9 +68,9 @@ def forecast_paths(
             [1.0000]])
     """
     model = Recursion.of(phi, sigma, theta)
-    model.check_rows("noise", noise)
+    check_rows("noise", noise, model.row)
     if given is not None:
-        model.check_rows("given", given)
+        check_rows("given", given, model.row)
         if given.shape != noise.shape[-2:]:
             raise ValueError(
                 f"given must have the shape of one path, {tuple(noise.shape[-2:])}, "

@@ -11,15 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import result_dtype
+from .._checks import check_rows, result_dtype
 from .._dispatch import can_compile
-from ..maps import Dynamics, eye_like
+from ..maps import Dynamics, check_dynamics, eye_like
 from ._kalman import kalman_log_likelihood
 from .definitions import (
     StateSpace,
     all_finite,
     check_not_infinite,
-    check_series,
     eliminate,
     is_readable,
     suits_dense,
@@ -67,7 +66,8 @@ def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = No
     >>> marginal_log_likelihood(dyn, torch.tensor([[0.0, torch.nan]]))  # one standard normal
     tensor(-0.9189)
     """
-    check_series("y", y, dyn)
+    check_dynamics(dyn)
+    check_rows("y", y, dyn.sigma)
     centred = y if loc is None else y - loc
     dtype, missing = result_dtype(dyn.phi, centred), y.isnan().expand(centred.shape)
     compiled = can_compile(1, dyn.phi, centred)

@@ -3,17 +3,16 @@
 import torch
 from torch import Tensor
 
-from .._checks import result_dtype, value_check
+from .._checks import check_rows, result_dtype, value_check
 from .._dispatch import can_compile
 from .._errors import DomainError
-from ..maps import Dynamics
+from ..maps import Dynamics, check_dynamics
 from ._gaps import Regressions
 from ._kalman import kalman_sample
 from .definitions import (
     StateSpace,
     all_finite,
     check_not_infinite,
-    check_series,
     eliminate,
     suits_dense,
 )
@@ -31,7 +30,8 @@ def impute(dyn: Dynamics, y: Tensor, *, generator: torch.Generator | None = None
     tensor([[1.0000],
             [0.6000]])
     """
-    shape = (*check_series("y", y, dyn), *y.shape[-2:])
+    check_dynamics(dyn)
+    shape = (*check_rows("y", y, dyn.sigma), *y.shape[-2:])
     dtype, missing = result_dtype(dyn.phi, y), y.isnan()
     if all_finite(y):
         return y.to(dtype).expand(shape).clone()

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import result_dtype
+from .._checks import check_rows, result_dtype
 from .._dispatch import can_compile
-from ..maps import Dynamics
-from .definitions import Layout, check_series, lagged, log_density
+from ..maps import Dynamics, check_dynamics
+from .definitions import Layout, lagged, log_density
 
 
 def log_likelihood(dyn: Dynamics, y: Tensor) -> Tensor:
@@ -26,7 +26,8 @@ def log_likelihood(dyn: Dynamics, y: Tensor) -> Tensor:
     >>> log_likelihood(dyn, torch.zeros(2, 1))  # two standard normal densities
     tensor(-1.8379)
     """
-    check_series("y", y, dyn)
+    check_dynamics(dyn)
+    check_rows("y", y, dyn.sigma)
     steps = max(y.shape[-2] - dyn.lags, 0)
     return _evaluate(dyn, y, Layout(steps, -1, steps))
 

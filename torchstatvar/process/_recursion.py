@@ -16,6 +16,7 @@ from .._checks import (
     check_covariance,
     check_finite,
     check_pair,
+    check_rows,
     check_square,
     check_tensor,
     result_dtype,
@@ -74,26 +75,14 @@ class Recursion(NamedTuple):
         """An identity matrix on the parameters' device."""
         return torch.eye(rows, columns or rows, dtype=self.row.dtype, device=self.row.device)
 
-    def check_rows(self, name: str, x: Tensor, least: int = 0) -> None:
-        """Refuse anything but ``(..., time, m)`` with at least ``least`` rows."""
-        check_tensor(name, x)
-        if x.dim() < 2 or x.shape[-1] != self.dim or x.shape[-2] < least:
-            rows = f" with at least {least} rows" if least else ""
-            raise ValueError(
-                f"{name} must have shape (..., time, {self.dim}){rows}, not {tuple(x.shape)}."
-            )
-        if x.device != self.row.device:
-            raise ValueError(f"{name} is on {x.device}, but phi is on {self.row.device}.")
-        broadcast_batches(**{name: x.shape[:-2], "phi": self.row.shape[:-2]})
-
     def state(self, history: Tensor, errors: Tensor | None = None) -> Tensor:
         """The ``(..., size)`` state after the rows ``history``, whose errors were ``errors``."""
-        self.check_rows("history", history, self.lags)
+        check_rows("history", history, self.row, least=self.lags)
         parts = [history[..., -self.lags :, :]]
         if self.ma_lags:
             if errors is None:
                 raise ValueError(f"With theta, pass errors: those of the last {self.ma_lags} rows.")
-            self.check_rows("errors", errors, self.ma_lags)
+            check_rows("errors", errors, self.row, least=self.ma_lags)
             parts.append(errors[..., -self.ma_lags :, :])
         batch = torch.broadcast_shapes(*(x.shape[:-2] for x in parts))
         state = torch.cat([x.double().flip(-2).flatten(-2).expand(*batch, -1) for x in parts], -1)

@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_square
+from .._checks import as_size, check_rows, check_square
 from ._recursion import Recursion, precision_of
 from .definitions import lagged
 
@@ -50,7 +50,7 @@ def impulse_responses(
     >>> impulse_responses(torch.tensor([[[0.5]]]), torch.tensor([[4.0]]), 2).flatten()
     tensor([2.0000, 1.0000, 0.5000])
     """
-    check_count("steps", steps, 0)
+    steps = as_size("steps", steps, 0)
     model = Recursion.of(phi, sigma, theta)
     responses = model.weights(steps + 1) @ impact(model, kind)[..., None, :, :]
     return responses.to(precision_of(phi, sigma, theta))
@@ -74,7 +74,7 @@ def variance_decomposition(
     tensor([[1.0000, 0.0000],
             [0.5000, 0.5000]])
     """
-    check_count("steps", steps)
+    steps = as_size("steps", steps)
     model = Recursion.of(phi, sigma, theta)
     return shares(model, model.weights(steps), kind).to(precision_of(phi, sigma, theta))
 
@@ -99,7 +99,7 @@ def historical_decomposition(
     tensor([1.0000, 1.5000, 1.7500])
     """
     model = Recursion.of(phi, sigma, theta)
-    model.check_rows("errors", errors)
+    check_rows("errors", errors, model.row)
     shocks = torch.linalg.solve_triangular(model.scale.mT, errors.double(), upper=True, left=False)
     apart = (model.scale[..., None, :, :] * shocks[..., None, :]).movedim(-1, 0)
     paths = model.run(model.row.new_zeros(model.size), apart)
@@ -114,6 +114,6 @@ def residuals(phi: Tensor, y: Tensor) -> Tensor:
     """
     check_square("phi", phi, lagged=True)
     model = Recursion.of(phi, torch.eye(phi.shape[-1], device=phi.device))
-    model.check_rows("y", y, model.lags)
+    check_rows("y", y, model.row, least=model.lags)
     errors = y - lagged(y.double(), model.lags) @ model.row.mT
     return errors[..., model.lags :, :].to(precision_of(phi, y))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_tensor, locate, value_check
+from .._checks import as_size, check_tensor, locate, value_check
 from .._errors import DomainError
 from ..maps import companion, solve_lyapunov, spectral_radius, split_blocks
 from ._recursion import Recursion, precision_of
@@ -25,7 +25,7 @@ def autocovariances(
     >>> autocovariances(torch.tensor([[[0.5]]]), torch.tensor([[0.75]]), 2).flatten()
     tensor([1.0000, 0.5000, 0.2500])
     """
-    check_count("lags", lags, 0)
+    lags = as_size("lags", lags, 0)
     model = _stationary(phi, sigma, theta)
     cross = solve_lyapunov(*model.matrices())[..., : model.dim, :]
     return extend_covariances(model, cross, lags).to(precision_of(phi, sigma, theta))

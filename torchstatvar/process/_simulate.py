@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._checks import result_dtype
+from .._checks import check_rows, result_dtype
 from .._dispatch import can_compile
-from ..maps import Dynamics
-from .definitions import check_series, drive_path, lagged, whiten_rest, whiten_start
+from ..maps import Dynamics, check_dynamics
+from .definitions import drive_path, lagged, whiten_rest, whiten_start
 
 
 def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> Tensor:
@@ -21,9 +21,10 @@ def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> 
     tensor([[0.6000],
             [0.3600]])
     """
-    batch = check_series("noise", noise, dyn)
+    check_dynamics(dyn)
+    batch = check_rows("noise", noise, dyn.sigma)
     history = noise[..., :0, :] if history is None else history
-    batch = torch.broadcast_shapes(batch, check_series("history", history, dyn))
+    batch = torch.broadcast_shapes(batch, check_rows("history", history, dyn.sigma))
     dtype = result_dtype(dyn.phi, noise, history)
     coefs = torch.cat([dyn.predictors, dyn.phi.unsqueeze(-4)], -4)
     rows = (x.double().expand(*batch, -1, -1) for x in (history[..., -dyn.lags :, :], noise))
@@ -45,7 +46,8 @@ def innovations(dyn: Dynamics, y: Tensor) -> Tensor:
     >>> torch.allclose(innovations(dyn, simulate(dyn, noise)), noise, atol=1e-4)
     True
     """
-    check_series("y", y, dyn)
+    check_dynamics(dyn)
+    check_rows("y", y, dyn.sigma)
     dtype, p = result_dtype(dyn.phi, y), dyn.lags
     dyn, y = dyn.to(torch.float64), y.double()
     start = whiten_start(dyn.predictors, dyn.scales, y[..., :p, :])

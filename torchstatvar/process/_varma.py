@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import broadcast_batches, check_tensor, result_dtype
+from .._checks import broadcast_batches, check_rows, result_dtype
 from ..maps import VARMADynamics, check_varma, cholesky, state_form, symmetrize
 from ._kalman import kalman_filter, kalman_log_likelihood
 from .definitions import StateSpace, linear_scan
@@ -31,7 +31,8 @@ def varma_log_likelihood(dyn: VARMADynamics, y: Tensor, *, loc: Tensor | None = 
     >>> varma_log_likelihood(dyn, torch.tensor([[0.0], [torch.nan]]))  # one standard normal
     tensor(-0.9189)
     """
-    _check_series("y", y, dyn)
+    check_varma(dyn)
+    check_rows("y", y, dyn.sigma)
     total = kalman_log_likelihood(state_space(*dyn[:3]), y, loc=loc)
     return total.to(result_dtype(dyn.theta, y, *([] if loc is None else [loc])))
 
@@ -50,9 +51,10 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
     tensor([[0.6000],
             [0.0000]])
     """
-    batch = _check_series("noise", noise, dyn)
+    check_varma(dyn)
+    batch = check_rows("noise", noise, dyn.sigma)
     history = noise[..., :0, :] if history is None else history
-    batch = broadcast_batches(noise=batch, history=_check_series("history", history, dyn))
+    batch = broadcast_batches(noise=batch, history=check_rows("history", history, dyn.sigma))
     model, m = state_space(*dyn[:3]), dyn.dim
     mean, cov = _next_state(model, history)
     transition, rows = model.transition, [noise[..., :0, :].double().expand(*batch, 0, m)]
@@ -77,7 +79,8 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
 
 def varma_next_row(dyn: VARMADynamics, history: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the row after zero-mean ``history``, and the Cholesky factor of its variance."""
-    _check_series("history", history, dyn)
+    check_varma(dyn)
+    check_rows("history", history, dyn.sigma)
     mean, cov = _next_state(state_space(*dyn[:3]), history)
     m, dtype = dyn.dim, result_dtype(dyn.theta, history)
     return mean[..., :m].to(dtype), cholesky(cov[..., :m, :m]).to(dtype)
@@ -91,12 +94,3 @@ def _next_state(model: StateSpace, history: Tensor) -> tuple[Tensor, Tensor]:
     transition = model.transition
     ahead = transition @ cov[..., -1, :, :] @ transition.mT + model.noise_cov
     return (transition @ mean[..., -1, :, None])[..., 0], symmetrize(ahead)
-
-
-def _check_series(name: str, y: Tensor, dyn: VARMADynamics) -> torch.Size:
-    """The batch shape of ``dyn`` and a ``(..., time, m)`` series together."""
-    check_varma(dyn)
-    check_tensor(name, y)
-    if y.shape[-2:][1:] != (dyn.dim,):
-        raise ValueError(f"{name} must have shape (..., time, {dyn.dim}), not {tuple(y.shape)}.")
-    return broadcast_batches(**{name: y.shape[:-2], "dyn": dyn.batch_shape})

@@ -1,24 +1,9 @@
-"""Shapes of series, and the one-step prediction errors that several functions share."""
+"""The lags of series, and the one-step prediction errors that several functions share."""
 
 import torch
 from torch import Tensor
 
-from ..._checks import broadcast_batches, check_tensor
-from ...maps import Dynamics, check_dynamics, side_by_side
-
-
-def check_series(name: str, y: Tensor, dyn: Dynamics) -> torch.Size:
-    """The batch shape of ``dyn`` and a ``(..., time, m)`` series together."""
-    check_dynamics(dyn)
-    check_tensor(name, y)
-    if y.dim() < 2 or y.shape[-1] != dyn.dim:
-        raise ValueError(
-            f"{name} must have shape (..., time, {dyn.dim}) to match the dynamics, "
-            f"not {tuple(y.shape)}."
-        )
-    if y.device != dyn.phi.device:
-        raise ValueError(f"{name} is on {y.device}, but the dynamics are on {dyn.phi.device}.")
-    return broadcast_batches(**{name: y.shape[:-2], "dyn": dyn.batch_shape})
+from ...maps import side_by_side
 
 
 def lagged(y: Tensor, lags: int) -> Tensor:
