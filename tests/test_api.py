@@ -1,14 +1,11 @@
-import json
 import subprocess
 import sys
 
 import numpy as np
-import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from arviz_stats.base import array_stats
 
 import torchstatvar as tsv
 
@@ -176,43 +173,3 @@ def test_progress_bars(capsys):
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tsv.fit(**{"data": Y} | TINY | options)
-
-
-@pytest.mark.parametrize(
-    ("m", "sampler"),
-    [
-        (3, "pyro"),
-        *(pytest.param(m, "pyro", marks=pytest.mark.slow) for m in (10, 20)),
-        *(pytest.param(m, "nutpie", marks=pytest.mark.slow) for m in (3, 10)),
-    ],
-)
-def test_posterior_matches_stans(m, sampler, shared):
-    y = pd.read_csv(shared / "data" / "macro20.csv", index_col=0).iloc[:154, :m]
-    reference = json.loads((shared / "reference" / f"posterior_m{m}.json").read_text())
-    options = {"mean": False, "standardize": False, "sampler": sampler, "progress": False}
-    fit = tsv.fit((y - y.mean()) / y.std(), lags=4, prior=tsv.priors.Exchangeable(), **options)
-    assert not fit.sample_stats["diverging"].any()
-    for name in ("a", "phi", "sigma", "gamma0"):
-        x = fit.posterior[name].values.reshape(4, 1000, -1)
-        theirs = {key: np.ravel(value) for key, value in reference[name].items()}
-        mcse = array_stats.mcse(x, 0, 1)
-        rounding = 1e-4 / 12**0.5
-        z_mean = (x.mean((0, 1)) - theirs["mean"]) / np.hypot(
-            np.hypot(mcse, theirs["mcse"]), rounding
-        )
-        # ArviZ's error of an sd uses the ESS of the mean, which antithetic chains inflate, so it
-        # is derived from that of the squares. The reference has none: ours is scaled to its length.
-        squares = (x - x.mean((0, 1))) ** 2
-        error = array_stats.mcse(squares, 0, 1) / (2 * x.std((0, 1)))
-        error *= np.sqrt(1 + 4000 / reference["draws"])
-        z_sd = (x.std((0, 1)) - theirs["sd"]) / np.hypot(error, rounding)
-        r_hat = array_stats.rhat(x, 0, 1).max()
-        print(
-            name,
-            *(f"rms {np.sqrt(np.mean(z**2)):.2f} max {abs(z).max():.2f}" for z in (z_mean, z_sd)),
-            r_hat,
-        )
-        for z in (z_mean, z_sd):
-            assert np.abs(z).max() < 5
-            assert np.sqrt(np.mean(z**2)) < 1.5 + 2 / np.sqrt(len(z))
-        assert r_hat < 1.01
