@@ -15,7 +15,7 @@ torch.set_num_threads(1)
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of third-party data and reference posteriors."""
+    """The folder of third-party data."""
     default = Path(__file__).parents[2] / "shared"
     folder = Path(os.environ.get("TORCHSTATVAR_SHARED", default))
     if not folder.is_dir():

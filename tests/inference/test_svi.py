@@ -1,7 +1,6 @@
 """``fit(method="svi")``: what it serves, what it says when it fails, and what it leaves alone."""
 
 import copy
-import json
 import os
 import signal
 
@@ -14,6 +13,7 @@ import torch
 import xarray as xr
 
 import torchstatvar as tsv
+from tests.reference import stans_posterior
 from tests.svi_cases import AtStep, quiet, short_fit, simulated
 from torchstatvar.inference.guides import _start
 from torchstatvar.results.posterior import _lazy
@@ -186,7 +186,7 @@ def test_on_cuda(tmp_path):
 @pytest.mark.slow
 def test_it_is_near_stan_in_the_papers_set_up(shared):
     data = pd.read_csv(shared / "data/macro20.csv").select_dtypes("number").iloc[:154, :10]
-    reference = json.loads((shared / "reference/posterior_m10.json").read_text())["a"]
+    reference = stans_posterior(10)["a"]
     fit = short_fit(data, lags=4, mean=False, max_steps=20_000, draws=1000)
     a = fit.posterior["a"].values[0]
     assert fit.warnings == []

@@ -1,11 +1,10 @@
-import json
-
 import numpy as np
 import pytest
 import torch
 from scipy import integrate, special, stats
 
 import torchstatvar as tsv
+from tests.reference import stans_posterior
 from tests.results import fixed
 from tests.results.fixed import CASES, ROWS, UNITS, case, condition, fit_at, parameters, table
 from torchstatvar.results.predictive import _held_out
@@ -113,7 +112,7 @@ def test_the_papers_scores_match_stans(shared, m):
     options = {"mean": False, "standardize": False, "progress": False, "cores": 1}
     fit = tsv.fit(data[:154], 4, prior=tsv.priors.Exchangeable(), **options)
     scores = fit.score(data[154:], series=list(data)[:3])
-    reference = json.loads((shared / "reference" / f"posterior_m{m}.json").read_text())["scores"]
+    reference = stans_posterior(m)["scores"]
     for horizon, metrics in reference.items():
         for metric, wanted in metrics.items():
             # The reference gives its own Monte Carlo error as up to 0.01, for scores near one.
