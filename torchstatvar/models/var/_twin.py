@@ -39,6 +39,22 @@ class _Polynomial:
         self.block = np.zeros(sum(x.size for x in arrays))
         parts = np.split(self.block, np.cumsum([x.size for x in arrays[:-1]]))
         *self.seeds, self.a_bar = (y.reshape(x.shape) for y, x in zip(parts, arrays, strict=True))
+        # At three series, indexing and packing these at every call would cost a twentieth of it.
+        coefs, _, pacf, gamma = self.results
+        self.matrices, self.matrices_bar = self.a[0], self.a_bar[0]
+        self.there = True, True, False, _EPS, *self.results, self.tape, self.scratch
+        self.back = (
+            self.a,
+            True,
+            True,
+            False,
+            coefs,
+            pacf,
+            gamma,
+            self.tape,
+            *self.seeds,
+            self.a_bar,
+        )
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -47,41 +63,37 @@ class _Polynomial:
     def forward(self, z: np.ndarray, cov: np.ndarray) -> float:
         """Fill ``results`` for the ``(1, m, m)`` Sigma, and return their strain."""
         self.block.fill(0.0)
-        self.prior.fill(z[self.offset :], self.a[0], cov[0])
-        return reverse.reverse_map(
-            self.a, cov, True, True, False, _EPS, *self.results, self.tape, self.scratch
-        )
+        self.prior.fill(z[self.offset :], self.matrices, cov[0])
+        return reverse.reverse_map(self.a, cov, *self.there)
 
     def backward(self, z: np.ndarray, grad: np.ndarray, cov_bar: np.ndarray) -> float:
         """Carry the ``seeds`` back, and return the sites' log density."""
-        coefs, _, pacf, gamma = self.results
-        reverse_adjoint.reverse_map_adjoint(
-            self.a, True, True, False, coefs, pacf, gamma, self.tape, *self.seeds, self.a_bar,
-            cov_bar, self.bars, self.scratch,
-        )  # fmt: skip
-        at = self.offset
-        return self.prior.finish(z[at:], self.a[0], self.a_bar[0], grad[at:], cov_bar[0])
+        reverse_adjoint.reverse_map_adjoint(*self.back, cov_bar, self.bars, self.scratch)
+        if self.offset:
+            z, grad = z[self.offset :], grad[self.offset :]
+        return self.prior.finish(z, self.matrices, self.matrices_bar, grad, cov_bar[0])
 
 
 class CompressedLikelihood:
     """Mirrors ``Compressed.log_likelihood``."""
 
     def __init__(self, data: Compressed) -> None:
-        self.y, self.x, self.layout = as_array(data.y), as_array(data.x), tuple(data.layout)
+        self.y, self.x, self.out = as_array(data.y), as_array(data.x), np.empty(1)
         self.rows_bar = np.zeros((1, len(self.y) if self.x.size else 0, self.y.shape[1]))
         self.scratch = likelihood.allocate_scratch(self.y.shape[1])
-        self.single = np.zeros((1, 2), np.int64), np.ones(1), np.empty(1)
+        self.fixed = *data.layout, np.zeros((1, 2), np.int64), np.ones(1), self.out
 
     def __call__(
         self, parts: list[_Polynomial], cov: np.ndarray, cov_bar: np.ndarray, rows: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """The value and the gradient of the centred ``rows``; the other gradients are added."""
         self.rows_bar.fill(0.0)
+        (coefs, scales, _, _), (coefs_bar, scales_bar, _, _) = parts[0].results, parts[0].seeds
         likelihood.log_likelihood(
-            *parts[0].results[:2], rows[None], *self.layout, *self.single, *parts[0].seeds[:2],
-            self.rows_bar, self.scratch,
+            coefs, scales, rows[None], *self.fixed, coefs_bar, scales_bar, self.rows_bar,
+            self.scratch,
         )  # fmt: skip
-        return float(self.single[2][0]), self.rows_bar[0]
+        return self.out.item(), self.rows_bar[0]
 
 
 class FilteredLikelihood:
@@ -142,7 +154,8 @@ class GaussianTwin:
     @np.errstate(all="ignore")  # a divergent trajectory overflows, and is then rejected
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray] | None:
         cov, cov_bar, rows = self.cov, np.zeros(self.cov.shape), self.likelihood.y
-        covariance.covariance_from_free(z[self.sigma_at], self.factor, cov[0])
+        sigma, sigma_bar = cov[0], cov_bar[0]
+        covariance.covariance_from_free(z[self.sigma_at], self.factor, sigma)
         strain = 0.0
         for part in self.parts:
             strain += part.forward(z, cov)
@@ -154,11 +167,11 @@ class GaussianTwin:
         if self.coef_at:
             coef = z[self.coef_at].reshape(self.coef_loc.shape)
             rows = rows - self.likelihood.x.dot(coef)
-        total, rows_bar = self.likelihood(self.parts, cov[0], cov_bar[0], rows)
-        grad = np.empty_like(z)
+        total, rows_bar = self.likelihood(self.parts, sigma, sigma_bar, rows)
+        grad = np.empty(len(z))
         for part in reversed(self.parts):
             total += part.backward(z, grad, cov_bar)
-        total += self.sigma_prior.finish(z, self.sigma_at, self.factor, cov_bar[0], grad)
+        total += self.sigma_prior.finish(z, self.sigma_at, self.factor, sigma_bar, grad)
         if self.coef_at:
             pull = (self.coef_loc - coef) * self.coef_precision
             total += 0.5 * float(np.vdot(pull, coef - self.coef_loc))
