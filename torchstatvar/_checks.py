@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,12 @@ def as_size(name: str, value: Any, minimum: int = 1) -> int:
             value = value.item()  # the trace holds for this size, as it does for a plain number
     check_count(name, value, minimum)
     return value
+
+
+def check_probabilities(name: str, values: Sequence[float]) -> None:
+    """Refuse anything but a list of numbers from 0 to 1."""
+    if np.ndim(values) != 1 or not all(0 <= q <= 1 for q in values):
+        raise ValueError(f"{name} must be numbers from 0 to 1, not {values!r}.")
 
 
 def check_tensor(name: str, x: object) -> None:

@@ -1,26 +1,19 @@
 """The ``torchstatvar`` command."""
 
-import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from ._version import __version__
+from .commands import COMMANDS
 
 __all__ = ["main"]
 
-_COMMANDS = {
-    "fit": "fit a table, or the built-in example; write the fit, a forecast and a chart",
-    "summary": "print the summary of a saved fit",
-    "forecast": "forecast from a saved fit",
-    "backtest": "compare priors by their forecasts from rolling origins",
-    "train": "train a Pyro model under Lightning, from a YAML config",
-}
 _USAGE = "\n".join(
     [
         "usage: torchstatvar COMMAND [options]\n",
-        *(f"  {name:<10}{purpose}" for name, purpose in _COMMANDS.items()),
+        *(f"  {name:<10}{x.purpose}" for name, x in COMMANDS.items()),
         "\nSee `torchstatvar COMMAND --help`. Set TORCHSTATVAR_DEBUG=1 for tracebacks.",
     ]
 )
@@ -32,14 +25,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else _USAGE)
         return 0
-    if command not in _COMMANDS:
-        unknown = f"torchstatvar: error: no command {command!r}; choose from {', '.join(_COMMANDS)}"
+    if command not in COMMANDS:
+        unknown = f"torchstatvar: error: no command {command!r}; choose from {', '.join(COMMANDS)}"
         print(unknown if command else _USAGE, file=sys.stderr)
         return 2
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            return importlib.import_module(f".commands._{command}", __package__).main(rest)
+            return COMMANDS[command].main(rest)
     except KeyboardInterrupt:
         _report("error", "interrupted")
         return 130

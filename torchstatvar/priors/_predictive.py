@@ -9,6 +9,7 @@ import pyro
 import torch
 
 from .._checks import check_count
+from .._errors import RangeWarning
 from ..maps import Dynamics, spectral_radius
 from ._base import Prior
 from ._entries import off_diagonal
@@ -61,8 +62,7 @@ def plot_prior(
     """
     from matplotlib import colormaps, pyplot
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* draws of A lie beyond")  # counted in the title
+    with warnings.catch_warnings(action="ignore", category=RangeWarning):  # counted in the title
         dyn = prior_draws(prior, dim, lags, draws=draws, seed=seed).to("cpu")
     panels = {"Diagonal of P": dyn.pacf.diagonal(dim1=-2, dim2=-1)}
     if dim > 1:

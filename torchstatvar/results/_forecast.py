@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._checks import check_probabilities
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -79,9 +81,3 @@ class Forecast:
     def __repr__(self) -> str:
         samples, steps, m = self.samples.shape
         return f"<Forecast: {steps} steps of {m} series, {samples} paths. Mean:\n{self.mean}>"
-
-
-def check_probabilities(name: str, values: Sequence[float]) -> None:
-    """Refuse anything but a list of numbers from 0 to 1."""
-    if np.ndim(values) != 1 or not all(0 <= q <= 1 for q in values):
-        raise ValueError(f"{name} must be numbers from 0 to 1, not {values!r}.")

@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..._checks import check_probabilities
 from ...data import printable
-from .._forecast import check_probabilities
 
 INK, BLUE, GREY = "#222222", "#1f5fa8", "#999999"
 INTERVALS = (0.5, 0.9)
