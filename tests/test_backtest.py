@@ -82,3 +82,14 @@ def test_an_interrupted_fit_stops_the_backtest(monkeypatch):
 def test_bad_requests_name_their_cause(models, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         backtest(DATA, models, **({"test_size": 10} | FIT | options))
+
+
+@pytest.mark.filterwarnings("ignore::torchstatvar.data.DataWarning")
+def test_undated_regressors_follow_rows_that_are_put_in_order():
+    table, x = tsv.data.example_table(), np.random.default_rng(0).normal(size=(202, 1))
+    options = {"test_size": 2, "horizons": 1, "lags": 1, "draws": 20, "progress": False}
+    forwards, backwards = (
+        tsv.backtest(table[::step], [{"method": "mle"}], exog=x[::step], **options)
+        for step in (1, -1)
+    )
+    np.testing.assert_allclose(backwards["value"], forwards["value"], rtol=1e-6)

@@ -21,7 +21,8 @@ from torch import Tensor, nn
 
 import torchstatvar as tsv
 from torchstatvar.maps._covariance import factor_from_free, free_from_covariance
-from torchstatvar.models import DeepStateSpace
+from torchstatvar.models import DeepStateSpace, Rows
+from torchstatvar.models.deep import DeepLaw
 
 HORIZONS = (1, 8, 40)
 TEST_ROWS, VALIDATION_ROWS, HISTORY = 64, 56, 32
@@ -85,9 +86,10 @@ def score(model: DeepStateSpace | None, y: Tensor, split: int, samples: int) -> 
         }
     future = y.new_full((max(HORIZONS), y.shape[1]), torch.nan)
     windows = torch.stack([torch.cat([y[t - HISTORY : t], future]) for t in range(split, len(y))])
-    with torch.no_grad():  # only three of the forty rows are drawn
-        rows = [HISTORY + h - 1 for h in HORIZONS]
-        draws = model._draw(model._checked(windows, None, None), samples, rows).numpy()
+    law = DeepLaw(model, context=np.empty((len(windows), 0)))
+    rows = Rows(windows.numpy(), exog=windows.numpy()[..., :0])
+    kept = [HISTORY + h - 1 for h in HORIZONS]  # only three of the forty rows are drawn
+    draws = law.sample(rows, HISTORY, samples, torch.default_generator, kept=kept).samples.numpy()
     targets = [y[split + h - 1 :].numpy() for h in HORIZONS]
     return {
         f"h={h}": np.nanmean(crps(draws[:, : len(target), i], target))

@@ -10,7 +10,8 @@ import torch
 import xarray as xr
 
 from torchstatvar.inference import SeriesDataModule, VariationalModule
-from torchstatvar.models import DeepStateSpace
+from torchstatvar.models import DeepStateSpace, Rows
+from torchstatvar.models.deep import DeepLaw
 
 DATES = pd.period_range("2000Q1", periods=24, freq="Q")
 
@@ -180,3 +181,13 @@ def test_only_a_model_that_nothing_has_trained_warns(ask):
     with warnings.catch_warnings(action="error"):
         for model in (by_pyro, by_torch, loaded):
             ask(model, y)
+
+
+def test_the_law_keeps_known_cells_and_draws_from_the_generator_it_is_given(table):
+    law = DeepLaw(fitted(table), np.empty((1, 0)))
+    rows, state = Rows(table.to_numpy(), np.empty((20, 0))), torch.get_rng_state()
+    first, again, other = (
+        law.sample(rows, 20, 5, torch.Generator().manual_seed(seed)).samples for seed in (0, 0, 1)
+    )
+    assert torch.equal(first, again) and torch.equal(state, torch.get_rng_state())
+    assert (first != other).any(0)[0].tolist() == table.isna().to_numpy().tolist()

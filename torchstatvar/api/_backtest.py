@@ -9,12 +9,12 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from .._checks import check_count
-from ..data import Names, align, as_table, positions, regressors
+from ..data import Names, check_complete, make_table, positions
 from ..data.time import label
 from ..models import Rows, Targets
 from ..priors import Comparator
 from ..results import Fit, white_noise
-from ..results.posterior import seeded
+from ..results.posterior import seeded, table_of
 from ..results.predictive import Task, average, check_horizons, losses
 from ._fit import fit
 
@@ -68,7 +68,9 @@ def backtest(
     >>> list(scores)
     ['model', 'horizon', 'metric', 'series', 'value']
     """
-    table, arguments = as_table(data), _arguments(models, options)
+    whole, arguments = make_table(data, exog, covariates_name="exog"), _arguments(models, options)
+    table, x = whole.frame, None if exog is None else whole.regressors()
+    check_complete(whole.regressors())
     check_count("test_size", test_size)
     if (first := len(table) - test_size) < 2:
         raise ValueError(f"test_size={test_size} leaves too few of the {len(table)} rows to fit.")
@@ -76,7 +78,6 @@ def backtest(
     check_count("refit", int(refit) if isinstance(refit, bool) else refit, 0)
     if window is not None:
         check_count("window", window, 2)
-    x = None if exog is None else align(exog, table.index)
     unit = table.iloc[:first].std().to_numpy() if scaled else None
     origins, every = range(first, len(table) - steps[0] + 1), int(refit) or test_size
     blocks = [origins[i : i + every] for i in range(0, len(origins), every)]
@@ -93,7 +94,7 @@ def backtest(
                 )
                 later = None if fitted.exog is None or x is None else x.iloc[block[0] :]
                 span = range(block.start - start, block.stop - start)
-                known = regressors(fitted, rows.index, later).to_numpy()
+                known = table_of(fitted).regressors(rows.index, later).to_numpy()
                 task = Task(fitted, Rows(rows.to_numpy(), known), Targets(span, steps, chosen))
                 parts.append(losses(task, generator, unit))
                 bar.update()

@@ -9,7 +9,7 @@ import torch
 
 from .._checks import check_count
 from .._errors import ConvergenceWarning
-from ..data import Scaling, as_regressors, as_table, check_fittable, without_regressors
+from ..data import Scaling, check_fittable, check_regressors, make_table, without_regressors
 from ..inference import Run, isolated
 from ..models import Spec, choose_model
 from ..models.var import PriorLike
@@ -73,17 +73,18 @@ def fit(
     _check_counts(lags, ma_lags, chains, draws, warmup, seed)
     _check_switches(mean=mean, standardize=standardize)
     spec = Spec(check_prior(prior), lags, ma_lags, mean, noise)
-    device, table = _as_device(device), as_table(data)
-    kind = choose_model(spec.features(table, exog=exog is not None))
+    device, table = _as_device(device), make_table(data, exog, covariates_name="exog")
+    series, regressors = table.frame, table.regressors()
+    kind = choose_model(spec.features(series, exog=exog is not None))
     engine = choose_engine(method, kind, options)
-    kind.check_size(table.shape, spec, engine.name, chains * draws)
-    regressors = as_regressors(exog, table, centred=mean or standardize, given=data)
-    rest = without_regressors(table, regressors, centred=mean or standardize)
+    kind.check_size(series.shape, spec, engine.name, chains * draws)
+    check_regressors(regressors, centred=mean or standardize)
+    rest = without_regressors(series, regressors, centred=mean or standardize)
     check_fittable(rest, lags=lags + ma_lags, allow_wide=engine.allows_wide)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
     with isolated(seed, device):
-        model = kind.of(table, regressors, scaling, spec)
+        model = kind.of(series, regressors, scaling, spec)
         result = engine.fit(model, Run(chains, draws, warmup, seed, progress), **options)
 
     settings = {
@@ -99,7 +100,7 @@ def fit(
         "seed": int(seed),
         "device": str(device),
     }
-    fitted = assemble(result, model, table, regressors, scaling, settings)
+    fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return fitted

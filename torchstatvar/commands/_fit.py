@@ -81,7 +81,7 @@ def _check_forecast(args: Namespace, table: "pd.DataFrame") -> None:
 
 def _split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any, Any]:
     """The regressors for the fit, and those for the forecast if the file reaches that far."""
-    from ..data import align, check_horizon, extend_index, is_dated
+    from ..data import align, check_complete, check_horizon, extend_index, is_dated
 
     if exog is None:
         return None, None
@@ -90,8 +90,10 @@ def _split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any
     if not (is_dated(exog.index) and is_dated(table.index)):
         past, later = exog.iloc[: len(table)], exog.iloc[len(table) : len(table) + steps]
     try:
-        return past, align(later, extend_index(table.index, steps)[len(table) :])
+        future = align(later, extend_index(table.index, steps)[len(table) :], "exog")
+        check_complete(future)
     except ValueError:
         if steps:
             note(f"There will be no forecast: --exog does not cover the next {steps} steps.")
         return past, None
+    return past, future

@@ -1,7 +1,6 @@
 """``torchstatvar forecast``."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
@@ -73,7 +72,7 @@ def _read_given(given: dict[str, Any] | str | None) -> Any:
 
 def _read_new(args: Namespace, fit: "Fit") -> "pd.DataFrame":
     """The file of ``--new``, under the logs and differences that the fitted table was read with."""
-    from ..data import Levels, is_dated, transformed, transforms_of, with_new_rows
+    from ..data import Levels, Table, is_dated, transformed, transforms_of
 
     wanted, table = transforms_of(fit.data), table_from_args(args.new, args)
     if not wanted or transforms_of(table):
@@ -85,6 +84,6 @@ def _read_new(args: Namespace, fit: "Fit") -> "pd.DataFrame":
     start = table.iloc[lost : lost + len(levels)].reindex(columns=levels.columns)
     if not dated and start.set_axis(levels.index[: len(start)]).equals(levels):
         table = table.iloc[lost:]
-    joined = with_new_rows(replace(fit, data=levels), table, args.new, revise=True)
+    joined = Table([levels]).with_rows(table, args.new, revise=True)
     result = transformed(joined, wanted, args.new)
     return result if dated else result.iloc[len(levels) - lost :].reset_index(drop=True)

@@ -1,9 +1,8 @@
 """Tables in: files, DataFrames and arrays as checked time series."""
 
 from ._checks import check_fittable
+from ._covariates import align
 from ._example import example_table
-from ._frames import as_frame, is_unnamed
-from ._frames import as_frame as as_table
 from ._labels import Labels
 from ._levels import Levels, transforms_of
 from ._matching import Names, positions
@@ -12,7 +11,6 @@ from ._regressors import check_complete, check_regressors, without_regressors
 from ._rows import check_horizon, conditions
 from ._scaling import Scaling
 from ._table import Table, TableNames, make_table
-from ._thin import align, as_regressors, choose, regressors, with_new_rows
 from ._transforms import ATTRS_KEY, read_transforms, transformed
 from ._writing import printable, to_csv_text
 from .reading import read_table

@@ -11,7 +11,7 @@ from ._arrays import in_order, is_data_array
 from ._covariates import align, align_later
 from ._frames import as_frame, is_unnamed
 from ._levels import check_same_units
-from ._matching import Names, match_columns, positions
+from ._matching import match_columns
 from ._members import Form, context_of, covariates_of, is_file, split
 from ._messages import listing, quote
 from ._regressors import check_complete
@@ -77,11 +77,6 @@ class Table:
         if self.form == "dict" and self.keys is not None:
             return dict(zip(self.keys, answers, strict=True))
         return answers[0] if self.form == "table" else answers
-
-    def choose(self, names: Names, argument: str = "series") -> tuple[list[int], np.ndarray]:
-        """The positions of some of the series, and their labels; None means all."""
-        at = positions(self.series[0].columns, names, argument)
-        return at, np.array(self.series[0].columns[at], dtype=object)
 
     # What follows is for a table of one member.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data import as_table
+from ..data import make_table
 from ..models.laws import VARLaw
 from ._fit import Fit
 from .posterior import label, table_coordinates
@@ -18,7 +18,7 @@ def white_noise(data: Any, *, mean: bool = True) -> Fit:
     >>> white_noise([[1.0], [2.0], [3.0]]).forecast(1).mean.iat[0, 0].item()
     2.0
     """
-    table = as_table(data)
+    table = make_table(data).frame
     rows, m = table.dropna().to_numpy(), table.shape[1]
     if len(rows) <= m:
         raise ValueError(f"White noise needs more complete rows than series: {len(rows)} of {m}.")

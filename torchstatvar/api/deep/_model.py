@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import MappingProxyType
 from typing import Any
 
@@ -15,19 +15,19 @@ from torch import Tensor
 from ..._checks import check_count, check_finite
 from ...data import Table, TableNames, make_table
 from ...maps import Dynamics, map_fields
+from ...models import Rows, as_float64
 from ...models.deep import (
     Batch,
-    Decoder,
     DeepCore,
+    DeepLaw,
     adam,
     check_resolution,
+    chunk_sizes,
     initialize,
     isolated,
     train,
 )
-from ._tables import decode_names, encode_names, forecasts, labelled, tensors
-
-_CHUNK = 2**21  # cells that are decoded at once
+from ._tables import decode_names, encode_names, forecasts, labelled, stacked
 
 
 class DeepStateSpace(DeepCore):
@@ -147,7 +147,7 @@ class DeepStateSpace(DeepCore):
         batch, _ = self._batch(data, covariates, context)
         total = 0.0
         with isolated(self, seed, training=False):
-            for size in _chunks(samples, batch):
+            for size in chunk_sizes(samples, batch):
                 objective = Trace_ELBO(size, max_plate_nesting=1, vectorize_particles=True)
                 total -= objective.loss(self.model, self.guide, *batch) * size / samples
         return total
@@ -198,8 +198,10 @@ class DeepStateSpace(DeepCore):
         ``covariates`` must cover the data and those rows. The ``mean`` is that of the paths.
         """
 
-        def answer(table: Table, batch: Batch) -> Any:
-            return forecasts(table, self._draw(batch, samples, slice(-steps, None)))
+        def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
+            past = len(table.series[0])
+            paths = law.sample(rows, past, samples, torch.default_generator, kept=slice(past, None))
+            return forecasts(table, paths)
 
         check_count("steps", steps)
         return self._each(answer, data, covariates, context, seed, steps)
@@ -215,9 +217,10 @@ class DeepStateSpace(DeepCore):
     ) -> Any:
         """Copies of ``data`` with joint draws in its gaps: a DataArray (sample, time, series)."""
 
-        def answer(table: Table, batch: Batch) -> Any:
-            draws, given = self._draw(batch, samples, slice(None)), tensors(table)[0]
-            filled = torch.where(given.isnan(), draws.cpu(), given)
+        def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
+            filled = law.sample(
+                rows, len(table.series[0]), samples, torch.default_generator
+            ).samples
             return labelled(table, filled, table.series[0].columns.rename("series"))
 
         return self._each(answer, data, covariates, context, seed)
@@ -233,46 +236,24 @@ class DeepStateSpace(DeepCore):
     ) -> Any:
         """Draws of the hidden path behind ``data``: a DataArray (sample, time, state)."""
 
-        def answer(table: Table, batch: Batch) -> Any:
-            paths = torch.cat(list(self._paths(batch, samples)))
+        def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
+            paths = law.states(rows, samples, torch.default_generator)
             return labelled(table, paths, pd.RangeIndex(self.dim, name="state"))
 
         return self._each(answer, data, covariates, context, seed)
 
-    def _paths(self, batch: Batch, samples: int) -> Iterator[Tensor]:
-        encoding = self._encode(batch)
-        for size in _chunks(samples, batch):
-            with pyro.plate("draws", size, dim=-2):
-                paths = self._sample_paths(batch, encoding)
-            yield paths
-
-    def _draw(self, batch: Batch, samples: int, rows: slice | list[int]) -> Tensor:
-        """``(samples, sequence, rows, series)`` draws from the posterior predictive law."""
-        # A user's decoder may look along the path, and so must see all of it.
-        before, after = (
-            (rows, slice(None)) if type(self.decoder) is Decoder else (slice(None), rows)
-        )
-        draws = []
-        for paths in self._paths(batch, samples):
-            output = self._decode(paths[:, :, before], batch.covariates[:, before])
-            draws.append(self.observations(output).sample()[:, :, after])
-        return torch.cat(draws)
-
-    def _on_device(self, table: Table, ahead: int = 0) -> Batch:
-        like = self.context_units.centre
-        y, *extras = (x if x is None else x.to(like) for x in tensors(table, ahead))
-        return self._checked(y, *extras)  # type: ignore[arg-type]
-
     def _batch(self, data: Any, covariates: Any, context: Any) -> tuple[Batch, TableNames]:
         """The data, covariates and context as one padded batch, and the names of their columns."""
         table = make_table(data, covariates, context, like=self._names)
+        rows, features = stacked(table)
         if not self.initialized:
-            check_resolution(tensors(table)[0].flatten(0, 1), self.context_units.centre.dtype)
-        return self._on_device(table), {**self._names, **table.names}
+            values = as_float64(rows.values).flatten(0, 1)
+            check_resolution(values, self.context_units.centre.dtype)
+        return DeepLaw(self, features).batch(rows), {**self._names, **table.names}
 
     def _each(
         self,
-        answer: Callable[[Table, Batch], Any],
+        answer: Callable[[Table, DeepLaw, Rows], Any],
         data: Any,
         covariates: Any,
         context: Any,
@@ -282,9 +263,9 @@ class DeepStateSpace(DeepCore):
         """``answer`` for a table or stack, or for each member of a list or dict."""
 
         def one(part: Table) -> Any:
-            for known in part.covariates or ():  # even beside empty rows, which are drawn too
-                check_finite("covariates", torch.tensor(known.to_numpy(), device="cpu"))
-            return answer(part, self._on_device(part, ahead))
+            rows, features = stacked(part, ahead)
+            check_finite("covariates", as_float64(rows.exog))  # empty rows are drawn too
+            return answer(part, DeepLaw(self, features), rows)
 
         table = make_table(data, covariates, context, like=self._names, ahead=ahead)
         self._warn_if_untrained(stacklevel=4)
@@ -295,16 +276,12 @@ class DeepStateSpace(DeepCore):
 
     def _warn_if_untrained(self, *, stacklevel: int) -> None:
         """The dynamics are built at exactly zero, so any optimiser at all leaves its mark there."""
+        if self.initialized:
+            return
         dynamics = [self.latent.a] if self.latent.prior is None else self.latent.locs
-        if not (self.initialized or any(x.any() for x in dynamics)):
+        if not any(x.any() for x in dynamics):
             warnings.warn(
                 "The model has not been trained, so its answers come from random weights and "
                 "ignore the data's units. Call fit, or load a state dict, first.",
                 stacklevel=stacklevel,
             )
-
-
-def _chunks(samples: int, batch: Batch) -> list[int]:
-    check_count("samples", samples)
-    size = max(_CHUNK // (batch.y.shape[:2].numel() * max(batch.y.shape[2], 32)), 1)
-    return [min(size, samples - start) for start in range(0, samples, size)]

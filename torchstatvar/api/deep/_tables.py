@@ -1,4 +1,4 @@
-"""Between a table and the deep model's tensors, and from its draws back to labels."""
+"""Between a table and the deep model's law, and from its draws back to labels."""
 
 import json
 from typing import Any
@@ -11,24 +11,22 @@ from torch import Tensor
 
 from ...data import Table, TableNames
 from ...data.time import future_index
+from ...models import Paths, Rows
 from ...results import Forecast
 
 
-def tensors(table: Table, ahead: int = 0) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The series, covariates and context, padded with NaN to the longest member and ``ahead``."""
-    rows = max(map(len, table.series)) + ahead
+def stacked(table: Table, ahead: int = 0) -> tuple[Rows, np.ndarray]:
+    """The members' rows, padded with NaN to the longest and by ``ahead``; and their context."""
+    count, length = len(table.series), max(map(len, table.series)) + ahead
 
-    def padded(frames: list[pd.DataFrame]) -> Tensor:
-        values = np.full((len(frames), rows, frames[0].shape[1]), np.nan)
-        for member, frame in zip(values, frames, strict=True):
-            member[: len(frame)] = frame.to_numpy()
-        return torch.from_numpy(values)
+    def padded(frames: list[pd.DataFrame] | None) -> np.ndarray:
+        values = np.full((count, length, frames[0].shape[1] if frames else 0), np.nan)
+        for at, frame in enumerate(frames or ()):
+            values[at, : len(frame)] = frame.to_numpy()
+        return values
 
-    return (
-        padded(table.series),
-        None if table.covariates is None else padded(table.covariates),
-        None if table.context is None else torch.from_numpy(table.context.to_numpy(copy=True)),
-    )
+    context = np.empty((count, 0)) if table.context is None else table.context.to_numpy()
+    return Rows(padded(table.series), padded(table.covariates)), context
 
 
 def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
@@ -42,11 +40,13 @@ def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
     return array.assign_coords(sequence=keys)
 
 
-def forecasts(table: Table, draws: Tensor) -> Any:
-    """``(sample, sequence, step, series)`` draws: one forecast, or for a stack a list."""
-    ahead = future_index(table.series[0].index, draws.shape[2])
-    members = zip(draws.double().movedim(1, 0).numpy(force=True), table.series, strict=True)
-    return table.in_kind([Forecast.of(x, x.mean(0), ahead, history) for x, history in members])
+def forecasts(table: Table, paths: Paths) -> Any:
+    """Paths that follow ``table``, as one forecast, or for a stack a list of them."""
+    samples, mean = paths.samples.numpy(), paths.mean.numpy()
+    ahead = future_index(table.series[0].index, mean.shape[1])
+    return table.in_kind(
+        [Forecast.of(samples[:, at], mean[at], ahead, y) for at, y in enumerate(table.series)]
+    )
 
 
 def encode_names(names: TableNames) -> Tensor:

@@ -20,7 +20,7 @@ import xarray as xr
 from ... import _limits
 from ..._files import check_writable, replacing
 from ..._version import __version__
-from ...data.time import decode_index, encode_index
+from ...data import Labels
 from ...inference.guides import describe_guide, rebuild_guide
 from ..posterior import Fitted, lazy_array
 from ._netcdf import by_draw, checksum, write
@@ -46,12 +46,13 @@ def save(fit: Fitted, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Write ``fit``, a few draws at a time."""
     _check_room(check_writable(path, overwrite=overwrite), fit.posterior.nbytes)
     groups = {name: node.to_dataset() for name, node in to_datatree(fit).children.items()}
+    labels = Labels.of(fit.data)
     record = {
         "settings": fit.settings,
         "warnings": fit.warnings,
         "complete": fit.complete,
-        "index": encode_index(fit.data.index),
-        "transforms": fit.data.attrs.get("torchstatvar"),
+        "index": labels.rows,
+        "transforms": labels.transforms,
         "variables": list(fit.posterior),
         "guide": describe_guide(fit.guide),
     }
@@ -150,10 +151,7 @@ def _guide_dataset(guide: torch.nn.Module) -> xr.Dataset:
 
 def _as_fit(groups: dict[str, xr.Dataset]) -> Fitted:
     record = json.loads(groups[_RECORD]["record"].item())
-    index = decode_index(record["index"])
-    data = _as_frame(groups["observed_data"]["y"], index)
-    if record["transforms"] is not None:
-        data.attrs["torchstatvar"] = record["transforms"]
+    data = _as_frame(groups["observed_data"]["y"], record["index"], record["transforms"])
     exog, posterior, guide = groups.get("constant_data"), groups["posterior"], None
     if record["guide"] is not None:
         state = {str(name): torch.from_numpy(x.values) for name, x in groups[_GUIDE].items()}
@@ -162,7 +160,7 @@ def _as_fit(groups: dict[str, xr.Dataset]) -> Fitted:
         posterior=posterior[record["variables"]].assign_coords(posterior.coords),
         sample_stats=groups.get("sample_stats", xr.Dataset()),
         data=data,
-        exog=None if exog is None else _as_frame(exog["exog"], index),
+        exog=None if exog is None else _as_frame(exog["exog"], record["index"]),
         settings=record["settings"],
         warnings=record["warnings"],
         complete=record["complete"],
@@ -177,8 +175,9 @@ def _table_dataset(table: pd.DataFrame, name: str, columns: str) -> xr.Dataset:
     return xr.Dataset({name: (("time", columns), table.to_numpy())}, coords)
 
 
-def _as_frame(array: xr.DataArray, index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(array.values, index, [str(name) for name in array[array.dims[1]].values])
+def _as_frame(array: xr.DataArray, rows: str, transforms: str | None = None) -> pd.DataFrame:
+    columns = [str(name) for name in array[array.dims[1]].values]
+    return Labels(rows, columns, transforms).frame(array.values)
 
 
 def _plain(value: Any) -> Any:

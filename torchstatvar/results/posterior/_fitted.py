@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from ...data import Names, Scaling, positions, without_regressors
+from ...data import Names, Scaling, Table, positions, without_regressors
 from ...models import Law, Rows, law_of_kind
 
 
@@ -25,6 +25,11 @@ class Fitted:
     complete: bool = True
     extras: dict[str, xr.Dataset] = field(default_factory=dict)
     guide: torch.nn.Module | None = None
+
+
+def table_of(fit: Fitted) -> Table:
+    """The table that was fitted, with which all later input is matched."""
+    return Table([fit.data], None if fit.exog is None else [fit.exog])
 
 
 def law_of(fit: Fitted) -> Law:
@@ -48,15 +53,14 @@ def _unstated_scale(fit: Fitted, first: xr.Dataset) -> np.ndarray:
         return np.ones(fit.data.shape[1])
     if not (fit.data.nunique() > 1).all():  # a member of a panel may lack a series
         return np.sqrt(first["sigma"].values[0].diagonal())
-    exog = fit.data.iloc[:, :0] if fit.exog is None else fit.exog
+    exog = table_of(fit).regressors()
     rest = without_regressors(fit.data, exog, centred=True)
     return Scaling.of(rest, exog, mean=True, standardize=True).scale
 
 
 def fitted_rows(fit: Fitted) -> Rows:
     """The rows that were fitted, as a law takes them."""
-    exog = fit.data.iloc[:, :0] if fit.exog is None else fit.exog
-    return Rows(fit.data.to_numpy(), exog.to_numpy())
+    return Rows(fit.data.to_numpy(), table_of(fit).regressors().to_numpy())
 
 
 def choose(fit: Fitted, names: Names, argument: str = "series") -> tuple[list[int], np.ndarray]:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...data import Names, check_horizon, positions, regressors, with_new_rows
+from ...data import Names, check_horizon, positions
 from ...models import Prediction, Rows, Targets
-from ..posterior import Fitted, law_of, laws
+from ..posterior import Fitted, law_of, laws, table_of
 
 
 class Task(NamedTuple):
@@ -21,9 +21,9 @@ class Task(NamedTuple):
     @classmethod
     def of(cls, fit: Fitted, test: Any, horizons: Any, series: Names, exog: Any) -> "Task":
         """Every origin from the end of the fitted rows to the last but one of ``test``."""
-        table = with_new_rows(fit, test, "test", revise=False)
+        table = table_of(fit).with_rows(test, "test", revise=False)
         horizons = check_horizons(horizons, len(table) - len(fit.data))
-        x, chosen = regressors(fit, table.index, exog), positions(table.columns, series)
+        x, chosen = table_of(fit).regressors(table.index, exog), positions(table.columns, series)
         targets = Targets(range(len(fit.data), len(table)), horizons, chosen)
         return cls(fit, Rows(table.to_numpy(), x.to_numpy()), targets)
 

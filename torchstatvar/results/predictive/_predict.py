@@ -9,11 +9,11 @@ import torch
 
 from ..._checks import check_count
 from ..._limits import check_memory
-from ...data import Levels, check_horizon, conditions, extend_index, regressors, with_new_rows
+from ...data import Levels, check_horizon, conditions, extend_index
 from ...data.time import future_index
 from ...models import Rows
 from .._forecast import Forecast
-from ..posterior import CHUNK_DOUBLES, Fitted, count_draws, law_of, laws, seeded
+from ..posterior import CHUNK_DOUBLES, Fitted, count_draws, law_of, laws, seeded, table_of
 
 _POINT_ESTIMATE_PATHS = 4000  # as many as a default run of NUTS gives
 
@@ -47,7 +47,7 @@ def forecast(
     if samples is None:
         samples = total if total > 1 else _POINT_ESTIMATE_PATHS
     check_count("samples", samples)
-    table = fit.data if new is None else with_new_rows(fit, new, "new", revise=True)
+    table = fit.data if new is None else table_of(fit).with_rows(new, "new", revise=True)
     undo = Levels.of(fit.data, table) if levels else None
     kept, m = undo.rows_needed if undo else 0, table.shape[1]
     size = 2 * samples * (kept + steps) * m  # quantiles and levels take a copy
@@ -55,7 +55,7 @@ def forecast(
 
     future = future_index(table.index, steps)
     fixed = conditions(given, future, table.columns)
-    x = regressors(fit, extend_index(table.index, steps), exog)
+    x = table_of(fit).regressors(extend_index(table.index, steps), exog)
     rows = Rows(np.vstack([table.to_numpy(), fixed]), x.to_numpy())
     rows = rows.cut(law_of(fit).relevant_from(rows.values[: len(table) - kept]))
     paths, mean = sample_rows(fit, rows, steps, kept + steps, samples, generator)
