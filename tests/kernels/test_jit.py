@@ -4,30 +4,74 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import torchstatvar
+from torchstatvar.kernels._jit import _digest
 
 SCRIPT = """
 import numpy as np
-from kernels._covariance import covariance_from_free
+from kernels.covariance import covariance_from_free
 cov = np.empty((1, 1))
 covariance_from_free(np.log([3.0]), np.empty((1, 1)), cov)
 print(round(cov.item(), 6))
 """
+CALLEE = """
+
+@kernel
+def answer():
+    return {}
+"""
+CALLER = """
+from ._entries import answer
+from ._jit import entry
+
+@entry
+def ask():
+    return answer()
+"""
 
 
-def test_compiles_once_even_where_the_install_cannot_be_written(tmp_path):
-    install = tmp_path / "kernels"
+@pytest.fixture
+def install(tmp_path):
+    """A copy of the kernels, as a package of their own."""
     source = Path(torchstatvar.__file__).parent / "kernels"
-    shutil.copytree(source, install, ignore=shutil.ignore_patterns("__pycache__"))
+    ignore = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(source, tmp_path / "kernels", ignore=ignore)
+
+
+def run(script, install):
+    env = os.environ | {"XDG_CACHE_HOME": str(install.parent / "cache"), "NUMBA_CACHE_DIR": ""}
+    command = [sys.executable, "-c", script]
+    return subprocess.run(command, cwd=install.parent, env=env, capture_output=True, text=True)
+
+
+def test_compiles_once_even_where_the_install_cannot_be_written(install):
     (install / "__pycache__").touch()  # a file in the way stops even root from writing there
-    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
-
-    def run():
-        command = [sys.executable, "-c", SCRIPT]
-        return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
-
-    first, second = run(), run()
+    first, second = run(SCRIPT, install), run(SCRIPT, install)
     assert first.stdout == second.stdout == "9.0\n"
     assert first.stderr.count("compiling CPU kernels") == 1
     assert second.stderr == ""
-    assert list((tmp_path / "cache" / "torchstatvar").rglob("*.nbc"))
+    assert list((install.parent / "cache" / "torchstatvar").rglob("*.nbc"))
+
+
+def test_a_change_to_a_file_that_a_kernel_calls_into_reaches_the_machine_code(install):
+    (install / "caller.py").write_text(CALLER)
+    source = (install / "_entries.py").read_text()
+    for answer in (1, 22):
+        (install / "_entries.py").write_text(source + CALLEE.format(answer))
+        assert run("from kernels.caller import ask; print(ask())", install).stdout == f"{answer}\n"
+
+
+def test_every_file_counts_towards_the_name_of_the_cache(install):
+    files, digests = list(install.rglob("*.py")), {_digest(install)}
+    for file in files:
+        file.write_text(file.read_text() + "# changed\n")
+        digests.add(_digest(install))
+    assert len(digests) == len(files) + 1 > 10
+
+
+def test_kernels_call_into_nothing_of_ours_outside_their_package(install):
+    imports = "".join(f"import kernels.{file.stem}\n" for file in install.glob("*.py"))
+    done = run(f"{imports}import sys; print('torchstatvar' in sys.modules)", install)
+    assert done.stdout == "False\n", done.stderr

@@ -14,7 +14,6 @@ import numba
 from numba.core import event
 
 _HERE = Path(__file__).parent
-_BUILDING_BLOCKS = ("_jit.py", "_simd.py", "_linalg.py", "_roots.py")
 # numba's annotations know neither its settings nor all of its options.
 _config: Any = numba.config
 _njit: Any = numba.njit
@@ -46,12 +45,19 @@ def _is_usable(folder: Path) -> bool:
     return not hasattr(os, "getuid") or folder.stat().st_uid in (0, os.getuid())
 
 
+def _digest(package: Path) -> str:
+    """Of every source file: numba watches a kernel's own, but not those that it calls into.
+
+    Kernels import nothing of ours from outside their package, so these are all that matter.
+    """
+    sources = b"\0".join(file.read_bytes() for file in sorted(package.rglob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:12]
+
+
 @functools.cache
 def _cache_folder() -> Path | None:
-    # numba notices a change to a kernel's own file, but not to the files that it calls into.
-    digest = hashlib.sha256(b"".join((_HERE / name).read_bytes() for name in _BUILDING_BLOCKS))
     folder = next(filter(_is_usable, _candidate_folders()), None)
-    return folder and folder / f"kernels-{digest.hexdigest()[:12]}"
+    return folder and folder / f"kernels-{_digest(_HERE)}"
 
 
 class _Announcement(event.Listener):
