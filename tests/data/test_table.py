@@ -38,7 +38,9 @@ def test_a_panel_in_any_form(data):
     assert_array_equal(make_table(data).series, VALUES)
 
 
-@pytest.mark.parametrize("data", [{"a": [0, 2, 4, 6], "b": VALUES[0, :, 1]}, STACK[0], STACK[0].T])
+@pytest.mark.parametrize(
+    "data", [{"a": [0, 2, 4, 6], "b": VALUES[0, :, 1]}, FRAMES[0].to_dict(), STACK[0], STACK[0].T]
+)
 def test_one_table_in_any_form(data):
     table = make_table(data)
     assert table.form == "table" and table.names == {"data": ["a", "b"]}
@@ -76,6 +78,10 @@ def test_a_mask_marks_gaps(form):
 def test_covariates_are_matched_by_member_date_and_name(data, covariates):
     table = make_table(data, covariates, like={"covariates": ["a", "b"]})
     assert_array_equal(table.covariates, VALUES)
+
+
+def test_numbers_as_text_are_not_taken_for_files():
+    assert make_table(["1.5", "NA", "2"], reading={}).frame["y1"].count() == 2
 
 
 def test_one_table_of_covariates_serves_all_and_a_vector_serves_one():

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 
 import torchstatvar as tsv
 from tests.results import fixed
@@ -185,3 +186,12 @@ def test_row_numbers_are_heeded():
     assert fit.forecast(3, given=given, samples=2).mean.loc[31, "s1"] == 7
     assert (fit.forecast(3, given=pd.Series({"s1": 7.0}), samples=2).mean["s1"] == 7).all()
     assert fit.forecast(1, new=list(whole.iloc[30]), samples=2).index[0] == 31
+
+
+def test_data_arrays_are_read_by_the_names_of_their_axes():
+    whole = table(36)
+    fit = fit_at(parameters(0), whole[:30])
+    frames = {"new": whole[30:33], "given": whole[33:].assign(s0=NAN)}
+    arrays = {key: xr.DataArray(x, dims=("time", "series")).T for key, x in frames.items()}
+    expected = fit.forecast(3, samples=2, **frames).mean
+    pd.testing.assert_frame_equal(fit.forecast(3, samples=2, **arrays).mean, expected)

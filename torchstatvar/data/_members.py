@@ -11,7 +11,7 @@ from ._arrays import in_order, is_data_array, is_numbered, plain
 from ._frames import name_columns
 from ._matching import match_columns, match_members
 from ._messages import Source
-from ._numbers import to_numbers
+from ._numbers import looks_like_number, to_numbers
 
 Form = Literal["table", "list", "dict", "stack"]
 
@@ -43,10 +43,10 @@ def split(data: Any, axes: Sequence[str] = ()) -> Panel:
             parts = [pd.DataFrame(x, index, columns) for x in data.to_numpy()]
             return Panel(parts, "stack", data.indexes.get(data.dims[0]), tuple(map(str, data.dims)))
     elif isinstance(data, Mapping):
-        if data and all(_depth(x) == 2 for x in data.values()):
+        if data and all(map(_is_table, data.values())):
             return _keyed(data)
     elif isinstance(data, list | tuple):
-        if all(_depth(x) == 2 for x in data):
+        if all(map(_is_table, data)):
             return Panel(list(data), "list")
     elif _depth(data) == 3:
         return Panel(list(plain(data)), "stack")
@@ -56,6 +56,8 @@ def split(data: Any, axes: Sequence[str] = ()) -> Panel:
 def covariates_of(panel: Panel, covariates: Any, name: str) -> list[Any]:
     """The covariates of each member. One table of them serves all."""
     own, count = split(covariates, panel.axes), len(panel.parts)
+    if panel.form == "table" and len(own.parts) != 1:
+        raise ValueError(f"{name} must be a table, as the data are, not {len(own.parts)} of them.")
     if own.form == "table" and panel.form != "table":
         # A single covariate may come as one vector for each member.
         if _is_keyed_by(covariates, panel):
@@ -134,14 +136,18 @@ def _is_keyed_by(extra: Any, panel: Panel) -> bool:
 
 def _is_vectors(data: Any) -> bool:
     """Whether ``data`` has rows and no labels, so that its rows may be the members."""
-    labelled = is_file(data) or isinstance(data, Mapping) or is_data_array(data)
-    return _depth(data) > 1 and not (labelled or hasattr(data, "columns"))
+    labelled = isinstance(data, Mapping) or is_data_array(data) or hasattr(data, "columns")
+    return _depth(data) > 1 and not labelled
+
+
+def _is_table(data: Any) -> bool:
+    return not looks_like_number(str(data)) if is_file(data) else _depth(data) == 2
 
 
 def _depth(data: Any) -> int:
-    """How many axes ``data`` has. A file or a dict is a table."""
-    if is_file(data) or isinstance(data, Mapping):
-        return 2
+    """How many axes ``data`` has, if its first entry is like the others."""
+    if isinstance(data, Mapping):
+        return _depth(list(data.values()))
     if isinstance(data, list | tuple):
         return 1 + (_depth(data[0]) if data else 0)
     return len(getattr(data, "shape", ()))

@@ -85,7 +85,7 @@ class Table:
         """The series of the only member."""
         if len(self.series) > 1:
             raise ValueError(
-                f"data must be one table of shape (time, series), but holds {len(self.series)}. "
+                f"data must be a table of shape (time, series), not {len(self.series)} of them. "
                 "For a panel, use VARModule or DeepStateSpace."
             )
         return self.series[0]
