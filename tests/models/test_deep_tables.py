@@ -191,3 +191,11 @@ def test_the_law_keeps_known_cells_and_draws_from_the_generator_it_is_given(tabl
     )
     assert torch.equal(first, again) and torch.equal(state, torch.get_rng_state())
     assert (first != other).any(0)[0].tolist() == table.isna().to_numpy().tolist()
+
+
+@pytest.mark.parametrize("times", [np.arange(20) / 2, DATES[:20].to_timestamp()])
+def test_imputations_line_up_with_the_stack_that_was_given(table, times):
+    coords = {"sequence": [7, 5], "time": times, "series": [10, 20]}
+    stack = xr.DataArray(np.stack([table, table]), coords)
+    difference = fitted(stack).impute(stack, samples=2) - stack
+    assert difference.shape == (2, 2, 20, 2) and abs(difference).max() == 0

@@ -36,6 +36,7 @@ class Table:
         keys: of the members, if they came with any.
         form: how the members came, so that answers can go back in kind.
         axes: the names of a DataArray's axes, as (member, time, column).
+        coords: its own labels of the last two, before they were read as dates and names.
     """
 
     series: list[pd.DataFrame]
@@ -44,6 +45,7 @@ class Table:
     keys: pd.Index | None = None
     form: Form = "table"
     axes: tuple[str, ...] = ()
+    coords: tuple[pd.Index, pd.Index] | None = None
 
     @property
     def names(self) -> dict[str, list[str]]:
@@ -171,7 +173,8 @@ def make_table(
         ]
     if context is not None:
         context = context_of(panel, context, "context").set_axis(keys)
-    table = Table(series, covariates, context, panel.keys, panel.form, panel.axes)
+    coords = (given[0].index, given[0].columns) if panel.axes else None
+    table = Table(series, covariates, context, panel.keys, panel.form, panel.axes, coords)
     return table.like(like, name=name, covariates_name=covariates_name)
 
 

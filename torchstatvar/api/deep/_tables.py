@@ -32,7 +32,12 @@ def stacked(table: Table, ahead: int = 0) -> tuple[Rows, np.ndarray]:
 def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
     """``(sample, sequence, time, column)`` draws of a stack; of one table, without ``sequence``."""
     dims = "sample", "sequence", "time", str(columns.name)
-    coords = {"time": table.series[0].index.rename("time"), dims[-1]: columns}
+    times = table.series[0].index
+    if table.coords is not None:  # under the stack's own labels, xarray lines the two up
+        own, names = table.coords
+        times = own if len(own) == len(times) and own.is_monotonic_increasing else times
+        columns = columns.map({x: x for x in columns} | {str(x): x for x in names})
+    coords = {"time": times.rename("time"), dims[-1]: columns}
     array = xr.DataArray(draws.numpy(force=True), dims=dims, coords=coords)
     if table.form != "stack":
         return array.isel(sequence=0)
