@@ -71,11 +71,11 @@ def test_windows_with_an_overlap_give_the_exact_likelihood():
     table.iloc[[1, 11], 0] = np.nan
     for cut in ({}, {"window": 5, "overlap": 2}):
         module, data = VARModule(2, prior=tsv.priors.Vague()), SeriesDataModule(table, **cut)
-        module._see(data)
+        module.start_from(data)
         losses.append(module.loss(data.batch(0)))
     torch.testing.assert_close(*losses, rtol=1e-10, atol=0)
     with pytest.raises(ValueError, match="overlap >= lags"):
-        VARModule(2)._see(SeriesDataModule(table, window=5, overlap=1))
+        VARModule(2).start_from(SeriesDataModule(table, window=5, overlap=1))
 
 
 def test_a_ragged_panel_is_cut_so_that_every_row_counts_once():

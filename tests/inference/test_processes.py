@@ -66,7 +66,7 @@ def test_two_ranks_agree_with_each_other_and_with_one_process(tmp_path, monkeypa
     assert first["skipped"] == 1
 
     alone, data = VARModule(1, prior=prior), panel()
-    alone._see(data)
+    alone.start_from(data)
     batches = [data.batch(0, rank=rank, world_size=2) for rank in (0, 1)]
     assert not torch.equal(batches[0]["args"][0], batches[1]["args"][0])
     assert alone.loss(batches[0], rank=0) != alone.loss(batches[0], rank=1)
@@ -130,7 +130,7 @@ def test_a_checkpoint_of_another_prior_or_a_newer_format_is_refused(tmp_path):
     with pytest.raises(ValueError, match="trained with the prior Exchangeable"):
         VARModule.load_from_checkpoint(FIXTURES / "var_format_1.ckpt")
     checkpoint = torch.load(FIXTURES / "var_format_1.ckpt", weights_only=True)
-    checkpoint["torchstatvar"]["format"] += 1
+    checkpoint["torchstatvar"]["format"] = 99
     torch.save(checkpoint, tmp_path / "newer.ckpt")
     with pytest.raises(ValueError, match="newer than this release"):
         VARModule.load_from_checkpoint(tmp_path / "newer.ckpt")

@@ -12,9 +12,9 @@ from torch import nn
 import torchstatvar as tsv
 from experiments.deep.elbo_gap import as_latent_var
 from tests.process.dense import assert_close, assert_gaussian, with_gaps
+from torchstatvar.api.deep._training import minibatch
 from torchstatvar.models import DeepStateSpace
 from torchstatvar.models.deep._core import Batch
-from torchstatvar.models.deep._training import minibatch
 
 PRIOR = tsv.priors.Exchangeable()
 

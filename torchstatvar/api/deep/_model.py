@@ -20,12 +20,10 @@ from ...models.deep import (
     Batch,
     DeepCore,
     DeepLaw,
-    adam,
     check_resolution,
     chunk_sizes,
     initialize,
     isolated,
-    train,
 )
 from ._tables import decode_names, encode_names, forecasts, labelled, stacked
 
@@ -130,9 +128,18 @@ class DeepStateSpace(DeepCore):
         if not self.initialized:
             self.initialize(data, covariates, context)
         batch, _ = self._batch(data, covariates, context)
-        with isolated(self, seed, training=True):
-            optimizer = adam(self, lr, weight_decay)
-            return train(self, batch, optimizer, steps, batch_size, window)
+        from ._training import fit_deep  # Lightning is slow to import
+
+        return fit_deep(
+            self,
+            batch,
+            steps=steps,
+            batch_size=batch_size,
+            window=window,
+            lr=lr,
+            weight_decay=weight_decay,
+            seed=seed,
+        )
 
     def elbo(
         self,

@@ -1,15 +1,15 @@
 """The VAR of ``fit`` as a LightningModule, for a ``Trainer`` of your own."""
 
+import dataclasses
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from ..._checks import check_count
-from ..._limits import check_model_size
-from ...data import Scaling, check_fittable
+from ...data import Scaling, check_fittable, make_table
 from ...data.time import decode_index, encode_index
 from ...inference import isolated
 from ...inference.guides import DEFAULT_RANK, Guide, check_kind, starts_from_data
@@ -18,16 +18,18 @@ from ...inference.svi import (
     Plateau,
     SeriesDataModule,
     VariationalModule,
+    differences,
     draws_of,
     prior_name,
+    probe,
 )
-from ...models import Spec
+from ...models import SeriesModel, Spec, choose_model
 from ...models.var import GaussianVAR, WindowedModel
-from ...priors import Adaptive
-from ...results import assemble
+from ...priors import Comparator
+from ...results import Fit, assemble
+from .._fit import check_prior
 
-if TYPE_CHECKING:
-    from ...results import Fit
+_NO_COVARIATES = "A VARModule takes no covariates. Use fit(exog=..., method='svi')."
 
 
 def _unbuilt(*args: Any, **kwargs: Any) -> None:
@@ -49,7 +51,8 @@ class VARModule(VariationalModule):
         prior: as in :func:`torchstatvar.fit`, and so are ``mean`` and ``standardize``.
         guide: "kronecker", "low_rank" or "mean_field".
         rank: of the low-rank guide.
-        learning_rate: as in :class:`VariationalModule`, and so are ``particles`` and ``seed``.
+        learning_rate: as in :class:`VariationalModule`, and so are ``particles``, ``seed``,
+            ``horizon`` and ``samples``.
 
     >>> import lightning, torchstatvar as tsv
     >>> module, data = VARModule(lags=1), SeriesDataModule(tsv.data.example_table())
@@ -71,48 +74,75 @@ class VARModule(VariationalModule):
         learning_rate: float = DEFAULT_RATE,
         particles: int = 1,
         seed: int = 0,
+        horizon: int = 1,
+        samples: int = 1000,
     ) -> None:
         rates: dict[str, Any] = {"learning_rate": learning_rate, "particles": particles}
+        rates |= {"horizon": horizon, "samples": samples}
         super().__init__(_unbuilt, _unbuilt, seed=seed, **rates)
         check_count("lags", lags)
         check_count("rank", rank)
         check_kind(guide)
-        self.prior = Adaptive() if prior is None else prior
-        if isinstance(self.prior, type) or not callable(self.prior):
+        self.prior = check_prior(prior)
+        if isinstance(self.prior, Comparator):
             raise TypeError(f"prior must be an instance of a stationary prior, not {prior!r}.")
         self._form: dict[str, Any] = {"lags": lags, "mean": mean, "standardize": standardize}
         self._arguments: dict[str, Any] = self._form | rates
         self._arguments |= {"guide": guide, "rank": rank, "seed": seed}
         self._tables: list[pd.DataFrame] = []
         self._plateau: dict[str, Any] | None = None
+        self._probe: dict[str, Any] | None = None
+        self._predicting: Fit | None = None
 
-    def _see(self, data: SeriesDataModule) -> None:
+    @property
+    def column_names(self) -> dict[str, list[str]]:
+        """The series that it was built on, in the order of its tensors."""
+        return {"data": list(self._tables[0])} if self._tables else {}
+
+    def start_from(self, data: SeriesDataModule, *, stage: str = "fit") -> None:
+        """Build the model and guide. Once built, it may be evaluated on other rows."""
         if data.covariates is not None:
-            raise ValueError("A VARModule takes no covariates. Use fit(exog=..., method='svi').")
+            raise ValueError(_NO_COVARIATES)
         if data.window is not None and data.overlap < self._form["lags"]:
             raise ValueError(
                 f"Windows need overlap >= lags = {self._form['lags']} for an exact likelihood, "
                 f"but overlap is {data.overlap}."
             )
-        self._build(data.tables, whole=len(data.tables) == 1 and data.window is None, settle=True)
+        if stage == "fit" or not self._tables:
+            self._take(data.tables)
+        self._build(settle=True)
 
-    def _build(self, tables: list[pd.DataFrame], *, whole: bool, settle: bool) -> None:
+    def _take(self, tables: list[pd.DataFrame]) -> None:
+        """Make these the module's data, unless it has others."""
         if self._tables:
             _check_same(self._tables, tables)
-        lags, mean, standardize = self._form.values()
-        pooled = tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
-        if not self._tables:
-            check_model_size(pooled.shape[1], lags, 0, "svi")
-            check_fittable(pooled, lags=lags, allow_wide=True)
+            return
+        pooled = _pooled(tables)
+        self._kind_for(pooled).check_size(pooled.shape, self._spec, "svi", draws=0)
+        check_fittable(pooled, lags=self._form["lags"], allow_wide=True)
+        self._tables = tables
+
+    @property
+    def _spec(self) -> Spec:
+        return Spec(self.prior, self._form["lags"], mean=self._form["mean"])
+
+    def _kind_for(self, table: pd.DataFrame) -> type[SeriesModel]:
+        return choose_model(self._spec.features(table, exog=False))
+
+    def _build(self, *, settle: bool) -> None:
+        """Make the model on the present device, and the guide if there is none."""
+        _, mean, standardize = self._form.values()
+        pooled = _pooled(self._tables)
         self._scaling = Scaling.of(pooled, pooled.iloc[:, :0], mean=mean, standardize=standardize)
         with isolated(self.seed, self.device):
             centre, scale = torch.tensor(self._scaling.centre), torch.tensor(self._scaling.scale)
-            y = (torch.tensor(pooled.to_numpy()) - centre) / scale
-            model = GaussianVAR(y, y[:, :0], Spec(self.prior, lags, mean=mean))
-            if not self._tables:
+            model = self._kind_for(pooled).of(pooled, pooled.iloc[:, :0], self._scaling, self._spec)
+            assert isinstance(model, GaussianVAR)
+            if not isinstance(self.guide, Guide):
                 kind, rank = self._arguments["guide"], self._arguments["rank"]
                 self.guide = Guide(starts_from_data(model, settle=settle), kind, rank)
-        self.model, self._tables = WindowedModel(model, centre, scale, whole=whole), tables
+                self._probe = probe(model, self.device)
+        self.model = WindowedModel(model, centre, scale)
 
     def _data_dtype(self) -> torch.dtype:
         return torch.float64
@@ -127,44 +157,74 @@ class VARModule(VariationalModule):
 
     def get_extra_state(self) -> dict[str, Any]:
         for callback in getattr(self._trainer, "callbacks", ()):
-            if isinstance(callback, Plateau) and (callback.history or callback._losses):
+            if isinstance(callback, Plateau) and callback.has_run:
                 self._plateau = callback.state_dict()
         return super().get_extra_state() | {
             "plateau": self._plateau,
             "tables": [_encode(table) for table in self._tables],
-            "whole": getattr(self.model, "whole", None),
             "prior": prior_name(self.prior),
+            "model_probe": self._probe,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state["prior"] != prior_name(self.prior):
+        # Format 1, and a module that has seen no data, know the prior only by its name.
+        saved, name = state.get("model_probe"), state["prior"]
+        if saved is None and name != prior_name(self.prior):
             raise ValueError(
-                f"The checkpoint was trained with the prior {state['prior']}, not "
-                f"{prior_name(self.prior)}. Pass that one as prior."
+                f"The checkpoint was trained with the prior {name}, not {prior_name(self.prior)}. "
+                "Pass that one as prior."
             )
         if state["tables"]:
-            whole = self.model.whole if self._tables else state["whole"]
-            self._build([_decode(table) for table in state["tables"]], whole=whole, settle=False)
+            self._take([_decode(table) for table in state["tables"]])
+            self._build(settle=False)
+        if saved is not None and (sites := differences(saved, self.model.model, self.device)):
+            raise ValueError(
+                f"The checkpoint was trained with the prior {name}, and this model differs from "
+                f"that one in {', '.join(sites)}. Pass the same prior, lags, mean and standardize."
+            )
         super().set_extra_state(state)
         self._plateau = state["plateau"]
 
-    def to_fit(self, *, draws: int = 1000, member: int = 0) -> "Fit":
+    def to_fit(self, *, draws: int = 1000, member: int = 0) -> Fit:
         """The ``Fit`` of the guide as it stands. Of a panel, it forecasts the table ``member``."""
         check_count("draws", draws)
         if not self._tables:
             raise ValueError("The module has not been trained, so there is no fit yet.")
         if member not in range(len(self._tables)):
             raise ValueError(f"member must be from 0 to {len(self._tables) - 1}, not {member!r}.")
-        self._build(self._tables, whole=self.model.whole, settle=False)  # on the present device
+        self._build(settle=False)
         result = draws_of(self.model.model, self, self.get_extra_state()["plateau"], self.seed)
         settings = self._form | {"method": "svi", "prior": repr(self.prior), "ma_lags": 0}
+        settings |= {"noise": self._spec.noise}
         settings |= {"chains": 1, "draws": draws, "seed": self.seed, "device": str(self.device)}
         table = self._tables[member]
         return assemble(result, self.model.model, table, table.iloc[:, :0], self._scaling, settings)
 
+    def _can_forecast(self) -> bool:
+        return True
+
+    def on_predict_start(self) -> None:
+        self._predicting = self.to_fit(draws=self.samples)  # the same draws for every batch
+
+    def on_predict_end(self) -> None:
+        self._predicting = None
+
+    def _forecast(self, series: Any, *known: Any) -> list[Any]:
+        if known:
+            raise ValueError(_NO_COVARIATES)
+        fit = self._predicting or self.to_fit(draws=self.samples)
+        tables = make_table(series, like=self.column_names).series
+        return [
+            dataclasses.replace(fit, data=x).forecast(self.horizon, seed=self.seed) for x in tables
+        ]
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self._arguments
+
+
+def _pooled(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
 
 
 def _check_same(known: list[pd.DataFrame], tables: list[pd.DataFrame]) -> None:

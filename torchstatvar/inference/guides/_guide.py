@@ -105,10 +105,13 @@ class Guide(nn.Module):
         layout = {**own, **saved, "tuning": tuning._asdict()}
         if layout == own:
             return
-        if (names := {name for name, *_ in layout["sites"]}) != self._supports.keys():
+        shapes = [{name: shape for name, shape, _ in x["sites"]} for x in (layout, own)]
+        chosen = self.kind == "low_rank" and self.rank not in (layout["rank"], DEFAULT_RANK)
+        if shapes[0] != shapes[1] or layout["kind"] != self.kind or chosen:
             raise ValueError(
-                f"The saved guide has the sites {sorted(names)}, not {sorted(self._supports)}. "
-                "Use the prior that it was trained with."
+                f"The saved guide is {layout['kind']!r} of rank {layout['rank']}, with the sites "
+                f"{shapes[0]}; this one is {self.kind!r} of rank {self.rank}, with {shapes[1]}. "
+                "Use the prior and the settings that it was trained with."
             )
         like = next(self.parameters()).detach()
         starts = {
@@ -158,11 +161,6 @@ class Guide(nn.Module):
         for factor in self.factors:
             if isinstance(factor, Bartlett):
                 factor.realign()
-
-    _rebase = rebase
-
-    def _split(self, names: list[str], vector: Tensor) -> dict[str, Tensor]:
-        return self.split(names, vector)
 
     def split(self, names: list[str], vector: Tensor) -> dict[str, Tensor]:
         """A factor's ``vector`` as the unconstrained values of its sites, ``names``."""

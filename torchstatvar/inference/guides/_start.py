@@ -108,10 +108,10 @@ def _settle(
     for step in range(_SETTLING_STEPS):
         optimizer.param_groups[0]["lr"] = first * (last / first) ** (step / _SETTLING_STEPS) ** 2
         optimizer.zero_grad()
-        values, log_density = guide._draw(None, scored=True)
+        values, log_density = guide.rsample_with_log_prob()
         (log_density - torch.stack(run(values).terms).sum()).backward()
         if all(x.grad.isfinite().all() for x in guide.parameters() if x.grad is not None):
             optimizer.step()
-        guide._rebase()
-    locs, scales = (guide._split(names, x.detach()) for x in guide.factors[0].current())
+        guide.rebase()
+    locs, scales = (guide.split(names, x.detach()) for x in guide.factors[0].current())
     return starts | {n: starts[n]._replace(loc=locs[n], scale=scales[n]) for n in names}

@@ -1,7 +1,11 @@
 """Variational inference under Lightning, which importing this loads."""
 
-from ._checkpoints import AtomicCheckpoints, prior_name, read_record
+from ._batches import Forecasts
+from ._checkpoints import AtomicCheckpoints, read_record
 from ._data_module import SeriesDataModule
 from ._engine import DEFAULT_RATE, draws_of, fit_svi
+from ._format_1 import prior_name
 from ._module import VariationalModule
 from ._plateau import Plateau
+from ._probe import differences, probe
+from ._training import train

@@ -1,20 +1,21 @@
 """This package's part of a Lightning checkpoint, and the one checkpoint that ``fit`` keeps."""
 
-import hashlib
 import io
 import os
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..._files import check_writable, write_atomically
-from ...models.var import RegressionModel
+from ...models import Model
+from . import _format_1
+from ._probe import differences, probe
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 RECORD = "torchstatvar"
 
 
@@ -42,11 +43,6 @@ def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
     return checkpoint_record(checkpoint)
 
 
-def prior_name(prior: object) -> str:
-    """A prior's ``repr``, without the addresses that differ from one process to the next."""
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(prior))
-
-
 class AtomicCheckpoints(TorchCheckpointIO):
     """Lightning writes through the system's temporary folder, which may be on another disk."""
 
@@ -60,25 +56,58 @@ class AtomicCheckpoints(TorchCheckpointIO):
 
 
 class Resumable(lightning.Callback):
-    """Keeps one checkpoint at ``path``, and refuses to replace that of another fit."""
+    """Keeps one checkpoint at ``path``, and refuses to replace that of another fit.
 
-    def __init__(self, path: str | os.PathLike[str], model: RegressionModel, *options: Any) -> None:
+    Args:
+        path: the file, which may exist.
+        model: what is fitted.
+        options: the plain values that define the run, beside the model.
+        defaults: those of the options. An option that a checkpoint lacks was at its default.
+
+    Attributes:
+        resumes: whether there is a run to go on with.
+        options: those to run with. One that was and is left at its default keeps the value that
+            the run began with, even if the default has changed since.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        model: Model,
+        options: Mapping[str, Any],
+        defaults: Mapping[str, Any],
+    ) -> None:
         self.path = check_writable(path, overwrite=True)
-        form = prior_name(model.prior), model.lags, model.ma_lags, model.y.shape, options
-        digest = hashlib.sha256(repr(form).encode())
-        for x in (model.y, model.x):
-            digest.update(x.float().numpy(force=True).tobytes())  # another CPU rounds otherwise
-        self.fingerprint = digest.hexdigest()
+        self.options, self._defaults = dict(options), dict(defaults)
         self.resumes = self.path.exists()
-        if self.resumes and read_record(self.path).get("fingerprint") != self.fingerprint:
+        if self.resumes and (changes := self._take_over(read_record(self.path), model)):
             raise ValueError(
-                f"{self.path} is the checkpoint of a fit with other data or settings. "
-                "Choose another name, or delete it."
+                f"{self.path} is the checkpoint of a fit with other data or settings, or another "
+                f"prior (it differs in {', '.join(changes)}). Choose another name, or delete it."
             )
+        self._probe = probe(model, model.device)
+
+    def _take_over(self, record: Mapping[str, Any], model: Model) -> list[str]:
+        """Adopt the defaults of the run in ``record``, and return what differs from it."""
+        given = {k: v for k, v in self.options.items() if (k, v) not in self._defaults.items()}
+        if record["format"] == 1:
+            self._defaults |= _format_1.DEFAULT_OPTIONS
+            self.options = self._defaults | given
+            found = _format_1.fingerprint(model, self.options)
+            return [] if found and found == record.get("fingerprint") else ["its fingerprint"]
+        if (run := record.get("run")) is None:
+            return ["being written by a Trainer, not by fit"]
+        self._defaults |= run["defaults"]
+        saved, meant = self._defaults | run["options"], self._defaults | given
+        changes = [k for k, v in self.options.items() if saved.get(k) not in (v, meant[k])]
+        self.options = {name: saved.get(name) for name in self.options}
+        return changes + differences(run["model"], model, model.device)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         # Lightning calls the module's hook, which adds to this record, after those of callbacks.
-        checkpoint.setdefault(RECORD, {})["fingerprint"] = self.fingerprint
+        options = {name: np.asarray(value).item() for name, value in self.options.items()}
+        run = {"options": options, "defaults": self._defaults, "model": self._probe}
+        checkpoint.setdefault(RECORD, {})["run"] = run
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)  # with the optimiser's state

@@ -9,7 +9,7 @@ from typing import Any
 import lightning
 
 from ..._checks import check_count
-from ...models.var import RegressionModel
+from ...models import Model
 from .._engine import Draws, Run
 from ..guides import DEFAULT_RANK, Guide, GuideDraws, check_kind, starts_from_data
 from ._checkpoints import Resumable
@@ -17,11 +17,14 @@ from ._module import VariationalModule
 from ._plateau import Plateau
 from ._training import train
 
-DEFAULT_RATE = 0.1
+DEFAULT_RATE = 0.1  # in units of the guide's own sds
+_LARGE = 50_000  # parameters, from which a loss is a sum of so many terms that short windows do
+_GAIN_PER_PARAMETER = 2e-4  # nats a window, below which further steps are not worth their time
+_MAX_SKIPPED = 0.01  # the share of steps that may be skipped without a warning
 
 
 def fit_svi(
-    model: RegressionModel,
+    model: Model,
     run: Run,
     *,
     guide: str = "kronecker",
@@ -37,14 +40,17 @@ def fit_svi(
     check_kind(guide)
     check_count("rank", rank)
     check_count("max_steps", max_steps)
-    options = guide, rank, learning_rate, particles, run.seed
-    keeper = None if checkpoint is None else Resumable(checkpoint, model, *options)
+    options: dict[str, Any] = {"guide": guide, "rank": rank, "seed": run.seed}
+    options |= {"learning_rate": learning_rate, "particles": particles}
+    keeper = None
+    if checkpoint is not None:
+        defaults = {k: v for k, v in (fit_svi.__kwdefaults__ or {}).items() if k in options}
+        keeper = Resumable(checkpoint, model, options, defaults)
+        options = dict(keeper.options)
     began = time.monotonic()
-    fitted = Guide(starts_from_data(model), guide, rank)
-    module = VariationalModule(
-        model, fitted, learning_rate=learning_rate, particles=particles, seed=run.seed
-    )
-    module._logs = bool(logger or callbacks)
+    fitted = Guide(starts_from_data(model), options.pop("guide"), options.pop("rank"))
+    module = VariationalModule(model, fitted, **options)
+    module.logs_steps = bool(logger or callbacks)
     plateau = plateau_for(model)
     interrupted = train(
         module,
@@ -63,17 +69,18 @@ def fit_svi(
     return result
 
 
-def plateau_for(model: RegressionModel) -> Plateau:
-    """The schedule. A large model's loss is a sum of so many terms that short windows judge it."""
+def plateau_for(model: Model) -> Plateau:
+    """The schedule for a model of this size."""
     size = model.size
-    return Plateau(window=50 if size > 50_000 else 100, tolerance=0.01 + 2e-4 * size)
+    return Plateau(window=50 if size > _LARGE else 100, tolerance=0.01 + _GAIN_PER_PARAMETER * size)
 
 
 def draws_of(
-    model: RegressionModel, module: VariationalModule, plateau: dict[str, Any] | None, seed: int
+    model: Model, module: VariationalModule, plateau: dict[str, Any] | None, seed: int
 ) -> Draws:
     """What a trained module has found, and what is wrong with it, given its ``Plateau``'s state."""
     guide = copy.deepcopy(module.guide)  # lazy draws must not change if training goes on
+    guide.realign()  # it may come from a checkpoint of averaged weights
     converged = plateau is not None and plateau["converged"]
     problems = []
     if plateau is not None and plateau["stalled"]:
@@ -88,7 +95,7 @@ def draws_of(
             f"SVI has not converged in {module.steps} steps: the ELBO had not yet levelled off. "
             "Raise max_steps."
         )
-    if module.skipped > module.steps / 100:
+    if module.skipped > _MAX_SKIPPED * module.steps:
         problems.append(
             f"{module.skipped} of {module.steps} steps were not finite and were skipped, so the "
             "guide may be biased. Lower learning_rate, or use a tighter prior."

@@ -7,6 +7,7 @@ from typing import Any
 import lightning
 import pyro
 import torch
+from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities import move_data_to_device
 from pyro.infer import ELBO, Trace_ELBO
 from pyro.poutine.util import prune_subsample_sites
@@ -14,13 +15,24 @@ from torch import Tensor, nn
 
 from ..._checks import check_count
 from ..._errors import DomainError
-from ...models.var import PLATE
 from ..guides import Guide
+from ._batches import (
+    Forecasts,
+    all_arguments,
+    arguments_of,
+    count_in,
+    loader_of,
+    members_ending_in,
+    size_of,
+)
 from ._checkpoints import CHECKPOINT_VERSION, RECORD, checkpoint_record
 from ._data_module import SeriesDataModule
-from ._elbo import Program, Weigh, apart, seeded
+from ._elbo import PLATE, Program, Weigh, apart, draw_sites, owner_of, seeded, traces
+from ._probe import differences, probe
+from ._trainer_settings import PrepareFirst, check_averaging, keep_full_precision
 
-_BETAS = (0.8, 0.95)
+_BETAS = (0.8, 0.95)  # short memories, since the gradients' scale changes as the guide narrows
+_CPU = torch.device("cpu")
 
 
 class VariationalModule(lightning.LightningModule):
@@ -30,6 +42,11 @@ class VariationalModule(lightning.LightningModule):
     it, a dict of "args", "kwargs" and a "weight": all sequences over those in the batch. The weight
     scales every site in ``pyro.plate("sequences", ...)``, or, without that plate, every observed
     site. The loss, logged as "loss", is then an unbiased estimate of minus the ELBO on each rank.
+    The batches of a plain ``DataLoader`` are weighted too, if the model has that plate.
+
+    "val_loss" and "test_loss" are minus the ELBO of all the held-out data, however they are
+    batched. ``trainer.predict`` gives, for each batch, a list with a ``Forecast`` of each sequence
+    if the model can forecast, and otherwise a dict of draws of the model's sites.
 
     The noise depends only on ``seed``, the rank and the step, so a resumed run repeats an unbroken
     one. A step whose loss or gradient is not finite on any rank is skipped on all, and counted in
@@ -43,6 +60,8 @@ class VariationalModule(lightning.LightningModule):
         particles: draws from the guide in each step, on each rank.
         seed: of the noise, and of parameters that the first call creates.
         elbo: another estimator than ``Trace_ELBO``; it overrides ``particles``.
+        horizon: the rows that ``trainer.predict`` forecasts.
+        samples: the draws that it makes.
 
     >>> import pyro.distributions as dist
     >>> from pyro.infer.autoguide import AutoNormal
@@ -57,6 +76,12 @@ class VariationalModule(lightning.LightningModule):
     3
     """
 
+    logs_steps = True  # logging is a quarter of a small model's step, so ``fit`` may skip it
+    horizon, samples = 1, 1000
+    last_error: str | None = None  # why the latest step had no loss, if it raised an error
+    _scales_itself = False
+    _plain_weight = 1.0
+
     def __init__(
         self,
         model: nn.Module | Program,
@@ -66,9 +91,13 @@ class VariationalModule(lightning.LightningModule):
         particles: int = 1,
         seed: int = 0,
         elbo: ELBO | None = None,
+        horizon: int = 1,
+        samples: int = 1000,
     ) -> None:
         super().__init__()
         check_count("particles", particles)
+        check_count("horizon", horizon)
+        check_count("samples", samples)
         check_count("seed", seed, 0)
         if isinstance(learning_rate, str) or not 0 < learning_rate < float("inf"):
             raise ValueError(f"learning_rate must be a positive number, not {learning_rate!r}.")
@@ -88,11 +117,11 @@ class VariationalModule(lightning.LightningModule):
         self.params = nn.ParameterDict()
         self.learning_rate, self.seed = learning_rate, seed
         self.elbo = elbo or Trace_ELBO(num_particles=particles)
+        self.horizon, self.samples = horizon, samples
         self.steps = self.skipped = 0
         self._store: dict[str, tuple[str, Any]] = {}
         self._example: Any = None
         self._plated = False
-        self._logs = True  # logging is a quarter of a small model's step, so ``fit`` may skip it
 
     def initialize(self, batch: Any) -> None:
         """Run model and guide once, to create their parameters. A ``Trainer`` does so itself."""
@@ -100,13 +129,13 @@ class VariationalModule(lightning.LightningModule):
             return
         args, kwargs, _ = self._unpack(move_data_to_device(batch, self.device))
         with seeded(self.device, self.seed), pyro.get_param_store().scope() as state:
-            drawn = pyro.poutine.trace(apart(self.guide)).get_trace(*args, **kwargs)
-            replayed = pyro.poutine.replay(apart(self.model), drawn)
-            trace = pyro.poutine.trace(replayed).get_trace(*args, **kwargs)
+            trace, drawn = traces(self.model, self.guide, args, kwargs)
         pyro.util.check_model_guide_match(
             prune_subsample_sites(trace), prune_subsample_sites(drawn)
         )
         self._plated = PLATE in trace
+        scales = (torch.as_tensor(site.get("scale", 1)) for site in trace.nodes.values())
+        self._scales_itself = any((scale != 1).any() for scale in scales)
         own = {id(x) for x in self.parameters()}
         for name, x in state["params"].items():
             if id(x) not in own:
@@ -135,64 +164,97 @@ class VariationalModule(lightning.LightningModule):
         with noise, pyro.validation_enabled(False), self.param_store():
             return self.elbo.differentiable_loss(model, guide, *args, **kwargs)  # type: ignore[attr-defined]
 
-    def setup(self, stage: str) -> None:
-        # An autoguide has no parameters before its first call, and the optimiser needs them.
-        self.to(self.trainer.strategy.root_device)
-        data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, SeriesDataModule):
-            self._see(data)
-            self.initialize(data.batch(0))
-        elif self._example is None:
-            loop = self.trainer.fit_loop if stage == "fit" else self.trainer.validate_loop
-            self.initialize(next(iter(loop._data_source.dataloader())))
+    def configure_callbacks(self) -> list[lightning.Callback]:
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        # What this hook returns would come last.
+        callbacks[:] = [PrepareFirst(), *(x for x in callbacks if not isinstance(x, PrepareFirst))]
+        return []
 
-    def _see(self, data: SeriesDataModule) -> None:
-        """Let a model that starts from the data, as the deep one does, see all of them."""
-        if hasattr(self.model, "initialize") and not getattr(self.model, "initialized", True):
+    def setup(self, stage: str) -> None:
+        if not any(isinstance(x, PrepareFirst) for x in self.trainer.callbacks):  # type: ignore[attr-defined]
+            self.prepare(stage)  # a subclass has callbacks of its own
+
+    def prepare(self, stage: str) -> None:
+        """Create every parameter, before an optimiser or a callback looks for them."""
+        trainer, model = self.trainer, owner_of(self.model)
+        self.to(trainer.strategy.root_device)
+        data = getattr(trainer, "datamodule", None)
+        if isinstance(data, SeriesDataModule):
+            self.start_from(data, stage=stage)
+        elif stage == "fit" and self._awaits_data():
             with seeded(self.device, self.seed):
-                self.model.initialize(data.tables, data.covariates)
+                model.initialize(*all_arguments(loader_of(trainer, stage)))
+        if isinstance(self.guide, Guide) or getattr(model, "needs_full_precision", False):
+            keep_full_precision(trainer)
+        if isinstance(self.guide, Guide) and stage == "fit":
+            check_averaging(trainer)
+        if isinstance(data, SeriesDataModule):
+            self.initialize(data.batch(0))
+        elif self._example is None and stage != "predict":
+            self.initialize(next(iter(loader_of(trainer, stage))))
+
+    def start_from(self, data: SeriesDataModule, *, stage: str = "fit") -> None:
+        """Let a model that starts from the data, as the deep one does, see all of them."""
+        if self._awaits_data():
+            with seeded(self.device, self.seed):
+                owner_of(self.model).initialize(data.tables, data.covariates)
+
+    def _awaits_data(self) -> bool:
+        model = owner_of(self.model)
+        return hasattr(model, "initialize") and not getattr(model, "initialized", True)
 
     def _data_dtype(self) -> torch.dtype:
-        own = self.model.parameters() if isinstance(self.model, nn.Module) else ()
+        model = owner_of(self.model)
+        own = model.parameters() if isinstance(model, nn.Module) else ()
         return next((x.dtype for x in own if x.is_floating_point()), torch.get_default_dtype())
 
     def _unpack(self, batch: Any) -> tuple[tuple[Any, ...], dict[str, Any], float]:
+        args = arguments_of(batch)
         if not isinstance(batch, Mapping):
-            return tuple(batch) if isinstance(batch, tuple | list) else (batch,), {}, 1.0
-        if unknown := set(batch) - {"args", "kwargs", "weight"}:
-            raise ValueError(f"A dict batch takes 'args', 'kwargs' and 'weight', not {unknown}.")
+            return args, {}, self._plain_weight
         args = tuple(
             x.to(self._data_dtype()) if isinstance(x, Tensor) and x.is_floating_point() else x
-            for x in batch.get("args", ())
+            for x in args
         )
         return args, batch.get("kwargs", {}), float(batch.get("weight", 1))
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        groups = self.guide.parameter_groups(self.learning_rate) if self._is_framed() else []
+    def _loss_among(self, loader: Any, batch: Any, *, step: int, rank: int) -> Tensor:
+        """``loss``, in which even a plain batch stands for all of its ``loader``, if given."""
+        if not self._scales_itself and (total := size_of(loader)):
+            self._plain_weight = total / count_in(batch)
+        try:
+            return self.loss(batch, step=step, rank=rank)
+        finally:
+            self._plain_weight = 1.0
+
+    def configure_optimizers(self) -> Any:
+        framed = isinstance(self.guide, Guide)
+        groups = self.guide.parameter_groups(self.learning_rate) if framed else []
         grouped = {id(x) for group in groups for x in group["params"]}
         if others := [x for x in self.parameters() if id(x) not in grouped]:
             groups.append({"params": others})
         if not groups:
             raise ValueError("Neither the model nor the guide has a parameter to train.")
-        return torch.optim.Adam(groups, self.learning_rate, _BETAS, fused=True)
-
-    def _is_framed(self) -> bool:
-        return isinstance(self.guide, Guide)
+        # A fused optimiser unscales its own gradients, too late for them to be checked or clipped.
+        mixed = isinstance(getattr(self._trainer, "precision_plugin", None), MixedPrecision)
+        return torch.optim.Adam(groups, self.learning_rate, _BETAS, fused=not mixed)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if self._is_framed() and self.steps % self.guide.tuning.rebase_every == 0:
+        if isinstance(self.guide, Guide) and self.steps % self.guide.tuning.rebase_every == 0:
             self.guide.rebase()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         self.steps += 1
+        self.last_error = None
+        loader = self.trainer.train_dataloader if self._plated else None
         try:
-            loss = self.loss(batch, step=self.steps - 1, rank=self.global_rank)
-        except (DomainError, torch.linalg.LinAlgError):
-            loss = torch.tensor(torch.nan)
+            loss = self._loss_among(loader, batch, step=self.steps - 1, rank=self.global_rank)
+        except (DomainError, torch.linalg.LinAlgError) as error:
+            loss, self.last_error = torch.tensor(torch.nan), str(error)
         if not loss.isfinite():
             # Every rank must still join the sum of gradients, and from it learns to skip.
             return torch.stack([x.sum() for x in self.parameters()]).sum() * torch.nan
-        if self._logs:
+        if self.logs_steps:
             self.log("loss", loss.detach(), prog_bar=True, batch_size=1)
         return loss
 
@@ -205,21 +267,75 @@ class VariationalModule(lightning.LightningModule):
     def on_train_epoch_end(self) -> None:
         self.log("skipped", float(self.skipped), sync_dist=True)
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        loss = self.loss(batch, step=batch_idx, rank=self.global_rank)
-        self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=1)
+    def _realign(self) -> None:
+        """Weight averaging has, by the time of these hooks, put its average in place."""
+        if isinstance(self.guide, Guide):
+            self.guide.realign()
+
+    on_train_end = on_validation_epoch_start = on_test_epoch_start = _realign
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("val_loss", batch, batch_idx, self.trainer.val_dataloaders, dataloader_idx)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("test_loss", batch, batch_idx, self.trainer.test_dataloaders, dataloader_idx)
+
+    def _evaluate(self, name: str, batch: Any, batch_idx: int, loaders: Any, which: int) -> None:
+        """Each batch stands for all, so their mean by size counts every term of the ELBO once."""
+        loader = loaders[which] if isinstance(loaders, list | tuple) else loaders
+        # A Guide has only sites that all batches share, so all should see the same draw.
+        step, rank = (0, 0) if isinstance(self.guide, Guide) else (batch_idx, self.global_rank)
+        loss = self._loss_among(loader, batch, step=step, rank=rank)
+        self.log(name, loss, prog_bar=True, sync_dist=True, batch_size=count_in(batch))
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        args, kwargs, _ = self._unpack(batch)
+        with seeded(self.device, self.seed, self.global_rank, batch_idx):
+            if not self._can_forecast():
+                self.initialize(batch)
+                with self.param_store():
+                    return draw_sites(self.model, self.guide, self.samples, args, kwargs)
+            if isinstance(data := getattr(self.trainer, "datamodule", None), SeriesDataModule):
+                args = members_ending_in(data, batch, batch_idx)
+            return Forecasts(self._forecast(*args) if len(args[0]) else [])
+
+    def _can_forecast(self) -> bool:
+        return hasattr(owner_of(self.model), "forecast")
+
+    def _forecast(self, series: Any, *known: Any) -> list[Any]:
+        """A forecast of each of ``series``, a list of tables or a ``(batch, time, m)`` tensor."""
+        forecast = owner_of(self.model).forecast
+        made = forecast(series, self.horizon, *known, samples=self.samples, seed=None)
+        return made if isinstance(made, list) else [made]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault(RECORD, {})["format"] = CHECKPOINT_VERSION
+        if "averaging_state" in checkpoint:  # the averaged copy knows nothing of the run
+            checkpoint["state_dict"]["_extra_state"] = self.get_extra_state()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint_record(checkpoint)
 
     def get_extra_state(self) -> dict[str, Any]:
         # Only the state dict comes back from the processes that Lightning spawns or forks.
-        return {"steps": self.steps, "skipped": self.skipped, "example": self._example}
+        state = {"steps": self.steps, "skipped": self.skipped, "example": self._example}
+        if isinstance(self.guide, Guide):
+            state["guide"] = self.guide.layout()
+        if (prior := getattr(owner_of(self.model), "sample_prior", None)) is not None:
+            state["prior_probe"] = probe(prior, _CPU)
+        return state
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        prior = getattr(owner_of(self.model), "sample_prior", None)
+        saved = state.get("prior_probe")
+        if prior is not None and saved and (sites := differences(saved, prior, _CPU)):
+            raise ValueError(
+                f"The checkpoint was trained with another prior (it differs in "
+                f"{', '.join(sites)}). Build the model with that one."
+            )
         self.steps, self.skipped = state["steps"], state["skipped"]
-        if state["example"] is not None:  # torch loads the submodules next, so they must exist
+        # torch loads the submodules next, so they must exist, and be as they were saved.
+        if isinstance(self.guide, Guide):
+            self.guide.adopt_layout(state.get("guide", {}))
+        if state["example"] is not None:
             self.initialize(state["example"])

@@ -10,6 +10,7 @@ import torch
 from ..._checks import check_count
 
 _MAX_SKIPPED = 0.1  # of a window that counts towards convergence
+_NORMAL_IQR = 1.349  # the distance between a normal law's quartiles, in sds
 
 
 class Plateau(lightning.Callback):
@@ -42,6 +43,11 @@ class Plateau(lightning.Callback):
         self._losses: list[float] = []
         self._made = 0
 
+    @property
+    def has_run(self) -> bool:
+        """Whether it has seen a step."""
+        return bool(self.history or self._losses)
+
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         trainer.should_stop |= self.converged  # resumed from the very end
 
@@ -58,7 +64,7 @@ class Plateau(lightning.Callback):
             return
         # Quartiles, since one wild step would make any progress look like noise.
         low, median, high = np.quantile(losses, [0.25, 0.5, 0.75]).tolist()
-        error = (high - low) / 1.349 * math.sqrt(math.pi / len(losses))  # of a change in median
+        error = (high - low) / _NORMAL_IQR * math.sqrt(math.pi / len(losses))  # of the change
         level = bool(self.history) and self.history[-1] - median < error + self.tolerance
         self.history.append(median)
         if level and self._made < self.cuts:

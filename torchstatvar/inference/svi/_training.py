@@ -1,4 +1,4 @@
-"""A Lightning ``Trainer`` as a library may run one: quietly, and leaving nothing behind."""
+"""The one training loop: a Lightning ``Trainer``, run quietly and leaving nothing behind."""
 
 import contextlib
 import logging
@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,19 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
 from ._checkpoints import AtomicCheckpoints
-from ._data_module import Batches
 from ._module import VariationalModule
 
-_EPOCH = 100
+_EPOCH = 100  # steps between checkpoints
+
+
+class _NoData:
+    """The batches of a model that holds its own data."""
+
+    def __len__(self) -> int:
+        return _EPOCH
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter([{}] * _EPOCH)
 
 
 class _Progress(lightning.Callback):
@@ -79,11 +88,16 @@ def train(
     *,
     max_steps: int,
     callbacks: list[lightning.Callback],
-    logger: Any,
-    progress: bool,
-    resume: Path | None,
+    batches: Iterable[Any] | None = None,
+    max_gradient_norm: float | None = None,
+    logger: Any = False,
+    progress: bool = False,
+    resume: Path | None = None,
 ) -> bool:
-    """Train a module whose model holds its own data, and return whether Ctrl-C cut it short."""
+    """Train ``module`` on ``device``, and return whether Ctrl-C cut it short.
+
+    ``batches`` is gone through again and again; without it the model must hold its own data.
+    """
     stopper = _StopOnInterrupt()
     bar = tqdm(desc="SVI", unit=" steps", disable=not progress, file=sys.stderr)
     with _quiet(), bar, stopper.listening():
@@ -94,7 +108,8 @@ def train(
             plugins=[LightningEnvironment(), AtomicCheckpoints()],
             max_steps=max_steps,
             max_epochs=-1,
-            callbacks=[*callbacks, stopper, _Progress(bar)],
+            callbacks=[*callbacks, stopper, *([_Progress(bar)] if progress else [])],
+            gradient_clip_val=max_gradient_norm,
             logger=logger,
             enable_checkpointing=any(
                 isinstance(x, lightning.pytorch.callbacks.Checkpoint) for x in callbacks
@@ -102,11 +117,13 @@ def train(
             enable_progress_bar=False,
             enable_model_summary=False,
         )
+        batches = _NoData() if batches is None else batches
         try:
-            trainer.fit(module, Batches([{}] * _EPOCH), ckpt_path=resume, weights_only=True)
+            trainer.fit(module, batches, ckpt_path=resume, weights_only=True)
         except SystemExit as stop:
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None
             raise
-    module.to(device)  # Lightning leaves it on the CPU
+        finally:
+            module.to(device)  # Lightning leaves it on the CPU
     return stopper.asked

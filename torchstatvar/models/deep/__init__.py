@@ -3,4 +3,4 @@
 from ._core import Batch, DeepCore
 from ._law import DeepLaw, chunk_sizes
 from ._networks import Decoder
-from ._training import adam, check_resolution, initialize, isolated, train
+from ._start import check_resolution, initialize, isolated

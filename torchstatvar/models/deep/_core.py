@@ -1,6 +1,7 @@
 """The deep state-space model and its structured guide, on tensors."""
 
 import contextlib
+import functools
 import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +22,7 @@ from ...priors import Prior
 from ._dynamics import LatentDynamics, Shared
 from ._networks import Decoder, Encoder, Perceptron, Summary
 from ._observations import Observations, Standardizer
+from ._precision import full_precision, run_network
 
 _check_finite = value_check(check_finite)
 _WIDTH = 32  # of the networks that read or describe a whole sequence
@@ -45,6 +47,8 @@ class Encoding(NamedTuple):
 
 class DeepCore(PyroModule):
     """What ``DeepStateSpace`` does with tensors. That class documents the arguments."""
+
+    needs_full_precision = True  # its networks may run in half precision, but its dynamics not
 
     def __init__(
         self,
@@ -88,7 +92,46 @@ class DeepCore(PyroModule):
             self.summary = Summary(2 * series + covariate_dim, _WIDTH, embedding_dim)
         self.covariate_units = Standardizer(covariate_dim)
         self.context_units = Standardizer(context_dim)
-        self.register_buffer("initialized", torch.tensor(False))
+        self._initialized = False
+
+    @property
+    def initialized(self) -> Tensor:
+        """Whether it has measured its data's units, as a tensor on the model's device.
+
+        It is in the state dict, but is no buffer, since weight averaging cannot average a boolean.
+        """
+        return self.context_units.centre.new_full((), self._initialized, dtype=torch.bool)
+
+    @initialized.setter
+    def initialized(self, value: Tensor | bool) -> None:
+        self._initialized = bool(value)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        destination[prefix + "initialized"] = self.initialized
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        flag = state.pop(prefix + "initialized", None)
+        if flag is not None and not flag.is_meta:
+            self.initialized = flag
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "initialized" in state["_buffers"]:  # a pickle of format 1
+            state["_initialized"] = bool(state["_buffers"].pop("initialized"))
+        super().__setstate__(state)
+
+    def reset_parameters(self) -> None:
+        """Make the model as new, as is needed after ``to_empty``."""
+        for part in reversed(list(self.modules())[1:]):  # each after its own parts
+            if hasattr(part, "reset_parameters"):
+                part.reset_parameters()  # type: ignore[operator]
+        self.initialized = False
+
+    def sample_prior(self) -> None:
+        """Sample just the prior's sites, in float64 on the CPU. Checkpoints know it by them."""
+        if getattr(self.latent, "prior", None) is not None:
+            self.latent.sample_shared(torch.eye(self.dim, dtype=torch.float64, device="cpu"))
 
     def model(
         self,
@@ -109,11 +152,15 @@ class DeepCore(PyroModule):
         """
         batch = self._checked(y, covariates, context)
         self._show_parameters()
+        with full_precision(y.device):
+            self._sample_all(batch, scale)
+
+    def _sample_all(self, batch: Batch, scale: float) -> None:
         shared = self.latent.model()
         with _sequences(batch.y, scale):
             zeros = batch.y.new_zeros(len(batch.y), self.embedding_dim)
             dyn = self._sample_dynamics(shared, batch.context, zeros, zeros)
-            x = pyro.sample("x", VAR(dyn, y.shape[-2], validate_args=False))
+            x = pyro.sample("x", VAR(dyn, batch.y.shape[-2], validate_args=False))
             law, filled = self.observations.masked(self._decode(x, batch.covariates), batch.y)
             pyro.sample("y", law, obs=filled)
 
@@ -128,7 +175,8 @@ class DeepCore(PyroModule):
         """The Pyro guide, with the arguments of ``model``. Returns the paths that it drew."""
         batch = self._checked(y, covariates, context)
         self._show_parameters()
-        return self._sample_paths(batch, self._encode(batch), scale)
+        with full_precision(y.device):
+            return self._sample_paths(batch, self._encode(batch), scale)
 
     def forward(self, *args: Any, **kwargs: Any) -> None:
         """The same as ``model``."""
@@ -142,8 +190,9 @@ class DeepCore(PyroModule):
         """Let ``pyro.infer.SVI`` find the parameters, without the store that all models share."""
         if am_i_wrapped():
             for name, value in self.named_parameters():
-                value.unconstrained = weakref.ref(value)  # type: ignore[attr-defined]
-                _local_param(name, value, name=name)
+                view = value.view_as(value)  # what is hung on the parameter would be saved with it
+                view.unconstrained = functools.partial(_name_for_pyro, self, name, value)  # type: ignore[attr-defined]
+                _local_param(name, view, name=name)
 
     def _checked(self, y: Tensor, covariates: Tensor | None, context: Tensor | None) -> Batch:
         """The arguments with a batch axis, in the model's precision."""
@@ -171,7 +220,9 @@ class DeepCore(PyroModule):
         parts = torch.where(seen, cells, 0.0), seen, self.covariate_units(batch.covariates)
         rows, present = torch.cat(parts, -1), seen.any(-1)
         z, w = self._factors(rows)
-        code = self.summary(rows, present) if self.embedding_dim else (batch.context[:, :0],) * 2
+        code = (batch.context[:, :0],) * 2
+        if self.embedding_dim:
+            code = run_network(self.summary, rows, present)
         return Encoding(torch.where(present[..., None], z, torch.nan), w, *code)
 
     def _sample_paths(self, batch: Batch, encoding: Encoding, scale: float = 1.0) -> Tensor:
@@ -183,7 +234,7 @@ class DeepCore(PyroModule):
 
     def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """z and W of each row's factor, ``exp(-|z - W x|^2 / 2)``."""
-        output, m = self.encoder(rows), self.dim
+        output, m = run_network(self.encoder, rows), self.dim
         if isinstance(output, Tensor) and output.shape == (*rows.shape[:2], 2 * m):
             mean, log_sd = output.chunk(2, -1)
             return mean * (-log_sd).exp(), (-log_sd).exp().diag_embed()
@@ -211,7 +262,7 @@ class DeepCore(PyroModule):
         """The decoder's output. It sees one batch axis, whatever axes of draws ``x`` has."""
         known = self.covariate_units(covariates).expand(*x.shape[:-1], -1)
         rows = torch.cat([x.to(known.dtype), known], -1).flatten(0, -3)
-        output, shape = self.decoder(rows), (*rows.shape[:2], self.series)
+        output, shape = run_network(self.decoder, rows), (*rows.shape[:2], self.series)
         found = tuple(output.shape) if isinstance(output, Tensor) else ()
         if found[:2] != shape[:2] or (found != shape and not callable(self.observations.family)):
             raise ValueError(
@@ -219,6 +270,17 @@ class DeepCore(PyroModule):
                 f"shape {shape}, not {found or type(output).__name__}."
             )
         return output.unflatten(0, x.shape[:-2])
+
+
+def _name_for_pyro(model: nn.Module, name: str, value: Tensor) -> Tensor:
+    """Hand ``value`` to Pyro's optimiser, which will ask the store for its name.
+
+    The store learns only that name, for as long as the model lives, and holds no such parameter.
+    """
+    if pyro.get_param_store().param_name(value) is None:
+        pyro.get_param_store()._param_to_name[value] = name
+        weakref.finalize(model, lambda: pyro.get_param_store()._param_to_name.pop(value, None))
+    return value
 
 
 @effectful(type="param")

@@ -12,9 +12,10 @@ from torch.distributions import biject_to
 
 from ...maps import Dynamics, covariance_from_free, free_from_covariance, from_pacf, to_var
 from ...priors import Prior
+from ._precision import run_network
 
 Shared = tuple[Tensor, Tensor]
-_START_LOG_SD = -3.0
+_START_LOG_SD = -3.0  # narrow, so that the first draws keep the dynamics that the data gave
 
 
 class LatentDynamics(nn.Module):
@@ -23,8 +24,6 @@ class LatentDynamics(nn.Module):
     Under a prior, the guide of each of its sites is an independent normal on the unconstrained
     scale. Unlike an autoguide's, its parameters exist from the start.
     """
-
-    eye: Tensor
 
     def __init__(
         self,
@@ -37,7 +36,6 @@ class LatentDynamics(nn.Module):
         super().__init__()
         self.dim, self.lags, self.prior, self.unit_variance = dim, lags, prior, unit_variance
         self.network = network
-        self.register_buffer("eye", torch.eye(dim), persistent=False)
         if prior is None:
             self.a = nn.Parameter(torch.zeros(lags, dim, dim))
             if not unit_variance:
@@ -45,13 +43,27 @@ class LatentDynamics(nn.Module):
             return
         if not isinstance(prior, Prior):
             raise TypeError(f"prior must be a stationary tsv.priors.Prior, not {prior!r}.")
-        with torch.random.fork_rng([]), poutine.block():
-            trace = poutine.trace(self.model).get_trace()
+        with torch.random.fork_rng([]), poutine.block(), _real_device():
+            trace = poutine.trace(self.sample_shared).get_trace(torch.eye(dim))
         laws: dict[str, Any] = {name: site["fn"] for name, site in trace.iter_stochastic_nodes()}
         self.supports = {name: law.support for name, law in laws.items()}
         shapes = [biject_to(law.support).inverse_shape(law.shape()) for law in laws.values()]
         self.locs = nn.ParameterList(torch.zeros(shape) for shape in shapes)
         self.log_sds = nn.ParameterList(torch.full(shape, _START_LOG_SD) for shape in shapes)
+
+    @property
+    def eye(self) -> Tensor:
+        """The identity, made when needed: a state dict would not restore a buffer of it."""
+        like = self.a if self.prior is None else self.locs[0]
+        return torch.eye(self.dim, dtype=like.dtype, device=like.device)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """White noise, and under a prior a narrow guide."""
+        for x in self.parameters(recurse=False) if self.prior is None else self.locs:
+            x.zero_()
+        for x in () if self.prior is None else self.log_sds:
+            x.fill_(_START_LOG_SD)
 
     def start(self, correlation: Tensor) -> None:
         """Start at the VAR(1) with unit variance and this ``Cov(x[t], x[t-1])``.
@@ -78,8 +90,12 @@ class LatentDynamics(nn.Module):
             return self.a, self.eye if self.unit_variance else covariance_from_free(
                 self.free_variance
             )
-        like = self.eye.new_empty(())
-        variance = self.eye if self.unit_variance else self.prior.sigma(self.dim, like)
+        return self.sample_shared(self.eye)
+
+    def sample_shared(self, eye: Tensor) -> Shared:
+        """Sample them from the prior, in the dtype and on the device of the identity ``eye``."""
+        assert self.prior is not None
+        variance = eye if self.unit_variance else self.prior.sigma(self.dim, eye.new_empty(()))
         return self.prior._a_given(variance, self.lags), variance
 
     def guide(self) -> Shared:
@@ -103,7 +119,7 @@ class LatentDynamics(nn.Module):
         """The dynamics of sequences with these ``(..., context_dim + embedding_dim)`` features."""
         a, variance = shared
         if self.network is not None:
-            change = self.network(features.flatten(0, -2))
+            change = run_network(self.network, features.flatten(0, -2))
             if change.shape[1:].numel() != a.shape[-3:].numel():
                 raise ValueError(
                     f"dynamics_net must give lags * dim * dim = {a.shape[-3:].numel()} numbers a "
@@ -111,3 +127,9 @@ class LatentDynamics(nn.Module):
                 )
             a = a + change.reshape(*features.shape[:-1], *a.shape[-3:])
         return to_var(a, gamma0=variance) if self.unit_variance else to_var(a, variance)
+
+
+def _real_device() -> torch.device:
+    """The default device, unless that is "meta", on which a prior's bounds would have no values."""
+    device = torch.get_default_device()
+    return torch.device("cpu") if device.type == "meta" else device

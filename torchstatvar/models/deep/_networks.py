@@ -14,12 +14,18 @@ _CAP = 4.0  # sds past which an outlier tells the encoder's network nothing new
 class Perceptron(nn.Sequential):
     """A multilayer perceptron, whose output starts at zero if it is ``quiet``."""
 
+    quiet = True
+
     def __init__(self, sizes: Sequence[int], *, quiet: bool = True) -> None:
         linear = [nn.Linear(*pair) for pair in pairwise(sizes)]
-        if quiet:
-            nn.init.zeros_(linear[-1].weight)
-            nn.init.zeros_(linear[-1].bias)
         super().__init__(*[layer for x in linear for layer in (x, nn.Tanh())][:-1])
+        self.quiet = quiet
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """The layers reset themselves; this silences the last."""
+        for x in self[-1].parameters() if self.quiet else ():
+            nn.init.zeros_(x)
 
 
 class Decoder(nn.Module):
@@ -49,6 +55,11 @@ class Encoder(nn.Module):
         self.log_precision = nn.Parameter(torch.zeros(3, series))
         inputs = 2 * series + covariate_dim
         self.bend = Perceptron([inputs, *hidden, 2 * series]) if hidden else None
+
+    def reset_parameters(self) -> None:
+        nn.init.normal_(self.directions, std=self.directions.shape[1] ** -0.5)
+        nn.init.zeros_(self.offsets)
+        nn.init.zeros_(self.log_precision)
 
     def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         k, m = self.directions.shape

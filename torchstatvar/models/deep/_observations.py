@@ -12,6 +12,7 @@ from ...process.definitions import all_finite, check_not_infinite
 
 FAMILIES = ("gaussian", "student_t", "poisson", "negative_binomial")
 Law = Callable[[Tensor], torch.distributions.Distribution]
+_START_LOG_SHAPE = math.log(6.0)  # mild tails or dispersion, from which either way is open
 
 
 class Standardizer(nn.Module):
@@ -24,6 +25,10 @@ class Standardizer(nn.Module):
         super().__init__()
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("spread", torch.ones(size))
+
+    def reset_parameters(self) -> None:
+        self.centre.zero_()
+        self.spread.fill_(1.0)
 
     def measure(self, rows: Tensor) -> None:
         """Take the mean and sd of ``(rows, size)`` values; a constant is left unscaled."""
@@ -55,7 +60,11 @@ class Observations(nn.Module):
         if family in ("gaussian", "student_t"):
             self.log_scale = nn.Parameter(torch.zeros(series))
         if family in ("student_t", "negative_binomial"):
-            self.log_shape = nn.Parameter(torch.full((series,), math.log(6.0)))
+            self.log_shape = nn.Parameter(torch.full((series,), _START_LOG_SHAPE))
+
+    def reset_parameters(self) -> None:
+        for name, x in self.named_parameters(recurse=False):
+            nn.init.constant_(x, _START_LOG_SHAPE if name == "log_shape" else 0.0)
 
     def link(self, y: Tensor) -> Tensor:
         """``y`` on the scale of the linear predictor."""

@@ -1,6 +1,7 @@
 """The model behind ``fit``, for a minibatch of windows or of a panel's members."""
 
 import pyro
+import torch
 from torch import Tensor
 
 from ...distributions import VAR
@@ -20,21 +21,26 @@ class WindowedModel:
         model: the prior, and all the rows on the fitted scale.
         centre: ``(m,)`` what to subtract from a batch, to put it on that scale.
         scale: ``(m,)`` what to divide it by.
-        whole: whether every batch is just the one series that ``model`` holds.
     """
 
-    def __init__(self, model: GaussianVAR, centre: Tensor, scale: Tensor, *, whole: bool) -> None:
-        self.model, self.centre, self.scale, self.whole = model, centre, scale, whole
+    def __init__(self, model: GaussianVAR, centre: Tensor, scale: Tensor) -> None:
+        self.model, self.centre, self.scale = model, centre, scale
 
     def __call__(self, y: Tensor, overlap: int = 0) -> None:
-        if self.whole:
-            self.model()
-            return
-        dyn, coef, _ = self.model.sample_parameters()
-        assert isinstance(dyn, Dynamics)
-        y, loc = (y - self.centre) / self.scale, None if coef is None else coef[0]
-        density = VAR(dyn, y.shape[-2], loc).log_prob(y)
-        if overlap:
-            density = density - VAR(dyn, overlap, loc).log_prob(y[..., :overlap, :])
+        parameters = self.model.sample_parameters()
+        y = ((y - self.centre) / self.scale).reshape(-1, *y.shape[-2:])
+        if not overlap and self._is_all_the_data(y):
+            density = self.model.log_likelihood(parameters)  # whose cost need not grow with n
+        else:
+            dyn, coef, _ = parameters
+            assert isinstance(dyn, Dynamics)
+            loc = None if coef is None else coef[0]
+            density = VAR(dyn, y.shape[-2], loc).log_prob(y)
+            if overlap:
+                density = density - VAR(dyn, overlap, loc).log_prob(y[..., :overlap, :])
         with pyro.plate(PLATE, len(y)):
             pyro.factor("y", density)
+
+    def _is_all_the_data(self, y: Tensor) -> bool:
+        own = self.model.y[None]
+        return y.shape == own.shape and torch.allclose(y, own, rtol=0, atol=0, equal_nan=True)

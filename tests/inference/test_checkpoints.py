@@ -1,0 +1,135 @@
+"""A checkpoint resumes the run that it defines, whatever a later release adds or retunes."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+import xarray as xr
+
+import torchstatvar as tsv
+from tests.svi_cases import RETUNED, quiet, short_fit, simulated, trainer
+from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
+from torchstatvar.inference.guides import _guide, _start
+from torchstatvar.inference.svi import fit_svi
+
+pytestmark = quiet
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SD = 1.0
+
+
+@pytest.fixture(autouse=True)
+def _hasty(monkeypatch):
+    monkeypatch.setattr(_start, "_SETTLING_STEPS", 5)
+
+
+def later_release(monkeypatch):
+    """Changes every constant of the guides; returns ``Exchangeable()`` with two new fields."""
+    monkeypatch.setattr(_guide, "TUNING", RETUNED)
+    monkeypatch.setitem(fit_svi.__kwdefaults__, "learning_rate", 0.02)
+
+    def extended(kind):
+        fields = [("novelty", float, 1.0)]
+        return dataclasses.make_dataclass(kind.__name__, fields, bases=(kind,), frozen=True)
+
+    return extended(tsv.priors.Exchangeable)(sigma=extended(tsv.priors.InverseWishartSigma)())
+
+
+def ridge(sd, law=dist.Normal):
+    @dataclasses.dataclass(frozen=True)
+    class Ridge(tsv.priors.Prior):
+        def sample_a(self, dim, lags, like):
+            return pyro.sample("a", law(like.new_zeros(lags, dim, dim), sd * SD).to_event(3))
+
+    return Ridge()
+
+
+@pytest.mark.parametrize("change", ["closure", "constant", "code"])
+def test_a_checkpoint_is_not_resumed_under_another_prior(change, tmp_path, monkeypatch):
+    def modules(prior):
+        deep = tsv.models.DeepStateSpace(2, 2, prior=prior)
+        return {"var": VARModule(1, prior=prior), "deep": VariationalModule(deep)}
+
+    short_fit(prior=ridge(1.0), checkpoint=tmp_path / "fit")
+    for name, module in modules(ridge(1.0)).items():
+        (runner := trainer(max_steps=1)).fit(module, SeriesDataModule(simulated()))
+        runner.save_checkpoint(tmp_path / name)
+        modules(ridge(1.0))[name].load_state_dict(module.state_dict())
+    other = ridge(
+        1.001 if change == "closure" else 1.0, dist.Laplace if change == "code" else dist.Normal
+    )
+    monkeypatch.setitem(globals(), "SD", 2.0 if change == "constant" else 1.0)
+    with pytest.raises(ValueError, match=r"another prior \(it differs in a\)"):
+        short_fit(prior=other, checkpoint=tmp_path / "fit")
+    for name, module in modules(other).items():
+        with pytest.raises(ValueError, match="prior"):
+            trainer(max_steps=2).fit(
+                module, SeriesDataModule(simulated()), ckpt_path=tmp_path / name
+            )
+
+
+def test_nor_with_one_other_cell_or_option(tmp_path):
+    short_fit(checkpoint=tmp_path / "fit", learning_rate=0.05)
+    (table := simulated()).iloc[30, 0] += 0.001
+    with pytest.raises(ValueError, match="the likelihood"):
+        short_fit(table, checkpoint=tmp_path / "fit", learning_rate=0.05)
+    with pytest.raises(ValueError, match="differs in learning_rate"):
+        short_fit(checkpoint=tmp_path / "fit")
+
+
+def test_a_later_release_resumes_a_fit_and_loads_its_guide_exactly(tmp_path, monkeypatch):
+    options = {"data": simulated(dim=3), "lags": 2}
+    unbroken = short_fit(max_steps=14, **options)
+    unbroken.save(tmp_path / "fit.nc")
+    short_fit(checkpoint=tmp_path / "fit", **options)
+    options["prior"] = later_release(monkeypatch)
+    assert not short_fit(max_steps=14, **options).posterior["a"].equals(unbroken.posterior["a"])
+    for steps in (7, 14):
+        resumed = short_fit(checkpoint=tmp_path / "fit", max_steps=steps, **options)
+    xr.testing.assert_allclose(resumed.posterior, unbroken.posterior, rtol=1e-9)
+    guides = unbroken.guide, tsv.load(tmp_path / "fit.nc").guide
+    draws = [x.sample(generator=torch.Generator().manual_seed(0)) for x in guides]
+    torch.testing.assert_close(*draws, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_later_release_resumes_each_format_exactly(version, monkeypatch):
+    def resumed(prior):
+        path = FIXTURES / f"var_format_{version}.ckpt"
+        module = VARModule.load_from_checkpoint(path, prior=prior, weights_only=True)
+        assert module.to_fit(draws=1).settings["info"]["converged"]
+        steps, module = module.steps + 12, VARModule(1, prior=prior)
+        trainer(max_steps=steps).fit(module, SeriesDataModule(simulated(200)), ckpt_path=path)
+        return module.to_fit(draws=5).posterior
+
+    now = resumed(tsv.priors.Exchangeable())
+    xr.testing.assert_allclose(resumed(later_release(monkeypatch)), now, rtol=1e-9)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_later_release_resumes_a_fit_of_each_format(version, tmp_path, monkeypatch):
+    file = FIXTURES / f"svi_format_{version}.ckpt"
+    path = shutil.copy(file, tmp_path / "now")
+    now = short_fit(checkpoint=path, max_steps=14)
+    path, prior = shutil.copy(file, tmp_path), later_release(monkeypatch)
+    if version == 1:  # which cannot know that the field has no effect
+        with pytest.raises(ValueError, match="other data or settings"):
+            short_fit(checkpoint=path, prior=dataclasses.replace(prior, novelty=2.0))
+    later = short_fit(checkpoint=path, prior=prior, max_steps=14)
+    xr.testing.assert_allclose(later.posterior, now.posterior, rtol=1e-9)
+
+
+def test_a_member_that_lacks_a_series_is_forecast_also_after_saving(tmp_path):
+    tables = [simulated(80), simulated(30, seed=1).assign(s1=np.nan)]
+    trainer(max_steps=5).fit(module := VARModule(1), SeriesDataModule(tables))
+    (fit := module.to_fit(draws=30, member=1)).save(tmp_path / "fit.nc")
+    forecast = fit.forecast(20)
+    assert forecast.mean.index[0] == tables[1].index[-1] + 1
+    np.testing.assert_allclose(
+        forecast.mean.iloc[-1], fit.posterior["mean"].mean("draw")[0], atol=0.1
+    )
+    assert tsv.load(tmp_path / "fit.nc").forecast(20).samples.equals(forecast.samples)
