@@ -199,3 +199,9 @@ def test_imputations_line_up_with_the_stack_that_was_given(table, times):
     stack = xr.DataArray(np.stack([table, table]), coords)
     difference = fitted(stack).impute(stack, samples=2) - stack
     assert difference.shape == (2, 2, 20, 2) and abs(difference).max() == 0
+
+
+def test_a_model_that_began_without_names_learns_those_of_a_later_fit(table):
+    model = fitted(table.to_numpy())
+    model.fit(table, steps=1)
+    assert model.elbo(swapped(table), samples=2) == model.elbo(table, samples=2)

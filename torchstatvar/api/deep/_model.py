@@ -127,7 +127,7 @@ class DeepStateSpace(DeepCore):
             raise ValueError(f"weight_decay must be from 0 to below 1 / lr, not {weight_decay!r}.")
         if not self.initialized:
             self.initialize(data, covariates, context)
-        batch, _ = self._batch(data, covariates, context)
+        batch, self._names = self._batch(data, covariates, context)
         from ._training import fit_deep  # Lightning is slow to import
 
         return fit_deep(

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_count
-from ...data import Scaling, check_fittable, make_table
-from ...data.time import decode_index, encode_index
+from ...data import Labels, Scaling, check_fittable, make_table
 from ...inference import isolated
 from ...inference.guides import DEFAULT_RANK, Guide, check_kind, starts_from_data
 from ...inference.svi import (
@@ -233,13 +232,9 @@ def _check_same(known: list[pd.DataFrame], tables: list[pd.DataFrame]) -> None:
 
 
 def _encode(table: pd.DataFrame) -> dict[str, Any]:
-    labels = [encode_index(table.index), list(table), table.attrs.get("torchstatvar")]
+    labels = Labels.of(table)
     return {"values": torch.tensor(table.to_numpy(), device="cpu"), "labels": json.dumps(labels)}
 
 
 def _decode(record: dict[str, Any]) -> pd.DataFrame:
-    index, columns, transforms = json.loads(record["labels"])
-    table = pd.DataFrame(record["values"].numpy(force=True), decode_index(index), columns)
-    if transforms is not None:
-        table.attrs["torchstatvar"] = transforms
-    return table
+    return Labels(*json.loads(record["labels"])).frame(record["values"].numpy(force=True))
