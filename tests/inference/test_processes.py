@@ -14,7 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torchstatvar as tsv
 from tests.svi_cases import AtStep, exit_code_of, quiet, simulated, trainer
-from torchstatvar.inference import Plateau, SeriesDataModule, VARModule
+from torchstatvar.inference import Plateau, SeriesDataModule, VariationalModule, VARModule
 
 pytestmark = quiet
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -73,6 +73,24 @@ def test_two_ranks_agree_with_each_other_and_with_one_process(tmp_path, monkeypa
     loss = (alone.loss(batches[0], rank=0) + alone.loss(batches[1], rank=1)) / 2
     expected = torch.autograd.grad(loss, list(alone.parameters()))
     torch.testing.assert_close(first["gradient"], list(expected), rtol=1e-9, atol=1e-9)
+
+
+def test_two_ranks_with_a_plain_loader_take_the_units_of_all_the_data(monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    y = 500 + torch.randn(6, 12, 2) + 10 * torch.arange(6.0)[:, None, None]
+
+    class HasTheUnits(lightning.Callback):
+        def on_train_end(self, trainer, module):
+            torch.testing.assert_close(module.model.observations.units.centre, y.mean((0, 1)))
+
+    def train():
+        module = VariationalModule(tsv.models.DeepStateSpace(2, 1))
+        runner = trainer(max_steps=3, devices=2, strategy="ddp_fork", callbacks=[HasTheUnits()])
+        runner.fit(module, torch.utils.data.DataLoader(y, 2, shuffle=True))
+        assert module.model.initialized and (module.steps, module.skipped) == (3, 0)
+
+    assert exit_code_of(train) == 0
 
 
 def run(folder, *callbacks, resume=None):
