@@ -12,7 +12,6 @@ from types import ModuleType
 # The released module: the present one, and the names that went there. Both are under this package.
 MOVED = {
     "inference._coupled": ("inference.guides._coupled", ["Coupled"]),
-    "inference._data_module": ("inference", ["SeriesDataModule"]),
     "inference._factors": ("inference.guides._factors", ["Dense", "Diagonal", "LowRank"]),
     "inference._guide": ("inference.guides._guide", ["Guide"]),
     "inference._module": ("inference", ["VariationalModule"]),
