@@ -106,7 +106,7 @@ def test_an_interrupted_fit_keeps_its_draws(run, monkeypatch):
     def interrupted(jobs, cores, run_jobs=_engine.run_jobs):
         for chain, update in run_jobs(jobs, cores):
             yield chain, update
-            if any(draw is not None for draw in update):
+            if any(isinstance(event, _engine.Draw) for event in update):
                 raise KeyboardInterrupt
 
     monkeypatch.setattr(_engine, "run_jobs", interrupted)

@@ -102,7 +102,7 @@ def test_workers_end_when_their_parent_is_killed():
 
 LIMITS = """
 import resource, numpy as np, torchstatvar as tsv
-tsv.fit
+tsv.fit, tsv.data.example_table()  # pandas reserves its address space on first use
 held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (held + 2**30,) * 2)
 rng = np.random.default_rng(0)

@@ -1,22 +1,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import torchstatvar as tsv
+from tests.results.fixed import comparator, fit_at, parameters, table
 from torchstatvar import priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
 
 
-def fit_holding(variables, lags=3):
-    return tsv.Fit(
-        posterior=xr.Dataset(variables),
-        sample_stats=xr.Dataset(),
-        data=pd.DataFrame(np.zeros((400, 2))),
-        exog=None,
-        settings={"lags": lags},
-    )
+DATA = table(400, 2)
 
 
 def test_a_draws_order_is_its_last_lag_past_the_threshold():
@@ -24,17 +17,18 @@ def test_a_draws_order_is_its_last_lag_past_the_threshold():
     pacf = np.full((2, 2, 3, 2, 2), 0.1510)
     pacf[0, 1, 0, 0, 0] = pacf[1, 0, 2, 0, 1] = 0.1512
     pacf[1, 1, :, 1, 0] = -0.1512
-    order = fit_holding({"pacf": (("chain", "draw", "lag", "row", "col"), pacf)}).order()
+    draws = [parameters(0, m=2, p=3) | {"pacf": x} for x in pacf.reshape(4, 3, 2, 2)]
+    order = fit_at(draws, DATA, chains=2).order()
     assert order.to_dict() == {0: 0.25, 1: 0.25, 2: 0.0, 3: 0.5}
 
 
 def test_a_pure_moving_average_has_order_zero():
-    assert fit_holding({}, lags=0).order().to_dict() == {0: 1.0}
+    assert fit_at(parameters(0, m=2, p=0, q=1), DATA).order().to_dict() == {0: 1.0}
 
 
 def test_a_comparator_is_refused():
     with pytest.raises(ValueError, match="only stationary priors"):
-        fit_holding({}).order()
+        fit_at(comparator(parameters(0, m=2)), DATA).order()
 
 
 def order_of(data):

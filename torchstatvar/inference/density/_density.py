@@ -21,6 +21,9 @@ LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """From a point to its log density and a fresh gradient. Outside the domain the value is -inf."""
 
 _DRAWS_AT_ONCE = 256  # enough to hide the cost of running the program
+# torch rounds a tensor's last entries otherwise. With these after it, a draw is the same to the
+# last bit however many were kept.
+_SPARE = 16
 _MEDIAN_OF = 101  # prior draws, for a site that the model gives no start
 
 
@@ -103,14 +106,17 @@ class Density:
     def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:
         """What a posterior holds of each of ``(draw, size)`` points."""
         values: dict[str, np.ndarray] = {}
-        points, batched = torch.tensor(zs, device=self.model.device), self.model.broadcasts
-        chunks = [slice(i, i + _DRAWS_AT_ONCE) for i in range(0, len(zs), _DRAWS_AT_ONCE)]
-        for where in chunks if batched else range(len(zs)):
-            feed = _Substitute(self.sites, points[where], scored=False)
-            for name, value in record_draw(self.model, feed).items():
+        batched = self.model.broadcasts
+        points = torch.tensor(np.vstack([zs, *[zs[-1]] * _SPARE]), device=self.model.device)
+        for i in range(0, len(zs), _DRAWS_AT_ONCE if batched else 1):
+            count = min(_DRAWS_AT_ONCE, len(zs) - i) if batched else 1
+            chunk = points[i : i + count + _SPARE] if batched else points[i]
+            draw = record_draw(self.model, _Substitute(self.sites, chunk, scored=False))
+            for name, value in draw.items():
+                found = (value if batched else value[None]).numpy(force=True)
                 if name not in values:
-                    values[name] = np.empty((len(zs), *value.shape[batched:]))
-                values[name][where] = value.numpy(force=True)
+                    values[name] = np.empty((len(zs), *found.shape[1:]))
+                values[name][i : i + count] = found[:count]
         return values
 
 
