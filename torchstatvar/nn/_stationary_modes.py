@@ -1,0 +1,164 @@
+"""Stationary dynamics whose time scales have names: decays and damped rotations."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import result_dtype
+from ..maps import Dynamics, to_var
+
+# By default a cycle keeps half of its size over this many turns: enough to be seen as a cycle, and
+# few enough for its size and phase to follow the data.
+_TURNS = 4.0
+
+
+def _as_scales(name: str, values: Any, above: float, reason: str) -> tuple[float, ...]:
+    if hasattr(values, "tolist"):
+        values = values.tolist()
+    many = isinstance(values, Iterable) and not isinstance(values, str)
+    scales = tuple(values) if many else (values,)
+    for x in scales:
+        if (
+            isinstance(x, bool)
+            or not isinstance(x, numbers.Real)
+            or not above < float(x) < math.inf
+        ):
+            raise ValueError(f"{name} must be finite numbers above {above}, not {x!r}. {reason}")
+    return tuple(map(float, scales))
+
+
+def as_periods(periods: Any) -> tuple[float, ...]:
+    """One period or several, as a tuple; refuses what is not a period."""
+    reason = "A period is the number of rows in one cycle, such as 24 for a day of hourly rows."
+    return _as_scales("periods", periods, 1, reason)
+
+
+def _as_half_lives(name: str, half_lives: Any) -> tuple[float, ...]:
+    return _as_scales(name, half_lives, 0, "A half-life is a number of rows.")
+
+
+class StationaryModes(torch.nn.Module):
+    """Learnable decays and damped rotations: a VAR(1) of unit variance, one block for each mode.
+
+    A decay of half-life h is one state, ``x[t] = r x[t-1] + sqrt(1 - r^2) z[t]`` with
+    ``r = 2^(-1/h)``. A rotation is two, which also turn by ``2 pi / period`` at each step, so that
+    the autocorrelation of either is ``r^k cos(2 pi k / period)``. The decays come first. Calling
+    the layer returns its :class:`~torchstatvar.Dynamics`.
+
+    Args:
+        half_lives: one for each decay, in rows.
+        periods: one for each rotation, in rows; above 1, and not necessarily whole. Give 24, 12
+            and 8 for a day and its harmonics.
+        period_half_lives: of the rotations, one for all or one each; four periods by default.
+        learn_half_lives: whether the half-lives of both kinds are learned, or stay fixed.
+        learn_periods: the same for the periods. Fix those that a calendar sets.
+        device: of the parameters.
+        dtype: of the parameters.
+
+    Attributes:
+        dim: the number of states, ``len(half_lives) + 2 * len(periods)``.
+        lags: 1.
+        half_lives, periods, period_half_lives: their current values, as tensors.
+        a: the ``(1, dim, dim)`` unconstrained matrix, for ``to_var(a, gamma0=identity)``.
+
+    >>> modes = StationaryModes(half_lives=(3, 50), periods=(24, 168))
+    >>> modes().phi.shape
+    torch.Size([1, 6, 6])
+    >>> modes.periods.detach().round()
+    tensor([ 24., 168.])
+    """
+
+    lags = 1
+    log_half_lives: Tensor
+    free_periods: Tensor  # log(period - 1)
+
+    def __init__(
+        self,
+        half_lives: float | Iterable[float] = (),
+        periods: float | Iterable[float] = (),
+        *,
+        period_half_lives: float | Iterable[float] | None = None,
+        learn_half_lives: bool = True,
+        learn_periods: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        decays, cycles = _as_half_lives("half_lives", half_lives), as_periods(periods)
+        if not decays and not cycles:
+            raise ValueError("There is no mode: give half_lives, periods or both.")
+        if period_half_lives is None:
+            period_half_lives = [_TURNS * period for period in cycles]
+        damping = _as_half_lives("period_half_lives", period_half_lives)
+        if len(damping) == 1:
+            damping *= len(cycles)
+        if len(damping) != len(cycles):
+            raise ValueError(
+                f"There are {len(cycles)} periods, but {len(damping)} period_half_lives. "
+                "Give one for all, or one each."
+            )
+        self._decays, self.dim = len(decays), len(decays) + 2 * len(cycles)
+        self._starts = {
+            "log_half_lives": [math.log(h) for h in decays + damping],
+            "free_periods": [math.log(period - 1) for period in cycles],
+        }
+        for name, learn in (("log_half_lives", learn_half_lives), ("free_periods", learn_periods)):
+            start = torch.tensor(self._starts[name], device=device, dtype=dtype)
+            # An empty parameter would never get a gradient, which distributed training waits for.
+            if learn and len(start):
+                self.register_parameter(name, torch.nn.Parameter(start))
+            else:
+                self.register_buffer(name, start)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Go back to the values that the layer was built with, as is needed after ``to_empty``."""
+        for name, start in self._starts.items():
+            x = getattr(self, name)
+            x.copy_(x.new_tensor(start))
+
+    @property
+    def half_lives(self) -> Tensor:
+        """Of the decays, in rows."""
+        return self.log_half_lives[: self._decays].exp()
+
+    @property
+    def periods(self) -> Tensor:
+        """Of the rotations, in rows."""
+        return 1 + self.free_periods.exp()
+
+    @property
+    def period_half_lives(self) -> Tensor:
+        """Of the rotations, in rows."""
+        return self.log_half_lives[self._decays :].exp()
+
+    @property
+    def a(self) -> Tensor:
+        """``(1, dim, dim)``: each block is ``r / sqrt(1 - r^2)`` times its rotation."""
+        rate = math.log(2) * (-self.log_half_lives.double()).exp()
+        size = (-rate).exp() * (-torch.expm1(-2 * rate)).rsqrt()
+        decays, sizes = size[: self._decays], size[self._decays :]
+        angle = 2 * math.pi / (1 + self.free_periods.double().exp())
+        cos, sin = sizes * angle.cos(), sizes * angle.sin()
+        diagonal = torch.cat([decays, torch.stack([cos, cos], -1).flatten()])
+        below = torch.cat([0 * decays, torch.stack([sin, 0 * sin], -1).flatten()])[:-1]
+        a = diagonal.diag_embed() + below.diag_embed(-1) - below.diag_embed(1)
+        return a[None].to(result_dtype(self.log_half_lives))
+
+    def forward(self) -> Dynamics:
+        """The current dynamics, whose ``gamma0`` is the identity."""
+        a = self.a
+        return to_var(a, gamma0=torch.eye(self.dim, dtype=a.dtype, device=a.device))
+
+    def extra_repr(self) -> str:
+        if self.log_half_lives.is_meta:
+            return f"dim={self.dim}"
+        names = ("half_lives", "periods", "period_half_lives")
+        scales = {name: getattr(self, name).tolist() for name in names}
+        return ", ".join(
+            f"{name}=[{', '.join(f'{x:.4g}' for x in xs)}]" for name, xs in scales.items() if xs
+        )
