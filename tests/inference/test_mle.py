@@ -73,7 +73,7 @@ def test_neither_root_nor_units_move_the_maximum():
         np.testing.assert_allclose(phi * units / units[:, None], *estimate(fit, "phi"), atol=1e-5)
         np.testing.assert_allclose(mean / units - 100, *estimate(fit, "mean"), atol=1e-5)
     assert np.isfinite(fit.forecast(2).samples).all()
-    assert fit.summary()["sd"].isna().all()
+    assert fit.summary()["sd"].notna().all()
 
 
 def test_explosive_data_give_a_stationary_estimate():

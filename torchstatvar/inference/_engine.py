@@ -34,6 +34,8 @@ class Draws:
         leftover: ``(1, draw, ...)`` draws of a run that ended early which fill no whole chain.
         make_draw: instead of ``values``, a function that gives draw i of one chain, the same
             at every call. Such draws are made on demand if they are too large to hold.
+        one_error_away: ``(axis, ...)`` values, one standard error from a point estimate along
+            each principal axis of its variance.
         guide: the variational distribution that the draws come from.
     """
 
@@ -45,6 +47,7 @@ class Draws:
     interrupted: bool = False
     leftover: dict[str, np.ndarray] = field(default_factory=dict)
     make_draw: Callable[[int], dict[str, np.ndarray]] | None = None
+    one_error_away: dict[str, np.ndarray] = field(default_factory=dict)
     guide: torch.nn.Module | None = None
 
 

@@ -49,6 +49,10 @@ def assemble(
         extras={"leftover": labelled(in_units(result.leftover))} if result.leftover else {},
         guide=result.guide,
     )
+    if result.one_error_away:
+        moved = labelled(in_units({name: x[None] for name, x in result.one_error_away.items()}))
+        changes = moved - posterior.isel(chain=0, draw=0, drop=True)
+        fit.extras["standard_errors"] = (changes**2).sum(("chain", "draw"), skipna=False) ** 0.5
     if "log_likelihood" in result.info:
         cells = table.iloc[law_of(fit).given_rows :].count()
         result.info["log_likelihood"] -= float(cells @ np.log(scaling.scale))

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Sequence
+from statistics import NormalDist
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -49,7 +51,8 @@ class Fit(Fitted):
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Mean, sd and a 90% interval of each entry; after MCMC, also MCSE, ESS and R-hat.
 
-        By default it covers all of the posterior but ``a``, ``pacf`` and ``gamma0``.
+        By default it covers all of the posterior but ``a``, ``pacf`` and ``gamma0``. After
+        maximum likelihood the sd is the standard error, and the interval a normal one.
         """
         known = [str(name) for name in self.posterior]
         if variables is None:
@@ -58,7 +61,12 @@ class Fit(Fitted):
         if not names or set(names) - set(known):
             raise ValueError(f"variables must be some of {known}, not {variables!r}.")
         markov = "diverging" in self.sample_stats or self.settings.get("info", {}).get("markov")
-        return summarize(self.posterior, names, markov=bool(markov))
+        table = summarize(self.posterior, names, markov=bool(markov))
+        if (errors := self.extras.get("standard_errors")) is not None:
+            table["sd"] = np.concatenate([errors[name].values.ravel() for name in names])
+            reach = NormalDist().inv_cdf(0.95) * table["sd"]
+            table["q5"], table["q95"] = table["mean"] - reach, table["mean"] + reach
+        return table
 
     def order(self) -> pd.Series:
         """The posterior probability of each autoregressive order from 0 to ``lags``."""

@@ -11,14 +11,17 @@ from tqdm.auto import tqdm
 
 from ..._checks import check_count
 from ..._errors import DomainError
+from ..._limits import check_memory
 from ...maps import Root, check_root
 from ...models import Model
 from .. import Draws, Run
 from ..density import Likelihood, LogDensity
+from ._errors import one_error_away
 
 _TRIAL_STEPS = 60  # by then the order of the starts seldom changes
 _FINALISTS = 3  # starts that go on from their trial to the top
 _MEMORY = 60  # gradients that L-BFGS keeps: far dearer to compute than to store
+_MAX_PARAMETERS = 600  # beyond this, standard errors take several times as long as the fit
 _POLISH = 1e-3  # steps go on to this share of the tolerance, where rounding allows
 
 
@@ -30,6 +33,7 @@ def fit_mle(
     starts: int | None = None,
     max_steps: int = 5000,
     tolerance: float = 1e-3,
+    standard_errors: bool | None = None,
 ) -> Draws:
     """Maximise the exact likelihood. The prior plays no part, and the result is one draw.
 
@@ -40,6 +44,8 @@ def fit_mle(
             often has several peaks.
         max_steps: the most steps of L-BFGS from each.
         tolerance: the largest gradient that counts as converged, per standard error.
+        standard_errors: whether to compute them, at two evaluations a parameter. By default they
+            are, for up to 600 parameters.
     """
     _check_options(root, starts, max_steps, tolerance)
     model, began = model.without_prior(root), time.monotonic()
@@ -86,12 +92,23 @@ def fit_mle(
             f"{best.slope:.2g}, above tolerance={tolerance:g}. {remedy}; or use fewer lags, or a "
             "prior.",
         )
+    wanted = len(best.z) <= _MAX_PARAMETERS if standard_errors is None else standard_errors
+    moved = None
+    if wanted and not (problems or interrupted):
+        check_memory("The standard errors", 12 * len(best.z) ** 2, "Pass standard_errors=False")
+        try:
+            moved = one_error_away(surface, best.z)
+        except KeyboardInterrupt:
+            interrupted = True
+        if moved is None and not interrupted:
+            problems.append("The point found is a saddle, with no standard errors. Raise starts.")
     return Draws(
         {name: x[None] for name, x in values.items()},
         info=info,
         warnings=problems,
         incomplete="the search was interrupted" if interrupted else None,
         interrupted=interrupted,
+        one_error_away=moved or {},
     )
 
 

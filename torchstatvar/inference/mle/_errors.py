@@ -1,0 +1,33 @@
+"""Standard errors from the observed information, carried to any result by the delta method."""
+
+import numpy as np
+
+from ..density import Likelihood
+
+_STEP = 1e-4  # of a difference, in coordinates whose unit is about one standard error
+_FLAT = 1e-4  # curvature below this is an error of the differences, or a hundred such units
+_MOVES = 1e-2  # a result that moves this many of its errors along a flat unit is not identified
+
+
+def one_error_away(surface: Likelihood, z: np.ndarray) -> dict[str, np.ndarray] | None:
+    """The results, to first order, one standard error from ``z`` along each principal axis.
+
+    Any linear function of them has as its variance the sum of its squared changes. Entries that the
+    likelihood does not determine are NaN. If ``z`` is no maximum there is no answer.
+    """
+    slope = surface(z)[1]
+    values, slopes = zip(*(surface(z + _STEP * axis) for axis in np.eye(len(z))), strict=True)
+    information = (slope - np.array(slopes)) / _STEP
+    curvature, axes = np.linalg.eigh((information + information.T) / 2)
+    if not np.isfinite(values).all() or curvature[0] < -100 * _FLAT:
+        return None
+    flat = curvature < _FLAT
+    errors = np.where(flat, 1, curvature) ** -0.5
+    moved = surface.constrain(np.vstack([z, z + _STEP * axes.T]))
+    results = {}
+    for name, x in moved.items():
+        changes = ((x[1:] - x[0]).T / _STEP * errors).T
+        spread = np.sqrt(np.square(changes[~flat]).sum(0))
+        free = (np.abs(changes[flat]) > _MOVES * spread).any(0)
+        results[name] = np.where(free, np.nan, x[0] + changes[~flat])
+    return results
