@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from . import data, distributions, inference, models, priors, results
     from .api import backtest, fit, load
     from .data import read_table
-    from .results import Fit, Forecast
+    from .results import Fit, Forecast, Signs
 
 _LAZY_PACKAGES = ("data", "distributions", "inference", "models", "priors", "results")
 _LAZY_NAMES = {
@@ -27,6 +27,7 @@ _LAZY_NAMES = {
     "read_table": "data",
     "Fit": "results",
     "Forecast": "results",
+    "Signs": "results",
 }
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "Dynamics",
     "Fit",
     "Forecast",
+    "Signs",
     "VARMADynamics",
     "__version__",
     "backtest",

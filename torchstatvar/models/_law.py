@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -112,6 +112,11 @@ class Law(ABC):
     def __len__(self) -> int:
         return len(next(self.arrays[name] for name in self.dims if name in self.arrays))
 
+    def take(self, draws: np.ndarray) -> Self:
+        """The law of the draws in these positions, which may repeat."""
+        names = [name for name in self.dims if name in self.arrays]
+        return type(self)({x: np.asarray(self.arrays[x])[draws] for x in names}, self.unit.numpy())
+
     def read(self, name: str) -> Tensor:
         """One of the arrays."""
         return as_float64(self.arrays[name])
@@ -159,16 +164,27 @@ class Law(ABC):
         """Of :meth:`errors`."""
         return 4 * rows.values.size
 
-    def responses(self, steps: int, kind: Shocks, series: list[int], shocks: list[int]) -> Tensor:
-        """``(draw, steps + 1, series, shock)`` impulse responses."""
+    def responses(
+        self, steps: int, kind: Shocks, series: list[int], shocks: list[int] | None
+    ) -> Tensor:
+        """``(draw, steps + 1, series, shock)`` impulse responses; None means every shock."""
         raise self._lacks("impulse responses")
+
+    def long_run_responses(self) -> Tensor:
+        """``(draw, m, shock)`` sums of all the Cholesky responses; NaN where these diverge."""
+        raise self._lacks("long-run responses")
 
     def variance_shares(self, steps: int, kind: Shocks, series: list[int]) -> Tensor:
         """``(draw, steps, series, shock)`` shares of the forecast variance."""
         raise self._lacks("variance decomposition")
 
-    def decompose(self, rows: Rows, generator: torch.Generator) -> Tensor:
-        """``(draw, time, m, m + 1)``: what each Cholesky shock has added, and then the rest."""
+    def decompose(
+        self, rows: Rows, generator: torch.Generator, rotation: Tensor | None = None
+    ) -> Tensor:
+        """``(draw, time, m, shock + 1)``: what each shock has added, and then the baseline.
+
+        The shocks are the Cholesky ones, or those times an orthogonal ``rotation``.
+        """
         raise self._lacks("historical decomposition")
 
     def autocovariances(self, lags: int, series: list[int]) -> Tensor:

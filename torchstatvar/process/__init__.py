@@ -8,6 +8,7 @@ from ._likelihood import Compressed, log_likelihood
 from ._recursion import Recursion
 from ._responses import (
     Shocks,
+    contributions,
     historical_decomposition,
     impact,
     impulse_responses,

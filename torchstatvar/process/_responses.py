@@ -100,10 +100,17 @@ def historical_decomposition(
     """
     model = Recursion.of(phi, sigma, theta)
     check_rows("errors", errors, model.row)
-    shocks = torch.linalg.solve_triangular(model.scale.mT, errors.double(), upper=True, left=False)
-    apart = (model.scale[..., None, :, :] * shocks[..., None, :]).movedim(-1, 0)
-    paths = model.run(model.row.new_zeros(model.size), apart)
-    return paths.movedim(0, -1).to(precision_of(phi, sigma, theta, errors))
+    return contributions(model, errors).to(precision_of(phi, sigma, theta, errors))
+
+
+def contributions(model: Recursion, errors: Tensor, rotation: Tensor | None = None) -> Tensor:
+    """:func:`historical_decomposition`, by the Cholesky shocks or by a ``rotation`` of them."""
+    impact = model.scale
+    shocks = torch.linalg.solve_triangular(impact.mT, errors.double(), upper=True, left=False)
+    if rotation is not None:
+        impact, shocks = impact @ rotation, shocks @ rotation
+    apart = (impact[..., None, :, :] * shocks[..., None, :]).movedim(-1, 0)
+    return model.run(model.row.new_zeros(model.size), apart).movedim(0, -1)
 
 
 def residuals(phi: Tensor, y: Tensor) -> Tensor:

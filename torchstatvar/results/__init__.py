@@ -7,11 +7,12 @@ from ._assemble import assemble
 from ._fit import Fit
 from ._forecast import Forecast
 from ._white_noise import white_noise
+from .posterior import Signs
 
 if TYPE_CHECKING:
     from . import plots
 
-__all__ = ["Fit", "Forecast", "plots"]
+__all__ = ["Fit", "Forecast", "Signs", "plots"]
 
 
 def __getattr__(name: str) -> Any:

@@ -87,10 +87,17 @@ class LinearLaw(Law):
     def draw_errors(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A draw of ``x`` without gaps, and the errors of its rows after the first p."""
 
-    def responses(self, steps: int, kind: Shocks, series: list[int], shocks: list[int]) -> Tensor:
+    def responses(
+        self, steps: int, kind: Shocks, series: list[int], shocks: list[int] | None
+    ) -> Tensor:
         impact = process.impact(self.recursion, kind) / (self.unit if kind == "unit" else 1)
-        values = self._weights(steps + 1, series) @ impact[:, None][..., shocks]
+        values = self._weights(steps + 1, series) @ impact[:, None, :, shocks or slice(None)]
         return values * self.unit[series, None]
+
+    def long_run_responses(self) -> Tensor:
+        recursion, stationary = self._stationary_part()
+        total = process.spectral_root(recursion, as_float64([0]))[:, 0].real * self.unit[:, None]
+        return torch.where(stationary[:, None, None], total, torch.nan)
 
     def variance_shares(self, steps: int, kind: Shocks, series: list[int]) -> Tensor:
         return process.shares(self.recursion, self._weights(steps, series), kind)
@@ -98,10 +105,12 @@ class LinearLaw(Law):
     def _weights(self, count: int, series: list[int]) -> Tensor:
         return self.recursion.weights(count, self.recursion.eye(len(self.unit))[series])
 
-    def decompose(self, rows: Rows, generator: torch.Generator) -> Tensor:
+    def decompose(
+        self, rows: Rows, generator: torch.Generator, rotation: Tensor | None = None
+    ) -> Tensor:
         x, errors = self.draw_errors(self.deviations(rows), generator)
         errors = torch.nn.functional.pad(errors, (0, 0, self.lags, 0))
-        parts = process.historical_decomposition(self.phi, self.sigma, errors, theta=self.theta)
+        parts = process.contributions(self.recursion, errors, rotation)
         baseline = self.location(rows) + (x - parts.sum(-1)) * self.unit
         return torch.cat([parts * self.unit[:, None], baseline[..., None]], -1)
 

@@ -1,17 +1,18 @@
 """Labelled draws: reading them, judging them, and what their parameters imply."""
 
 from ._diagnostics import convergence_problems, summarize
-from ._draws import CHUNK_DOUBLES, collect, count_draws, laws, seeded, walk
+from ._draws import CHUNK_DOUBLES, collect, count_draws, gather, laws, seeded, walk
 from ._fitted import Fitted, choose, fitted_rows, law_of, table_of
 from ._labels import label, table_coordinates
 from ._lazy import Draw, lazy_array, one_chain
 from ._order import order
+from ._responses import impulse_responses, variance_decomposition
+from ._shocks import OTHERS, Identified, Kind
+from ._signs import Signs
 from ._structure import (
     autocovariances,
     half_lives,
-    impulse_responses,
     prob_stationary,
     roots,
     spectral_density,
-    variance_decomposition,
 )

@@ -4,7 +4,7 @@ A posterior may be lazy, and far larger than memory.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -68,12 +68,20 @@ def collect(
     dtype: type = float,
 ) -> xr.DataArray:
     """``compute`` of every run of draws, as ``(sample, *coords)``."""
-    shape = (count_draws(fit.posterior, draws), *map(len, coords.values()))
+    parts = map(compute, laws(fit, doubles, draws))
+    return gather(name, parts, count_draws(fit.posterior, draws), coords, dtype=dtype)
+
+
+def gather(
+    name: str, parts: Iterable[Tensor], count: int, coords: dict[str, Any], *, dtype: type = float
+) -> xr.DataArray:
+    """``count`` samples that come in ``parts``, as ``(sample, *coords)``."""
+    shape = (count, *map(len, coords.values()))
     size = math.prod(shape) * np.dtype(dtype).itemsize / 8
     check_memory(f"The {name.replace('_', ' ')}", size, "Choose fewer series, steps or draws")
     values: np.ndarray = np.empty(shape, dtype)
     done = 0
-    for law in laws(fit, doubles, draws):
-        values[done : done + len(law)] = compute(law).numpy()
-        done += len(law)
+    for part in parts:
+        values[done : done + len(part)] = part.numpy()
+        done += len(part)
     return xr.DataArray(values, coords, ("sample", *coords), name=name)

@@ -1,4 +1,4 @@
-"""What the parameters imply, draw by draw: responses, second moments and roots.
+"""What the parameters imply, draw by draw: second moments and roots.
 
 Every result is in the data's units, and has the dimension ``sample`` first. ``draws`` thins the
 posterior evenly to at most that many.
@@ -14,68 +14,9 @@ from torch import Tensor
 
 from ...data import Names, check_horizon
 from ...models import Law, as_float64
-from ...process import Shocks, half_life
+from ...process import half_life
 from ._draws import collect, laws
 from ._fitted import Fitted, choose, law_of
-
-
-def impulse_responses(
-    fit: Fitted,
-    steps: int = 20,
-    *,
-    kind: Shocks = "cholesky",
-    responses: Names = None,
-    shocks: Names = None,
-    cumulative: bool = False,
-    draws: int | None = None,
-) -> xr.DataArray:
-    """``(sample, step, response, shock)``, from step 0, the impact, to ``steps``.
-
-    Args:
-        steps: the last horizon.
-        kind: "cholesky" for orthogonal shocks of one sd, in the order of the table's columns;
-            "generalized" for shocks of one sd that bring their correlated errors with them;
-            "unit" for an error of one of the data's units in one series alone.
-        responses: the series whose responses to keep; all by default.
-        shocks: the shocks to keep; all by default.
-        cumulative: whether to sum over the steps, as for the level of a differenced series.
-        draws: thins the posterior to at most this many draws.
-    """
-    check_horizon("steps", steps, 0)
-    rows, row_names = choose(fit, responses, "responses")
-    cols, col_names = choose(fit, shocks, "shocks")
-
-    def compute(law: Law) -> Tensor:
-        values = law.responses(steps, kind, rows, cols)
-        return values.cumsum(1) if cumulative else values
-
-    coords = {"step": np.arange(steps + 1), "response": row_names, "shock": col_names}
-    work = len(rows) * ((steps + 1) * fit.data.shape[1] + law_of(fit).state_size)
-    return collect(fit, "impulse_responses", compute, coords, 2 * work, draws)
-
-
-def variance_decomposition(
-    fit: Fitted,
-    steps: int = 20,
-    *,
-    kind: Shocks = "cholesky",
-    responses: Names = None,
-    draws: int | None = None,
-) -> xr.DataArray:
-    """Each shock's share of the forecast variance, ``(sample, step, response, shock)``.
-
-    The steps run from 1, and the shares sum to one. ``kind`` is "cholesky" or "generalized"; the
-    arguments are those of :meth:`impulse_responses`.
-    """
-    check_horizon("steps", steps)
-    rows, names = choose(fit, responses, "responses")
-
-    def compute(law: Law) -> Tensor:
-        return law.variance_shares(steps, kind, rows)
-
-    coords = {"step": np.arange(1, steps + 1), "response": names, "shock": choose(fit, None)[1]}
-    work = len(rows) * (steps * fit.data.shape[1] + law_of(fit).state_size)
-    return collect(fit, "variance_decomposition", compute, coords, 3 * work, draws)
 
 
 def autocovariances(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 from torch import Tensor
 
@@ -9,7 +10,19 @@ from ..._checks import check_count
 from ..._limits import check_memory
 from ...data import Names
 from ...models import Law
-from ..posterior import Fitted, choose, collect, count_draws, fitted_rows, law_of, seeded
+from ..posterior import (
+    OTHERS,
+    Fitted,
+    Identified,
+    Kind,
+    choose,
+    collect,
+    count_draws,
+    fitted_rows,
+    gather,
+    law_of,
+    seeded,
+)
 from ._predict import sample_rows
 
 BASELINE = "(baseline)"
@@ -64,23 +77,51 @@ def impute(fit: Fitted, *, draws: int | None = None, seed: int = 0) -> xr.DataAr
 
 
 def historical_decomposition(
-    fit: Fitted, *, series: Names = None, draws: int | None = None, seed: int = 0
+    fit: Fitted,
+    *,
+    kind: Kind = "cholesky",
+    series: Names = None,
+    draws: int | None = None,
+    seed: int = 0,
 ) -> xr.DataArray:
-    """What each Cholesky shock has added to each series, ``(sample, time, series, shock)``.
+    """What each shock has added to each series.
 
-    The last entry of ``shock``, "(baseline)", is the mean, the regressors and the fading effect of
-    the first p rows, so that the entries sum to the data. Missing cells, and the errors of a
-    VARMA, are drawn from their posterior; ``seed`` repeats them.
+    Args:
+        kind: "cholesky", "long_run" or :class:`~torchstatvar.Signs`, as for the responses.
+        series: the series to keep; all by default.
+        draws: thins the posterior to at most this many draws.
+        seed: repeats the missing cells, the errors of a VARMA and the rotations, which are drawn.
+
+    Returns:
+        ``(sample, time, series, shock)``. The last entry of ``shock``, "(baseline)", is the mean,
+        the regressors and the fading effect of the first p rows, so that the entries sum to the
+        data. Before it, "(other shocks)" holds any that ``Signs`` does not name.
     """
     generator, rows, (at, names) = seeded(seed), fitted_rows(fit), choose(fit, series)
+    coords = {"time": _times(fit), "series": names}
+    work = sum(law_of(fit).sampling_cost(rows, len(fit.data)))
+    work += 4 * fit.data.size * (fit.data.shape[1] + 1)
+    if kind == "cholesky":
 
-    def compute(law: Law) -> Tensor:
-        return law.decompose(rows, generator)[:, :, at]
+        def compute(law: Law) -> Tensor:
+            return law.decompose(rows, generator)[:, :, at]
 
-    shocks = np.append(choose(fit, None)[1], BASELINE)
-    coords = {"time": _times(fit), "series": names, "shock": shocks}
-    work = sum(law_of(fit).sampling_cost(rows, len(fit.data))) + 4 * fit.data.size * len(shocks)
-    return collect(fit, "historical_decomposition", compute, coords, work, draws)
+        coords["shock"] = np.append(choose(fit, None)[1], BASELINE)
+        return collect(fit, "historical_decomposition", compute, coords, work, draws)
+    if not Identified.serves(kind):
+        raise ValueError(f"Only orthogonal shocks add up to the data, and not those of {kind=}.")
+    found = Identified(fit, kind, draws, seed)
+
+    def contributions(law: Law, rotation: Tensor) -> Tensor:
+        count = len(found.names)
+        rest = torch.linalg.qr(rotation.nan_to_num(), mode="complete").Q[..., count:]
+        parts = law.decompose(rows, generator, torch.cat([rotation, rest], -1))[:, :, at]
+        others = [parts[..., count:-1].sum(-1, keepdim=True)] * found.partial
+        return torch.cat([parts[..., :count], *others, parts[..., -1:]], -1)
+
+    coords["shock"] = np.array([*found.names, *[OTHERS] * found.partial, BASELINE], dtype=object)
+    parts = (contributions(*batch) for batch in found.batches(work))
+    return gather("historical_decomposition", parts, found.count, coords).assign_attrs(found.attrs)
 
 
 def _times(fit: Fitted) -> pd.Index:

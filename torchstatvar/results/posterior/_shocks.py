@@ -1,0 +1,145 @@
+"""Identified shocks. Each kind is a rotation of the Cholesky shocks, so any law can have them."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import check_count
+from ...models import Law
+from ._draws import CHUNK_DOUBLES, count_draws, laws, seeded
+from ._fitted import Fitted, choose, law_of
+from ._signs import Restrictions, Signs, in_order_of_drawing
+
+Kind = Literal["cholesky", "generalized", "unit", "long_run"] | Signs
+OTHERS = "(other shocks)"
+
+_POINT_ESTIMATE_SAMPLES = 1000  # rotations of a single draw: enough for the bands of a chart
+_FIRST_ATTEMPTS = 20_000  # rotations; they serve at once if a fifth comply, and else size the rest
+_MAX_WORK = 4e8  # numbers made in a search, which is a few seconds' worth
+
+
+class Identified:
+    """Samples of the posterior, each with the first columns of a rotation of its Cholesky shocks.
+
+    Attributes:
+        names: of those columns.
+        count: the number of samples.
+        partial: whether further shocks are left unnamed.
+        attrs: what a result should say of the search.
+    """
+
+    def __init__(self, fit: Fitted, kind: Kind, draws: int | None, seed: int) -> None:
+        self.fit, self.draws, self.count = fit, draws, count_draws(fit.posterior, draws)
+        self.size = law_of(fit).responses(0, "cholesky", [0], None).shape[-1]
+        self.names, self.attrs = list(fit.data.columns[: self.size]), dict[str, Any]()
+        self._kept: tuple[np.ndarray, Tensor] | None = None
+        if isinstance(kind, Signs):
+            if count_draws(fit.posterior) == 1:
+                self.count = _POINT_ESTIMATE_SAMPLES if draws is None else draws
+            check_count("draws", self.count)
+            self._search(kind, seeded(seed))
+        self.partial = len(self.names) < self.size
+
+    @staticmethod
+    def serves(kind: Kind) -> bool:
+        """Whether ``kind`` is such a rotation, rather than one that a law knows itself."""
+        if isinstance(kind, Signs) or kind == "long_run":
+            return True
+        if kind not in ("cholesky", "generalized", "unit"):
+            raise ValueError(
+                "kind must be 'cholesky', 'generalized', 'unit', 'long_run' or Signs(...), "
+                f"not {kind!r}."
+            )
+        return False
+
+    def batches(self, doubles: float) -> Iterator[tuple[Law, Tensor]]:
+        """Laws and their ``(sample, shock, named shock)`` rotations, at ``doubles`` a sample."""
+        if self._kept is None:
+            yield from self._long_run(doubles)
+            return
+        (owners, rotations), done = self._kept, 0
+        size = max(1, int(CHUNK_DOUBLES // doubles))
+        for law in laws(self.fit, doubles, self.draws):
+            first, last = np.searchsorted(owners, [done, done + len(law)])
+            for start in range(first, last, size):
+                part = slice(start, min(start + size, last))
+                yield law.take(owners[part] - done), rotations[part]
+            done += len(law)
+
+    def _long_run(self, doubles: float) -> Iterator[tuple[Law, Tensor]]:
+        """The rotation that makes the summed responses lower triangular (Blanchard and Quah)."""
+        explosive = 0
+        for law in laws(self.fit, doubles, self.draws):
+            total = law.long_run_responses()[:, : self.size]
+            q, r = torch.linalg.qr((total / total.norm(dim=-1, keepdim=True)).nan_to_num().mT)
+            missing = total.isnan().any((-2, -1))
+            explosive += int(missing.sum())
+            signs = r.diagonal(0, -2, -1).sign().masked_fill(missing[:, None], torch.nan)
+            yield law, q * signs[:, None]
+        if explosive:
+            warnings.warn(
+                f"{explosive} of {self.count} draws are not stationary, so they have no long run, "
+                "and give NaN.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _search(self, signs: Signs, generator: torch.Generator) -> None:
+        """Try as many rotations on every draw, so that one counts for the share that comply."""
+        order, self.names = in_order_of_drawing(signs, self.size), list(signs.shocks)
+        wanted = []
+        for name in order:
+            at = choose(self.fit, list(signs.shocks[name]), f"The shock {name!r}")[0]
+            wanted.append(dict(sorted(zip(at, signs.shocks[name].values(), strict=True))))
+        each = sum((len(x) + len(order) + 2) * self.size + len(x) * signs.steps for x in wanted)
+        draws = count_draws(self.fit.posterior, self.draws)
+        most, tried = max(int(_MAX_WORK / each / draws), 1), 0
+        more = min(math.ceil(_FIRST_ATTEMPTS / draws), most)
+        found: list[tuple[Tensor, Tensor]] = []
+        while more:
+            found += self._attempts(wanted, signs.steps, more, each, generator)
+            tried, kept = tried + more, sum(len(owners) for owners, _ in found)
+            needed = math.ceil(1.2 * tried * self.count / max(kept, 1))  # a fifth to spare
+            more = 0 if kept >= self.count else min(needed, most) - tried
+        _check_enough(kept, tried * draws, self.count)
+
+        owners, rotations = (torch.cat(parts) for parts in zip(*found, strict=True))
+        chosen = torch.randperm(kept, generator=generator, device="cpu")[: self.count]
+        chosen = chosen[owners[chosen].argsort(stable=True)]
+        columns = [order.index(name) for name in self.names]
+        self._kept, self.count = (
+            (owners[chosen].numpy(), rotations[chosen][..., columns]),
+            len(chosen),
+        )
+        self.attrs = {"rotations_tried": tried * draws, "share_kept": kept / (tried * draws)}
+
+    def _attempts(
+        self, wanted: list[dict[int, int]], steps: int, count: int, each: int, rng: torch.Generator
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Of ``count`` rotations a draw, those that comply, with the numbers of their draws."""
+        series, done = list(range(self.fit.data.shape[1])), 0
+        for law in laws(self.fit, count * each + steps * len(series) * self.size, self.draws):
+            conditions = Restrictions(wanted, law.responses(steps - 1, "cholesky", series, None))
+            block = max(1, CHUNK_DOUBLES // (each * len(law)))
+            for first in range(0, count, block):
+                rotations, complies = conditions.attempt(min(block, count - first), rng)
+                yield done + complies.nonzero()[:, 0], rotations[complies]
+            done += len(law)
+
+
+def _check_enough(kept: int, tried: int, wanted: int) -> None:
+    remedy = "Drop a sign, or hold the signs for fewer steps."
+    if not kept:
+        raise ValueError(f"None of {tried:,} rotations meets the restrictions. {remedy}")
+    if kept < wanted:
+        warnings.warn(
+            f"Only {kept:,} of {tried:,} rotations meet the restrictions, so there are that many "
+            f"samples, and not {wanted:,}. {remedy}",
+            RuntimeWarning,
+            stacklevel=5,
+        )
