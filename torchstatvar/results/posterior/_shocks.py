@@ -86,7 +86,7 @@ class Identified:
                 f"{explosive} of {self.count} draws are not stationary, so they have no long run, "
                 "and give NaN.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def _search(self, signs: Signs, generator: torch.Generator) -> None:
