@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from ._inputs import add_exog_option, read_plain
+from ._inputs import add_exog_option, one_table, read_plain
 from ._options import NAMES, Parser, split_names
 from ._output import FORECAST_FILES, add_output_options, check_outputs, show_table, write_forecast
 from ._table_options import add_table_options, table_from_args
@@ -74,7 +74,7 @@ def _read_new(args: Namespace, fit: "Fit") -> "pd.DataFrame":
     """The file of ``--new``, under the logs and differences that the fitted table was read with."""
     from ..data import Levels, Table, is_dated, transformed, transforms_of
 
-    wanted, table = transforms_of(fit.data), table_from_args(args.new, args)
+    wanted, table = transforms_of(fit.data), one_table(table_from_args(args.new, args))
     if not wanted or transforms_of(table):
         return table  # any flags or FRED codes of its own must agree with the fit's
     # A difference needs the level before it, which the file may leave to the fit's record.

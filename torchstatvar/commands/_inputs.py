@@ -38,12 +38,22 @@ def add_exog_option(parser: Parser) -> None:
 def read_series(args: Namespace) -> "pd.DataFrame":
     """The table that the user named, or the example, under the same reading options."""
     if args.get("file") is not None:
-        return table_from_args(args.file, args)
+        return one_table(table_from_args(args.file, args))
     from importlib.resources import as_file, files
 
     note("No file was given, so the data are US GDP growth, inflation and the interest rate.")
     with as_file(files("torchstatvar.data") / "us_macro.csv") as path:
         return table_from_args(path, args)
+
+
+def one_table(read: Any) -> "pd.DataFrame":
+    """What ``read_table`` gave, unless it is a panel."""
+    if isinstance(read, dict):
+        raise ValueError(
+            f"This command takes one table, and --member gives {len(read)}. "
+            "Fit a panel with `torchstatvar train`."
+        )
+    return read
 
 
 def read_plain(path: str | None) -> Any:

@@ -73,6 +73,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "Line that holds the names, counting from 1; 0 if there is none.",
     },
     "sheet": {"type": str | int | None, "metavar": "NAME", "help": "Worksheet of an xlsx file."},
+    "member": {
+        "type": _NAMES | bool | None,
+        "metavar": "NAME",
+        "help": "Column that says whose each row is, in a panel; false if the table is none.",
+    },
 }
 _WORDS = {"true": True, "false": False}
 
@@ -89,7 +94,7 @@ def table_from_args(path: str | os.PathLike[str], args: Namespace) -> "pd.DataFr
     from ..data import read_table  # here, so that --help does not wait for pandas
 
     options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
-    for name in ("log", "diff", "date_column"):
+    for name in ("log", "diff", "date_column", "member"):
         if isinstance(word := options.get(name), str):
             options[name] = _WORDS.get(word.lower(), word)
     if isinstance(order := options.get("diff"), str) and len(order) == 1 and order.isdigit():

@@ -6,7 +6,7 @@ from ._example import example_table
 from ._labels import Labels
 from ._levels import Levels, transforms_of
 from ._matching import Names, positions
-from ._messages import DataWarning
+from ._messages import DataWarning, DoubtWarning
 from ._regressors import check_complete, check_regressors, without_regressors
 from ._rows import check_horizon, conditions
 from ._scaling import Scaling

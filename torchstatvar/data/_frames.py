@@ -10,6 +10,7 @@ import pandas as pd
 from ._arrays import in_order, is_data_array, is_numbered, plain
 from ._messages import Source, quote, warn
 from ._numbers import to_numbers
+from ._stacked import check_one_member
 from .time import (
     find_time_columns,
     looks_like_date,
@@ -22,7 +23,12 @@ from .time import (
 
 
 def as_frame(
-    data: Any, *, name: str = "data", like: pd.Index | None = None, stem: str = "y"
+    data: Any,
+    *,
+    name: str = "data",
+    like: pd.Index | None = None,
+    stem: str = "y",
+    alone: bool = False,
 ) -> pd.DataFrame:
     """``data`` as a new float64 table: one row a period, oldest first, and one column a series.
 
@@ -33,6 +39,7 @@ def as_frame(
         like: The index of the table that these rows go with. Dates take its frequency, which
             one or two rows cannot show by themselves.
         stem: Unnamed columns are called by this and their position.
+        alone: Whether this is all the data, so that it might be a whole panel in one table.
 
     Returns:
         A table with text column names and the ``attrs`` of ``data``. Its index holds periods for
@@ -46,14 +53,16 @@ def as_frame(
     source = Source(name)
     if _is_bare(data):  # a stack has thousands of these, with no labels to read
         return pd.DataFrame(data, columns=_stand_ins(stem, data.shape[1]), copy=True)
-    frame = _to_pandas(data, name)
+    frame = to_pandas(data, name)
     if frame.empty:
         raise ValueError(f"{name} is empty: it has shape {frame.shape}.")
-    frame = _with_clean_names(frame)
+    frame = with_clean_names(frame)
     index = dates_of_index(frame.index, source)
     if index is None and (found := find_time_columns(frame, source)):
         index = time_index(frame.iloc[:, found], source).rename(frame.columns[found[0]] or None)
         frame = without_columns(frame, found, source)
+    if alone:
+        check_one_member(frame, index, source)
     frame = name_series(frame, source, stem)
     table = pd.DataFrame(to_numbers(frame, source), columns=frame.columns)
     if index is None:
@@ -66,15 +75,17 @@ def as_frame(
     return table
 
 
-def with_time(table: pd.DataFrame, index: pd.Index, source: Source) -> pd.DataFrame:
-    """``table`` under ``index``, in order and with its skipped periods."""
+def with_time(
+    table: pd.DataFrame, index: pd.Index, source: Source, *, step: int = 0
+) -> pd.DataFrame:
+    """``table`` under ``index``, in order and with its skipped periods; see ``put_in_order``."""
     if isinstance(index, pd.DatetimeIndex):
         # Only what a saved fit can give back: no holiday calendars, no home-made zones.
         if (zone := zone_name(index.tz)) is not None:
             index = index.tz_convert(named_zone(zone))
         if index.freq is not None and not _has_a_name(index):
             index = pd.DatetimeIndex(index, freq=None)
-    return put_in_order(table.set_axis(index), source)
+    return put_in_order(table.set_axis(index), source, step=step)
 
 
 def clean_names(names: Iterable[object]) -> list[str]:
@@ -110,7 +121,7 @@ def name_series(frame: pd.DataFrame, source: Source, stem: str = "y") -> pd.Data
 
 def name_columns(frame: pd.DataFrame, source: Source, stem: str) -> pd.DataFrame:
     """``frame`` with a clean and distinct name for each column; none is taken for dates."""
-    return name_series(_with_clean_names(frame), source, stem)
+    return name_series(with_clean_names(frame), source, stem)
 
 
 def is_unnamed(columns: Iterable[str]) -> bool:
@@ -155,7 +166,8 @@ def _stand_ins(stem: str, count: int) -> list[str]:
     return [f"{stem}{i + 1}" for i in range(count)]
 
 
-def _with_clean_names(frame: pd.DataFrame) -> pd.DataFrame:
+def with_clean_names(frame: pd.DataFrame) -> pd.DataFrame:
+    """``frame`` under its :func:`clean_names`; 0, 1, ... are no names."""
     names = [""] * frame.shape[1] if is_numbered(frame.columns) else clean_names(frame)
     return frame.set_axis(names, axis=1)
 
@@ -196,7 +208,8 @@ def _row_numbers(index: pd.Index, name: str) -> pd.Index:
     return pd.Index(numbers, name=title)
 
 
-def _to_pandas(data: Any, name: str) -> pd.DataFrame:
+def to_pandas(data: Any, name: str) -> pd.DataFrame:
+    """``data`` as a DataFrame, with its cells and labels as they are."""
     if isinstance(data, str | bytes | os.PathLike):
         raise ValueError(f"{name} is a path or text, not a table. Read a file with read_table.")
     data = in_order(data) if is_data_array(data) else data

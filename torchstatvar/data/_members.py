@@ -9,8 +9,9 @@ import pandas as pd
 
 from ._arrays import in_order, is_data_array, is_numbered, plain
 from ._frames import name_columns
+from ._long import Member, has_members, split_long, take_members
 from ._matching import match_columns, match_members
-from ._messages import Source
+from ._messages import Source, listing
 from ._numbers import looks_like_number, to_numbers
 
 Form = Literal["table", "list", "dict", "stack"]
@@ -34,8 +35,17 @@ def is_file(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def split(data: Any, axes: Sequence[str] = ()) -> Panel:
-    """The members of a list or dict of tables, or of a stack. Anything else is one table."""
+def split(
+    data: Any, axes: Sequence[str] = (), *, member: Member | None = None, name: str = "data"
+) -> Panel:
+    """The members of a list or dict of tables, of a stack, or of a long table by ``member``.
+
+    Anything else is one table.
+    """
+    if member is not None:
+        if split(data, axes).form != "table":
+            raise ValueError(f"{name} is a panel already: member= is for one long table.")
+        return _keyed(split_long(data, member, name))
     if is_data_array(data):
         data = in_order(data, axes)
         if data.ndim == 3:
@@ -53,8 +63,12 @@ def split(data: Any, axes: Sequence[str] = ()) -> Panel:
     return Panel([data], "table")
 
 
-def covariates_of(panel: Panel, covariates: Any, name: str) -> list[Any]:
-    """The covariates of each member. One table of them serves all."""
+def covariates_of(
+    panel: Panel, covariates: Any, name: str, member: Member | None = None
+) -> list[Any]:
+    """The covariates of each member. One table of them serves all, unless it names the members."""
+    if member is not None and has_members(covariates, member):
+        covariates = split_long(covariates, member, name, stem="x")
     own, count = split(covariates, panel.axes), len(panel.parts)
     if panel.form == "table" and len(own.parts) != 1:
         raise ValueError(f"{name} must be a table, as the data are, not {len(own.parts)} of them.")
@@ -69,9 +83,11 @@ def covariates_of(panel: Panel, covariates: Any, name: str) -> list[Any]:
     return [own.parts[at] for at in _find(own, panel, name)]
 
 
-def context_of(panel: Panel, context: Any, name: str) -> pd.DataFrame:
+def context_of(panel: Panel, context: Any, name: str, member: Member | None = None) -> pd.DataFrame:
     """The context as numbers, one row a member. One row of it serves all, unless it has a key."""
     count = len(panel.parts)
+    if member is not None and has_members(context, member):
+        context = _one_row_each(pd.DataFrame(context), member, name)
     if is_data_array(context):
         first = [dim for dim in (*panel.axes[:1], "sequence", "member") if dim in context.dims]
         context = context.transpose(*first[:1], ...).to_pandas()
@@ -94,6 +110,18 @@ def context_of(panel: Panel, context: Any, name: str) -> pd.DataFrame:
     rows = [_features(own.parts[at], name) for at in _find(own, panel, name)]
     frame = pd.concat([match_columns(row, rows[0], name) for row in rows])
     return frame.iloc[match_members(len(frame), count, name)]
+
+
+def _one_row_each(context: pd.DataFrame, member: Member, name: str) -> dict[Any, pd.DataFrame]:
+    """The row of each member, which a long table may repeat."""
+    frame, rows = take_members(context, member, Source(name))
+    own = {key: frame.iloc[at].drop_duplicates() for key, at in rows.items()}
+    if varying := [key for key, found in own.items() if len(found) > 1]:
+        raise ValueError(
+            f"{name} must be constant within a member, but varies for {listing(varying)}. "
+            "Pass what changes over time as covariates."
+        )
+    return own
 
 
 def _features(context: Any, name: str) -> pd.DataFrame:

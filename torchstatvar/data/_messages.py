@@ -20,13 +20,17 @@ class DataWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
+class DoubtWarning(DataWarning):
+    """The numbers may not be what they seem. Both reading a file and fitting its table say so."""
+
+
+def warn(message: str, category: type[DataWarning] = DataWarning) -> None:
     """Issue a :class:`DataWarning` that points at the first caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def quote(value: object) -> str:

@@ -11,6 +11,7 @@ from ._arrays import in_order, is_data_array
 from ._covariates import align, align_later
 from ._frames import as_frame, is_unnamed
 from ._levels import check_same_units
+from ._long import Member
 from ._matching import match_columns
 from ._members import Form, context_of, covariates_of, is_file, split
 from ._messages import listing, quote
@@ -124,6 +125,7 @@ def make_table(
     covariates: Any = None,
     context: Any = None,
     *,
+    member: Member | None = None,
     like: TableNames | None = None,
     ahead: int = 0,
     reading: Mapping[str, Any] | None = None,
@@ -138,6 +140,8 @@ def make_table(
             a mask marks a gap. A ``Table`` is only matched with ``like``.
         covariates: likewise, matched with the data by member and by date. One table serves all.
         context: ``(member, feature)``, or a list or dict of rows, matched by member.
+        member: the column, or level of a MultiIndex, that says whose each row of one long table
+            is; or several, which give tuples as keys. Covariates and context may have it too.
         like: the ``names`` of an earlier table, whose columns this one must have.
         ahead: how many rows after the data the covariates must cover too.
         reading: options of ``read_table`` for the series. Files are refused without it.
@@ -152,7 +156,11 @@ def make_table(
     like = like or {}
     if isinstance(data, Table):
         return data.like(like, name=name, covariates_name=covariates_name)
-    panel = split(data, like.get("axes", ()))
+    member = member or (reading or {}).get("member") or None
+    if member is not None and reading is not None and is_file(data):
+        panel = split(read_table(data, **{**reading, "member": member}))
+    else:
+        panel = split(data, like.get("axes", ()), member=member, name=name)
     if not panel.parts:
         raise ValueError(f"{name} is empty: give at least one table.")
     keys = range(len(panel.parts)) if panel.keys is None else panel.keys
@@ -161,18 +169,18 @@ def make_table(
     series = [
         read_table(x, **reading)
         if reading is not None and is_file(x)
-        else as_frame(x, name=name + place)
+        else as_frame(x, name=name + place, alone=panel.form == "table")
         for x, place in zip(given, places, strict=True)
     ]
     if covariates is not None:
-        parts = covariates_of(panel, covariates, covariates_name)
+        parts = covariates_of(panel, covariates, covariates_name, member)
         parts = [read_table(x) if reading is not None and is_file(x) else x for x in parts]
         covariates = [
             align(x, y.index, covariates_name + place, given=original, ahead=ahead)
             for x, y, original, place in zip(parts, series, given, places, strict=True)
         ]
     if context is not None:
-        context = context_of(panel, context, "context").set_axis(keys)
+        context = context_of(panel, context, "context", member).set_axis(keys)
     coords = (given[0].index, given[0].columns) if panel.axes else None
     table = Table(series, covariates, context, panel.keys, panel.form, panel.axes, coords)
     return table.like(like, name=name, covariates_name=covariates_name)

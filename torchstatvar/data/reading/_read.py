@@ -3,17 +3,20 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
+from .._choices import chosen_transforms, named_columns
 from .._frames import clean_names, dates_of_index, name_series, with_time, without_columns
+from .._long import Rows, by_member, find_steps, take_members, times_of_index
 from .._messages import Source, listing, option, warn
 from .._numbers import to_numbers
+from .._stacked import check_one_member
 from .._transforms import transformed
 from .._writing import printable
 from ..time import find_time_columns, is_row_counter, time_index
 from ._cells import Kind, kind_of
-from ._choices import chosen_transforms, named_columns
 from ._decoding import decode
 from ._delimited import split_rows
 from ._files import read_bytes, read_parquet, read_workbook
@@ -36,7 +39,8 @@ def read_table(
     encoding: str | None = None,
     header_line: int | None = None,
     sheet: str | None = None,
-) -> pd.DataFrame:
+    member: str | Sequence[str] | bool | None = None,
+) -> Any:
     """Read a CSV, TSV, xlsx or Parquet file of time series, one row a period.
 
     The format is detected. Where a file can be read in two ways, the error names the option
@@ -59,11 +63,14 @@ def read_table(
         encoding: The encoding of a text file, such as ``"cp1250"``.
         header_line: The line that holds the names, counting from 1; 0 if there is none.
         sheet: The name of the worksheet.
+        member: The column that says whose each row is, in a panel; or several, which give tuples
+            as keys. False says that a table which looks like a panel is none.
 
     Returns:
         A float64 table ``(time, m)``, oldest row first, with NaN for missing values. Its index
         holds periods for monthly, quarterly and yearly dates, timestamps for other dates, and
         otherwise integers. Its ``attrs`` hold what a forecast needs to return to levels.
+        With ``member``, a dict of such tables by member, in the order of the file.
 
     Raises:
         ValueError: The file is ambiguous, damaged, too large, or not a table of numbers.
@@ -83,12 +90,18 @@ def read_table(
         raise ValueError(f"{option('header_line')} must be 0 or more, not {header_line}.")
     (frame, source, codes), sep = _load(path, sep, encoding, header_line, sheet)
     fred = dict(zip(frame.columns, codes, strict=True)) if codes and fred_codes else {}
+    rows: Rows = {}
+    if member is True:
+        raise ValueError(f"{option('member')} takes the name of a column, or False.")
+    if member:
+        frame, rows = take_members(frame, member, source)
     names = list(frame.columns)
 
     index, found = None, []
     if date_column is True:
-        index = dates_of_index(frame.index, source)
-        found = find_time_columns(frame, source) if index is None else []
+        index = (times_of_index if rows else dates_of_index)(frame.index, source)
+        if index is None:
+            found = find_time_columns(frame, source) or (find_steps(frame, rows) if rows else [])
     elif date_column is not False:
         if frame.index.name == date_column:
             frame = frame.reset_index(allow_duplicates=True)
@@ -103,6 +116,8 @@ def read_table(
     elif index is None and date_format is not None:
         raise ValueError(f"{option('date_format')} needs the dates' {option('date_column')}.")
 
+    if member is None:
+        check_one_member(frame, index, source)
     marks = set(map(str, [missing] if isinstance(missing, str | int | float) else missing))
     if columns is None:
         frame = _without_notes(frame, source, marks, dated=index is not None)
@@ -111,10 +126,16 @@ def read_table(
     frame = name_series(frame, source)
     values = to_numbers(frame, source, decimal=decimal, sep=sep, missing=marks)
     table = pd.DataFrame(values, columns=frame.columns)
+    transforms = chosen_transforms(list(table), fred, log, diff)
+    if rows:
+        return {
+            key: transformed(own, transforms, f"member {key!r} of {source.name}")
+            for key, own in by_member(table, index, rows, source).items()
+        }
     if index is not None:
         table = with_time(table, index, source)
     table.attrs = frame.attrs
-    return transformed(table, chosen_transforms(list(table), fred, log, diff), source.name)
+    return transformed(table, transforms, source.name)
 
 
 def _load(

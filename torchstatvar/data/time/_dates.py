@@ -42,8 +42,17 @@ def coverage(index: pd.Index) -> float:
     return len(ticks) / float(np.ptp(ticks) // np.gcd.reduce(np.diff(ticks)) + 1)
 
 
-def put_in_order(table: pd.DataFrame, source: Source) -> pd.DataFrame:
-    """Oldest row first, and a row of NaN for each skipped period. Refuses a repeated date."""
+def common_step(index: pd.Index, groups: list[np.ndarray]) -> int:
+    """The longest step of time that fits the rows of every group; 0 if none has two rows."""
+    ticks = _ticks(index)
+    return int(np.gcd.reduce(np.concatenate([np.diff(ticks[rows]) for rows in groups])))
+
+
+def put_in_order(table: pd.DataFrame, source: Source, *, step: int = 0) -> pd.DataFrame:
+    """Oldest row first, and a row of NaN for each skipped period. Refuses a repeated date.
+
+    ``step`` is a panel's :func:`common_step`, which a member seen every other year cannot show.
+    """
     index = table.index
     if index.has_duplicates:
         second = int(np.argmax(index.duplicated()))
@@ -56,7 +65,7 @@ def put_in_order(table: pd.DataFrame, source: Source) -> pd.DataFrame:
         found = "newest first" if index.is_monotonic_decreasing else "out of order"
         warn(f"The rows of {source.name} were {found}; they have been put oldest first.")
         table = table.sort_index()
-    full = _full_calendar(table.index, table.shape[1], source.name)
+    full = _full_calendar(table.index, table.shape[1], source.name, step)
     if len(full) == len(table):
         return table.set_axis(full)
     skipped = full.difference(table.index)
@@ -154,14 +163,14 @@ def _working_days(index: pd.DatetimeIndex) -> pd.DateOffset | None:
     return pd.offsets.BusinessDay() if days[-1] < 5 else None
 
 
-def _full_calendar(index: pd.Index, width: int, name: str) -> pd.Index:
+def _full_calendar(index: pd.Index, width: int, name: str, step: int) -> pd.Index:
     """The sorted ``index`` with its skipped periods, or as it is if it has no even spacing."""
     dated = isinstance(index, pd.DatetimeIndex)
     if len(index) < 2 or (dated and (index.freq or _working_days(index)) is not None):
         return index
     ticks = _ticks(index)
     gaps = np.diff(ticks)
-    step = int(np.gcd.reduce(gaps))
+    step = int(np.gcd.reduce(gaps, initial=step))
     count = int(ticks[-1] - ticks[0]) // step + 1
     if count == len(index):
         return index if dated else _from_ticks(index, int(ticks[0]), step, count)

@@ -20,6 +20,10 @@ _DATES |= {"yyyymmdd", "observation date", "time period", "yearmon", "yearqtr"}
 _CALENDAR = _YEARS | _QUARTERS | _MONTHS | _DATES
 # These are also names of series (T for temperature), so their values have to agree.
 _COUNTERS = {"", "t", "time", "period", "step", "index", "obs", "row", "rownames", "week"} | _DAYS
+_UNITS_OF_TIME = re.compile(
+    r"(?:week|work)?(?:day|week|month|year|hour|minute|second|season|time|wave|beep|occasion|visit)s?"
+    r" ?(?:no|nr|num|number|index|of .*)?"
+)
 _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.]+)?( ?[AP]M)?", re.IGNORECASE)
 _PART_OF_YEAR = re.compile(r"[QM]\d\d?", re.IGNORECASE)
 
@@ -90,6 +94,11 @@ def time_index(
 def names_a_calendar(name: object) -> bool:
     """Whether a name such as "year" says that the numbers under it are dates."""
     return _key(name) in _CALENDAR
+
+
+def names_a_clock(name: object) -> bool:
+    """Whether a name such as "t", "wave" or "dayno" says that its column counts time."""
+    return _key(name) in _CALENDAR | _COUNTERS or bool(_UNITS_OF_TIME.fullmatch(_key(name)))
 
 
 def _key(name: object) -> str:

@@ -4,9 +4,9 @@ import difflib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from .._frames import clean_names
-from .._messages import listing, option, quote
-from .._transforms import FRED_CODES, Transform
+from ._frames import clean_names
+from ._messages import listing, option, quote
+from ._transforms import FRED_CODES, Transform
 
 Names = str | Sequence[str]
 

@@ -1,0 +1,120 @@
+"""Long tables and MultiIndexes as panels, and never as one history in silence."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from torchstatvar.data import DataWarning, make_table, read_table
+
+pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
+FILE = Path(__file__).parent / "layouts" / "panel_long.csv"
+LONG = pd.read_csv(FILE)
+DATED = LONG.assign(beep=pd.period_range("2020-01", periods=7, freq="M").tolist() * 3)
+FORMS = {
+    "columns": LONG,
+    "in turn": LONG.sort_values(["beep", "id"]),
+    "levels": LONG.set_index(["id", "beep"]),
+    "time first": LONG.set_index(["beep", "id"]).sort_index(),
+    "index": LONG.set_index("id"),
+    "no steps": LONG.drop(columns="beep"),
+    "dict of columns": LONG.to_dict("list"),
+}
+
+
+def assert_is_the_panel(keys, tables):
+    assert list(keys) == [101, 102, 103]
+    for key, table in zip(keys, tables, strict=True):
+        assert list(table) == ["happy", "sad"]
+        np.testing.assert_array_equal(table, LONG.loc[LONG["id"] == key, ["happy", "sad"]])
+
+
+def test_a_long_file_is_a_panel_with_member():
+    with pytest.warns(DataWarning, match="member='id'"):
+        read_table(FILE, columns="happy")
+    assert len(read_table(FILE, member=False)) == 21
+    panel = read_table(FILE, member="id")
+    assert_is_the_panel(panel, panel.values())
+    assert list(panel[102].index) == list(range(1, 8))
+    for table in (make_table(panel), make_table(FILE, reading={"member": "id"})):
+        assert_is_the_panel(table.keys, table.series)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_long_table_is_a_panel_with_member_and_warned_of_without(form):
+    with pytest.warns(DataWarning, match="member='id'"):
+        make_table(FORMS[form])
+    table = make_table(FORMS[form], member="id")
+    assert_is_the_panel(table.keys, table.series)
+
+
+@pytest.mark.parametrize("data", [DATED, DATED.set_index(["id", "beep"]), DATED.set_index("beep")])
+def test_members_that_share_dates_are_refused_without_member(data):
+    with pytest.raises(ValueError, match="member='id'"):
+        make_table(data)
+    table = make_table(data, member="id")
+    assert_is_the_panel(table.keys, table.series)
+    assert str(table.series[2].index[-1]) == "2020-07"
+
+
+@pytest.mark.parametrize(
+    ("data", "name"),
+    [
+        (LONG.rename(columns={"id": "who", "beep": "k"}), "who"),
+        (LONG.rename(columns={"id": "who"}).drop(columns="beep"), "who"),
+        (FORMS["levels"].rename_axis([None, None]), "level_0"),
+    ],
+)
+def test_members_are_noticed_under_any_name(data, name):
+    with pytest.warns(DataWarning, match=f"member='{name}'"):
+        make_table(data)
+    table = make_table(data, member=name)
+    assert_is_the_panel(table.keys, table.series)
+
+
+def test_dummies_and_clocks_are_not_members():
+    rng = np.random.default_rng(0)
+    clean = {"day": np.arange(48) // 12, "hour": np.arange(48) % 12, "law": np.arange(48) // 30}
+    frame = pd.DataFrame(clean | {"count": rng.poisson(2, 48), "y": rng.normal(size=48)})
+    for data in (frame, frame.set_index(["day", "hour"]), frame[["law", "y"]]):
+        assert len(make_table(data).frame) == 48
+
+
+def test_members_share_one_step_and_are_differenced_apart(read):
+    text = "land,year,y\nNA,2000,1\nNA,2001,3\nNA,2002,7\nNO,2000,50\nNO,2002,60\n"
+    with pytest.warns(DataWarning, match="member 'NO' of .* skips 1"):
+        panel = read(text, member="land", diff=True)
+    assert panel["NA"]["y"].tolist() == [2, 4]
+    assert panel["NO"]["y"].isna().tolist() == [True, True]
+
+
+def test_covariates_and_context_are_split_by_the_same_column():
+    extra = LONG[["id", "beep"]].assign(x=np.arange(21.0) ** 0.5, age=LONG["id"] - 80)
+    extra = extra.sort_values("id", ascending=False, kind="stable")
+    table = make_table(LONG, extra[["id", "beep", "x"]], extra[["id", "age"]], member="id")
+    np.testing.assert_array_equal(table.covariates[1]["x"], np.arange(7.0, 14) ** 0.5)
+    assert table.context["age"].tolist() == [21, 22, 23]
+    with pytest.raises(ValueError, match="constant within a member"):
+        make_table(LONG, context=extra[["id", "x"]], member="id")
+
+
+def test_faults_of_a_panel_are_named(read):
+    with pytest.raises(ValueError, match=r"line 3, column 'id'.*names no member"):
+        read("id,y\n1,2.5\n,3.5\n1,2\n", member="id")
+    with pytest.raises(ValueError, match="Did you mean 'id'"):
+        make_table(LONG, member="ID")
+    with pytest.raises(ValueError, match="panel already"):
+        make_table([LONG, LONG], member="id")
+    assert list(read("id,y\n07,2.5\n7,3.5\n", member="id")) == ["07", "7"]
+
+
+def test_the_mood_panel(shared):
+    path, series = shared / "data" / "mood_panel.csv", ["opgewkt_", "pieker"]
+    with pytest.warns(DataWarning, match="member='subjno'"):
+        read_table(path, columns=series)
+    panel = read_table(path, member="subjno,st_period", columns=series)
+    assert len(panel) == 260
+    expected = pd.read_csv(path).query("subjno == 10720 and st_period == 1")[series]
+    assert_frame_equal(panel[10720, 1], expected.reset_index(drop=True))
