@@ -3,7 +3,6 @@
 import contextlib
 import os
 import secrets
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -20,7 +19,10 @@ def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
         )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
+        # Not by tempfile, which on Windows retries almost for ever where it may not write.
+        probe = path.with_name(f".{secrets.token_hex(6)}.probe")
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise OSError(error.errno, f"Cannot write in {path.parent}: {error.strerror}") from None
     return path

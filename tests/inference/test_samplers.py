@@ -1,15 +1,24 @@
 """Both samplers, on a Gaussian whose moments are known."""
 
 import types
+import warnings
 
 import numpy as np
 import pytest
+import scipy.stats
+import torch
+import xarray as xr
 from arviz_stats.base import array_stats
 
+from torchstatvar.inference.exact._engine import _mixing_problems
 from torchstatvar.inference.nuts._chain import ChainJob, Draw, Restarted, Tuned, _pilot_windows
-from torchstatvar.inference.nuts._engine import _find_sampler, _gather
+from torchstatvar.inference.nuts._engine import _find_sampler, _gather, _warn_of_device
 from torchstatvar.inference.nuts._metric import dense_factor
-from torchstatvar.inference.nuts._pyro_nuts import Tuning, run_pyro
+from torchstatvar.inference.nuts._sampler import Tuning, run_nuts
+from torchstatvar.models import Spec
+from torchstatvar.models.var import GaussianVAR
+from torchstatvar.priors import Exchangeable
+from torchstatvar.results.posterior._diagnostics import convergence_problems
 
 SD = np.array([0.01, 1.0, 1.0, 30.0])
 CORRELATION = np.array([[1, 0, 0, 0.5], [0, 1, 0.95, 0], [0, 0.95, 1, 0], [0.5, 0, 0, 1]])
@@ -60,7 +69,7 @@ def test_a_divergence_brings_one_more_warm_up_with_smaller_steps():
         30,
         60,
         Tuning(0.6, 4),
-        run_pyro,
+        run_nuts,
         np.random.SeedSequence(0),
     )
     (plain,) = _gather([job], 1, progress=False).chains
@@ -82,6 +91,47 @@ def test_an_interrupt_while_tuning_again_keeps_the_first_attempt():
     found = _gather([Interrupted(None, 1, 5, None, None, None)], 1, progress=False)
     assert found.chains == [first]
     assert found.interrupted
+
+
+def test_a_skewed_density_keeps_its_law_under_long_steps():
+    """Large errors of energy show any fault in the weights by which a draw is chosen."""
+
+    def log_gamma(u):
+        return float(np.sum(2 * u - np.exp(u))), 2 - np.exp(u)
+
+    u = np.array([u for u, _ in run_nuts(log_gamma, 3, 200, 8000, Tuning(0.6, 10), 0)])[200:]
+    levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    below = (u[..., None] < scipy.stats.loggamma(2).ppf(levels)).mean(1)
+    error = array_stats.mcse(below[None], chain_axis=0, draw_axis=1)
+    assert (np.abs(below.mean(0) - levels) < 4 * error).all()
+
+
+def test_a_trajectory_stops_at_the_greatest_depth():
+    run = run_nuts(lambda u: (0.0, np.zeros(2)), 2, 0, 3, Tuning(0.8, 4), 0)
+    assert {(stats.n_steps, stats.tree_depth) for _, stats in run} == {(15, 4)}
+
+
+def test_a_device_that_the_kernels_would_beat_is_warned_of():
+    def model(dim, device):
+        made = GaussianVAR(torch.randn(99, dim), torch.zeros(99, 0), Spec(Exchangeable(), 1))
+        made.device = torch.device(device)
+        return made
+
+    with pytest.warns(UserWarning, match="NUTS on cuda is likely to be far slower"):
+        _warn_of_device(model(3, "cuda"))
+    with warnings.catch_warnings(action="error"):
+        _warn_of_device(model(3, "cpu"))
+        _warn_of_device(model(65, "cuda"))
+
+
+@pytest.mark.parametrize(("chains", "words"), [(1, "two halves of the chain"), (2, "chains")])
+def test_only_several_chains_are_said_to_disagree(chains, words):
+    drifting = np.tile(np.arange(200.0), (chains, 1))
+    posterior = xr.Dataset({"x": (("chain", "draw"), drifting)})
+    stats = xr.Dataset({"diverging": 0 * posterior.x, "tree_depth": 0 * posterior.x})
+    assert convergence_problems(posterior, stats, 10)[0].startswith(f"The {words} disagree")
+    (gibbs,) = _mixing_problems({"sigma": drifting[..., None, None]})
+    assert gibbs.replace("Gibbs ", "").startswith(f"The {words} disagree")
 
 
 def test_a_saddle_gets_no_dense_factor():

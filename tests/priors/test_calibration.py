@@ -11,7 +11,7 @@ from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import CompiledDensity, make_density
 from torchstatvar.inference.nuts._chain import dispersed_start
 from torchstatvar.inference.nuts._metric import Whitened
-from torchstatvar.inference.nuts._pyro_nuts import Tuning
+from torchstatvar.inference.nuts._sampler import Tuning
 from torchstatvar.maps._range import is_held
 from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVAR

@@ -61,11 +61,13 @@ class Model(ABC):
         device: where its data are.
         size: about how many numbers the data must determine.
         broadcasts: whether ``sample_parameters`` takes many draws at once, along a first axis.
+        has_kernels: whether compiled kernels would do most of its work, were its data on the CPU.
     """
 
     device = torch.device("cpu")
     size = 0.0
     broadcasts = False
+    has_kernels = False
 
     @abstractmethod
     def sample_parameters(self) -> Any:

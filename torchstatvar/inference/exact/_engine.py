@@ -116,7 +116,8 @@ def _mixing_problems(values: dict[str, np.ndarray]) -> list[str]:
     r_hat = np.max(array_stats.rhat(halves, chain_axis=0, draw_axis=1))
     if r_hat <= _MAX_R_HAT:
         return []
+    compared = "Gibbs chains" if chains > 1 else "two halves of the Gibbs chain"
     return [
-        f"The Gibbs chains disagree: R-hat is {r_hat:.3f} for the mean or Sigma. "
+        f"The {compared} disagree: R-hat is {r_hat:.3f} for the mean or Sigma. "
         "Raise draws and warmup, or use a tighter prior."
     ]

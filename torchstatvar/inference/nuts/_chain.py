@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import DomainError
 from ..density import Density
 from ._metric import MAX_DENSE_SIZE, Whitened, dense_factor, diagonal_scale
-from ._pyro_nuts import Sampler, Stats, Tuning
+from ._sampler import Sampler, Stats, Tuning
 
 _FIRST_WINDOW = 10  # transitions: a first estimate of the scales, before many steps are wasted
 _PILOT_SHARE = 0.45  # of warm-up; the step size needs the larger part

@@ -12,11 +12,12 @@ from tqdm.auto import tqdm
 
 from ..._checks import check_count
 from ..._errors import ConvergenceWarning
+from ..._settings import compiled_enabled
 from ...models import Model
 from .. import Draws, Run
 from ..density import CompiledDensity, make_density
 from ._chain import ChainJob, Draw, Restarted
-from ._pyro_nuts import Sampler, Stats, Tuning, run_pyro
+from ._sampler import Sampler, Stats, Tuning, run_nuts
 from ._workers import Failure, available_cores, run_jobs
 
 DEFAULT_WARMUP = 250  # transitions; the metric comes from the curvature, so few are needed
@@ -47,6 +48,7 @@ def fit_nuts(
     target_accept = _ACCEPT if target_accept is None else target_accept
     _check_options(cores, target_accept, max_tree_depth)
     run_sampler = _find_sampler(sampler)
+    _warn_of_device(model)
     cores = (cores or available_cores()) if model.device.type == "cpu" else 1
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
     density = make_density(model)
@@ -100,9 +102,19 @@ def fit_nuts(
     )
 
 
+def _warn_of_device(model: Model) -> None:
+    if model.device.type != "cpu" and model.has_kernels and compiled_enabled():
+        warnings.warn(
+            f"NUTS on {model.device} is likely to be far slower than on the CPU, where this model "
+            "runs in compiled kernels and its chains run in parallel. Pass device='cpu'; a GPU "
+            "suits method='svi'.",
+            stacklevel=4,
+        )
+
+
 def _find_sampler(name: str) -> Sampler:
     if name == "pyro":
-        return run_pyro
+        return run_nuts
     if name != "nutpie":
         raise ValueError(f"sampler must be 'pyro' or 'nutpie', not {name!r}.")
     if importlib.util.find_spec("nutpie") is None:

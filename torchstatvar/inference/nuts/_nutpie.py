@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..density import LogDensity
-from ._pyro_nuts import Stats, Tuning
+from ._sampler import Stats, Tuning
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ's notice, which is not about our use

@@ -11,6 +11,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
+from ..._dispatch import MAX_COMPILED_DIM
 from ..._limits import check_memory, check_model_size
 from ...data import Scaling
 from ...maps import Dynamics, VARMADynamics, unconstrain
@@ -47,6 +48,7 @@ class RegressionModel(SeriesModel):
         super().__init__(y, exog, spec)
         self.prior, self.lags, self.ma_lags = spec.prior, spec.lags, spec.ma_lags
         self.size = self.dim**2 * (self.lags + self.ma_lags + 0.5)
+        self.has_kernels = self.dim <= MAX_COMPILED_DIM
         self.x = torch.cat([y.new_ones(len(y), int(spec.mean)), exog], 1)
         self.coef_loc = _least_squares(y, self.x)
         sd = (y - self.x @ self.coef_loc).square().nanmean(0).sqrt()

@@ -53,6 +53,7 @@ class GaussianVARMA(VARModel):
         super().__init__(y, exog, spec)
         orders = [order for order in (self.lags, self.ma_lags) if order]
         self.broadcasts = twins_of(self.prior, self.dim, orders) is not None
+        self.has_kernels &= _states(self.dim, spec) <= MAX_COMPILED_STATES
 
     @classmethod
     def check_size(cls, shape: tuple[int, int], spec: Spec, engine: str, draws: int) -> None:
@@ -67,8 +68,7 @@ class GaussianVARMA(VARModel):
         return varma_log_likelihood(dyn, self.y, loc=None if coef is None else self.x @ coef)
 
     def twin(self, sites: Mapping[str, Site]) -> Twin | None:
-        small = _states(self.dim, self.spec) <= MAX_COMPILED_STATES
-        if not (small and self.broadcasts and can_compile(self.dim, self.y)):
+        if not (self.has_kernels and self.broadcasts and can_compile(self.dim, self.y)):
             return None
         from ._twin import FilteredLikelihood, GaussianTwin
 

@@ -132,10 +132,11 @@ def convergence_problems(posterior: xr.Dataset, stats: xr.Dataset, max_depth: in
     if np.isnan(ess).all():
         return [*problems, "There are too few distinct draws to judge convergence. Take more."]
     if (r_hat > _MAX_R_HAT).any():
+        compared = "chains" if chains > 1 else "two halves of the chain"
         problems.append(
-            f"The chains disagree: R-hat is above {_MAX_R_HAT} for {(r_hat > _MAX_R_HAT).sum()} "
-            f"of {len(entries)} parameters, and {np.nanmax(r_hat):.3f} for "
-            f"{entries[np.nanargmax(r_hat)]!r}. Raise draws and warmup."
+            f"The {compared} disagree: R-hat is above {_MAX_R_HAT} for "
+            f"{(r_hat > _MAX_R_HAT).sum()} of {len(entries)} parameters, and "
+            f"{np.nanmax(r_hat):.3f} for {entries[np.nanargmax(r_hat)]!r}. Raise draws and warmup."
         )
     if np.nanmin(ess) < _MIN_ESS_PER_CHAIN * chains:
         problems.append(
