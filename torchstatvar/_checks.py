@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._device import checks_are_deferred, defer
 from ._dispatch import is_transformed
 from ._errors import DomainError
 
@@ -142,7 +143,11 @@ def check_covariance(name: str, x: Tensor) -> None:
         )
 
 
-@torch.library.custom_op("torchstatvar::check_values", mutates_args=())
+@torch.library.custom_op(
+    "torchstatvar::check_values",
+    mutates_args=(),
+    schema="(str check, str label, Tensor[] tensors) -> Tensor",  # torch 2.6 cannot infer it
+)
 def _check_values(check: str, label: str, tensors: list[Tensor]) -> Tensor:
     _VALUE_CHECKS[check](label, *tensors)
     return tensors[0].new_zeros((), dtype=torch.float32)
@@ -162,11 +167,14 @@ def _(info: Any, dims: Any, check: str, label: str, tensors: list[Tensor]) -> tu
     return _check_values(check, label, whole), None
 
 
-def value_check(check: Callable[..., None]) -> Callable[..., Tensor | None]:
+def value_check(
+    check: Callable[..., None], *, faults: Callable[..., Tensor] | None = None
+) -> Callable[..., Tensor | None]:
     """Let ``check(label, *tensors)``, which reads values, run under any transform.
 
     Under ``torch.func`` and ``torch.compile`` it runs as an opaque operator and returns a zero,
-    which the caller adds to its result lest the check be dropped as dead code.
+    which the caller adds to its result lest the check be dropped as dead code. Given
+    ``faults(*tensors)``, a mask of what it would refuse, it can be deferred in a training step.
     """
     key = f"{check.__module__}.{check.__name__}"
     _VALUE_CHECKS[key] = check
@@ -174,6 +182,10 @@ def value_check(check: Callable[..., None]) -> Callable[..., Tensor | None]:
     @functools.wraps(check)
     def run(label: str, *tensors: Tensor) -> Tensor | None:
         values = [x.detach() for x in tensors]
+        if faults is not None and checks_are_deferred():
+            if any(x.numel() for x in values):
+                defer(~faults(*values).any())
+            return None
         if is_transformed():
             return _check_values(key, label, values)
         if all(type(x) is Tensor and not x.is_meta for x in values) and not torch.jit.is_tracing():

@@ -11,6 +11,7 @@ from .._checks import check_count
 from .._errors import ConvergenceWarning
 from ..data import Scaling, check_fittable, check_regressors, make_table, without_regressors
 from ..inference import Run, isolated
+from ..maps import check_root
 from ..models import Spec, choose_model
 from ..models.var import PriorLike
 from ..priors import Adaptive
@@ -61,8 +62,9 @@ def fit(
         progress: whether to show progress bars.
         **options: for the engine. NUTS takes ``sampler`` ("pyro" or "nutpie"), ``cores``,
             ``target_accept`` and ``max_tree_depth``. SVI takes ``guide``, ``rank``, ``max_steps``,
-            ``learning_rate``, ``particles``, ``checkpoint``, ``callbacks`` and ``logger``, and
-            gives one chain. Maximum likelihood takes ``root``, ``starts``, ``max_steps`` and
+            ``learning_rate``, ``particles``, ``checkpoint``, ``callbacks``, ``logger`` and
+            ``root``, and gives one chain.
+            Maximum likelihood takes ``root``, ``starts``, ``max_steps`` and
             ``tolerance``, ignores ``prior``, and gives one draw.
 
     >>> import torchstatvar as tsv
@@ -73,6 +75,9 @@ def fit(
     _check_counts(lags, ma_lags, chains, draws, warmup, seed)
     _check_switches(mean=mean, standardize=standardize)
     spec = Spec(check_prior(prior), lags, ma_lags, mean, noise)
+    if method == "svi":  # whose root is the model's: it decides what the prior's A means
+        spec = spec._replace(root=options.pop("root", spec.root))
+        check_root(spec.root)
     device, table = _as_device(device), make_table(data, exog, covariates_name="exog")
     series, regressors = table.frame, table.regressors()
     kind = choose_model(spec.features(series, exog=exog is not None))
@@ -100,6 +105,8 @@ def fit(
         "seed": int(seed),
         "device": str(device),
     }
+    if spec.root != "symmetric":
+        settings["root"] = spec.root
     fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)

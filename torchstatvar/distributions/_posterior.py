@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._checks import result_dtype
+from .._device import checks_are_deferred
 from ..maps import Dynamics, cholesky, eye_like
 from ..process import kalman_log_likelihood, kalman_sample, kalman_smoother, log_likelihood
 from ..process.definitions import StateSpace, all_finite, check_model
@@ -86,7 +87,7 @@ class PathPosterior(Path):
             scales = lower.diagonal(dim1=-2, dim2=-1)[..., None]
             white = torch.linalg.solve_triangular(lower, error, upper=False)
         norms = scales.log() + seen.double() * (math.log(2 * math.pi) / 2)
-        if all_finite(norms) is False:
+        if not checks_are_deferred() and all_finite(norms) is False:
             raise ValueError(
                 "The posterior path has no density, since obs_cov is singular and the observations "
                 "fix part of it exactly. Its draws and moments are still exact."

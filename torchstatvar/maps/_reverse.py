@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_pair, result_dtype
+from .._device import checks_are_deferred
 from .._dispatch import can_compile
 from ._dynamics import Dynamics
 from ._range import SAFE_STRAIN, check_range
@@ -63,5 +64,5 @@ def to_var(
             return dyn
     else:
         dyn = reverse_map(a.double(), cov.double(), root, from_sigma).to(dtype)
-    token = check_range(name, a, cov, *dyn) if check else None
+    token = check_range(name, a, cov, *dyn) if check and not checks_are_deferred() else None
     return dyn if token is None else Dynamics(*(x + token for x in dyn))

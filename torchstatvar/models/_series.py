@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data import Scaling
+from ..maps import Root
 from ..priors import Comparator
 from ._law import Law
 from ._model import Model
@@ -22,6 +23,7 @@ class Spec(NamedTuple):
     ma_lags: int = 0
     mean: bool = True
     noise: str = "gaussian"
+    root: Root = "symmetric"
 
     def features(self, table: pd.DataFrame, *, exog: bool) -> dict[str, str]:
         """What sets this apart from a plain VAR of complete data, each with words for a message."""
@@ -30,6 +32,8 @@ class Spec(NamedTuple):
             found["comparator"] = f"The prior {type(self.prior).__name__}"
         if self.noise != "gaussian":
             found[f"noise={self.noise}"] = f"noise={self.noise!r}"
+        if self.root != "symmetric":
+            found["root"] = f"root={self.root!r}"
         if self.ma_lags:
             found["ma_lags"] = f"ma_lags={self.ma_lags}"
         if exog:

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
-import torch
 from torch import Tensor
 
+from .._device import constant
 from ._base import Prior, Twin
 from ._entries import (
     KNEE,
@@ -19,10 +20,12 @@ from ._entries import (
     diagonal_unit,
     off_diagonal,
     record,
+    sample_diagonals,
     sample_entries,
     split_start,
     unit_for,
 )
+from ._families import centred_t, log_normal, normal
 from ._hyper import check_positive
 from ._sigma import HierarchicalSigma
 
@@ -83,31 +86,28 @@ class Adaptive(Prior):
         return math.log(_DIAGONAL_SCALE), math.log(self.scale / math.sqrt(dim))
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        lag = torch.arange(1, lags + 1, dtype=like.dtype, device=like.device)
-        medians = like.new_tensor(self._log_medians(dim))
-        level = _sample("global_scale", dist.LogNormal, medians, _GLOBAL_SD)
-        decay = _sample("decay", dist.Normal, like.new_full((2,), self.decay), _DECAY_SD)
-        trend = level.log()[..., None, :] - decay[..., None, :] * lag.log()[:, None]
-        scale = _sample("lag_scale", dist.LogNormal, trend, _LAG_SD, event_dim=2)
-        mu = _sample("mu", dist.Normal, like.new_zeros(lags), 1 / lag)
-        x = sample_entries(
-            "diagonal_raw",
-            mu[..., None],
-            scale[..., :1].expand(*scale.shape[:-1], dim),
-            unit=diagonal_unit(lags),
-            event_dim=2,
-            family=dist.SoftLaplace,
+        lag = np.arange(1, lags + 1)
+        medians = constant(self._log_medians(dim), like)
+        level = pyro.sample("global_scale", log_normal(medians, _GLOBAL_SD).to_event(1))
+        law = normal(constant([self.decay] * 2, like), _DECAY_SD)
+        decay = pyro.sample("decay", law.to_event(1))
+        trend = (
+            level.log()[..., None, :] - decay[..., None, :] * constant(np.log(lag), like)[:, None]
         )
+        scale = pyro.sample("lag_scale", log_normal(trend, _LAG_SD).to_event(2))
+        own, cross = scale[..., None].unbind(-2)
+        law = dist.Normal(constant(0.0, like), constant(1 / lag, like), validate_args=False)
+        mu = pyro.sample("mu", law.to_event(1))
+        x = sample_diagonals("diagonal_raw", mu[..., None], own, dim=dim)
         if dim == 1:
             return record(x.sinh()[..., None])
-        room = x.cosh() ** self._coupling
+        room = x.cosh() if self._coupling == 1 else x.cosh() ** self._coupling
         others = sample_entries(
             "off_diagonal_raw",
-            0.0,
-            scale[..., 1:, None] * off_diagonal(room[..., :, None] * room[..., None, :]),
+            off_diagonal((cross * room)[..., :, None] * room[..., None, :]),
             unit=unit_for(dim, lags),
             event_dim=3,
-            family=functools.partial(dist.StudentT, self.df),
+            family=functools.partial(centred_t, self.df),
         )
         return record(assemble(x.sinh(), others))
 
@@ -123,7 +123,3 @@ class Adaptive(Prior):
             self.df, KNEE, diagonal_unit(lags), unit_for(dim, lags),
         )  # fmt: skip
         return AdaptiveTwin(form, dim, lags)
-
-
-def _sample(name: str, family: type, loc: Tensor, sd: Tensor | float, event_dim: int = 1) -> Tensor:
-    return pyro.sample(name, family(loc, sd, validate_args=False).to_event(event_dim))

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._checks import as_size
+from .._device import checks_are_deferred
 from .._errors import RangeWarning
-from ..maps import Dynamics, is_held, to_var
+from ..maps import Dynamics, Root, is_held, to_var
 from ._sigma import InverseWishartSigma, SigmaTwin
 
 
@@ -39,7 +40,8 @@ class Prior:
     """A prior on the unconstrained matrices A and, independently, on Sigma.
 
     Calling one inside a Pyro model samples its sites and returns the dynamics. To write your own,
-    override :meth:`sample_a`, and name the axes of your sites in ``dims``.
+    override :meth:`sample_a`, and name the axes of your sites in ``dims``. The call takes the
+    ``root`` of :func:`~torchstatvar.to_var`; under "cholesky" the order of the series matters.
 
     Args:
         sigma: the prior for the variance of the noise.
@@ -80,11 +82,16 @@ class Prior:
         *,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
+        root: Root = "symmetric",
     ) -> Dynamics:
+        self._check_root(root)
         dim = as_size("dim", dim)
         lags = as_size("lags", lags)
         like = torch.empty((), dtype=dtype, device=device)
-        return dynamics_of_draw(*self._sample(dim, lags, like))
+        return dynamics_of_draw(*self._sample(dim, lags, like), root)
+
+    def _check_root(self, root: Root) -> None:
+        """Refuse a root under which the prior would not be what it says."""
 
     def _sample(self, dim: int, lags: int, like: Tensor) -> tuple[Tensor, Tensor]:
         return self.sample_a(dim, lags, like), self.sigma(dim, like)
@@ -116,15 +123,15 @@ def twins_of(prior: object, dim: int, orders: list[int]) -> tuple[list[Twin], Si
     return (twins, sigma_twin(prior.sigma, dim)) if len(twins) == len(orders) else None
 
 
-def dynamics_of_draw(a: Tensor, sigma: Tensor) -> Dynamics:
+def dynamics_of_draw(a: Tensor, sigma: Tensor, root: Root = "symmetric") -> Dynamics:
     """``to_var``, except that a forward draw from the far tail warns instead of raising.
 
     Pyro runs a model forward merely to count its plates, and a tail draw must not end an inference
     that would never have gone there. Under a gradient the error stands, as a divergence.
     """
-    if a.requires_grad or sigma.requires_grad or a.is_meta:
-        return to_var(a, sigma)
-    dyn = to_var(a, sigma, check=False)
+    if a.requires_grad or sigma.requires_grad or a.is_meta or checks_are_deferred():
+        return to_var(a, sigma, root=root)
+    dyn = to_var(a, sigma, root=root, check=False)
     if lost := int((~is_held(dyn)).sum()):
         warnings.warn(
             f"{lost} of {dyn.batch_shape.numel()} draws of A lie beyond what {dyn.phi.dtype} can "

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_covariance
+from .._device import constant
 from ._base import Prior, Twin
 from ._entries import KNEE, assemble, diagonal_unit, record, sample_entries, split_start, unit_for
 from ._exchangeable import hyperparameters
@@ -83,10 +84,10 @@ class Diagonal(Prior):
         return loc + np.zeros((lags, dim)), cov + np.zeros((lags, dim, dim))
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        e, f2, g, h = like.new_tensor(self._hyperparameters(dim, lags)).mT
+        e, f2, g, h = constant(self._hyperparameters(dim, lags), like).mT
         unit = diagonal_unit(lags)
         if normal := self._normal(dim, lags):
-            loc, root = like.new_tensor(normal[0]), like.new_tensor(np.linalg.cholesky(normal[1]))
+            loc, root = constant(normal[0], like), constant(np.linalg.cholesky(normal[1]), like)
             law = dist.MultivariateNormal(loc / unit, scale_tril=root / unit, validate_args=False)
         else:
             law = dist.Normal(e[0], f2[0].sqrt(), validate_args=False)
@@ -98,7 +99,7 @@ class Diagonal(Prior):
         if dim == 1:
             return record(diagonal[..., None])
         unit = unit_for(dim, lags)
-        others = sample_entries("off_diagonal_raw", 0.0, scale, unit=unit, event_dim=3)
+        others = sample_entries("off_diagonal_raw", scale, unit=unit, event_dim=3)
         return record(assemble(diagonal, others))
 
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:

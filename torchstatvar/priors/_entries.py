@@ -18,10 +18,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._device import constant
+
 KNEE = 0.06  # the standard error of an entry of A, from a few hundred rows
 
-Family = Callable[..., dist.TorchDistribution]
-"""A location-scale family: ``family(loc, scale, validate_args=...)``."""
+Family = Callable[[Tensor], dist.TorchDistribution]
+"""From a scale to a law that is centred on zero."""
 
 
 def unit_for(dim: int, lags: int) -> float:
@@ -34,20 +36,30 @@ def diagonal_unit(lags: int) -> float:
     return unit_for(4, lags)
 
 
+def _centred_normal(scale: Tensor) -> dist.Normal:
+    return dist.Normal(constant(0.0, scale), scale, validate_args=False)
+
+
 def sample_entries(
-    name: str,
-    loc: Tensor | float,
-    scale: Tensor,
-    *,
-    unit: float,
-    event_dim: int,
-    family: Family = dist.Normal,
+    name: str, scale: Tensor, *, unit: float, event_dim: int, family: Family = _centred_normal
 ) -> Tensor:
-    """Draw ``x ~ family(loc, scale)`` through the site ``name``, which holds ``raw / unit``."""
-    width = (scale.square() + KNEE**2).sqrt()
-    q = scale / width
-    law = family(q * loc / unit, width / unit, validate_args=False)
-    return (KNEE / width).square() * loc + q * unit * pyro.sample(name, law.to_event(event_dim))
+    """Draw ``x ~ family(scale)`` through the site ``name``, which holds ``raw / unit``."""
+    width = _width(scale, unit)
+    return scale / width * pyro.sample(name, family(width).to_event(event_dim))
+
+
+def sample_diagonals(name: str, loc: Tensor, scale: Tensor, *, dim: int) -> Tensor:
+    """Likewise ``dim`` entries a lag from ``SoftLaplace(loc, scale)``, each ``(..., p, 1)``."""
+    unit = diagonal_unit(loc.shape[-2])
+    width = _width(scale, unit)
+    step = scale / width
+    centre = step * loc / unit**2
+    law = dist.SoftLaplace(centre.expand(*centre.shape[:-1], dim), width, validate_args=False)
+    return loc + step * (pyro.sample(name, law.to_event(2)) - centre)
+
+
+def _width(scale: Tensor, unit: float) -> Tensor:
+    return (scale.square() + KNEE**2).sqrt() / unit
 
 
 def off_diagonal(x: Tensor) -> Tensor:

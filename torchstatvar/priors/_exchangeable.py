@@ -8,6 +8,7 @@ import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
+from .._device import constant
 from ..distributions import LagMatrices, LagNormal
 from ._base import Prior, Twin
 from ._hyper import Hyper, as_table, by_lag, check_tables, spread
@@ -66,7 +67,7 @@ class Exchangeable(Prior):
         return hyperparameters(dim, lags, e=self.e, f2=self.f2, g=self.g, h=self.h)
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        e, f2, g, h = like.new_tensor(self._hyperparameters(dim, lags))
+        e, f2, g, h = constant(self._hyperparameters(dim, lags), like)
         mu = pyro.sample("mu", dist.Normal(e, f2.sqrt(), validate_args=False).to_event(2))
         omega = pyro.sample("omega", dist.Gamma(g, h, validate_args=False).to_event(2))
         return pyro.sample("a", LagNormal(spread(mu, dim), spread(omega.rsqrt(), dim)))

@@ -9,6 +9,7 @@ import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
+from .._device import constant
 from ._base import Prior, Twin
 from ._entries import KNEE, record, sample_entries, unit_for, whole_start
 from ._hyper import Hyper, by_lag, check_positive, check_tables, spread
@@ -52,15 +53,15 @@ class Horseshoe(Prior):
         return self.slab_df / 2, self.slab_df * self.slab_scale**2 / 2
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        law = dist.HalfCauchy(like.new_tensor(self._scale(dim, lags)), validate_args=False)
+        law = dist.HalfCauchy(constant(self._scale(dim, lags), like), validate_args=False)
         shared = pyro.sample("global_scale", law.to_event(2))
         law = dist.HalfCauchy(like.new_ones(lags, dim, dim), validate_args=False)
         free = spread(shared, dim) * pyro.sample("local_scale", law.to_event(3))
-        shape, rate = like.new_tensor(self._slab())
+        shape, rate = constant(self._slab(), like)
         law = dist.InverseGamma(shape, rate, validate_args=False)
         slab = pyro.sample("slab_variance", law).sqrt()[..., None, None, None]
         scale = slab * free / free.hypot(slab)
-        return record(sample_entries("a_raw", 0.0, scale, unit=unit_for(dim, lags), event_dim=3))
+        return record(sample_entries("a_raw", scale, unit=unit_for(dim, lags), event_dim=3))
 
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
         return super()._start(guess) | whole_start(guess["a"])

@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._device import constant
 from ..maps import symmetrize
 from ._hyper import as_numbers
 
@@ -51,7 +52,7 @@ class LogNormalSigma:
     def __call__(self, dim: int, like: Tensor) -> Tensor:
         row, col, unit = _layout(dim, like)
         kind = (row != col).long()
-        mean, sd, correlation = like.new_tensor(self._pairs())[:, kind]
+        mean, sd, correlation = constant(self._pairs(), like)[:, kind]
         shared = (sd / unit * correlation.sqrt())[:, None] * torch.stack([1 - kind, kind], -1)
         own = (sd / unit).square() * (1 - correlation)
         law = dist.LowRankMultivariateNormal(mean / unit, shared, own, validate_args=False)

@@ -6,12 +6,13 @@ from typing import Protocol
 
 import numpy as np
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._device import constant
 from .._dispatch import as_array
 from ..distributions import InverseWishart
+from ._families import log_normal
 
 _WEIGHT_SD, _SCALE_MEDIAN, _SCALE_SD = 1.0, 0.5, 2.0
 _FLOOR = 1e-3  # keeps Sigma definite when one series is a sum of others
@@ -88,10 +89,10 @@ class HierarchicalSigma:
     """
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
-        law = dist.LogNormal(like.new_full((), math.log(dim + 2)), _WEIGHT_SD, validate_args=False)
-        weight = pyro.sample("sigma_weight", law)
-        median = like.new_full((dim,), math.log(_SCALE_MEDIAN))
-        law = dist.LogNormal(median, _SCALE_SD, validate_args=False)
+        weight = pyro.sample(
+            "sigma_weight", log_normal(constant(math.log(dim + 2), like), _WEIGHT_SD)
+        )
+        law = log_normal(constant([math.log(_SCALE_MEDIAN)] * dim, like), _SCALE_SD)
         scale = weight[..., None] * pyro.sample("sigma_scale", law.to_event(1)) + _FLOOR
         return pyro.sample(
             "sigma", InverseWishart(dim + 1 + weight, scale.diag_embed(), validate_args=False)

@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._device import constant
 from ..distributions import LagMatrices
 from ._base import Prior, Twin
 from ._entries import unit_for
@@ -52,7 +53,7 @@ class SpikeSlab(Prior):
         return np.stack([by_lag(name, getattr(self, name), lags) for name in names])
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        spike, slab, alpha, beta = like.new_tensor(self._hyperparameters(lags))
+        spike, slab, alpha, beta = constant(self._hyperparameters(lags), like)
         law = dist.Beta(alpha, beta, validate_args=False)
         inclusion = spread(pyro.sample("inclusion", law.to_event(2)), dim)
         weights = torch.stack([1 - inclusion, inclusion], -1)
@@ -72,7 +73,7 @@ class _LagMixture(dist.Independent):
         self._weights, self._scales = weights, scales
         mixture = dist.MixtureSameFamily(
             dist.Categorical(weights, validate_args=False),
-            dist.Normal(0.0, scales.expand_as(weights), validate_args=False),
+            dist.Normal(constant(0.0, scales), scales.expand_as(weights), validate_args=False),
             validate_args=False,
         )
         super().__init__(mixture, 3, validate_args=False)

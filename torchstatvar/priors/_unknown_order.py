@@ -9,8 +9,10 @@ import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
+from .._device import constant
 from ._base import Prior, Twin
 from ._entries import KNEE, record, sample_entries, unit_for, whole_start
+from ._families import centred_t
 from ._hyper import check_positive
 
 
@@ -44,12 +46,14 @@ class UnknownOrder(Prior):
         return np.array([self.first_shape] + [self.later_shape] * (lags - 1), dtype=np.float64)
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        law = dist.Gamma(like.new_tensor(self._shapes(lags)), 1.0, validate_args=False)
+        law = dist.Gamma(
+            constant(self._shapes(lags), like), constant(1.0, like), validate_args=False
+        )
         log_tau = pyro.sample("delta", law.to_event(1)).log().cumsum(-1)
         scale = (-log_tau / 2).exp()[..., None, None].expand(*log_tau.shape, dim, dim)
-        family = functools.partial(dist.StudentT, self.df)
+        family = functools.partial(centred_t, self.df)
         unit = unit_for(dim, lags)
-        return record(sample_entries("a_raw", 0.0, scale, unit=unit, event_dim=3, family=family))
+        return record(sample_entries("a_raw", scale, unit=unit, event_dim=3, family=family))
 
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
         return super()._start(guess) | whole_start(guess["a"])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..distributions import LagNormal
-from ..maps import matrix_root, to_var
+from ..maps import Root, matrix_root, to_var
 from ._base import Prior, Twin
 from ._entries import record, unit_for
 
@@ -34,6 +34,12 @@ class Vague(Prior):
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
         raise TypeError("Under Vague, A depends on Sigma. Call the prior itself to sample both.")
+
+    def _check_root(self, root: Root) -> None:
+        if root == "cholesky":
+            raise ValueError(
+                "Vague is defined by symmetric roots. Leave root out, or use Adaptive."
+            )
 
     def _sample(self, dim: int, lags: int, like: Tensor) -> tuple[Tensor, Tensor]:
         c, sigma = _sample_c(dim, lags, like), self.sigma(dim, like)

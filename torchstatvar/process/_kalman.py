@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, check_tensor, result_dtype, value_check
+from .._device import checks_are_deferred
 from .._dispatch import can_compile
 from .._errors import DomainError
 from .definitions import (
@@ -120,7 +121,7 @@ class _Task:
 
     def finish(self, result: Tensor) -> Tensor:
         """``result`` in the inputs' precision, unless it shows a breakdown."""
-        if not all_finite(result):
+        if not checks_are_deferred() and not all_finite(result):
             token = _explain("y", result, torch.where(self.seen, self.y, 0.0), *self.model)
             result = result if token is None else result + token
         return result.to(self.dtype)

@@ -54,6 +54,7 @@ class DeepStateSpace(DeepCore):
         embedding_dim: the number of such features that are inferred; their prior is N(0, I).
         prior: a prior for the shared dynamics, from ``tsv.priors``. Without one they are estimated.
         unit_variance: whether Gamma_0 is fixed at the identity, which pins the hidden scale.
+        root: as in :func:`~torchstatvar.to_var`. With "cholesky", a step never waits for a GPU.
         decoder: maps ``(batch, time, dim + covariate_dim)`` to ``(batch, time, series)``, the
             standardised mean or log mean; or to whatever your own ``observations`` take.
         encoder: maps ``(batch, time, 2 * series + covariate_dim)``, the standardised cells, their

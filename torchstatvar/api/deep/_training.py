@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import lightning
+import pyro
 import torch
-from pyro.infer import Trace_ELBO
 from torch import Tensor
 
 from ..._errors import ConvergenceWarning, DomainError
@@ -64,7 +64,7 @@ class _DeepModule(VariationalModule):
     logs_steps = False
 
     def __init__(self, model: DeepCore, cells: Tensor, lr: float, weight_decay: float) -> None:
-        super().__init__(model, learning_rate=lr, elbo=Trace_ELBO(max_plate_nesting=1))
+        super().__init__(model, learning_rate=lr)
         self.cells, self.weight_decay = cells, weight_decay
 
     def prepare(self, stage: str) -> None:
@@ -72,8 +72,9 @@ class _DeepModule(VariationalModule):
 
     def loss(self, batch: Any, *, step: int = 0, rank: int = 0) -> Tensor:
         programs = self.model.model, self.model.guide
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Encountered (NaN|.?inf)")  # Pyro's; _History tells
+        # Pyro's validation reads values, so it runs once. _History tells of a loss that is NaN.
+        with pyro.validation_enabled(step == 0), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Encountered (NaN|.?inf)")
             return self.elbo.differentiable_loss(*programs, *batch["args"], scale=batch["weight"])  # type: ignore[attr-defined]
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
@@ -89,7 +90,7 @@ class _DeepModule(VariationalModule):
             {"params": others, "weight_decay": 0.0},
             {"params": decayed, "weight_decay": self.weight_decay},
         ]
-        optimizer = torch.optim.AdamW(groups, self.learning_rate, _BETAS, foreach=True)
+        optimizer = torch.optim.AdamW(groups, self.learning_rate, _BETAS, fused=True)
         steps = self.trainer.max_steps
         cosine = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
@@ -102,15 +103,12 @@ class _History(lightning.Callback):
 
     def __init__(self) -> None:
         self.elbos: list[Tensor] = []
-        self._skipped = self._in_a_row = 0
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, *_: Any) -> None:
-        failed, self._skipped = pl_module.skipped > self._skipped, pl_module.skipped
-        self.elbos.append(outputs["loss"].detach() * (math.nan if failed else -1))
-        self._in_a_row = self._in_a_row + 1 if failed else 0
-        if self._in_a_row == min(_PATIENCE, trainer.max_steps):
+        self.elbos.append((-outputs["loss"].detach()).masked_fill(pl_module.failed, math.nan))
+        if pl_module.skipped_in_a_row >= min(_PATIENCE, trainer.max_steps):
             cause = pl_module.last_error or "The ELBO or its gradient is not finite."
-            first = pl_module.steps + 1 - self._in_a_row
+            first = pl_module.steps + 1 - pl_module.skipped_in_a_row
             raise DomainError(f"Training broke down at step {first}; try a lower lr. {cause}")
 
 

@@ -22,6 +22,7 @@ from ...inference.svi import (
     prior_name,
     probe,
 )
+from ...maps import Root, check_root
 from ...models import SeriesModel, Spec, choose_model
 from ...models.var import GaussianVAR, WindowedModel
 from ...priors import Comparator
@@ -47,7 +48,7 @@ class VARModule(VariationalModule):
 
     Args:
         lags: the order, p.
-        prior: as in :func:`torchstatvar.fit`, and so are ``mean`` and ``standardize``.
+        prior: as in :func:`torchstatvar.fit`, and so are ``mean``, ``standardize`` and ``root``.
         guide: "kronecker", "low_rank" or "mean_field".
         rank: of the low-rank guide.
         learning_rate: as in :class:`VariationalModule`, and so are ``particles``, ``seed``,
@@ -70,6 +71,7 @@ class VARModule(VariationalModule):
         rank: int = DEFAULT_RANK,
         mean: bool = True,
         standardize: bool = True,
+        root: Root = "symmetric",
         learning_rate: float = DEFAULT_RATE,
         particles: int = 1,
         seed: int = 0,
@@ -82,10 +84,13 @@ class VARModule(VariationalModule):
         check_count("lags", lags)
         check_count("rank", rank)
         check_kind(guide)
+        check_root(root)
         self.prior = check_prior(prior)
         if isinstance(self.prior, Comparator):
             raise TypeError(f"prior must be an instance of a stationary prior, not {prior!r}.")
         self._form: dict[str, Any] = {"lags": lags, "mean": mean, "standardize": standardize}
+        if root != "symmetric":
+            self._form["root"] = root
         self._arguments: dict[str, Any] = self._form | rates
         self._arguments |= {"guide": guide, "rank": rank, "seed": seed}
         self._tables: list[pd.DataFrame] = []
@@ -123,14 +128,19 @@ class VARModule(VariationalModule):
 
     @property
     def _spec(self) -> Spec:
-        return Spec(self.prior, self._form["lags"], mean=self._form["mean"])
+        return Spec(
+            self.prior,
+            self._form["lags"],
+            mean=self._form["mean"],
+            root=self._form.get("root", "symmetric"),
+        )
 
     def _kind_for(self, table: pd.DataFrame) -> type[SeriesModel]:
         return choose_model(self._spec.features(table, exog=False))
 
     def _build(self, *, settle: bool) -> None:
         """Make the model on the present device, and the guide if there is none."""
-        _, mean, standardize = self._form.values()
+        mean, standardize = self._form["mean"], self._form["standardize"]
         pooled = _pooled(self._tables)
         self._scaling = Scaling.of(pooled, pooled.iloc[:, :0], mean=mean, standardize=standardize)
         with isolated(self.seed, self.device):
@@ -179,7 +189,8 @@ class VARModule(VariationalModule):
         if saved is not None and (sites := differences(saved, self.model.model, self.device)):
             raise ValueError(
                 f"The checkpoint was trained with the prior {name}, and this model differs from "
-                f"that one in {', '.join(sites)}. Pass the same prior, lags, mean and standardize."
+                f"that one in {', '.join(sites)}. Pass the same prior, lags, mean, standardize "
+                "and root."
             )
         super().set_extra_state(state)
         self._plateau = state["plateau"]

@@ -1,6 +1,7 @@
 """Any Pyro model and guide as a LightningModule."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,12 +10,12 @@ import pyro
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities import move_data_to_device
-from pyro.infer import ELBO, Trace_ELBO
+from pyro.infer import ELBO
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor, nn
 
 from ..._checks import check_count
-from ..._errors import DomainError
+from ..._device import reads_freely, rough_gradients
 from ..guides import Guide
 from ._batches import (
     Forecasts,
@@ -27,15 +28,16 @@ from ._batches import (
 )
 from ._checkpoints import CHECKPOINT_VERSION, RECORD, checkpoint_record
 from ._data_module import SeriesDataModule
-from ._elbo import PLATE, Program, Weigh, apart, draw_sites, owner_of, seeded, traces
+from ._elbo import PLATE, PathwiseELBO, Program, Weigh, apart, draw_sites, owner_of, seeded, traces
 from ._probe import differences, probe
+from ._skipping import SkippingModule
 from ._trainer_settings import PrepareFirst, check_averaging, keep_full_precision
 
 _BETAS = (0.8, 0.95)  # short memories, since the gradients' scale changes as the guide narrows
 _CPU = torch.device("cpu")
 
 
-class VariationalModule(lightning.LightningModule):
+class VariationalModule(SkippingModule):
     """Maximises the ELBO of ``model`` and ``guide`` with Adam, under a Lightning ``Trainer``.
 
     A batch is a tensor or a tuple of the arguments of both, or, as :class:`SeriesDataModule` gives
@@ -78,7 +80,6 @@ class VariationalModule(lightning.LightningModule):
 
     logs_steps = True  # logging is a quarter of a small model's step, so ``fit`` may skip it
     horizon, samples = 1, 1000
-    last_error: str | None = None  # why the latest step had no loss, if it raised an error
     _scales_itself = False
     _plain_weight = 1.0
 
@@ -116,9 +117,8 @@ class VariationalModule(lightning.LightningModule):
         )
         self.params = nn.ParameterDict()
         self.learning_rate, self.seed = learning_rate, seed
-        self.elbo = elbo or Trace_ELBO(num_particles=particles)
+        self.elbo = elbo or PathwiseELBO(num_particles=particles)
         self.horizon, self.samples = horizon, samples
-        self.steps = self.skipped = 0
         self._store: dict[str, tuple[str, Any]] = {}
         self._example: Any = None
         self._plated = False
@@ -158,11 +158,16 @@ class VariationalModule(lightning.LightningModule):
         args, kwargs, weight = self._unpack(batch)
         model, guide = apart(self.model), apart(self.guide)
         if weight != 1:
-            model, guide = (Weigh(weight, plated=self._plated)(x) for x in (model, guide))
+            model = Weigh(weight, plated=self._plated)(model)
+            if not isinstance(guide, Guide):  # which has only sites that all sequences share
+                guide = Weigh(weight, plated=self._plated)(guide)
+        objective = self.elbo
+        if isinstance(objective, PathwiseELBO) and not reads_freely(self.device):
+            objective = objective.in_one_batch(owner_of(self.model), self.guide)
         # Validation has run once; here a value out of range is a step to skip, not an error.
         noise = seeded(self.device, self.seed, rank, step + 1)
         with noise, pyro.validation_enabled(False), self.param_store():
-            return self.elbo.differentiable_loss(model, guide, *args, **kwargs)  # type: ignore[attr-defined]
+            return objective.differentiable_loss(model, guide, *args, **kwargs)  # type: ignore[attr-defined]
 
     def configure_callbacks(self) -> list[lightning.Callback]:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
@@ -245,34 +250,24 @@ class VariationalModule(lightning.LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         self.steps += 1
-        self.last_error = None
         loader = self.trainer.train_dataloader if self._plated else None
-        try:
-            loss = self._loss_among(loader, batch, step=self.steps - 1, rank=self.global_rank)
-        except (DomainError, torch.linalg.LinAlgError) as error:
-            loss, self.last_error = torch.tensor(torch.nan), str(error)
-        if not loss.isfinite():
-            # Every rank must still join the sum of gradients, and from it learns to skip.
-            return torch.stack([x.sum() for x in self.parameters()]).sum() * torch.nan
-        if self.logs_steps:
+        at = {"step": self.steps - 1, "rank": self.global_rank}
+        with rough_gradients():
+            loss = self.guarded(functools.partial(self._loss_among, loader, batch, **at))
+        if self.logs_steps and (not reads_freely(self.device) or loss.isfinite()):
             self.log("loss", loss.detach(), prog_bar=True, batch_size=1)
         return loss
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        grads = [x.grad for x in self.parameters() if x.grad is not None]
-        if not torch.nn.utils.get_total_norm(grads).square().isfinite():
-            optimizer.zero_grad(set_to_none=True)  # Adam passes over what has no gradient
-            self.skipped += 1
-
-    def on_train_epoch_end(self) -> None:
-        self.log("skipped", float(self.skipped), sync_dist=True)
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        self._realign()
 
     def _realign(self) -> None:
         """Weight averaging has, by the time of these hooks, put its average in place."""
         if isinstance(self.guide, Guide):
             self.guide.realign()
 
-    on_train_end = on_validation_epoch_start = on_test_epoch_start = _realign
+    on_validation_epoch_start = on_test_epoch_start = _realign
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate("val_loss", batch, batch_idx, self.trainer.val_dataloaders, dataloader_idx)
@@ -318,6 +313,7 @@ class VariationalModule(lightning.LightningModule):
 
     def get_extra_state(self) -> dict[str, Any]:
         # Only the state dict comes back from the processes that Lightning spawns or forks.
+        self.count_skipped()
         state = {"steps": self.steps, "skipped": self.skipped, "example": self._example}
         if isinstance(self.guide, Guide):
             state["guide"] = self.guide.layout()

@@ -40,7 +40,7 @@ class Plateau(lightning.Callback):
         self.window, self.factor, self.cuts, self.tolerance = window, factor, cuts, tolerance
         self.converged = self.stalled = False
         self.history: list[float] = []
-        self._losses: list[float] = []
+        self._losses: list[torch.Tensor] = []
         self._made = 0
 
     @property
@@ -54,10 +54,10 @@ class Plateau(lightning.Callback):
     def on_train_batch_end(
         self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        self._losses.append(float(trainer.strategy.reduce(outputs["loss"].detach().clone())))
+        self._losses.append(trainer.strategy.reduce(outputs["loss"].detach().clone()))
         if len(self._losses) < self.window:
             return
-        losses, self._losses = np.array(self._losses), []
+        losses, self._losses = np.array(self._read_losses()), []
         losses = losses[np.isfinite(losses)]
         if not len(losses):
             self.stalled = trainer.should_stop = True
@@ -73,6 +73,10 @@ class Plateau(lightning.Callback):
         elif level and len(losses) >= (1 - _MAX_SKIPPED) * self.window:
             self.converged = trainer.should_stop = True
 
+    def _read_losses(self) -> list[float]:
+        """The window's losses stay on their device until they are needed."""
+        return [float(loss) for loss in self._losses]
+
     def _cut(self, optimizers: list[torch.optim.Optimizer]) -> None:
         for optimizer in optimizers:
             for group in optimizer.param_groups:
@@ -83,7 +87,7 @@ class Plateau(lightning.Callback):
             "converged": self.converged,
             "stalled": self.stalled,
             "history": self.history,
-            "losses": self._losses,
+            "losses": self._read_losses(),
             "cuts": self._made,
         }
 

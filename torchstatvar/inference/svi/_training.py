@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 
 from ._checkpoints import AtomicCheckpoints
 from ._module import VariationalModule
+from ._skipping import READ_EVERY
 
 _EPOCH = 100  # steps between checkpoints
 
@@ -38,7 +39,8 @@ class _Progress(lightning.Callback):
         self.bar = bar
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, *_: Any) -> None:
-        self.bar.set_postfix_str(f"ELBO {-float(outputs['loss']):.1f}", refresh=False)
+        if pl_module.steps % READ_EVERY == 0:
+            self.bar.set_postfix_str(f"ELBO {-float(outputs['loss']):.1f}", refresh=False)
         self.bar.update(pl_module.steps - self.bar.n)
 
 

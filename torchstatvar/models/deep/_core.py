@@ -17,14 +17,15 @@ from torch import Tensor, nn
 
 from ..._checks import check_count, check_finite, check_tensor, value_check
 from ...distributions import VAR, PathPosterior
-from ...maps import Dynamics
+from ...maps import Dynamics, Root
 from ...priors import Prior
+from ...process import log_likelihood
 from ._dynamics import LatentDynamics, Shared
 from ._networks import Decoder, Encoder, Perceptron, Summary
 from ._observations import Observations, Standardizer
 from ._precision import full_precision, run_network
 
-_check_finite = value_check(check_finite)
+_check_finite = value_check(check_finite, faults=lambda x: ~x.isfinite())
 _WIDTH = 32  # of the networks that read or describe a whole sequence
 
 
@@ -45,10 +46,19 @@ class Encoding(NamedTuple):
     log_sd: Tensor
 
 
+class _HiddenVAR(VAR):
+    """The law of a path that was drawn whole, and so need not be searched for gaps."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        self._check_scored(value)
+        return self._spread(log_likelihood(self.dyn, value))
+
+
 class DeepCore(PyroModule):
     """What ``DeepStateSpace`` does with tensors. That class documents the arguments."""
 
     needs_full_precision = True  # its networks may run in half precision, but its dynamics not
+    max_plate_nesting = 1  # it broadcasts over any axes before its sequences, such as particles
 
     def __init__(
         self,
@@ -63,6 +73,7 @@ class DeepCore(PyroModule):
         embedding_dim: int = 0,
         prior: Prior | None = None,
         unit_variance: bool = True,
+        root: Root = "symmetric",
         decoder: nn.Module | None = None,
         encoder: nn.Module | None = None,
         dynamics_net: nn.Module | None = None,
@@ -84,7 +95,7 @@ class DeepCore(PyroModule):
         self.series, self.dim, self.lags = series, dim, lags
         self.covariate_dim, self.context_dim = covariate_dim, context_dim
         self.embedding_dim = embedding_dim
-        self.latent = LatentDynamics(dim, lags, prior, unit_variance, dynamics_net)
+        self.latent = LatentDynamics(dim, lags, prior, unit_variance, dynamics_net, root)
         self.observations = Observations(observations, series)
         self.decoder = Decoder(dim + covariate_dim, hidden, series) if decoder is None else decoder
         self.encoder = Encoder(series, covariate_dim, hidden, dim) if encoder is None else encoder
@@ -160,7 +171,7 @@ class DeepCore(PyroModule):
         with _sequences(batch.y, scale):
             zeros = batch.y.new_zeros(len(batch.y), self.embedding_dim)
             dyn = self._sample_dynamics(shared, batch.context, zeros, zeros)
-            x = pyro.sample("x", VAR(dyn, batch.y.shape[-2], validate_args=False))
+            x = pyro.sample("x", _HiddenVAR(dyn, batch.y.shape[-2], validate_args=False))
             law, filled = self.observations.masked(self._decode(x, batch.covariates), batch.y)
             pyro.sample("y", law, obs=filled)
 

@@ -10,7 +10,15 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor, nn
 from torch.distributions import biject_to
 
-from ...maps import Dynamics, covariance_from_free, free_from_covariance, from_pacf, to_var
+from ...maps import (
+    Dynamics,
+    Root,
+    check_root,
+    covariance_from_free,
+    free_from_covariance,
+    from_pacf,
+    to_var,
+)
 from ...priors import Prior
 from ._precision import run_network
 
@@ -25,6 +33,8 @@ class LatentDynamics(nn.Module):
     scale. Unlike an autoguide's, its parameters exist from the start.
     """
 
+    root: Root = "symmetric"
+
     def __init__(
         self,
         dim: int,
@@ -32,8 +42,13 @@ class LatentDynamics(nn.Module):
         prior: Prior | None,
         unit_variance: bool,
         network: nn.Module | None,
+        root: Root = "symmetric",
     ) -> None:
         super().__init__()
+        check_root(root)
+        self.root = root
+        if root == "cholesky":  # A means something else, so a state dict of the other must not load
+            self.register_buffer("cholesky_root", torch.zeros(0))
         self.dim, self.lags, self.prior, self.unit_variance = dim, lags, prior, unit_variance
         self.network = network
         if prior is None:
@@ -43,6 +58,7 @@ class LatentDynamics(nn.Module):
             return
         if not isinstance(prior, Prior):
             raise TypeError(f"prior must be a stationary tsv.priors.Prior, not {prior!r}.")
+        prior._check_root(root)
         with torch.random.fork_rng([]), poutine.block(), _real_device():
             trace = poutine.trace(self.sample_shared).get_trace(torch.eye(dim))
         laws: dict[str, Any] = {name: site["fn"] for name, site in trace.iter_stochastic_nodes()}
@@ -71,7 +87,7 @@ class LatentDynamics(nn.Module):
         From zero, Adam would need thousands of steps to reach the large A of persistent dynamics.
         """
         a = correlation.new_zeros(self.lags, self.dim, self.dim)
-        a[0] = from_pacf(correlation)
+        a[0] = from_pacf(correlation, root=self.root)
         sigma = self.eye - correlation @ correlation.T
         if self.prior is None:
             self.a.copy_(a)
@@ -126,7 +142,9 @@ class LatentDynamics(nn.Module):
                     f"sequence, not {tuple(change.shape[1:])}."
                 )
             a = a + change.reshape(*features.shape[:-1], *a.shape[-3:])
-        return to_var(a, gamma0=variance) if self.unit_variance else to_var(a, variance)
+        if self.unit_variance:
+            return to_var(a, gamma0=variance, root=self.root)
+        return to_var(a, variance, root=self.root)
 
 
 def _real_device() -> torch.device:

@@ -1,5 +1,6 @@
 """The laws of the deep model's observations, and the scale on which its networks work."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._checks import value_check
+from ..._device import checks_are_deferred
 from ...process.definitions import all_finite, check_not_infinite
 
 FAMILIES = ("gaussian", "student_t", "poisson", "negative_binomial")
@@ -106,7 +108,7 @@ class Observations(nn.Module):
                 f"{tuple(y.shape)} like y, but gave a {type(law).__name__} of shape {tuple(shape)}."
             )
         # Only a draw is sure to lie in the support of a user's law.
-        unknown = callable(self.family) and not all_finite(y)
+        unknown = callable(self.family) and (checks_are_deferred() or not all_finite(y))
         filled = torch.where(seen, y, law.sample() if unknown else 0.0)
         if law.event_shape:
             _check_whole_rows("y", y)
@@ -116,13 +118,21 @@ class Observations(nn.Module):
         return dist.MaskedDistribution(law, seen).to_event(2 - len(law.event_shape)), filled
 
 
-_check_reals = value_check(check_not_infinite)
+def _not_counts(y: Tensor) -> Tensor:
+    return (y < 0) | (y.frac() > 0) | y.isinf()
 
 
-@value_check
+def _partly_missing(y: Tensor) -> Tensor:
+    return y.isnan().any(-1) & ~y.isnan().all(-1)
+
+
+_check_reals = value_check(check_not_infinite, faults=torch.isinf)
+
+
+@functools.partial(value_check, faults=_not_counts)
 def _check_counts(name: str, y: Tensor) -> None:
     check_not_infinite(name, y)
-    if (bad := (y < 0) | (y.frac() > 0)).any():
+    if (bad := _not_counts(y)).any():
         index = tuple(bad.nonzero()[0].tolist())
         raise ValueError(
             f"{name} must hold counts, whole and not negative, but its entry {index} is "
@@ -130,9 +140,9 @@ def _check_counts(name: str, y: Tensor) -> None:
         )
 
 
-@value_check
+@functools.partial(value_check, faults=_partly_missing)
 def _check_whole_rows(name: str, y: Tensor) -> None:
-    if (y.isnan().any(-1) & ~y.isnan().all(-1)).any():
+    if _partly_missing(y).any():
         raise ValueError(
             f"{name} has rows that are partly missing, which a joint distribution of the row "
             "cannot take. Let observations give a distribution of independent cells."

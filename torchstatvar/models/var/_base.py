@@ -77,9 +77,9 @@ class RegressionModel(SeriesModel):
         dyn: Dynamics | VARMADynamics
         with _Reserved({"y", *self.own_sites}):
             if self.ma_lags:
-                dyn = sample_varma(self.prior, self.dim, self.lags, self.ma_lags)
+                dyn = sample_varma(self.prior, self.dim, self.lags, self.ma_lags, self.spec.root)
             else:
-                dyn = sample_var(self.prior, self.dim, self.lags)
+                dyn = sample_var(self.prior, self.dim, self.lags, self.spec.root)
         coef = None
         if self.x.shape[1]:
             coef = pyro.sample("coef", dist.Normal(self.coef_loc, self.coef_scale).to_event(2))
@@ -98,7 +98,7 @@ class RegressionModel(SeriesModel):
         for a, pacf in (("a", "pacf"), ("ma_a", "ma_pacf")):
             if pacf in found:
                 given = a in sites and sites[a].shape == found[pacf].shape
-                found[a] = sites[a] if given else unconstrain(found[pacf], "symmetric")
+                found[a] = sites[a] if given else unconstrain(found[pacf], self.spec.root)
         if isinstance(self.prior, Prior):  # a non-centred prior's own coordinates repeat A
             sites = {name: x for name, x in sites.items() if not name.endswith("_raw")}
         if self._clashes is None:  # decided once, so that all draws have the same names

@@ -21,7 +21,7 @@ class GaussianVAR(VARModel):
     """For complete data, the cost of its likelihood does not grow with their length."""
 
     law = VARLaw
-    takes = ("exog", "gaps")
+    takes = ("exog", "gaps", "root")
 
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         super().__init__(y, exog, spec)
@@ -47,7 +47,7 @@ class GaussianVARMA(VARModel):
 
     law = VARMALaw
     requires = ("ma_lags",)
-    takes = ("exog", "gaps")
+    takes = ("exog", "gaps", "root")
 
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         super().__init__(y, exog, spec)

@@ -23,7 +23,7 @@ class VARGuidePlan(GuidePlan):
     """Real ``(p, m, m)`` numbers are A, or stand in for it, and a covariance is Sigma."""
 
     def __init__(self, model: RegressionModel) -> None:
-        super().__init__(yule_walker(model))
+        super().__init__(yule_walker(model, root=model.spec.root))
         self.model, (rows, dim) = model, model.y.shape
         if not model.ma_lags:
             self.guess["sigma"] = _residual_variance(model, self.guess)
@@ -58,5 +58,6 @@ class VARGuidePlan(GuidePlan):
 def _residual_variance(model: RegressionModel, guess: Values) -> Tensor:
     """Sigma as a weak conjugate prior would have it. The ridge that A needs hides its shape."""
     y = remove_mean(model)[1]
-    errors = y - lagged(y, model.lags) @ side_by_side(to_var(guess["a"], guess["sigma"]).phi).mT
+    phi = to_var(guess["a"], guess["sigma"], root=model.spec.root).phi
+    errors = y - lagged(y, model.lags) @ side_by_side(phi).mT
     return (errors.mT @ errors + _PRIOR_ROWS * guess["sigma"]) / (len(y) + _PRIOR_ROWS)

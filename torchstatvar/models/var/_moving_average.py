@@ -1,5 +1,6 @@
 """Any stationary prior as a prior for a VARMA: it is sampled twice, with one Sigma."""
 
+import inspect
 from collections.abc import Callable, Mapping
 
 import pyro
@@ -9,16 +10,16 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 
 from ..._checks import value_check
-from ...maps import Dynamics, VARMADynamics, join
+from ...maps import Dynamics, Root, VARMADynamics, join
 from ...priors import Prior, dynamics_of_draw
 
 PREFIX = "ma_"
 PriorLike = Callable[..., Dynamics]
 
 
-def sample_var(prior: PriorLike, dim: int, lags: int) -> Dynamics:
+def sample_var(prior: PriorLike, dim: int, lags: int, root: Root = "symmetric") -> Dynamics:
     """Call ``prior``, and check what it returns."""
-    dyn = prior(dim=dim, lags=lags)
+    dyn = prior(dim=dim, lags=lags, **_root_argument(prior, root))
     if not isinstance(dyn, Dynamics) or dyn.phi.shape[-3:-1] != (lags, dim):
         raise TypeError(
             f"prior(dim={dim}, lags={lags}) must sample its sites and return "
@@ -27,21 +28,38 @@ def sample_var(prior: PriorLike, dim: int, lags: int) -> Dynamics:
     return dyn
 
 
-def sample_varma(prior: PriorLike, dim: int, lags: int, ma_lags: int) -> VARMADynamics:
+def _root_argument(prior: PriorLike, root: Root) -> dict[str, Root]:
+    """A prior need know nothing of roots, unless it is asked for another than the usual."""
+    if root == "symmetric":
+        return {}
+    try:
+        inspect.signature(prior).bind_partial(root=root)
+    except TypeError:
+        raise TypeError(
+            f"With root={root!r}, the prior is called as prior(dim, lags, root), and must pass "
+            "root on to to_var. Give it that argument."
+        ) from None
+    return {"root": root}
+
+
+def sample_varma(
+    prior: PriorLike, dim: int, lags: int, ma_lags: int, root: Root = "symmetric"
+) -> VARMADynamics:
     """Sample the prior's sites for phi, and again, with names that start "ma_", for theta.
 
     Sites whose names start with "sigma" are sampled once, and serve both.
     """
     if isinstance(prior, Prior) and _samples_a_alone(prior):
-        ar = sample_var(prior, dim, lags) if lags else None
+        prior._check_root(root)
+        ar = sample_var(prior, dim, lags, root) if lags else None
         sigma = prior.sigma(dim, torch.empty(())) if ar is None else ar.sigma
         with _SecondPass({}):
-            return join(ar, dynamics_of_draw(prior._a_given(sigma, ma_lags), sigma))
+            return join(ar, dynamics_of_draw(prior._a_given(sigma, ma_lags), sigma, root))
     with pyro.poutine.trace() as first:
-        ar = sample_var(prior, dim, lags) if lags else None
+        ar = sample_var(prior, dim, lags, root) if lags else None
     sites = first.trace.nodes
     with _SecondPass({name: sites[name]["value"] for name in sites if name.startswith("sigma")}):
-        ma = sample_var(prior, dim, ma_lags)
+        ma = sample_var(prior, dim, ma_lags, root)
     if ar is not None:
         _check_shared("sigma", ar.sigma, ma.sigma)
     return join(ar, ma)

@@ -15,7 +15,7 @@ class VARModel(RegressionModel):
     """
 
     def start(self) -> Values:
-        return yule_walker(self)
+        return yule_walker(self, root=self.spec.root)
 
     def guide_plan(self) -> GuidePlan:
         return VARGuidePlan(self)

@@ -1,0 +1,89 @@
+"""Keeping a device busy: a training step uploads no constant, and reads no value back."""
+
+import contextlib
+import threading
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._settings import compiled_enabled
+
+_MAX_CONSTANTS = 256  # far more than one model has; a sweep over priors must not keep them all
+_CONSTANTS: dict[tuple[object, ...], Tensor] = {}
+
+
+class _Step(threading.local):
+    verdicts: list[Tensor] | None = None
+    rough = False
+
+
+_STEP = _Step()
+
+
+def reads_freely(device: torch.device) -> bool:
+    """Whether a look at a value costs nothing. Without kernels, the CPU stands in for a GPU."""
+    return device.type == "cpu" and compiled_enabled()
+
+
+@contextlib.contextmanager
+def deferred_checks() -> Iterator[list[Tensor]]:
+    """Checks of values wait for nothing here. Each adds to a list whether it passed.
+
+    One whose failure shows as NaN in the result is left out, so the caller must test that too.
+    """
+    previous, _STEP.verdicts = _STEP.verdicts, []
+    try:
+        yield _STEP.verdicts
+    finally:
+        _STEP.verdicts = previous
+
+
+def checks_are_deferred() -> bool:
+    """Whether :func:`deferred_checks` is in force."""
+    return _STEP.verdicts is not None
+
+
+def defer(verdict: Tensor) -> None:
+    """Hand :func:`deferred_checks` one boolean, which is true if all is well."""
+    assert _STEP.verdicts is not None
+    _STEP.verdicts.append(verdict)
+
+
+@contextlib.contextmanager
+def rough_gradients() -> Iterator[None]:
+    """Large products may be float32 here: the gradient is of one draw, whose noise is larger."""
+    previous, _STEP.rough = _STEP.rough, True
+    try:
+        yield
+    finally:
+        _STEP.rough = previous
+
+
+MIN_ROUGH_DIM = 65
+"""With fewer series a step's time is in its calls, not its products, and float32 gains little."""
+
+
+def product_dtype(dim: int, dtype: torch.dtype = torch.float64) -> torch.dtype:
+    """The precision for products of matrices of ``dim`` series, whose own is ``dtype``."""
+    return torch.float32 if _STEP.rough and dim >= MIN_ROUGH_DIM else dtype
+
+
+def constant(values: np.ndarray | Sequence[float] | float, like: Tensor) -> Tensor:
+    """``like.new_tensor(values)``, which the steps of a run upload only once.
+
+    Outside a step it is a fresh tensor, since an autoguide may make a parameter of a law's mean.
+    """
+    if not checks_are_deferred() or type(like) is not Tensor or torch.compiler.is_compiling():
+        return like.new_tensor(values)
+    array = np.asarray(values, dtype=np.float64)
+    key = array.tobytes(), array.shape, like.dtype, like.device
+    if (found := _CONSTANTS.get(key)) is None:
+        with torch.inference_mode(False):
+            found = torch.tensor(array, dtype=like.dtype, device=like.device)
+        if len(_CONSTANTS) >= _MAX_CONSTANTS:
+            _CONSTANTS.clear()
+        if type(found) is Tensor and not torch._C._functorch.is_functorch_wrapped_tensor(found):
+            _CONSTANTS[key] = found
+    return found
