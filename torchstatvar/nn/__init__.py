@@ -1,7 +1,8 @@
 """Stationary dynamics as plain ``torch.nn.Module`` layers."""
 
+from ._state_space_layer import StateSpaceLayer
 from ._stationary_modes import StationaryModes, as_periods
 from ._stationary_var import StationaryVAR
 from ._stationary_varma import StationaryVARMA
 
-__all__ = ["StationaryModes", "StationaryVAR", "StationaryVARMA"]
+__all__ = ["StateSpaceLayer", "StationaryModes", "StationaryVAR", "StationaryVARMA"]

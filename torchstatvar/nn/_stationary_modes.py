@@ -37,7 +37,8 @@ def as_periods(periods: Any) -> tuple[float, ...]:
     return _as_scales("periods", periods, 1, reason)
 
 
-def _as_half_lives(name: str, half_lives: Any) -> tuple[float, ...]:
+def as_half_lives(name: str, half_lives: Any) -> tuple[float, ...]:
+    """The same for half-lives."""
     return _as_scales(name, half_lives, 0, "A half-life is a number of rows.")
 
 
@@ -88,12 +89,12 @@ class StationaryModes(torch.nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        decays, cycles = _as_half_lives("half_lives", half_lives), as_periods(periods)
+        decays, cycles = as_half_lives("half_lives", half_lives), as_periods(periods)
         if not decays and not cycles:
             raise ValueError("There is no mode: give half_lives, periods or both.")
         if period_half_lives is None:
             period_half_lives = [_TURNS * period for period in cycles]
-        damping = _as_half_lives("period_half_lives", period_half_lives)
+        damping = as_half_lives("period_half_lives", period_half_lives)
         if len(damping) == 1:
             damping *= len(cycles)
         if len(damping) != len(cycles):

@@ -5,6 +5,7 @@ from ._gaps import marginal_log_likelihood
 from ._impute import impute
 from ._kalman import kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
 from ._likelihood import Compressed, log_likelihood
+from ._recurrence import block_recurrence
 from ._recursion import Recursion
 from ._responses import (
     Shocks,

@@ -1,0 +1,1 @@
+"""Benchmarks of the sequence layer and of ``periods=``."""

@@ -1,0 +1,249 @@
+"""A linear recurrent layer whose state is stable for any weights."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from .._checks import as_size, check_tensor, result_dtype
+from .._dispatch import in_forward_mode, is_transformed, replay
+from ..maps import eye_like, unconstrain
+from ..process import block_recurrence
+from ._stationary_modes import as_half_lives
+
+
+class _Memo(NamedTuple):
+    key: tuple[Any, ...]
+    a: Tensor
+    b: Tensor
+    mapped: tuple[Tensor, Tensor]
+
+
+class StateSpaceLayer(torch.nn.Module):
+    """A sequence layer in the manner of S5 or the linear recurrent unit, with dense blocks::
+
+        x[t] = phi @ x[t-1] + root @ b @ u[t]
+        y[t] = c @ x[t] + d * u[t]
+
+    ``phi`` is block diagonal. Each block is ``to_pacf(a, root="cholesky")``, which reaches every
+    matrix of norm below one and no other, and ``root @ root.T = I - phi @ phi.T``. So the state
+    cannot blow up, and where ``b @ u`` is white with unit variance, the state has unit variance
+    however long its memory. The layer is linear: put a nonlinearity between two of them.
+
+    Args:
+        width: the size of the input and of the output.
+        states: the size of the state; a multiple of ``block``.
+        block: the size of each dense block. With one, the transition is real and diagonal.
+        half_lives: the shortest and the longest half-life to start from, in steps.
+        device: of the parameters.
+        dtype: of the parameters.
+
+    Attributes:
+        a: ``(states / block, block, block)`` unconstrained matrices.
+        b: ``(states, width)``. The rows of each block start orthonormal, if it is that wide.
+        c: ``(width, states)``.
+        d: ``(width,)``.
+
+    >>> layer, u = StateSpaceLayer(16), torch.randn(4, 100, 16)
+    >>> y, state = layer(u)
+    >>> y.shape, state.shape
+    (torch.Size([4, 100, 16]), torch.Size([4, 64]))
+    >>> y, state = layer(torch.randn(4, 1, 16), state)  # one more step
+    """
+
+    def __init__(
+        self,
+        width: int,
+        states: int = 64,
+        block: int = 8,
+        *,
+        half_lives: tuple[float, float] = (2.0, 200.0),
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.width, self.states = as_size("width", width), as_size("states", states)
+        self.block = as_size("block", block)
+        if states % block:
+            raise ValueError(
+                f"states must be a multiple of block, but they are {states} and {block}. "
+                f"Pass block={math.gcd(states, block)}, say."
+            )
+        self._span = as_half_lives("half_lives", half_lives)
+        if len(self._span) != 2 or self._span[0] > self._span[1]:
+            raise ValueError(f"half_lives must be (shortest, longest), not {half_lives!r}.")
+
+        def empty(*shape: int) -> torch.nn.Parameter:
+            return torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+
+        self.a = empty(states // block, block, block)
+        self.b, self.c, self.d = empty(states, width), empty(width, states), empty(width)
+        self._last: _Memo | None = None
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw new weights, as is needed after ``to_empty``."""
+        self.a.copy_(unconstrain(_random_modes(self.a, *self._span), "cholesky"))
+        tall = self.a.new_empty(len(self.a), max(self.width, self.block), self.block)
+        rows = torch.linalg.qr(tall.double().normal_()).Q.mT[..., : self.width].flatten(0, 1)
+        self.b.copy_(rows / rows.norm(dim=1, keepdim=True))
+        self.c.normal_(std=self.states**-0.5)
+        self.d.zero_()
+
+    @property
+    def phi(self) -> Tensor:
+        """The ``(states / block, block, block)`` blocks of the transition."""
+        return _map(self.a, self.b, result_dtype(self.a))[0]
+
+    def _mapped(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """:func:`_map`, which is not redone while the weights keep their values.
+
+        Values are compared, since writes through ``.data`` leave no other trace.
+        """
+        a, b, last = self.a, self.b, self._last
+        if not (_can_remember(a) and _can_remember(b)):
+            return _map(a, b, dtype)
+        key = a.device, dtype, torch.is_inference_mode_enabled()
+        if last and last.key == key and torch.equal(last.a, a) and torch.equal(last.b, b):
+            return _Remembered.apply(a, b, last.mapped) if torch.is_grad_enabled() else last.mapped
+        phi, drive = _map(a, b, dtype)
+        weights = a.detach().clone(), b.detach().clone()
+        self._last = _Memo(key, *weights, (phi.detach(), drive.detach()))
+        return phi, drive
+
+    def forward(
+        self, u: Tensor, state: Tensor | None = None, *, mask: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Run over a sequence, a piece of one, or a single step.
+
+        Args:
+            u: ``(..., time, width)`` inputs.
+            state: ``(..., states)``, as the last call returned it; zero by default.
+            mask: ``(..., time)`` booleans, False on padding. There the input is ignored, the state
+                stands still and the output is zero.
+
+        Returns:
+            The ``(..., time, width)`` outputs, in the precision of ``u`` or of autocast; and the
+            ``(..., states)`` state after the last step, in float32 unless ``u`` is float64.
+        """
+        self._check(u, state, mask)
+        batch, dtype = u.shape[:-2], result_dtype(u)
+        state = u.new_zeros(*batch, self.states, dtype=dtype) if state is None else state.to(dtype)
+        if mask is not None:
+            u = torch.where(mask[..., None], u, 0.0)
+        phi, b = self._mapped(dtype)
+        x = linear(u, b.to(u.dtype)).to(dtype)
+        if u.shape[-2]:
+            x, state = _run(phi, x, state, mask)
+        y = linear(x.to(u.dtype), self.c.to(u.dtype))
+        y = torch.addcmul(y, u.to(y.dtype), self.d.to(y.dtype))
+        return y if mask is None else torch.where(mask[..., None], y, 0.0), state
+
+    def _check(self, u: Tensor, state: Tensor | None, mask: Tensor | None) -> None:
+        if isinstance(u, torch.nn.utils.rnn.PackedSequence):
+            raise TypeError("u must be a tensor, not a PackedSequence. Pad it, and pass a mask.")
+        check_tensor("u", u)
+        if not u.is_floating_point():
+            raise TypeError(f"u must be floating point, not {u.dtype}. Embed it, or use u.float().")
+        if torch.jit.is_tracing():  # where sizes are tensors
+            return
+        if u.dim() < 2 or u.shape[-1] != self.width:
+            raise ValueError(
+                f"u must have shape (..., time, {self.width}), not {tuple(u.shape)}. "
+                "A single step has a time axis of length one."
+            )
+        shapes = {"state": (*u.shape[:-2], self.states), "mask": u.shape[:-1]}
+        for name, x in (("state", state), ("mask", mask)):
+            if x is not None:
+                check_tensor(name, x)
+                if x.shape != shapes[name]:
+                    raise ValueError(
+                        f"{name} must have shape {tuple(shapes[name])} for u of shape "
+                        f"{tuple(u.shape)}, which is (..., time, width), not {tuple(x.shape)}."
+                    )
+        if mask is not None and mask.dtype != torch.bool:
+            raise TypeError(f"mask must be boolean, and False on padding, not {mask.dtype}.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_last": None}
+
+    def extra_repr(self) -> str:
+        return f"{self.width}, states={self.states}, block={self.block}"
+
+
+def _run(phi: Tensor, drive: Tensor, state: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The states, which mean nothing on padding, and the last of them."""
+    shape, start = drive.shape, state.reshape(-1, state.shape[-1])
+    drive = drive.reshape(-1, *shape[-2:])
+    if mask is None:
+        x = block_recurrence(phi, drive, start)
+    else:  # with the real steps moved to the front, the transition is the same at every step
+        real = mask.reshape(-1, shape[-2], 1)
+        order = (~real).argsort(dim=1, stable=True).expand_as(drive)
+        x = torch.cat([start[:, None], block_recurrence(phi, drive.gather(1, order), start)], 1)
+        x = x.gather(1, real.cumsum(1).expand_as(drive))
+    # A view would keep the whole path alive for as long as the state is held.
+    return x.reshape(shape), x[:, -1].reshape(state.shape).clone()
+
+
+def _map(a: Tensor, b: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """``phi`` and ``root @ b``, where ``[phi, root] = L^-1 [A, I]`` and ``L L' = I + A A'``.
+
+    QR never forms ``A A'``, so those rows are orthonormal to rounding however large A is.
+    """
+    a, block = a.double(), a.shape[-1]
+    q, r = torch.linalg.qr(torch.cat([a.mT, eye_like(a).expand_as(a)], -2))
+    signs = torch.where(r.diagonal(dim1=-2, dim2=-1) < 0, -1, 1)
+    phi, root = (q.mT * signs[..., None]).split(block, -1)
+    drive = (root @ b.double().reshape(-1, block, b.shape[-1])).reshape(b.shape)
+    # Rounding could lift a norm of all but one above it. This is more than it can add.
+    margin = block**0.5 * torch.finfo(dtype).eps
+    return (phi * (1 - margin)).to(dtype), drive.to(dtype)
+
+
+def _can_remember(a: Tensor) -> bool:
+    """Whether ``a`` has values that can be read, and nothing is recording what is done with it."""
+    if is_transformed() or in_forward_mode() or torch.jit.is_tracing():
+        return False
+    recorded = torch._C._len_torch_dispatch_stack() or (
+        a.is_cuda and torch.cuda.is_current_stream_capturing()
+    )
+    return type(a) in (Tensor, torch.nn.Parameter) and not a.is_meta and not recorded
+
+
+class _Remembered(torch.autograd.Function):
+    """:func:`_map`, given its values."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, mapped: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        ctx.save_for_backward(a, b)
+        ctx.dtype = mapped[0].dtype
+        return tuple(x.detach() for x in mapped)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        return *replay(lambda a, b: _map(a, b, ctx.dtype), ctx.saved_tensors, grads), None
+
+
+def _random_modes(like: Tensor, shortest: float, longest: float) -> Tensor:
+    """Blocks of damped rotations in a random basis, and one decay if their size is odd.
+
+    Half-lives are log-uniform. So are periods, from two steps to about the longest half-life.
+    """
+    count, size = like.shape[:2]
+
+    def log_uniform(low: float, high: float) -> Tensor:
+        draws = like.new_empty(count, (size + 1) // 2, dtype=torch.float64)
+        return draws.uniform_(math.log(low), math.log(high)).exp().repeat_interleave(2, 1)
+
+    radius = 0.5 ** (1 / log_uniform(shortest, longest)[:, :size])
+    angle = 2 * math.pi / log_uniform(2, 2 + longest)[:, :size]
+    angle[:, size // 2 * 2 :] = 0
+    below = (radius * angle.sin())[:, :-1].clone()
+    below[:, 1::2] = 0
+    modes = (radius * angle.cos()).diag_embed() + below.diag_embed(-1) - below.diag_embed(1)
+    basis = torch.linalg.qr(torch.randn_like(modes)).Q
+    return basis @ modes @ basis.mT
