@@ -107,7 +107,6 @@ REFUSED = {
     "mixed marks": (GERMAN.replace("1,5", "1.5"), "line 4.*different decimal marks"),
     "mixed units": (CLEAN.replace("1.5", "1.5%"), "line 4.*different units"),
     "open quotation": (CLEAN.replace("987", '"987'), "line 4: a quotation mark"),
-    "transposed": ("name,2020Q1,2020Q2,2020Q3\ngdp,1,2,3\ncpi,4,5,6\n", "Transpose"),
     "empty": ("", "no rows of numbers"),
     "header only": (HEAD, "no rows of numbers"),
     "dates only": ("date\n2020-01\n2020-02\n", "no series"),

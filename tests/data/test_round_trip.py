@@ -30,6 +30,38 @@ DATES = {
 }
 
 
+def across(rows):
+    return [
+        ["series", *column[1:]] if at == 0 else list(column)
+        for at, column in enumerate(zip(*rows, strict=True))
+    ]
+
+
+def long(rows):
+    named = [[row[0], name, row[at]] for at, name in enumerate(rows[0]) if at for row in rows[1:]]
+    return [["date", "name", "value"], *named]
+
+
+def two_headers(rows):
+    merged = [""] * (len(rows[0]) - 2)
+    return [["", "low", *merged, "high", *merged], *([*row, *row[1:]] for row in rows)]
+
+
+def two_tables(rows):
+    return [*rows, [], ["Revised figures"], *rows[:5]]
+
+
+def by_year(cells):
+    periods = cells.index
+    names = periods.strftime("%b" if periods.freqstr == "M" else "Q%q")
+    order = list(dict.fromkeys(names[np.argsort(periods.month)]))
+    grid = cells.set_axis([periods.year, names]).unstack()[order].fillna("")
+    return [["Year", *order], *([year, *row] for year, row in grid.iterrows())]
+
+
+LAYOUTS = [list, across, long, two_headers, two_tables, by_year]
+
+
 @st.composite
 def tables_and_files(draw):
     def one_of(*choices):
@@ -60,9 +92,23 @@ def tables_and_files(draw):
         dates = (periods if "%q" in form else periods.to_timestamp()).strftime(form)
         header, body = ["date", *names], [[d, *row] for d, row in zip(dates, body, strict=True)]
         body = body[:: one_of(1, -1)]
+        layout = one_of(*LAYOUTS)
+        if layout is by_year and freq in "MQ":
+            table = table.iloc[:, :1].set_axis(["y1"], axis=1).fillna(1.0)
+            header, *body = by_year(table["y1"].map(spell))
+        elif layout is two_headers:
+            table = pd.concat({"low": table, "high": table}, axis=1)
+            table.columns = [" ".join(name) for name in table]
+            header, *body = (
+                two_headers([header, *body])
+                if len(names) > 1
+                else [["date", *table], *([*row, row[1]] for row in body)]
+            )
+        elif layout is not by_year and (layout is not long or len(names) > 1):
+            header, *body = layout([header, *body])
     pad = one_of("", " ")
     above = one_of([], [["Table 1: the economy"], []], [["Table 1", *[""] * (len(header) - 1)], []])
-    body.insert(draw(st.integers(0, rows)), [])
+    body.insert(draw(st.integers(0, len(body))), [])
     text = io.StringIO()
     quoting, end = one_of(csv.QUOTE_MINIMAL, csv.QUOTE_ALL), one_of("\n", "\r\n", "\r")
     writer = csv.writer(text, delimiter=sep, quoting=quoting, lineterminator=end)
@@ -74,7 +120,7 @@ def tables_and_files(draw):
 
 
 @pytest.mark.filterwarnings("ignore::torchstatvar.data.DataWarning")
-@pytest.mark.parametrize("examples", [150, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [250, pytest.param(3000, marks=pytest.mark.slow)])
 def test_random_tables_in_random_dialects(tmp_path, examples):
     @settings(max_examples=examples, derandomize=True)
     @given(tables_and_files())

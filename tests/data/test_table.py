@@ -157,3 +157,14 @@ def test_files_keep_their_units_through_their_labels(tmp_path):
     assert again.attrs == frame.attrs != {}
     with pytest.raises(ValueError, match="other logs or differences"):
         make_table([frame, read_table(path, log=True)])
+
+
+@pytest.mark.parametrize(("names", "order"), [(["b", "a"], [0, 1]), (["y2", "y1"], [1, 0])])
+def test_a_bare_stack_is_matched_as_its_members_are(names, order):
+    values = np.arange(12.0).reshape(2, 3, 2)
+    stack, members = (make_table(x, like={"data": names}) for x in (values, list(values)))
+    expected = values[..., order]
+    values[:] = 0  # a table keeps its own copy
+    for found, alone, wanted in zip(stack.series, members.series, expected, strict=True):
+        assert found.equals(alone) and list(found) == names
+        np.testing.assert_array_equal(found, wanted)

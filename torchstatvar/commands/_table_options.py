@@ -78,6 +78,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "NAME",
         "help": "Column that says whose each row is, in a panel; false if the table is none.",
     },
+    "start": {
+        "type": str | int | None,
+        "metavar": "DATE",
+        "help": "Date of the first row of a table that has none, such as 1959Q3 or 1959-07.",
+    },
+    "frequency": {
+        "type": str | None,
+        "metavar": "STEP",
+        "help": "Y, Q or M: the rows to keep of a file that mixes them. With --start, the step.",
+    },
 }
 _WORDS = {"true": True, "false": False}
 

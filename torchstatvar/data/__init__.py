@@ -10,6 +10,7 @@ from ._messages import DataWarning, DoubtWarning
 from ._regressors import check_complete, check_regressors, without_regressors
 from ._rows import check_horizon, conditions
 from ._scaling import Scaling
+from ._stack import values_of
 from ._table import Table, TableNames, make_table
 from ._transforms import ATTRS_KEY, read_transforms, transformed
 from ._writing import printable, to_csv_text

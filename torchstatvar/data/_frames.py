@@ -51,7 +51,7 @@ def as_frame(
     1  3.0  4.0
     """
     source = Source(name)
-    if _is_bare(data):  # a stack has thousands of these, with no labels to read
+    if is_bare(data):  # there are no labels to read
         return pd.DataFrame(data, columns=_stand_ins(stem, data.shape[1]), copy=True)
     frame = to_pandas(data, name)
     if frame.empty:
@@ -155,7 +155,7 @@ def dates_of_index(index: pd.Index, source: Source) -> pd.Index | None:
     return index.rename(name) if dates.dtype == index.dtype and dates.equals(index) else dates
 
 
-def _is_bare(data: Any) -> bool:
+def is_bare(data: Any) -> bool:
     """Whether ``data`` is an array that holds just what a table does."""
     if type(data) is not np.ndarray or data.ndim != 2 or data.dtype != np.float64:
         return False

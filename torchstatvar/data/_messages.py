@@ -66,12 +66,13 @@ class Source:
     is_file: bool = False
     unit: str = "row"
     numbers: Sequence[int] | None = None  # each row's number in the file; else its position
+    across: str = "column"  # what a series is, where the file's columns are the periods
 
     def row(self, position: int) -> str:
         return f"{self.unit} {position if self.numbers is None else self.numbers[position]}"
 
     def cell(self, position: int, column: object) -> str:
-        return f"{self.name}, {self.row(position)}, column {quote(column)}"
+        return f"{self.name}, {self.row(position)}, {self.across} {quote(column)}"
 
     def remedy(self, for_files: str, in_memory: str) -> str:
         """Reading options are no help to someone who passed a DataFrame."""

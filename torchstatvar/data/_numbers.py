@@ -53,6 +53,11 @@ def looks_like_number(text: str) -> bool:
     return any(form.fullmatch(bare) for form in _FORMS.values())
 
 
+def proves_decimal_point(text: str) -> bool:
+    """Whether a bare number has a point that cannot separate thousands."""
+    return "." in text and not _FORMS[","].fullmatch(text.strip())
+
+
 def to_numbers(
     frame: pd.DataFrame,
     source: Source,
@@ -74,8 +79,9 @@ def to_numbers(
             for row, text in column.doubtful.items():
                 column.values[row] = float(text.translate(_BARE[mark]))
     values = np.column_stack([column.values for column in columns])
-    codes = [float(code) for code in missing if _FORMS["."].fullmatch(code)]
-    values[np.isin(values, codes)] = np.nan
+    codes = np.array([float(code) for code in missing if _FORMS["."].fullmatch(code)])
+    with np.errstate(over="ignore"):  # a binary file may hold -99.99 in single precision
+        values[np.isin(values, [*codes, *codes.astype(np.float32)])] = np.nan
     if np.isinf(values).any():
         row, at = np.argwhere(np.isinf(values))[0]
         raise ValueError(
@@ -156,9 +162,7 @@ def _read_plain(name: str, items: list[str]) -> _Column | None:
         return None
     if "." not in text:
         return _Column(name, values)
-    proof = (
-        row for row, item in enumerate(items) if "." in item and not _FORMS[","].fullmatch(item)
-    )
+    proof = (row for row, item in enumerate(items) if proves_decimal_point(item))
     return next((_Column(name, values, {".": row}) for row in proof), None)
 
 

@@ -8,10 +8,11 @@ import pandas as pd
 from .._checks import check_count
 from .._limits import MAX_HORIZON
 from ._arrays import in_order, is_data_array, plain
+from ._codes import find_codes, warn_of_codes
 from ._frames import as_frame
 from ._levels import check_same_units
 from ._matching import match_columns, positions
-from ._messages import listing, quote, warn
+from ._messages import Source, listing, quote, warn
 from .time import extend_index, is_dated, label
 
 
@@ -54,6 +55,8 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
                 f"fitted ones, which end at {old.index[-1]}."
             )
         table = pd.DataFrame(np.vstack([old, new]), index, old.columns)
+    if find_codes(table.to_numpy()).keys() - find_codes(old.to_numpy()).keys():
+        warn_of_codes(table.to_numpy(), list(table), Source(name))
     table.attrs = dict(new.attrs)
     return table
 

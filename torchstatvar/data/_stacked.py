@@ -61,9 +61,9 @@ def distinguishing(frame: pd.DataFrame, times: pd.Index) -> list[str]:
     labels = {
         name: codes
         for name, cells in frame.items()
-        if name and (many_repeat or _MEMBER_NAME.fullmatch(str(name)))
+        if name and not names_a_clock(name) and (many_repeat or _MEMBER_NAME.fullmatch(str(name)))
         if (codes := _codes(cells)) is not None
-        if _MEMBER_NAME.fullmatch(str(name)) or _is_text(cells) or _is_orderly(codes)
+        if holds_labels(str(name), cells) or _is_orderly(codes)
     }
     ranked = sorted(labels, key=lambda name: not _MEMBER_NAME.fullmatch(str(name)))[:_MOST_KEYS]
     for count in (1, 2, 3):
@@ -98,7 +98,7 @@ def _beside(levels: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
 def _member_level(levels: pd.DataFrame) -> str | None:
     for name, cells in levels.items():
         codes = None if names_a_clock(name) else _codes(cells)
-        if codes is not None and (levels.shape[1] > 1 or _is_named_or_text(str(name), cells)):
+        if codes is not None and (levels.shape[1] > 1 or holds_labels(str(name), cells)):
             return str(name)
     return None
 
@@ -120,16 +120,18 @@ def _member_column(frame: pd.DataFrame, *, dated: bool) -> str | None:
         in_runs = len(starts) == codes.max()
         lengths = np.diff([0, *starts, len(codes)])
         balanced = at == 0 and len(lengths) > 2 and np.ptp(lengths) == 0
-        if _is_named_or_text(name, cells) or (in_runs and (balanced or _restarts(frame, starts))):
+        if holds_labels(name, cells) or (in_runs and (balanced or _restarts(frame, starts))):
             return name
     return None
 
 
-def _is_named_or_text(name: str, cells: pd.Series) -> bool:
-    return bool(_MEMBER_NAME.fullmatch(name)) or _is_text(cells)
+def holds_labels(name: str, cells: pd.Series) -> bool:
+    """Whether a column names things: it holds text, or has a name such as "id"."""
+    return bool(_MEMBER_NAME.fullmatch(name)) or is_text(cells)
 
 
-def _is_text(cells: pd.Series) -> bool:
+def is_text(cells: pd.Series) -> bool:
+    """Whether most cells are words."""
     if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.PeriodDtype):
         return False
     sample = cells.iloc[:_SAMPLE].astype(str).str.strip()
@@ -139,7 +141,7 @@ def _is_text(cells: pd.Series) -> bool:
 
 def _codes(cells: pd.Series) -> np.ndarray | None:
     """Labels as 0, 1, ... in their order of appearance; None unless they vary and repeat."""
-    if cells.dtype.kind in "bc" or not (_is_text(cells) or whole_numbers(cells) is not None):
+    if cells.dtype.kind in "bc" or not (is_text(cells) or whole_numbers(cells) is not None):
         return None
     codes, labels = pd.factorize(cells, use_na_sentinel=False)
     return codes if 1 < len(labels) < len(codes) else None

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ._arrays import in_order, is_data_array
+from ._codes import warn_of_codes
 from ._covariates import align, align_later
-from ._frames import as_frame, is_unnamed
+from ._frames import as_frame, is_bare, is_unnamed
 from ._levels import check_same_units
 from ._long import Member
 from ._matching import match_columns
 from ._members import Form, context_of, covariates_of, is_file, split
-from ._messages import listing, quote
+from ._messages import Source, listing, quote
 from ._regressors import check_complete
 from ._rows import join_rows
+from ._stack import Stack, values_of
 from .reading import read_table
 from .time import label
 
@@ -40,8 +42,8 @@ class Table:
         coords: its own labels of the last two, before they were read as dates and names.
     """
 
-    series: list[pd.DataFrame]
-    covariates: list[pd.DataFrame] | None = None
+    series: Sequence[pd.DataFrame]
+    covariates: Sequence[pd.DataFrame] | None = None
     context: pd.DataFrame | None = None
     keys: pd.Index | None = None
     form: Form = "table"
@@ -166,12 +168,16 @@ def make_table(
     keys = range(len(panel.parts)) if panel.keys is None else panel.keys
     places = [""] if panel.form == "table" else [f"[{_key(key)}]" for key in keys]
     given = [_labelled(x) for x in panel.parts]
-    series = [
-        read_table(x, **reading)
-        if reading is not None and is_file(x)
-        else as_frame(x, name=name + place, alone=panel.form == "table")
-        for x, place in zip(given, places, strict=True)
-    ]
+    series: Sequence[pd.DataFrame]
+    if panel.form == "stack" and all(map(is_bare, given)):
+        series = Stack(np.stack(given), as_frame(given[0]).columns)
+    else:
+        series = [
+            read_table(x, **reading)
+            if reading is not None and is_file(x)
+            else as_frame(x, name=name + place, alone=panel.form == "table")
+            for x, place in zip(given, places, strict=True)
+        ]
     if covariates is not None:
         parts = covariates_of(panel, covariates, covariates_name, member)
         parts = [read_table(x) if reading is not None and is_file(x) else x for x in parts]
@@ -183,13 +189,23 @@ def make_table(
         context = context_of(panel, context, "context", member).set_axis(keys)
     coords = (given[0].index, given[0].columns) if panel.axes else None
     table = Table(series, covariates, context, panel.keys, panel.form, panel.axes, coords)
-    return table.like(like, name=name, covariates_name=covariates_name)
+    table = table.like(like, name=name, covariates_name=covariates_name)
+    if reading is None or not any(map(is_file, [data, *given])):  # or reading them has warned
+        for frames, called in ((table.series, name), (table.covariates, covariates_name)):
+            if frames is not None:
+                values = np.concatenate(values_of(frames))
+                warn_of_codes(values, list(frames[0]), Source(called))
+    return table
 
 
 def _alike(
-    frames: list[pd.DataFrame], known: Sequence[str] | None, name: str
-) -> list[pd.DataFrame]:
+    frames: Sequence[pd.DataFrame], known: Sequence[str] | None, name: str
+) -> Sequence[pd.DataFrame]:
     """``frames`` with the ``known`` columns; or, if none were named, with the first names given."""
+    if isinstance(frames, Stack):  # its first member speaks for all, unless columns move
+        first = _alike([frames[0]], known, name)[0]
+        if list(first) == list(frames.columns) or set(first) != set(frames.columns):
+            return Stack(frames.values, first.columns)
     first = next((x for x in frames if not is_unnamed(x)), frames[0])
     if known is None or (is_unnamed(known) and first.shape[1] == len(known)):
         known = known if known is not None and set(known) == set(first) else list(first)

@@ -78,7 +78,7 @@ def transformed(
             raise ValueError(
                 f"{name}, at {label(table.index[at])}, column {quote(column)}: {levels[at]:g} has "
                 f"no {'logarithm' if how.log else 'growth rate'}. Choose other series with "
-                f"{option('log')} or {option('columns')}, or set this one's {option('diff')}."
+                f"{option('log')} or {option('columns')}; {option('diff')} replaces a FRED code."
             )
         values[:, table.columns.get_loc(column)] = how.apply(levels)
         record[column] = {

@@ -1,6 +1,7 @@
 """Between a table and the deep model's law, and from its draws back to labels."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ...data import Table, TableNames
+from ...data import Table, TableNames, values_of
 from ...data.time import future_index
 from ...models import Paths, Rows
 from ...results import Forecast
@@ -17,12 +18,12 @@ from ...results import Forecast
 
 def stacked(table: Table, ahead: int = 0) -> tuple[Rows, np.ndarray]:
     """The members' rows, padded with NaN to the longest and by ``ahead``; and their context."""
-    count, length = len(table.series), max(map(len, table.series)) + ahead
+    count, length = len(table.series), max(map(len, values_of(table.series))) + ahead
 
-    def padded(frames: list[pd.DataFrame] | None) -> np.ndarray:
+    def padded(frames: Sequence[pd.DataFrame] | None) -> np.ndarray:
         values = np.full((count, length, frames[0].shape[1] if frames else 0), np.nan)
-        for at, frame in enumerate(frames or ()):
-            values[at, : len(frame)] = frame.to_numpy()
+        for at, own in enumerate(values_of(frames or ())):
+            values[at, : len(own)] = own
         return values
 
     context = np.empty((count, 0)) if table.context is None else table.context.to_numpy()

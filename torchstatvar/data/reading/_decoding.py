@@ -40,7 +40,9 @@ def decode(raw: bytes, name: str, encoding: str | None) -> str:
 
 def _check_is_text(text: str, name: str) -> None:
     if "\0" in text:
-        raise ValueError(f"{name} is not a CSV, TSV, xlsx or Parquet file, or it is damaged.")
+        raise ValueError(
+            f"{name} is not a CSV, TSV, xlsx, Parquet or Stata file, or it is damaged."
+        )
 
 
 def _unicode_encoding(raw: bytes) -> str | None:

@@ -10,12 +10,24 @@ import numpy as np
 
 from .._limits import check_shape
 from .._messages import option, quote
-from ._cells import Kind, Row, kind_of
+from ..time import names_a_calendar, span_of
+from ._cells import Kind, Row, kind_of, without_flag
 
 ONE_COLUMN = "\0"  # a separator that no text file holds
 _SEPARATORS = ("\t", ";", "|", ",", ONE_COLUMN, " ")  # a tie goes to the earlier one
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 _HINT = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line
+_COMMENT = re.compile(r"\s*/\*.*?\*/", re.DOTALL)
+_START = re.compile(r"\s*<([^<>\r\n]{4,20})>[ \t]*(?=[\r\n])")
+
+
+def without_preface(text: str) -> tuple[str, str | None]:
+    """``text`` without a leading ``/* comment */`` and ``<1990 Q1>``; and that date."""
+    end = comment.end() if (comment := _COMMENT.match(text)) else 0
+    tag = _START.match(text, end)
+    start = tag[1].strip() if tag and span_of(tag[1].strip()) else None
+    end = tag.end() if tag and start else end
+    return (re.sub(r"[^\r\n]", "", text[:end]) + text[end:] if end else text), start
 
 
 def split_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
@@ -44,7 +56,22 @@ def split_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
             f"{name}, line {rows[-1].line + 1 if rows else 1}: a quotation mark is never closed, "
             f"or a cell is far too long ({error})."
         ) from None
-    return rows, sep
+    return _with_row_names(rows, text, sep), sep
+
+
+def _with_row_names(rows: list[Row], text: str, sep: str) -> list[Row]:
+    """R quotes the numbers of the rows that it kept, and leaves their column out of the header."""
+    if len(rows) < 2 or any(len(row.cells) != len(rows[0].cells) + 1 for row in rows[1:]):
+        return rows
+    numbers = [int(x) for x in re.findall(rf'[\r\n]"(\d{{1,15}})"{re.escape(sep)}(?!"\d)', text)]
+    if len(numbers) != len(rows) - 1 or names_a_calendar(rows[0].cells[0]):
+        return rows
+    if all(a < b for a, b in itertools.pairwise(numbers)):
+        return [Row(rows[0].line, ["", *rows[0].cells]), *rows[1:]]
+    return [
+        rows[0],
+        *(Row(line, cells[1:]) for line, cells in rows[1:]),
+    ]  # they say nothing of time
 
 
 def _rows(text: str, sep: str) -> Iterator[Row]:
@@ -102,7 +129,7 @@ def _score(rows: list[Row], sep: str) -> float:
     """The share of cells that are numbers, dates or missing, in the rows that ``sep`` splits."""
     useless = (Kind.WORD, Kind.DATE) if sep == ONE_COLUMN else (Kind.WORD,)  # 1,Nov,1959
     shares = [
-        np.mean([kind_of(cell) not in useless for cell in row.cells[:20]])
+        np.mean([kind_of(without_flag(cell)) not in useless for cell in row.cells[:20]])
         if (len(row.cells) > 1) == (sep != ONE_COLUMN)
         else 0.0
         for row in rows[len(rows) // 3 :]

@@ -1,9 +1,10 @@
-"""Opening a file within the limits, and the formats that are not text: xlsx and Parquet."""
+"""Opening a file within the limits, and the formats that are not text: xlsx, Parquet and Stata."""
 
 import contextlib
 import gzip
 import io
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -44,6 +45,19 @@ def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
     _limits.check_bytes(size, name, unpacked=True)
     with _damage(name, "Parquet"):
         return pd.read_parquet(io.BytesIO(raw))
+
+
+def is_stata(raw: bytes) -> bool:
+    """Whether a file starts with Stata's tag, or with an older version, byte order and type."""
+    return raw.startswith(b"<stata_dta>") or bool(re.match(rb"[\x66-\x73][\x01\x02]\x01", raw))
+
+
+def read_stata(raw: bytes, name: str) -> pd.DataFrame:
+    """The frame in a Stata file. A value with a label stays a number."""
+    with _damage(name, "Stata"):
+        frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
+    _limits.check_shape(len(frame), frame.shape[1], name)
+    return frame
 
 
 def read_workbook(raw: bytes, name: str, sheet: str | None) -> list[Row]:

@@ -1,26 +1,25 @@
 """``read_table``: from a file to a checked table."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._choices import chosen_transforms, named_columns
-from .._frames import clean_names, dates_of_index, name_series, with_time, without_columns
-from .._long import Rows, by_member, find_steps, take_members, times_of_index
-from .._messages import Source, listing, option, warn
+from .._choices import chosen_transforms
+from .._codes import warn_of_codes
+from .._frames import name_series, with_time
+from .._long import by_member
+from .._messages import option, warn
 from .._numbers import to_numbers
 from .._stacked import check_one_member
 from .._transforms import transformed
-from .._writing import printable
-from ..time import find_time_columns, is_row_counter, time_index
-from ._cells import Kind, kind_of
-from ._decoding import decode
-from ._delimited import split_rows
-from ._files import read_bytes, read_parquet, read_workbook
-from ._layout import Layout, find_table
+from ..time import check_frequency
+from ._columns import select, without_notes
+from ._dating import find_dates, with_start
+from ._load import Hints, load
+from ._spread import spread
 
 
 def read_table(
@@ -40,10 +39,12 @@ def read_table(
     header_line: int | None = None,
     sheet: str | None = None,
     member: str | Sequence[str] | bool | None = None,
+    start: str | int | pd.Period | pd.Timestamp | None = None,
+    frequency: str | None = None,
 ) -> Any:
-    """Read a CSV, TSV, xlsx or Parquet file of time series, one row a period.
+    """Read a CSV, TSV, xlsx, Parquet or Stata file of time series.
 
-    The format is detected. Where a file can be read in two ways, the error names the option
+    Format and layout are detected. Where a file can be read in two ways, the error names the option
     that settles it. Series are named by a list, or by one string with commas between them.
 
     Args:
@@ -65,6 +66,10 @@ def read_table(
         sheet: The name of the worksheet.
         member: The column that says whose each row is, in a panel; or several, which give tuples
             as keys. False says that a table which looks like a panel is none.
+        start: The date of the first row of a file that has none, such as ``"1959Q3"``. Its form
+            gives the step: a year, a quarter, a month or a day.
+        frequency: ``"Y"``, ``"Q"`` or ``"M"``: the rows to keep, of a file that mixes them. With
+            ``start``, the step, which may also be one such as ``"W"``, ``"B"`` or ``"15min"``.
 
     Returns:
         A float64 table ``(time, m)``, oldest row first, with NaN for missing values. Its index
@@ -88,44 +93,38 @@ def read_table(
         raise ValueError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
     if header_line is not None and header_line < 0:
         raise ValueError(f"{option('header_line')} must be 0 or more, not {header_line}.")
-    (frame, source, codes), sep = _load(path, sep, encoding, header_line, sheet)
-    fred = dict(zip(frame.columns, codes, strict=True)) if codes and fred_codes else {}
-    rows: Rows = {}
     if member is True:
         raise ValueError(f"{option('member')} takes the name of a column, or False.")
-    if member:
-        frame, rows = take_members(frame, member, source)
-    names = list(frame.columns)
-
-    index, found = None, []
-    if date_column is True:
-        index = (times_of_index if rows else dates_of_index)(frame.index, source)
-        if index is None:
-            found = find_time_columns(frame, source) or (find_steps(frame, rows) if rows else [])
-    elif date_column is not False:
-        if frame.index.name == date_column:
-            frame = frame.reset_index(allow_duplicates=True)
-            names = list(frame.columns)
-        found = [names.index(name) for name in named_columns(date_column, names, "date_column")]
-    if found:
-        dates = time_index(frame.iloc[:, found], source, dayfirst=dayfirst, date_format=date_format)
-        index = dates.rename(names[found[0]] or None)
-        if 0 not in found and is_row_counter(names[0], frame.iloc[:, 0]):
-            found.append(0)
-        frame = without_columns(frame, found, source)
-    elif index is None and date_format is not None:
-        raise ValueError(f"{option('date_format')} needs the dates' {option('date_column')}.")
-
-    if member is None:
-        check_one_member(frame, index, source)
     marks = set(map(str, [missing] if isinstance(missing, str | int | float) else missing))
+    as_text = bool(member) or date_format is not None or decimal == ","
+    layout = load(
+        path, Hints(sep, encoding, header_line, sheet, marks, date_column is True, as_text)
+    )
+    marks |= set(layout.marks)
+    fred = dict(zip(layout.frame, layout.codes, strict=True)) if layout.codes and fred_codes else {}
+
+    def numbers(cells: pd.DataFrame) -> np.ndarray:
+        return to_numbers(cells, dated.source, decimal=decimal, sep=layout.sep, missing=marks)
+
+    dated, dates = find_dates(layout, member or None, date_column, date_format, dayfirst, frequency)
+    dated = spread(dated, numbers)
+    if member is None:
+        check_one_member(dated.frame, dated.times, dated.source)
+    if start is None and layout.start is not None and dated.times is None:
+        warn(f"The rows of {dated.source.name} were dated from its tag <{layout.start}>.")
+        start = layout.start
+    if start is not None:
+        dated = with_start(dated, start, frequency)
+    elif frequency is not None:
+        check_frequency(dated.times, frequency, dated.source)
+    frame, index, rows, source = dated
     if columns is None:
-        frame = _without_notes(frame, source, marks, dated=index is not None)
+        frame = without_notes(frame, source, marks, dated=index is not None)
     else:
-        frame = _select(frame, columns, [names[at] for at in found])
+        frame = select(frame, columns, dates)
     frame = name_series(frame, source)
-    values = to_numbers(frame, source, decimal=decimal, sep=sep, missing=marks)
-    table = pd.DataFrame(values, columns=frame.columns)
+    table = pd.DataFrame(values := numbers(frame), columns=frame.columns, copy=False)
+    warn_of_codes(values, list(table), source)
     transforms = chosen_transforms(list(table), fred, log, diff)
     if rows:
         return {
@@ -136,59 +135,3 @@ def read_table(
         table = with_time(table, index, source)
     table.attrs = frame.attrs
     return transformed(table, transforms, source.name)
-
-
-def _load(
-    path: str | os.PathLike[str],
-    sep: str | None,
-    encoding: str | None,
-    header_line: int | None,
-    sheet: str | None,
-) -> tuple[Layout, str | None]:
-    """The table's cells and their separator. The contents decide the format, not the suffix."""
-    name = printable(os.fspath(path))
-    raw = read_bytes(path, name)
-    if raw.startswith(b"PK\x03\x04"):
-        rows = read_workbook(raw, name, sheet)
-        return find_table(rows, Source(name, is_file=True), None, header_line), None
-    if sheet is not None:
-        raise ValueError(f"{name} is not a workbook, so {option('sheet')} does not apply.")
-    if raw.startswith(b"PAR1") and b"\0" in raw:
-        frame = read_parquet(raw, name)
-        if frame.empty:
-            raise ValueError(f"{name} has no rows of numbers.")
-        source = Source(name, is_file=True, numbers=range(1, len(frame) + 1))
-        return Layout(frame.set_axis(clean_names(frame), axis=1), source, None), None
-    rows, sep = split_rows(decode(raw, name, encoding), name, sep)
-    return find_table(rows, Source(name, is_file=True, unit="line"), sep, header_line), sep
-
-
-def _select(frame: pd.DataFrame, columns: str | Sequence[str], dates: list[str]) -> pd.DataFrame:
-    """The chosen series. Naming the dates among them does no harm."""
-    names = [name or f"y{at}" for at, name in enumerate(frame.columns, start=1)]
-    chosen = [name for name in named_columns(columns, names + dates, "columns") if name in names]
-    if not chosen:
-        raise ValueError(f"{option('columns')} names no series.")
-    return frame.set_axis(names, axis=1).loc[:, chosen]
-
-
-def _without_notes(
-    frame: pd.DataFrame, source: Source, marks: set[str], *, dated: bool
-) -> pd.DataFrame:
-    """Leave out columns of words. What may be garbled numbers or dates stays, to be refused."""
-    suspect = re.compile(r"^\W*\d" if dated else r"\d")
-
-    def holds_notes(cells: pd.Series) -> bool:
-        words = False
-        for cell in cells:
-            kind = Kind.MISSING if cell is None or str(cell).strip() in marks else kind_of(cell)
-            if kind is Kind.NUMBER or (suspect.search(str(cell)) and kind is not Kind.MISSING):
-                return False
-            words |= kind is Kind.WORD
-        return words
-
-    notes = [holds_notes(cells) for _, cells in frame.items()]
-    if all(notes) or not any(notes):
-        return frame
-    warn(f"{source.name}: columns of text left out: {listing(frame.columns[notes])}.")
-    return frame.loc[:, [not is_note for is_note in notes]]

@@ -80,6 +80,21 @@ def looks_like_date(text: str) -> bool:
     return not re.fullmatch(r"\s*[-+]?[\d.,]?\d*[.,]?\d*\s*", text) and _split(text) is not None
 
 
+def span_of(text: str) -> str:
+    """Whether ``text`` spells a "Y"ear, "Q"uarter, "M"onth or "D"ay; empty if it is no date."""
+    if (parts := _split(text)) is None:
+        return ""
+    if parts.span == "M" and parts.month > 12:  # month 13 is the mean of the year
+        return "Y" if parts.month == 13 and "m" in text.lower() else ""
+    return "M" if parts.span == ":" else parts.span
+
+
+def month_named(name: str) -> int | None:
+    """The number of the month that ``name`` spells or abbreviates."""
+    parts = _split(f"{name} 2000") if name.rstrip(".").isalpha() else None
+    return None if parts is None else parts.month
+
+
 def parse_dates(
     cells: Sequence[str],
     column: object,
@@ -95,7 +110,16 @@ def parse_dates(
     """
 
     def refusal(row: int) -> ValueError:
-        found = f"{quote(cells[row])} is not a date" if cells[row] else "the date is missing"
+        if not cells[row]:
+            return ValueError(f"{source.cell(row, column)}: the date is missing. Fill it in.")
+        found = f"{quote(cells[row])} is not a date"
+        if date_format is None and (span := span_of(cells[row])) in ("Y", "Q") and source.is_file:
+            finest = next((x for x in "DMQ" if x in set(map(span_of, cells))), span)
+            if finest != span:
+                return ValueError(
+                    f"{source.cell(row, column)}: {found} like the others. Correct it, or pass "
+                    f"{option('frequency', finest)} to leave it out."
+                )
         remedy = source.remedy(
             f"Correct it, or give the dates' form with {option('date_format')}.",
             "Correct it, or convert the dates with pandas.to_datetime.",
@@ -216,6 +240,8 @@ def _assemble(parts: list[_Parts], dayfirst: bool, refusal: Callable[[int], Exce
     wrong = (month < 1) | (month > 12) | (days.astype("M8[M]") != months) | (year < 1)
     if len(kinds) > 1 and "Y" in kinds:  # a yearly total among the months, or a stray number
         wrong |= spans == "Y"
+    if {"Q", "M"} <= kinds:
+        wrong |= spans == "Q"
     if wrong.any():
         raise refusal(int(np.argmax(wrong)))
     dates = pd.DatetimeIndex(days.astype("M8[us]") + np.round(seconds * 1e6).astype("m8[us]"))

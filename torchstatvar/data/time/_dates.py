@@ -7,6 +7,7 @@ from .._limits import MAX_CELLS
 from .._messages import Source, warn
 
 _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_FIRST = 10
 _DAY = pd.Timedelta(days=1)
 
 
@@ -20,6 +21,8 @@ def as_periods(index: pd.Index) -> pd.Index:
         return index
     if isinstance(index, pd.DatetimeIndex):
         wall = index.tz_localize(None)
+        if wall[:_FIRST].to_period("M").nunique() < wall[:_FIRST].nunique():
+            return index  # without a pass over a long table
         months = wall.to_period("M")
         # Days may wander a little: each month's last trading day, or its first Friday.
         drift = min(np.ptp(wall.day), np.ptp(wall.days_in_month - wall.day))
@@ -123,7 +126,7 @@ def _own_step(index: pd.Index) -> int:
 def _is_daily(index: pd.DatetimeIndex) -> bool:
     """Whether all rows are at one time of day, so that the wall clock counts and not UTC."""
     wall = index.tz_localize(None)
-    return (wall - wall.normalize()).nunique() == 1
+    return all((x - x.normalize()).nunique() == 1 for x in (wall[:_FIRST], wall))
 
 
 def _ticks(index: pd.Index) -> np.ndarray:

@@ -24,6 +24,7 @@ _UNITS_OF_TIME = re.compile(
     r"(?:week|work)?(?:day|week|month|year|hour|minute|second|season|time|wave|beep|occasion|visit)s?"
     r" ?(?:no|nr|num|number|index|of .*)?"
 )
+_ISO = re.compile(r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:[0-9]{2})?)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.]+)?( ?[AP]M)?", re.IGNORECASE)
 _PART_OF_YEAR = re.compile(r"[QM]\d\d?", re.IGNORECASE)
 
@@ -47,14 +48,17 @@ def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
         return dated
     if not source.is_file and keys[0] not in _CALENDAR:
         return []  # in memory, a column that counts may be a regressor
-    values = _plain_numbers(_texts(frame.iloc[:, 0]))
+    values = _numbers_in(frame.iloc[:, 0])
     if values is None:
         return []
-    gaps = set(np.diff(values))
+    gaps = set(np.unique(np.diff(values)).tolist())
     # Any two or three numbers may look evenly spaced.
     convincing = len(values) >= 5 or keys[0] in _CALENDAR | {"time"} or gaps == {1}
     if keys[0] in _CALENDAR | _COUNTERS and convincing and _counts(values):
         return [0]
+    is_rising = len(values) >= 5 and min(gaps) > 0 and all(gap.is_integer() for gap in gaps)
+    if keys[0] in ("", "rownames") and all(keys[1:]) and is_rising:
+        return [0]  # the numbers of those rows that were kept
     years = _are_years(values) and gaps in ({1}, {-1})
     compact = _are_compact_dates(values) and len(set(np.sign(list(gaps)))) == 1
     return [0] if len(values) >= 5 and (years or compact) else []
@@ -62,7 +66,7 @@ def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
 
 def is_row_counter(name: str, cells: pd.Series) -> bool:
     """Whether this is the unnamed 0, 1, 2, ... that pandas and R write before the dates."""
-    values = _plain_numbers(_texts(cells)) if name in ("", "Unnamed: 0") else None
+    values = _numbers_in(cells) if name in ("", "Unnamed: 0") else None
     return values is not None and _counts(values)
 
 
@@ -83,12 +87,21 @@ def time_index(
             raise ValueError(f"{source.cell(row, name)}: the date is missing.")
         periods = isinstance(cells.dtype, pd.PeriodDtype)
         return as_periods(pd.PeriodIndex(cells) if periods else pd.DatetimeIndex(cells.array))
-    texts = _texts(cells) if columns.shape[1] == 1 else _joined(columns)
+    if columns.shape[1] == 1 and date_format is None and (iso := _iso_dates(cells)) is not None:
+        return as_periods(iso)
+    if columns.shape[1] == 1 and _key(name) in _COUNTERS and _are_small_steps(cells):
+        return pd.Index(cells.to_numpy(np.int64))
+    texts = date_texts(columns)
     if date_format is None and (values := _plain_numbers(texts)) is not None:
         index = _from_numbers(values, texts, name, source)
         if index is not None:
             return index
     return parse_dates(texts, name, source, dayfirst=dayfirst, date_format=date_format)
+
+
+def date_texts(columns: pd.DataFrame) -> list[str]:
+    """Each row's date as it is written, in one column or in several."""
+    return _texts(columns.iloc[:, 0]) if columns.shape[1] == 1 else _joined(columns)
 
 
 def names_a_calendar(name: object) -> bool:
@@ -103,6 +116,34 @@ def names_a_clock(name: object) -> bool:
 
 def _key(name: object) -> str:
     return re.sub(r"[\s_]+", " ", str(name).lower()).strip()
+
+
+def _iso_dates(cells: pd.Series) -> pd.DatetimeIndex | None:
+    """The quick way, for text that is all like 1959-07-01 or 1959-07-01 12:00:00."""
+    if not _ISO.fullmatch(str(cells.iloc[0])):
+        return None
+    import pyarrow
+
+    try:
+        stamps = pyarrow.array(cells.astype(str)).cast(pyarrow.timestamp("us"))
+    except pyarrow.ArrowInvalid:
+        return None
+    return None if stamps.null_count else pd.DatetimeIndex(np.array(stamps))
+
+
+def _are_small_steps(cells: pd.Series) -> bool:
+    """The quick way, for whole numbers that start too low to spell dates."""
+    values = cells.to_numpy(np.float64, na_value=np.nan) if cells.dtype.kind in "iuf" else None
+    return values is not None and bool(
+        (values == np.round(values)).all() and 0 <= values.min() < 1000 and values.max() < 2**53
+    )
+
+
+def _numbers_in(cells: pd.Series) -> np.ndarray | None:
+    if cells.dtype.kind not in "iuf":
+        return _plain_numbers(_texts(cells))
+    values = cells.to_numpy(np.float64, na_value=np.nan)
+    return values if (np.abs(values) < 2**62).all() else None
 
 
 def _holds_dates(cells: pd.Series) -> bool:

@@ -95,12 +95,12 @@ class SeriesDataModule(lightning.LightningDataModule):
     @property
     def tables(self) -> list[pd.DataFrame]:
         """The series of each member."""
-        return self.table.series
+        return list(self.table.series)
 
     @property
     def covariates(self) -> list[pd.DataFrame] | None:
         """The covariates of each member, on the rows of its series."""
-        return self.table.covariates
+        return None if self.table.covariates is None else list(self.table.covariates)
 
     def _follow_model(self) -> None:
         """Batches have no names, so their columns take the order that the model was fitted in."""
@@ -113,7 +113,7 @@ class SeriesDataModule(lightning.LightningDataModule):
     def _cut(self, table: Table) -> list[Tensor]:
         longest = max(map(len, table.series))
         width = min(self.window or longest, longest)
-        parts = [part for part in (table.series, table.covariates) if part is not None]
+        parts = [list(part) for part in (table.series, table.covariates) if part is not None]
         return [_windows(part, width, self.overlap) for part in parts]
 
     def _in_order(self, table: Table) -> "Batches":

@@ -1,0 +1,227 @@
+"""Tables as people download them: turned, folded, stacked, mixed, coded and undated."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+import torchstatvar as tsv
+from torchstatvar.data import DataWarning, Table, make_table, read_table
+from torchstatvar.data.reading import _load
+
+pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
+FOLDER = Path(__file__).parent / "layouts"
+TICKERS = ["Close AAA", "Close BBB", "Volume AAA", "Volume BBB"]
+# The series, the first period, the count of rows with data, the last row, and what is announced.
+DOWNLOADS = {
+    "french_two_tables.csv": (["Mkt-RF", "SMB"], "2019-01", 12, [3.09, 2.51], "second table"),
+    "worldbank_wide.csv": (
+        ["Aland", "Borduria", "Carpania"],
+        "2010",
+        10,
+        [0.72, 2.28, -0.13],
+        "across",
+    ),
+    "eurostat_wide.tsv": (["AA", "BB"], "2012", 8, [1.5, np.nan], "Flags after 3"),
+    "noaa_year_by_month.data": (["y1"], "2017-01", 33, [26.37], "months of one series"),
+    "ons_mixed.csv": (["MADE-UP RATE"], "2020-01", 8, [0.36], r"4 quarter\(s\) and 2 year"),
+    "r_write_table_subset.txt": (["happy", "sad"], "1", 10, [0.82, -3.78], "skips 3"),
+    "yfinance_two_tickers.csv": (TICKERS, "2021-03-01", 12, [50.14, 79.71, 1531, 1582], "joined"),
+    "jmulti.dat": (["invest", "income", "cons"], "1990Q1", 12, [102, 426, 327], "1990 Q1"),
+    "sentinel_9999.csv": (["angry", "sad"], "2020-01-01", 20, [34, 27], "missing=9999"),
+}
+
+
+def announced(read, *args, **options):
+    with pytest.warns(DataWarning) as caught:
+        return read(*args, **options), " ".join(str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize("name", DOWNLOADS)
+def test_a_download_reads_with_no_option_and_says_what_was_done(name):
+    series, first, rows, last, note = DOWNLOADS[name]
+    table, said = announced(read_table, FOLDER / name)
+    assert pd.Series(said).str.contains(note).item()
+    assert (list(table), len(table.dropna(how="all"))) == (series, rows)
+    assert str(table.index[0]).removesuffix(" 00:00:00") == first
+    assert_array_equal(table.iloc[-1], last)
+
+
+def test_stata(read, tmp_path):
+    table = read_table(FOLDER / "stata.dta")
+    assert table.index.equals(pd.period_range("2000Q1", periods=12, freq="Q"))
+    assert table.iloc[-1].to_dict() == {"a": -1.67, "b": 1.14}
+    coded = table.replace(1.14, -99.99).astype("float32").to_timestamp()
+    coded.to_stata(tmp_path / "new.dta", version=118)
+    assert read_table(tmp_path / "new.dta", missing=-99.99)["b"].isna().sum() == 1
+    with pytest.raises(ValueError, match="damaged Stata"):
+        read((tmp_path / "new.dta").read_bytes()[:300])
+
+
+def test_shared_tables_read_as_pandas_has_them_and_raise_no_doubt(shared):
+    for path in set((shared / "data").glob("*.csv")) - {shared / "data" / "mood_panel.csv"}:
+        table = make_table(read_table(path)).frame
+        expected = pd.read_csv(path, engine="pyarrow").rename(columns=str.strip)
+        assert_array_equal(table, expected[list(table)])
+
+
+def test_a_long_table_is_spread_within_each_member(read):
+    rows = [
+        f"{land},{name},{code},{year},{year - 2000 + shift + code}.5\n"
+        for land, shift in (("NO", 0), ("SE", 100))
+        for name, code in (("gdp", 10), ("cpi", 20))
+        for year in (2001, 2002, 2003)
+    ]
+    text = "land,name,code,year,value\n" + "".join(rows[:-1])
+    table, _ = announced(read, text)
+    assert list(table) == ["NO gdp", "NO cpi", "SE gdp", "SE cpi"]
+    assert_array_equal(table.loc["2003"], [13.5, 23.5, 113.5, np.nan])
+    panel, _ = announced(read, text, member="land", columns="cpi,gdp")
+    assert_array_equal(panel["SE"].iloc[0], [121.5, 111.5])
+    with pytest.raises(ValueError, match="line 3, column 'value'"):
+        read(text.replace("12.5", "1x.5"))
+
+
+def test_years_in_a_header_are_names_if_the_rows_have_dates(read):
+    assert list(read("date,2010,2011,2012\n2020-01,1,2,3\n2020-02,4,5,6\n")) == [
+        "2010",
+        "2011",
+        "2012",
+    ]
+    assert len(read("a,b,c\n2001,2002,2003\n5,6,7\n")) == 2
+
+
+def test_a_turned_table_names_the_place_of_a_fault(read):
+    text = "name,2020Q1,2020Q2,2020Q3\ngdp,1,2,3\ncpi,4,5 m,6\n"
+    with pytest.warns(DataWarning), pytest.raises(ValueError, match="column 3, series 'cpi'"):
+        read(text)
+    with pytest.raises(ValueError, match="line 3: 3 cells"):
+        read(text.replace("5 m,", ""))
+
+
+def test_a_wider_second_table_does_not_displace_the_first(read):
+    table, said = announced(read, "a,b\n1.5,2\n3,4\n\nc,d,e\n" + "5,6,7.5\n" * 9)
+    assert table.to_dict("list") == {"a": [1.5, 3], "b": [2, 4]} and "header_line=5" in said
+
+
+@pytest.mark.parametrize("code", [9999, -999, -99.99, 123456789, 1e20, 555555])
+def test_a_code_for_missing_is_named_wherever_the_table_comes_from(read, code):
+    clean = tsv.data.example_table()
+    coded = clean.copy()
+    coded.iloc[[150, 160], 1] = code
+    for use in (
+        lambda: make_table(coded),
+        lambda: make_table(np.stack([clean, coded])),
+        lambda: make_table(clean, coded),
+        lambda: Table([clean.iloc[:100]]).with_rows(coded.iloc[100:], "new", revise=False),
+        lambda: read(coded.to_csv(), diff=True),
+    ):
+        with pytest.warns(DataWarning, match=rf"{str(code).replace('+', '.')} in 2 cell.*missing="):
+            use()
+    assert read(coded.to_csv(), missing=code).isna().sum().tolist() == [0, 2, 0]
+
+
+def test_clean_data_raise_no_doubt():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        columns = [
+            rng.integers(0, 100, 60),
+            rng.integers(-9, 10, 60),
+            rng.poisson(990, 60),
+            rng.poisson(0.2, 60),
+            rng.standard_t(2, 60).round(1),
+            np.minimum(rng.lognormal(6, 1, 60).round(), 999),
+        ]
+        assert make_table(pd.DataFrame(dict(zip("abcdef", columns, strict=True)))).frame.size == 360
+
+
+@pytest.mark.parametrize(
+    ("options", "last"),
+    [
+        ({"start": 1959}, "1961"),
+        ({"start": "1959Q3"}, "1960Q1"),
+        ({"start": "Nov 1959"}, "1960-01"),
+        ({"start": "1959-07-01"}, "1959-07-03 00:00:00"),
+        ({"start": "1959-07-01", "frequency": "Q"}, "1960Q1"),
+        ({"start": "2024-01-05", "frequency": "B"}, "2024-01-09 00:00:00"),
+        ({"start": "2024-01-05", "frequency": "W"}, "2024-01-19 00:00:00"),
+        ({"start": "2024-01-05 09:00", "frequency": "15min"}, "2024-01-05 09:30:00"),
+    ],
+)
+def test_start_dates_the_first_row_of_the_file(read, options, last):
+    for text in ("a,b\n1,2\n3,5\n9,4\n", "t,a,b\n1,1,2\n2,3,5\n3,9,4\n"):
+        table = read(text, diff=True, **options)
+        assert (str(table.index[-1]), table["a"].tolist()) == (last, [2, 6])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("year,a\n2001,1\n2002,3\n", {"start": 1990}, "dates of its own"),
+        ("year,a\n2001,1\n2002,3\n", {"frequency": "Q"}, "does not match"),
+        ("a,b\n1,2\n5,3\n", {"start": "soon"}, "must be a date"),
+        ("a,b\n1,2\n5,3\n", {"frequency": "Q"}, "needs start="),
+        ("a,b\n1,2\n5,3\n", {"start": "2024-01-06", "frequency": "B"}, "not on the calendar"),
+        ("a,b\n1,2\n5,3\n", {"start": 1990, "frequency": "often"}, "no calendar"),
+    ],
+)
+def test_a_start_or_frequency_that_cannot_apply_is_refused(read, text, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, **options)
+
+
+DAYS = pd.date_range("2001-01-01", periods=1100, name="date")
+LONG = pd.DataFrame(np.random.default_rng(0).normal(size=(1100, 2)), DAYS, ["a", "b"])
+LONG.iloc[500] = 7.0, 8.0
+PLAIN = {
+    "dated": LONG.to_csv(),
+    "counted": LONG.reset_index(drop=True).to_csv(),
+    "tabs": LONG.to_csv(sep="\t", index=False, lineterminator="\r\n"),
+    "gaps": LONG.to_csv(index=False).replace("7.0,8.0", "NA,NA"),
+}
+ODD = {
+    "empty row": LONG.to_csv(index=False).replace("7.0,8.0", ","),
+    "empty line": LONG.to_csv(index=False).replace("7.0,8.0", ""),
+    "thousands": LONG.to_csv().replace("7.0,8.0", '"7,000.5",8'),
+    "total": LONG.to_csv() + "Total,1,2\n",
+    "doubtful mark": "a;b\n" + "1.234;2.345\n" * 1100,
+    "infinity": LONG.to_csv().replace("7.0,8.0", "inf,8"),
+}
+
+
+@pytest.mark.parametrize("kind", PLAIN | ODD)
+def test_the_quick_way_agrees_with_the_careful_one(read, monkeypatch, recwarn, kind):
+    def outcome():
+        recwarn.clear()
+        warnings.simplefilter("always")
+        try:
+            return read((PLAIN | ODD)[kind]), [str(x.message) for x in recwarn]
+        except ValueError as error:
+            return pd.DataFrame(), str(error)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_load, "read_plain", lambda *_: None)
+        expected, said = outcome()
+    if kind in PLAIN:
+        monkeypatch.setattr(_load, "find_table", lambda *_: pytest.fail("it went the slow way"))
+    found, says = outcome()
+    assert_frame_equal(found, expected, check_exact=True)
+    assert says == said
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "land,2001,2002,2003\nNO,1,2,3\nSE,4,5,6\nTotal,5,7,9\n",
+        "2003,2002,2001,land\n3,2,1,NO\n6,5,4,SE\n",
+        "land;X2001;X2002;X2003;Mean\nNO;1,0;2;3;2\nSE;4;5;6;5\n\nSource: none\n",
+    ],
+)
+def test_what_surrounds_a_turned_table_is_left_out(read, text):
+    table, _ = announced(read, text)
+    assert table.to_dict("list") == {"NO": [1, 2, 3], "SE": [4, 5, 6]}
+    assert str(table.index[0]) == "2001"
