@@ -13,7 +13,7 @@ __all__ = ["main"]
 _USAGE = "\n".join(
     [
         "usage: torchstatvar COMMAND [options]\n",
-        *(f"  {name:<10}{x.purpose}" for name, x in COMMANDS.items()),
+        *(f"  {name:<11}{x.purpose}" for name, x in COMMANDS.items()),
         "\nSee `torchstatvar COMMAND --help`. Set TORCHSTATVAR_DEBUG=1 for tracebacks.",
     ]
 )

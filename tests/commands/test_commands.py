@@ -49,7 +49,10 @@ def levels(rows=60):
 
 def test_fit_by_nuts_prints_and_writes_everything(run, tmp_path):
     output = run("fit", *QUICK, "--warmup", 30, "--max_tree_depth", 4)
-    assert "phi[1, inflation, gdp_growth]" in output.out and "r_hat" in output.out
+    assert len(output.out.splitlines()) <= 24 and "phi[1, inflation, gdp_growth]" not in output.out
+    assert "In doubt." in output.out and "2011Q3" in output.out and "halves in" in output.out
+    assert "fit.nc, forecast.csv, forecast.png in results" in output.out
+    assert "r_hat" in run("summary", "results").out
     assert "torchstatvar: warning: " in output.err  # so short a chain cannot pass
     assert sorted(os.listdir("results")) == ["fit.nc", "forecast.csv", "forecast.png"]
     assert (tmp_path / "results/forecast.png").read_bytes().startswith(b"\x89PNG")
@@ -95,7 +98,7 @@ def test_a_mistake_is_one_line_before_any_fit(run, no_fit, tmp_path, argv, code,
     assert os.listdir() == ["taken"]
 
 
-@pytest.mark.parametrize("command", ["fit", "summary", "forecast", "backtest"])
+@pytest.mark.parametrize("command", ["fit", "summary", "forecast", "responses", "backtest"])
 def test_help(run, command):
     assert "--overwrite" in run(command, "--help").out
 
@@ -121,7 +124,7 @@ def test_names_stay_text(run, tmp_path):
     names = ["=1+1", "../up\x1b[31m", r"$\nosuch$"]
     tsv.data.example_table().set_axis(names, axis=1).to_csv("odd.csv")
     printed = run("fit", "odd.csv", "--out", "out", *EXACT).out + run("forecast", "out").out
-    printed += run("summary", "out", "--out", "out").out
+    printed += run("summary", "out", "--out", "out").out + run("responses", "out").out
     printed += run("backtest", "odd.csv", "--priors", "white-noise", "--out", "out", *QUICK).out
     assert "\x1b" not in printed and r"../up\x1b[31m" in printed
     for name in ("forecast.csv", "scores.csv"):
@@ -189,6 +192,41 @@ def test_summary_chooses_variables_and_rows(run, saved):
     output = run("summary", saved, "--variables", "mean,sigma", "--rows", 4).out
     assert "mean[inflation]" in output and "phi[" not in output
     assert "and 8 more rows" in output and "Pr(stationary): " in output
+
+
+def test_the_full_table_is_behind_a_flag(run):
+    assert "phi[1, inflation, gdp_growth]" in run("fit", "--summary", "--steps", 0, *EXACT).out
+
+
+def test_the_report_shows_the_forecast_that_was_written(run):
+    (1000 * levels()).to_csv("y.csv")
+    printed = run("fit", "y.csv", "--log", "--diff", "--levels", *EXACT).out
+    shown = next(x for x in printed.splitlines() if x.startswith("  SE")).split()
+    written = pd.read_csv("results/forecast.csv").iloc[-1][["mean", "q5", "q95"]]
+    np.testing.assert_allclose([float(x.strip("(,)")) for x in shown[-3:]], list(written), atol=0.5)
+
+
+def test_a_code_for_missing_is_warned_of_once(run):
+    levels().mask(levels() == levels().iloc[9], -999).to_csv("y.csv")
+    options = "y.csv", "--steps", 0, "--overwrite", *EXACT
+    assert run("fit", *options).err.count("-999 in 2 cell(s)") == 1
+    assert (
+        "2 value(s) missing"
+        in run("fit", *options[:4], *QUICK, "--method", "mle", "--missing", -999).out
+    )
+
+
+def test_responses_prints_and_writes_those_of_the_function(run, saved, tmp_path):
+    flags = "--steps", 3, "--shocks", "interest_rate", "--kind", "unit", "--cumulative"
+    printed = run("responses", saved, *flags, "--out", "out").out
+    wanted = tsv.load(saved).impulse_responses(3, kind="unit", cumulative=True)
+    wanted = wanted.sel(shock="interest_rate", response="inflation")
+    found = pd.read_csv("out/responses.csv").query("response == 'inflation'")
+    np.testing.assert_allclose(found["q95"], wanted.quantile(0.95, "sample"))
+    np.testing.assert_allclose(found["mean"], wanted.mean("sample"))
+    assert f"{wanted.median('sample').values[-1]:.3f}" in printed.splitlines()[-2]
+    assert (tmp_path / "out/responses.png").read_bytes().startswith(b"\x89PNG")
+    assert "the series are" in run("responses", saved, "--shocks", "rate", code=1).err
 
 
 def test_backtest_writes_the_scores_of_the_function(run):

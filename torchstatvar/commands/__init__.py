@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ._backtest import main as backtest
 from ._fit import main as fit
 from ._forecast import main as forecast
+from ._responses import main as responses
 from ._summary import main as summary
 
 
@@ -28,6 +29,7 @@ COMMANDS = {
     ),
     "summary": Command(summary, "print the summary of a saved fit"),
     "forecast": Command(forecast, "forecast from a saved fit"),
+    "responses": Command(responses, "print and chart the impulse responses of a saved fit"),
     "backtest": Command(backtest, "compare priors by their forecasts from rolling origins"),
     "train": Command(train, "train a Pyro model under Lightning, from a YAML config"),
 }

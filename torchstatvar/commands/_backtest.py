@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ._inputs import add_input_options, exog_for, read_plain, read_series
+from ._inputs import add_input_options, exog_for, read_plain, read_series, silence_doubts
 from ._options import NAMES, Parser, add_model_options, fit_arguments, parse_prior, split_names
 from ._output import add_output_options, check_outputs, show_table, write
 
@@ -22,6 +22,7 @@ def main(argv: Sequence[str]) -> int:
     models = {text: _model(text) for text in args.priors}
     table, exog = read_series(args), read_plain(args.exog)
     check_outputs(args, SCORE_FILES)
+    silence_doubts()
     scores = backtest(
         table,
         models,

@@ -1,25 +1,29 @@
 """``torchstatvar fit``."""
 
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from ._inputs import add_input_options, exog_for, read_plain, read_series
+from ._inputs import add_input_options, exog_for, read_plain, read_series, silence_doubts
 from ._options import Parser, add_model_options, fit_arguments, parse_prior
 from ._output import (
     FORECAST_FILES,
-    SUMMARY_ROWS,
+    RESPONSE_FILES,
     add_output_options,
     check_outputs,
     note,
-    show_summary,
+    show,
+    show_table,
     write_forecast,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from ..results import Fit, Forecast
 
 FIT_FILE = "fit.nc"
 
@@ -38,23 +42,43 @@ def main(argv: Sequence[str]) -> int:
     args.out = args.out or "."
     check_outputs(args, [FIT_FILE, *FORECAST_FILES])
 
+    silence_doubts()
     fitted = fit(table, prior=prior, exog=exog, **fit_arguments(args))
     path = Path(args.out).expanduser() / FIT_FILE
     fitted.save(path, overwrite=args.overwrite)  # first, so that nothing below can lose the draws
-    note(f"Wrote {path}")
-    for name in FORECAST_FILES if args.overwrite else ():
+    for name in (*FORECAST_FILES, *RESPONSE_FILES) if args.overwrite else ():
         path.with_name(name).unlink(missing_ok=True)  # they belong to the fit that was replaced
     if fitted.settings["interrupted"]:
+        note(f"Wrote {path}")
         return 130
-    show_summary(fitted, fitted.summary(), SUMMARY_ROWS)
-    if forecasts:
-        forecast = fitted.forecast(args.steps, exog=future, levels=args.levels, seed=args.seed)
-        write_forecast(args, forecast, forecast.to_frame())
+    try:
+        forecast = None
+        if forecasts:
+            forecast = fitted.forecast(args.steps, exog=future, levels=args.levels, seed=args.seed)
+            write_forecast(args, forecast, forecast.to_frame(), quiet=True)
+        _show_report(args, fitted, forecast)
+    except BaseException:
+        note(f"Wrote {path}")
+        raise
     return 0 if fitted.complete else 1
 
 
+def _show_report(args: Namespace, fitted: "Fit", forecast: "Forecast | None") -> None:
+    from ..results import Section, as_text, report
+
+    if args.summary:
+        show_table(fitted.summary().reset_index())
+        show("")
+    reason = "None: --exog does not reach that far." if args.steps else "None was asked for."
+    names = [FIT_FILE, *(FORECAST_FILES if forecast else ())]
+    folder = shlex.quote(args.out)
+    files = Section("Files", f"{', '.join(names)} in {folder}")
+    more = Section("Next", f"torchstatvar responses {folder}; also `summary` and `forecast`.")
+    show(as_text([*report(fitted, forecast or reason), files, more]))
+
+
 def _parser() -> Parser:
-    parser = Parser("fit", "Fit a table. Print the summary; write the fit, a forecast and a chart.")
+    parser = Parser("fit", "Fit a table. Print a report; write the fit, a forecast and a chart.")
     add_input_options(parser)
     add_output_options(parser, "Folder for fit.nc, forecast.csv and forecast.png.", "results")
     parser.add_argument(
@@ -64,6 +88,7 @@ def _parser() -> Parser:
     )
     parser.add_argument("--steps", type=int, default=8, help="Steps to forecast; 0 for none.")
     parser.add_argument("--levels", action="store_true", help="Undo --log and --diff in forecasts.")
+    parser.add_argument("--summary", action="store_true", help="Also print every parameter.")
     add_model_options(parser)
     return parser
 

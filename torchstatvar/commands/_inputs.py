@@ -1,5 +1,6 @@
 """The tables that a command reads: the series, and the regressors."""
 
+import warnings
 from argparse import SUPPRESS
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +55,13 @@ def one_table(read: Any) -> "pd.DataFrame":
             "Fit a panel with `torchstatvar train`."
         )
     return read
+
+
+def silence_doubts() -> None:
+    """Once the files are read, keep a fit from repeating what reading them has warned of."""
+    from ..data import DoubtWarning
+
+    warnings.simplefilter("ignore", DoubtWarning)  # until the command ends
 
 
 def read_plain(path: str | None) -> Any:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..results import Fit, Forecast
 
 FORECAST_FILES = ("forecast.csv", "forecast.png")
+RESPONSE_FILES = ("responses.csv", "responses.png")
 SUMMARY_ROWS = 100
 _CHARTED = 20
 
@@ -32,26 +33,36 @@ def check_outputs(args: Namespace, names: Iterable[str]) -> None:
         check_writable(Path(args.out) / name, overwrite=args.overwrite)
 
 
-def write(args: Namespace, name: str, content: "bytes | pd.DataFrame") -> None:
+def write(
+    args: Namespace, name: str, content: "bytes | pd.DataFrame", *, quiet: bool = False
+) -> None:
     """Write a file in ``--out``; a table becomes CSV in which no name is a formula."""
     from ..data import to_csv_text
 
     data = content if isinstance(content, bytes) else to_csv_text(content).encode()
     write_atomically(Path(args.out) / name, data, overwrite=args.overwrite)
-    note(f"Wrote {Path(args.out) / name}")
+    if not quiet:
+        note(f"Wrote {Path(args.out) / name}")
 
 
-def write_forecast(args: Namespace, forecast: "Forecast", table: "pd.DataFrame") -> None:
+def write_forecast(
+    args: Namespace, forecast: "Forecast", table: "pd.DataFrame", *, quiet: bool = False
+) -> None:
     """Write ``table``, and the fan chart of the first of its series."""
     from matplotlib.figure import Figure
 
     from ..results.plots import as_png
 
-    write(args, FORECAST_FILES[0], table)
+    write(args, FORECAST_FILES[0], table, quiet=quiet)
     names = list(table["series"].unique())
     if len(names) > _CHARTED:
         note(f"The chart shows the first {_CHARTED} series; see `torchstatvar forecast --series`.")
-    write(args, FORECAST_FILES[1], as_png(forecast.plot(names[:_CHARTED], figure=Figure())))
+    write(
+        args,
+        FORECAST_FILES[1],
+        as_png(forecast.plot(names[:_CHARTED], figure=Figure())),
+        quiet=quiet,
+    )
 
 
 def note(message: str) -> None:
@@ -72,26 +83,22 @@ def show_table(table: "pd.DataFrame") -> None:
     from ..data import printable
 
     table = table.rename(columns=printable)
-    formats = {name: _number if x.kind == "f" else printable for name, x in table.dtypes.items()}
+    formats = {name: number if x.kind == "f" else printable for name, x in table.dtypes.items()}
     formats |= {name: "{:.0f}".format for name in ("ess_bulk", "ess_tail") if name in table}
     formats |= {"r_hat": "{:.3f}".format} if "r_hat" in table else {}
     show(table.to_string(index=False, formatters=formats, na_rep="-"))
 
 
-def _number(x: float) -> str:
+def number(x: float) -> str:
+    """Three decimals, unless that would hide a small value or spell out a huge one."""
     return f"{x:.3f}" if x == 0 or 0.01 <= abs(x) < 1e7 else f"{x:.2g}" if x < 1 else f"{x:.4g}"
 
 
 def show_summary(fit: "Fit", summary: "pd.DataFrame", rows: int) -> None:
     """Print what was fitted and up to ``rows`` rows of its summary; 0 means all."""
-    from ..data import printable
-    from ..data.time import label
+    from ..results import as_text, describe
 
-    span = f"{label(fit.data.index[0])} to {label(fit.data.index[-1])}"
-    show(printable(f"{repr(fit)[1:-1]}; {span}"))
-    if fit.settings.get("prior"):
-        show(printable(f"Prior: {fit.settings['prior']}"))
-    show("")
+    show(as_text(describe(fit)) + "\n")
     show_table(summary.iloc[: rows or None].reset_index())
     if 0 < rows < len(summary):
         show(f"... and {len(summary) - rows} more rows: see `torchstatvar summary --rows 0`.")

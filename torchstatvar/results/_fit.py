@@ -10,6 +10,7 @@ import xarray as xr
 
 from . import files, predictive
 from . import posterior as draws
+from ._report import as_html, as_text, report
 from .posterior import Fitted, law_of, summarize
 
 
@@ -91,9 +92,7 @@ class Fit(Fitted):
         files.save(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        sizes, (rows, series) = self.posterior.sizes, self.data.shape
-        return (
-            f"<Fit by {self.settings['method']}: {series} series, {rows} rows, "
-            f"{self.settings['lags']} lags, {sizes['chain']} x {sizes['draw']} draws"
-            f"{'' if self.complete else ', incomplete'}>"
-        )
+        return as_text(report(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(report(self))
