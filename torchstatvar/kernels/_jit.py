@@ -4,6 +4,7 @@ import functools
 import getpass
 import hashlib
 import os
+import secrets
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -38,7 +39,10 @@ def _candidate_folders() -> Iterator[Path]:
 def _is_usable(folder: Path) -> bool:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # Not by tempfile, which on Windows retries almost for ever where it may not write.
+        probe = folder / f".{secrets.token_hex(6)}.probe"
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError:
         return False
     # The cache holds code, so it must not sit where another user could have planted it.

@@ -1,11 +1,12 @@
 """Explicit vectors of eight doubles.
 
 Rows of 3 to 50 entries are too short for the automatic vectoriser, whose scalar remainder loop
-would do most of the work. Masked loads and stores have no remainder, and LLVM lowers them for
-any processor.
+would do most of the work. Under AVX-512 a masked load or store has no remainder. Elsewhere it is
+slow (AVX2 on AMD) or a branch for every lane (ARM), so a row's end is moved by plain loads and
+stores of four, two and one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -47,15 +48,46 @@ def _call(builder: Any, name: str, result: Any, args: list[Any]) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
-def _locate(context: Any, builder: Any, matrix_type: Any, args: Any) -> list[Any]:
-    """Address, alignment and mask of ``matrix[row, col:col + LANES]``, cut at the row's end."""
+def _has_masks(context: Any) -> bool:
+    _, _, features = context.codegen().magic_tuple()
+    return "+avx512f" in features.split(",")
+
+
+def _locate(context: Any, builder: Any, matrix_type: Any, args: Any) -> tuple[Any, Any]:
+    """The address of ``matrix[row, col]``, and how many entries are left in its row."""
     matrix, row, col = args[:3]
     array = context.make_array(matrix_type)(context, builder, matrix)
     address = cgutils.get_item_pointer(context, builder, matrix_type, array, [row, col])
-    left = builder.sub(builder.extract_value(array.shape, 1), col)
+    return address, builder.sub(builder.extract_value(array.shape, 1), col)
+
+
+def _masked(builder: Any, address: Any, left: Any) -> list[Any]:
+    """Address, alignment and mask."""
     offsets = ir.Constant(ir.VectorType(left.type, LANES), list(range(LANES)))
     mask = builder.icmp_signed("<", offsets, _repeat(builder, left))
     return [builder.bitcast(address, _DOUBLES.as_pointer()), _INT32(8), mask]
+
+
+def _each_width(builder: Any, address: Any, left: Any) -> Iterator[tuple[Any, int]]:
+    """Open a branch for each number of lanes that may be left, and give a pointer to that many."""
+    after = builder.append_basic_block()
+    for width in range(LANES, 0, -1):
+        fits = builder.icmp_signed(">=", left, left.type(width))
+        with builder.if_then(fits):
+            yield (
+                builder.bitcast(address, ir.VectorType(ir.DoubleType(), width).as_pointer()),
+                width,
+            )
+            builder.branch(after)
+    builder.branch(after)
+    builder.position_at_end(after)
+
+
+def _resize(builder: Any, values: Any, width: int) -> Any:
+    """The first ``width`` lanes, padded with zeros."""
+    lanes = [min(lane, values.type.count) for lane in range(width)]
+    order = ir.Constant(ir.VectorType(_INT32, width), lanes)
+    return builder.shuffle_vector(values, ir.Constant(values.type, None), order)
 
 
 @intrinsic
@@ -65,7 +97,13 @@ def load(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = _locate(context, builder, signature.args[0], args)
         padding = ir.Constant(_DOUBLES, None)
-        return _call(builder, "llvm.masked.load.v8f64.p0", _DOUBLES, [*place, padding])
+        if _has_masks(context):
+            operands = [*_masked(builder, *place), padding]
+            return _call(builder, "llvm.masked.load.v8f64.p0", _DOUBLES, operands)
+        result = cgutils.alloca_once_value(builder, padding)
+        for pointer, _ in _each_width(builder, *place):
+            builder.store(_resize(builder, builder.load(pointer, align=8), LANES), result)
+        return builder.load(result)
 
     return _lanes(matrix, types.intp, types.intp), emit
 
@@ -95,7 +133,12 @@ def store(typing: Any, matrix: Any, row: Any, col: Any, values: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = _locate(context, builder, signature.args[0], args)
-        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), [args[3], *place])
+        if _has_masks(context):
+            operands = [args[3], *_masked(builder, *place)]
+            _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), operands)
+        else:
+            for pointer, width in _each_width(builder, *place):
+                builder.store(_resize(builder, args[3], width), pointer, align=8)
         return context.get_dummy_value()
 
     return types.none(matrix, types.intp, types.intp, _lanes), emit
