@@ -27,15 +27,19 @@ def can_compile(dim: int, *tensors: Tensor) -> bool:
     """Whether a kernel may take ``tensors``, whose matrices have ``dim`` columns."""
     if is_transformed() or in_forward_mode() or torch.jit.is_tracing():
         return False
-    plain = all(type(x) in _PLAIN and x.is_cpu and x.numel() for x in tensors)
-    return plain and dim <= MAX_COMPILED_DIM and compiled_enabled()
+    for x in tensors:
+        if not (type(x) in _PLAIN and x.is_cpu and x.numel()):
+            return False
+    return dim <= MAX_COMPILED_DIM and compiled_enabled()
 
 
 def as_array(x: Tensor, shape: Sequence[int] | None = None) -> np.ndarray:
     """``x`` as a kernel takes it, broadcast to ``shape``. It may share the tensor's memory."""
     if shape is not None and x.shape != shape:
         x = x.expand(shape)
-    return np.ascontiguousarray(x.numpy(force=True), dtype=np.float64)
+    # Forcing runs three operators, and is needless inside an autograd function.
+    force = (x.requires_grad and torch.is_grad_enabled()) or x.is_neg() or not x.is_cpu
+    return np.ascontiguousarray(x.numpy(force=force), np.float64)
 
 
 def as_tensor(x: np.ndarray, shape: Sequence[int], dtype: torch.dtype) -> Tensor:

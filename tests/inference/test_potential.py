@@ -13,6 +13,7 @@ from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import CompiledDensity, Density, make_density
 from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVAR
+from torchstatvar.process import StateSpace
 
 
 @pytest.fixture(autouse=True)
@@ -51,6 +52,50 @@ def test_fused_potential_is_pyros_own(options):
         value, grad = potential(z)
         assert value == pytest.approx(expected.item(), abs=1e-8)
         np.testing.assert_allclose(grad, point.grad, atol=1e-8)
+
+
+GAPS = {
+    "one cell": [(40, 1)],
+    "a ragged end": [np.s_[-2:, 1:]],
+    "a late start": [np.s_[:5, 0]],
+    "the second row": [(1, 2)],
+    "near and far": [(10, 0), (12, 1), np.s_[15], (19, 2), (60, 0)],
+    "every row": [np.s_[::2, 0]],
+}
+
+
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize(("m", "k", "lags"), [(3, 0, 1), (3, 2, 3), (9, 1, 2)])
+def test_with_gaps_both_compiled_routes_give_the_filters_density(gaps, m, k, lags):
+    class Filtered(GaussianVAR):
+        def log_likelihood(self, parameters):
+            dyn, coef, _ = parameters
+            loc = None if coef is None else self.x @ coef
+            return tsv.process.kalman_log_likelihood(StateSpace.of(dyn), self.y, loc=loc)
+
+    y, x = torch.randn(80, m) + 1, torch.randn(80, k)
+    for cells in GAPS[gaps]:
+        y[cells] = torch.nan
+    spec = Spec(tsv.priors.Exchangeable(), lags, mean=k > 0)
+    fused = make_density(model := GaussianVAR(y, x, spec))
+    assert isinstance(fused, CompiledDensity)
+    z = near(fused)
+    expected, slope = Density(Filtered(y, x, spec))(z)
+    for potential in (fused, pickle.loads(pickle.dumps(fused)), Density(model)):
+        potential(near(fused))
+        value, grad = potential(z)
+        assert value == pytest.approx(expected, abs=1e-8)
+        np.testing.assert_allclose(grad, slope, atol=1e-8)
+
+
+def test_what_a_gradient_reads_follows_the_gaps_and_not_the_length():
+    def size(n, gaps):
+        y = torch.randn(n, 3)
+        y[10 : 10 * (gaps + 1) : 10, 0] = torch.nan
+        model = GaussianVAR(y, y[:, :0], Spec(tsv.priors.Exchangeable(), 2))
+        return len(make_density(model).twin.likelihood.y)
+
+    assert size(200, 4) == size(20_000, 4) == size(200, 3) + (2 + 1) ** 2
 
 
 def test_batched_and_single_draws_agree():

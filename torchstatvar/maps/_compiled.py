@@ -57,7 +57,7 @@ class CompiledReverseMap(torch.autograd.Function):
         fields = coefs_bar[:, p], pacf_bar, cov_bar, gamma_bar, coefs_bar[:, :p], scales_bar
         for seed, grad in zip(fields, grads, strict=True):
             if grad is not None:
-                seed[...] = grad.numpy(force=True).reshape(seed.shape)
+                seed[...] = as_array(grad).reshape(seed.shape)
         reverse_adjoint.reverse_map_adjoint(
             as_array(a).reshape(shape),
             root == "symmetric",
@@ -70,5 +70,9 @@ class CompiledReverseMap(torch.autograd.Function):
             reverse_adjoint.allocate_bars(p, m),
             np.empty((reverse.SCRATCH, m, m)),
         )
-        found = as_tensor(a_bar, a.shape, a.dtype), as_tensor(cov_bar, cov.shape, cov.dtype)
+        # Autograd casts these to the inputs' precision.
+        found = (
+            torch.from_numpy(a_bar.reshape(a.shape)),
+            torch.from_numpy(cov_bar.reshape(cov.shape)),
+        )
         return *found, None, None, None

@@ -15,6 +15,7 @@ from .._checks import check_rows, result_dtype
 from .._dispatch import can_compile
 from ..maps import Dynamics, check_dynamics, eye_like
 from ._kalman import kalman_log_likelihood
+from ._likelihood import Compressed
 from .definitions import (
     StateSpace,
     all_finite,
@@ -42,18 +43,71 @@ class Regressions(NamedTuple):
     @classmethod
     def of(cls, dyn: Dynamics, y: Tensor, missing: Tensor) -> "Regressions":
         """In float64, for zero-mean ``y``."""
+        return cls.of_windows(
+            dyn, _windows(y.double().masked_fill(missing, 0.0), dyn.lags), missing
+        )
+
+    @classmethod
+    def of_windows(cls, dyn: Dynamics, windows: Tensor, missing: Tensor) -> "Regressions":
+        """From the ``(..., time, (p + 1) m)`` windows of the rows."""
         p, m = dyn.lags, dyn.dim
         coefs = torch.cat([dyn.predictors, dyn.phi.unsqueeze(-4)], -4).double()
         own = eye_like(coefs).expand(*coefs.shape[:-3], m, m)
         raw = torch.cat([-coefs.flip(-3).mT.flatten(-3, -2), own], -2)
         columns = torch.linalg.solve_triangular(dyn.scales.double().mT, raw, upper=True, left=False)
-        padded = torch.nn.functional.pad(y.double().masked_fill(missing, 0.0), (0, 0, p, 0))
-        steps = y.shape[-2]
-        windows = torch.cat([padded[..., i : i + steps, :] for i in range(p + 1)], -1)
-        first = min(p, steps)
+        first = min(p, windows.shape[-2])
         start = (windows[..., :first, None, :] @ columns[..., :first, :, :]).squeeze(-2)
         rest = windows[..., first:, :] @ columns[..., p, :, :]
         return cls(columns, torch.cat([start, rest], -2), missing)
+
+
+def _windows(y: Tensor, lags: int) -> Tensor:
+    """Rows t - p to t side by side, with zeros before the first."""
+    padded = torch.nn.functional.pad(y, (0, 0, lags, 0))
+    return torch.cat([padded[..., i : i + y.shape[-2], :] for i in range(lags + 1)], -1)
+
+
+class CompressedGaps(NamedTuple):
+    """A series with gaps and the mean ``x @ beta``, in a size that follows the number of gaps.
+
+    A gap touches its own row and the next p. These rows, and the first p, are kept as windows, and
+    the gaps are integrated out of them alone. All the others are compressed.
+
+    Attributes:
+        untouched: those others. It also bears the normaliser of every row.
+        y: ``(touched (p + 1), m)``, the windows one below the other, with zeros in the gaps.
+        x: the same of the regressors.
+        missing: ``(touched, m)``.
+    """
+
+    untouched: Compressed
+    y: Tensor
+    x: Tensor
+    missing: Tensor
+
+    @classmethod
+    def of(cls, y: Tensor, x: Tensor, lags: int) -> "CompressedGaps":
+        """Compress ``(n, m)`` series, of more than ``lags`` rows, and ``(n, k)`` regressors."""
+        missing, m = y.isnan(), y.shape[-1]
+        touched = _windows(missing.any(-1, keepdim=True), lags).any(-1)
+        touched[:lags] = True
+        both = torch.cat([y.masked_fill(missing, 0.0), x], -1).double()
+        windows = _windows(both, lags).unflatten(-1, (lags + 1, -1))
+        # A row of zeros changes nothing, and leaves something to factor if every row is touched.
+        design = torch.nn.functional.pad(windows[~touched].flip(1).flatten(1), (0, 0, 0, 1))
+        untouched = Compressed.of_regressions(0 * both[:lags], design, m, len(y) - lags)
+        kept = windows[touched].flatten(0, 1)
+        return cls(untouched, kept[:, :m].contiguous(), kept[:, m:].contiguous(), missing[touched])
+
+    def log_likelihood(self, dyn: Dynamics, beta: Tensor | None = None) -> Tensor:
+        """The exact log density, for ``(..., k, m)`` coefficients ``beta``, by the kernels."""
+        from .bridges import CompiledElimination
+
+        rows = self.y if beta is None else self.y - self.x @ beta
+        windows = rows.reshape(*rows.shape[:-2], len(self.missing), -1)
+        parts = Regressions.of_windows(dyn, windows, self.missing)
+        total = CompiledElimination.apply(*parts, torch.is_grad_enabled())
+        return total + self.untouched.log_likelihood(dyn, beta)
 
 
 def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = None) -> Tensor:

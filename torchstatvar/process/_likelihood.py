@@ -4,6 +4,8 @@ The reverse map already gives ``y[s] | y[:s]`` for s < p, so the block Toeplitz 
 first p rows is never factored.
 """
 
+import functools
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -52,10 +54,18 @@ class Compressed(NamedTuple):
         if steps <= width:  # too short to gain
             return cls(y, x, Layout(steps, -1, steps))
         design = torch.cat([both, lagged(both, lags)], -1)[lags:]
+        return cls.of_regressions(both[:lags], design, y.shape[-1], steps)
+
+    @classmethod
+    def of_regressions(cls, first: Tensor, design: Tensor, dim: int, count: int) -> "Compressed":
+        """From the first p rows of series and regressors side by side, and later ones with lags.
+
+        The density's normaliser is that of ``count`` regressions.
+        """
         factor = torch.linalg.qr(design, mode="r").R
-        rows = torch.cat([both[:lags], *factor.split(both.shape[-1], -1)])
-        y, x = rows.split([y.shape[-1], x.shape[-1]], -1)
-        return cls(y.contiguous(), x.contiguous(), Layout(width, width, steps))
+        rows = torch.cat([first, *factor.split(first.shape[-1], -1)])
+        y, x = rows[:, :dim].contiguous(), rows[:, dim:].contiguous()
+        return cls(y, x, Layout(len(factor), len(factor), count))
 
     def windows(self, lags: int) -> tuple[Tensor, Tensor]:
         """Of ``y`` and of ``x``, each regression's row and lags: ``(rows, p + 1, width)``."""
@@ -71,11 +81,21 @@ class Compressed(NamedTuple):
         return _evaluate(dyn, self.y if beta is None else self.y - self.x @ beta, self.layout)
 
 
+@functools.cache
+def _bridges() -> ModuleType:
+    from . import bridges  # loads numba; an import at every call would take microseconds
+
+    return bridges
+
+
 def _evaluate(dyn: Dynamics, rows: Tensor, layout: Layout) -> Tensor:
     dtype = result_dtype(dyn.phi, rows)
     inputs = dyn.phi, dyn.predictors, dyn.scales, rows if rows.dtype == dtype else rows.to(dtype)
     if can_compile(dyn.dim, *inputs):
-        from .bridges import CompiledLogDensity
-
-        return CompiledLogDensity.apply(*inputs, layout)
+        bridges = _bridges()
+        phi = dyn.phi
+        single = phi.dim() == 3 and rows.dim() == 2 and phi.dtype == torch.float64
+        if single and phi.requires_grad and torch.is_grad_enabled():
+            return bridges.CompiledSingleDensity.apply(*inputs, layout)
+        return bridges.CompiledLogDensity.apply(*inputs, layout)
     return log_density(*inputs, layout)

@@ -9,7 +9,7 @@ from ..._limits import check_memory
 from ...distributions import VAR
 from ...maps import MAX_COMPILED_STATES
 from ...priors import twins_of
-from ...process import Compressed, varma_log_likelihood
+from ...process import Compressed, CompressedGaps, varma_log_likelihood
 from .._model import Site, Twin
 from .._series import Spec
 from ..laws import VARLaw, VARMALaw
@@ -18,27 +18,34 @@ from ._stationary import VARModel
 
 
 class GaussianVAR(VARModel):
-    """For complete data, the cost of its likelihood does not grow with their length."""
+    """The cost of its likelihood follows the number of gaps, and not the length of the data."""
 
     law = VARLaw
     takes = ("exog", "gaps", "root")
 
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         super().__init__(y, exog, spec)
-        self.compressed = None if y.isnan().any() else Compressed.of(y, self.x, self.lags)
+        self.compressed: Compressed | CompressedGaps | None = None
+        if not y.isnan().any():
+            self.compressed = Compressed.of(y, self.x, self.lags)
+        elif y.is_cpu and len(y) > self.lags:
+            self.compressed = CompressedGaps.of(y, self.x, self.lags)
         self.broadcasts = twins_of(self.prior, self.dim, [self.lags]) is not None
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         dyn, coef, _ = parameters
-        if self.compressed is not None:
-            return self.compressed.log_likelihood(dyn, coef)
+        data = self.compressed
+        if isinstance(data, Compressed) or (data is not None and can_compile(1, dyn.phi)):
+            return data.log_likelihood(dyn, coef)
         return VAR(dyn, len(self.y), None if coef is None else self.x @ coef).log_prob(self.y)
 
     def twin(self, sites: Mapping[str, Site]) -> Twin | None:
         if self.compressed is None or not (self.broadcasts and can_compile(self.dim, self.y)):
             return None
-        from ._twin import CompressedLikelihood, GaussianTwin
+        from ._twin import CompressedLikelihood, GapsLikelihood, GaussianTwin
 
+        if isinstance(self.compressed, CompressedGaps):
+            return GaussianTwin(self, sites, GapsLikelihood(self.compressed))
         return GaussianTwin(self, sites, CompressedLikelihood(self.compressed))
 
 

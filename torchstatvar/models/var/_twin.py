@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ... import priors
 from ..._dispatch import as_array
-from ...kernels import covariance, likelihood, reverse, reverse_adjoint
+from ...kernels import covariance, gaps, likelihood, reverse, reverse_adjoint
 from ...maps import SAFE_STRAIN, solve_arrays
-from ...process import Compressed
+from ...process import Compressed, CompressedGaps
 from ...process.bridges import KalmanProblem
 from .._model import Site
 from ._base import RegressionModel
@@ -96,6 +96,34 @@ class CompressedLikelihood:
         return self.out.item(), self.rows_bar[0]
 
 
+class GapsLikelihood:
+    """Mirrors ``CompressedGaps.log_likelihood``. Its rows are the compressed ones, then windows."""
+
+    def __init__(self, data: CompressedGaps) -> None:
+        self.untouched, self.missing = CompressedLikelihood(data.untouched), data.missing.numpy()
+        self.y = np.vstack([self.untouched.y, as_array(data.y)])
+        self.x = np.vstack([self.untouched.x, as_array(data.x)])
+        rows, m = self.missing.shape
+        lags = len(data.y) // rows - 1
+        self.shape = rows, (lags + 1) * m
+        self.space = gaps.allocate_space(rows, lags, m), gaps.allocate(self.missing[None], lags)
+
+    def __call__(
+        self, parts: list[_Polynomial], cov: np.ndarray, cov_bar: np.ndarray, rows: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        split, rows_bar = (
+            len(self.untouched.y),
+            np.zeros(rows.shape if self.x.size else (0, len(cov))),
+        )
+        total, rows_bar[:split] = self.untouched(parts, cov, cov_bar, rows[:split])
+        (coefs, scales, _, _), (coefs_bar, scales_bar, _, _) = parts[0].results, parts[0].seeds
+        total += gaps.touched_rows(
+            coefs[0], scales[0], rows[split:].reshape(self.shape), self.missing, coefs_bar[0],
+            scales_bar[0], rows_bar[split:].reshape(-1, self.shape[1]), *self.space,
+        )  # fmt: skip
+        return total, rows_bar
+
+
 class FilteredLikelihood:
     """Mirrors ``varma_log_likelihood``, and is called as :class:`CompressedLikelihood` is."""
 
@@ -136,7 +164,7 @@ class GaussianTwin:
         self,
         model: RegressionModel,
         sites: Mapping[str, Site],
-        likelihood: CompressedLikelihood | FilteredLikelihood,
+        likelihood: CompressedLikelihood | GapsLikelihood | FilteredLikelihood,
     ) -> None:
         m, self.likelihood = model.dim, likelihood
         places = [(0, model.lags)] if model.lags else []

@@ -2,5 +2,5 @@
 
 from ._gaps import CompiledElimination, run_elimination
 from ._kalman import CompiledLikelihood, CompiledMoments, CompiledSolve, KalmanProblem
-from ._likelihood import CompiledLogDensity
+from ._likelihood import CompiledLogDensity, CompiledSingleDensity
 from ._simulate import CompiledPath
