@@ -70,7 +70,13 @@ def test_a_seed_repeats_the_run_on_any_number_of_cores(sampler):
 SPAWNED = """
 import pyro, pyro.distributions as dist, torch, torchstatvar as tsv
 from torchstatvar.inference.nuts import _workers
-_workers._start_method = lambda: "spawn"
+_workers._start_method, _workers._PATIENCE = lambda: "spawn", 0
+launch = _workers._Pool.launch
+def launch_and_wait(pool, count):  # or this process would finish both chains alone
+    launch(pool, count)
+    assert not list(pool.collect(timeout=None))
+    print("taken", *pool.taken.values())
+_workers._Pool.launch = launch_and_wait
 print("script")
 def prior(dim, lags):
     a = pyro.sample("a", dist.Normal(torch.zeros(lags, dim, dim), 0.3).to_event(3))
@@ -85,7 +91,7 @@ print(spawned.identical(serial))
 def test_spawned_workers_need_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(SPAWNED)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
-    assert done.stdout == "script\nTrue\n", done.stderr
+    assert done.stdout == "script\ntaken 1\nTrue\n", done.stderr
 
 
 @short_runs

@@ -24,6 +24,7 @@ from ..._settings import compiled_enabled, use_compiled
 from .._engine import isolated
 
 _SEND_EVERY = 0.1  # seconds
+_PATIENCE = 2.0  # seconds of work before any is spawned: a worker takes longer to import torch
 
 
 class Job(Protocol):
@@ -50,17 +51,36 @@ def available_cores() -> int:
 def run_jobs(jobs: Sequence[Job], cores: int) -> Generator[Update]:
     """Yield ``(job's number, some of its items)`` or ``(job's number, Failure)`` until all end.
 
-    Closing the iterator stops every worker.
+    Forked workers start at once, and do all the work. Where workers must be spawned, this process
+    begins alone, and they join in if jobs still wait when they are up. Closing the iterator stops
+    every worker.
     """
-    if min(cores, len(jobs)) > 1 and not multiprocessing.current_process().daemon:
-        yield from _run_in_workers(jobs, cores)
-        return
-    with _one_thread():
-        for number, job in enumerate(jobs):
-            try:
-                yield from ((number, [item]) for item in job())
-            except Exception as error:
-                yield number, Failure(f"{type(error).__name__}: {error}", error)
+    others = 0 if multiprocessing.current_process().daemon else min(cores, len(jobs)) - 1
+    with contextlib.closing(_Pool(jobs)) as pool:
+        if others and pool.forks:
+            pool.launch(others + 1)
+            others = 0
+            while pool.workers:
+                yield from pool.collect(timeout=None)
+        began = time.monotonic()
+        while pool.waiting:
+            number = pool.waiting.pop(0)
+            with _one_thread():
+                for update in _run_here(jobs[number]):
+                    yield number, update
+                    if others and time.monotonic() - began > _PATIENCE:
+                        pool.launch(min(others, len(pool.waiting)))
+                        others = 0
+                    yield from pool.collect(timeout=0)
+        while pool.taken:
+            yield from pool.collect(timeout=None)
+
+
+def _run_here(job: Job) -> Iterator[list[Any] | Failure]:
+    try:
+        yield from ([item] for item in job())
+    except Exception as error:
+        yield Failure(f"{type(error).__name__}: {error}", error)
 
 
 @functools.cache
@@ -85,47 +105,83 @@ def _start_method() -> str:
     return "fork" if sys.platform == "linux" and not torch.accelerator.is_available() else "spawn"
 
 
-def _run_in_workers(jobs: Sequence[Job], cores: int) -> Iterator[Update]:
-    waiting = list(enumerate(jobs))
-    running: dict[Any, tuple[int, Any]] = {}
-    try:
-        while waiting or running:
-            while waiting and len(running) < cores:
-                number, job = waiting.pop(0)
-                reader, process = _launch(job, list(running))
-                running[reader] = number, process
-            ready: list[Any] = multiprocessing.connection.wait(list(running))
-            for reader in ready:
-                number, process = running[reader]
-                try:
-                    message = reader.recv()
-                except (EOFError, OSError):
-                    process.join()
-                    message = Failure(f"its process died with exit code {process.exitcode}")
-                if not isinstance(message, list):
-                    _stop(reader, running.pop(reader)[1])
-                if message is not None:
-                    yield number, message
-    finally:
-        for reader, (_, process) in running.items():
-            _stop(reader, process)
+class _Pool:
+    """Workers that take one waiting job after another.
+
+    A worker sends None when it is free, and otherwise a list of its job's items or a ``Failure``.
+    None outlives the pool: one that did would go on running a prior that the user has since edited.
+    """
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self.jobs, self.waiting = jobs, list(range(len(jobs)))
+        self.forks = _start_method() == "fork"
+        self.workers: dict[Connection, Any] = {}
+        self.taken: dict[Connection, int] = {}
+
+    def launch(self, count: int) -> None:
+        """Start workers, without waiting for them."""
+        context: Any = multiprocessing.get_context(_start_method())
+        for _ in range(count):
+            ours, theirs = context.Pipe()
+            inherited = (self.jobs, [ours, *self.workers]) if self.forks else ([], [])
+            args = theirs, *inherited, compiled_enabled()
+            _start(process := context.Process(target=_work, args=args, daemon=True))
+            self.workers[ours] = process
+            theirs.close()
+
+    def collect(self, timeout: float | None) -> Iterator[Update]:
+        """Pass on what the workers have sent, and give a job to each that is free."""
+        if not self.workers:
+            return
+        ready: list[Any] = multiprocessing.connection.wait(list(self.workers), timeout)
+        for pipe in ready:
+            try:
+                message = pipe.recv()
+            except (EOFError, OSError):
+                yield from self._bury(pipe)
+                continue
+            if message is None:
+                self._assign(pipe)
+            else:
+                yield self.taken[pipe], message
+
+    def _assign(self, pipe: Connection) -> None:
+        self.taken.pop(pipe, None)
+        if not self.waiting:
+            self._stop(pipe)
+            return
+        number = self.waiting[0]
+        try:
+            pipe.send(number if self.forks else cloudpickle.dumps(self.jobs[number]))
+        except Exception as error:  # the job stays in the queue, for this process
+            warnings.warn(
+                f"A worker cannot be sent its chain, so fewer run at once: {error}", stacklevel=2
+            )
+            self._stop(pipe)
+        else:
+            self.taken[pipe] = self.waiting.pop(0)
+
+    def _bury(self, pipe: Connection) -> Iterator[Update]:
+        process = self.workers[pipe]
+        process.join()
+        self._stop(pipe)
+        if (number := self.taken.pop(pipe, None)) is not None:
+            self.launch(min(1, len(self.waiting)))
+            yield number, Failure(f"its process died with exit code {process.exitcode}")
+
+    def _stop(self, pipe: Connection) -> None:
+        process = self.workers.pop(pipe)
+        process.kill()
+        process.join()
+        pipe.close()
+
+    def close(self) -> None:
+        """Stop every worker."""
+        for pipe in list(self.workers):
+            self._stop(pipe)
 
 
-def _stop(reader: Connection, process: Any) -> None:
-    process.kill()
-    process.join()
-    reader.close()
-
-
-def _launch(job: Job, other_readers: list[Connection]) -> tuple[Any, Any]:
-    method = _start_method()
-    context: Any = multiprocessing.get_context(method)
-    reader, writer = context.Pipe(duplex=False)
-    if method == "fork":
-        args: tuple[Any, ...] = (job, writer, [reader, *other_readers], compiled_enabled())
-    else:
-        args = (cloudpickle.dumps(job), writer, [], compiled_enabled())
-    process = context.Process(target=_work, args=args, daemon=True)
+def _start(process: Any) -> None:
     # Hidden, the user's script is not run again by a spawned worker, and needs no main guard.
     main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
     try:
@@ -135,28 +191,35 @@ def _launch(job: Job, other_readers: list[Connection]) -> tuple[Any, Any]:
             process.start()
     finally:
         sys.modules["__main__"] = main
-    writer.close()
-    return reader, process
 
 
-def _work(job: Any, writer: Connection, readers: list[Connection], compiled: bool) -> None:
+def _work(pipe: Connection, jobs: Sequence[Job], parents: list[Connection], compiled: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    for reader in readers:
-        reader.close()  # so that the pipe breaks, and ends this worker, if the parent dies
+    for end in parents:
+        end.close()  # so that the pipe breaks, and ends this worker, if the parent dies
     use_compiled(compiled)
+    with contextlib.suppress(ConnectionError, EOFError), _one_thread():
+        while True:
+            pipe.send(None)
+            order = pipe.recv()
+            with isolated(0, torch.device("cpu")):
+                _stream(jobs[order] if isinstance(order, int) else order, pipe)
+
+
+def _stream(job: Job | bytes, pipe: Connection) -> None:
     items: list[Any] = []
-    sent, failure = time.monotonic(), None
-    with contextlib.suppress(BrokenPipeError), _one_thread(), isolated(0, torch.device("cpu")):
-        try:
-            for item in (cloudpickle.loads(job) if isinstance(job, bytes) else job)():
-                items.append(item)
-                if time.monotonic() - sent > _SEND_EVERY:
-                    writer.send(items)
-                    items, sent = [], time.monotonic()
-        except Exception as error:
-            failure = Failure(f"{type(error).__name__}: {error}", _portable(error))
-        writer.send(items)
-        writer.send(failure)
+    sent = time.monotonic()
+    try:
+        for item in (cloudpickle.loads(job) if isinstance(job, bytes) else job)():
+            items.append(item)
+            if time.monotonic() - sent > _SEND_EVERY:
+                pipe.send(items)
+                items, sent = [], time.monotonic()
+    except Exception as error:
+        pipe.send(items)
+        pipe.send(Failure(f"{type(error).__name__}: {error}", _portable(error)))
+    else:
+        pipe.send(items)
 
 
 def _portable(error: Exception) -> Exception | None:

@@ -1,0 +1,71 @@
+"""Where workers must be spawned: they are not waited for, and their faults lose nothing."""
+
+import contextlib
+import multiprocessing
+import os
+import threading
+import time
+
+import pytest
+
+from torchstatvar.inference.nuts import _workers
+from torchstatvar.inference.nuts._workers import Failure, run_jobs
+
+
+@pytest.fixture(autouse=True)
+def _spawn(monkeypatch):
+    monkeypatch.setattr(_workers, "_start_method", lambda: "spawn")
+
+
+def pids():
+    yield os.getpid()
+
+
+def idle():
+    while True:
+        time.sleep(0.01)
+        yield None
+
+
+def test_quick_jobs_start_no_process():
+    for _, items in run_jobs([pids] * 4, 4):
+        assert items == [os.getpid()]
+        assert not multiprocessing.active_children()
+
+
+def test_a_worker_that_is_still_starting_is_not_waited_for(monkeypatch):
+    monkeypatch.setattr(_workers, "_PATIENCE", 0)
+    assert list(run_jobs([pids] * 3, 2)) == [(i, [os.getpid()]) for i in range(3)]
+    assert not multiprocessing.active_children()
+
+
+def test_one_worker_serves_several_jobs_and_its_death_loses_nothing_sent(monkeypatch):
+    def own_pid():
+        yield os.getpid()
+
+    def dies():
+        time.sleep(0.2)
+        yield os.getpid()
+        os._exit(7)
+
+    monkeypatch.setattr(_workers, "_PATIENCE", 0)
+    found = {1: [], 2: [], 3: []}
+    with contextlib.closing(run_jobs([idle, own_pid, lambda: 1 / 0, dies], 2)) as updates:
+        for number, update in updates:
+            if number:
+                found[number] += [update] if isinstance(update, Failure) else update
+            if len(found[3]) == 2:
+                break
+    assert found[1] == found[3][:1] != [os.getpid()]
+    assert isinstance(found[2][0].error, ZeroDivisionError)
+    assert found[3][1].message == "its process died with exit code 7"
+    assert not multiprocessing.active_children()
+
+
+def test_a_job_that_cannot_be_pickled_stays_in_the_queue():
+    lock = threading.Lock()
+    with contextlib.closing(_workers._Pool([lambda: [lock]])) as pool:
+        pool.launch(1)
+        with pytest.warns(UserWarning, match="fewer run at once: cannot pickle"):
+            pool._assign(*pool.workers)
+        assert (pool.waiting, pool.workers) == ([0], {})
