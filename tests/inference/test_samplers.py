@@ -134,6 +134,23 @@ def test_only_several_chains_are_said_to_disagree(chains, words):
     assert gibbs.replace("Gibbs ", "").startswith(f"The {words} disagree")
 
 
+@pytest.mark.parametrize(
+    ("size", "steepest", "stored"), [(30, 1e2, None), (259, 5, np.int8), (259, 1e4, np.int16)]
+)
+def test_a_dense_factor_is_rounded_only_as_far_as_it_still_whitens(size, steepest, stored):
+    rng = np.random.default_rng(0)
+    axes, scale = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.lognormal(0, 3, size)
+    precision = (axes * np.geomspace(1, steepest, size)) @ axes.T / scale / scale[:, None]
+    factor = dense_factor(lambda z: (0.0, -precision @ z), np.zeros(size), scale)
+    assert (factor.packed.dtype if hasattr(factor, "packed") else None) == stored
+    matrix = np.array([factor.times(u) for u in np.eye(size)]).T
+    np.testing.assert_allclose(np.linalg.eigvalsh(matrix.T @ precision @ matrix), 1, atol=0.3)
+    # The sampler is exact only if both products are with the one matrix.
+    u = rng.normal(size=size)
+    np.testing.assert_allclose(factor.times(u) / scale, matrix @ u / scale, atol=1e-5)
+    np.testing.assert_allclose(factor.transposed_times(u / scale), u / scale @ matrix, atol=1e-5)
+
+
 def test_a_saddle_gets_no_dense_factor():
     assert dense_factor(lambda z: (0.0, np.array([-1.0, 5.0]) * z), np.ones(2), np.ones(2)) is None
 

@@ -17,6 +17,7 @@ from ...models import Model
 from .. import Draws, Run
 from ..density import CompiledDensity, make_density
 from ._chain import ChainJob, Draw, Restarted
+from ._factors import load_kernels
 from ._sampler import Sampler, Stats, Tuning, run_nuts
 from ._workers import Failure, available_cores, run_jobs
 
@@ -53,6 +54,7 @@ def fit_nuts(
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
     density = make_density(model)
     density(density.start)  # compile once here, not once in each worker
+    load_kernels(len(density.start))
     tuning = Tuning(target_accept, max_tree_depth)
     seeds = np.random.SeedSequence(run.seed).spawn(run.chains)
     jobs = [ChainJob(density, warmup, run.draws, tuning, run_sampler, x, fallback) for x in seeds]

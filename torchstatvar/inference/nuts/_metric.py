@@ -3,21 +3,21 @@
 import math
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from ..density import LogDensity
+from ._factors import Factor, cheapest
 
-# Beyond this size, applying a dense factor costs more than the steps that it saves.
-MAX_DENSE_SIZE = 2600
+# Thirty series at four lags, where finding a dense factor takes each chain about 600 MB.
+MAX_DENSE_SIZE = 4200
 # The curvature averaged over the posterior exceeds that at its centre where the latter is small.
 _RIDGES = (0.05, 0.15, 0.5, 1.5)
 
 
 class Whitened:
-    """A log density in the coordinates u of ``z = origin + scale * (factor @ u)``.
+    """A log density in the coordinates u of ``z = origin + factor @ u``.
 
-    The upper triangular ``factor`` is float32, which halves the memory that each step reads. That
-    moves z by 1e-7 posterior sds; the density is still evaluated in float64, at the z reported.
+    Without a ``factor``, which includes it, the diagonal ``scale`` serves.
     """
 
     def __init__(
@@ -25,20 +25,19 @@ class Whitened:
         density: LogDensity,
         origin: np.ndarray,
         scale: np.ndarray,
-        factor: np.ndarray | None = None,
+        factor: Factor | None = None,
     ) -> None:
         self.density, self.origin, self.scale, self.factor = density, origin, scale, factor
 
     def position(self, u: np.ndarray) -> np.ndarray:
         """z, for u."""
-        return self.origin + self.scale * (u if self.factor is None else blas.strmv(self.factor, u))
+        return self.origin + (self.scale * u if self.factor is None else self.factor.times(u))
 
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         value, grad = self.density(self.position(u))
-        grad *= self.scale
-        if self.factor is not None:
-            grad[:] = blas.strmv(self.factor, grad, trans=1)
-        return value, grad
+        return value, self.scale * grad if self.factor is None else self.factor.transposed_times(
+            grad
+        )
 
 
 def diagonal_scale(points: np.ndarray, grads: np.ndarray, previous: np.ndarray) -> np.ndarray:
@@ -49,17 +48,25 @@ def diagonal_scale(points: np.ndarray, grads: np.ndarray, previous: np.ndarray) 
     return np.where(moved & np.isfinite(scale) & (scale > 0), scale, previous)
 
 
-def dense_factor(density: LogDensity, centre: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
+def dense_factor(density: LogDensity, centre: np.ndarray, scale: np.ndarray) -> Factor | None:
     """The factor that whitens the curvature at ``centre``; None if that is far from a bowl."""
     precision = _curvature(density, centre, scale)
     if precision is None:
         return None
     for ridge in _RIDGES:
-        upper, failed = lapack.dpotrf(precision + ridge * np.eye(len(centre)), overwrite_a=True)
         # With half the ridge to spare, no direction is left nearly flat.
-        if not failed and not lapack.dpotrf(precision + ridge / 2 * np.eye(len(centre)))[1]:
-            return np.asfortranarray(lapack.dtrtri(upper)[0], dtype=np.float32)
+        if _cholesky(precision, ridge / 2) is not None:
+            root = _cholesky(precision, ridge)
+            return None if root is None else cheapest(scale, lapack.dtrtri(root)[0], root)
     return None
+
+
+def _cholesky(precision: np.ndarray, ridge: float) -> np.ndarray | None:
+    """The upper factor of ``precision + ridge I``, if that is positive definite."""
+    shifted = precision.copy().T  # symmetric, and now in LAPACK's order
+    np.fill_diagonal(shifted, precision.diagonal() + ridge)
+    upper, failed = lapack.dpotrf(shifted, overwrite_a=True)
+    return None if failed else upper
 
 
 def _curvature(density: LogDensity, z: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
@@ -72,5 +79,6 @@ def _curvature(density: LogDensity, z: np.ndarray, scale: np.ndarray) -> np.ndar
         value, rows[i] = density(moved)
         if not math.isfinite(value):
             return None
-    rows = (base - rows) * (scale / step)
-    return (rows + rows.T) / 2
+    rows -= base
+    rows *= -scale / (2 * step)
+    return rows + rows.T

@@ -1,6 +1,8 @@
 """nutpie's NUTS on a flat log density. Its trees are built in Rust, at almost no cost."""
 
 import contextlib
+import ctypes
+import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -19,18 +21,42 @@ _COLUMNS = ("logp", "energy", "mean_tree_accept", "step_size", "n_steps", "depth
 _POLL = 1.0  # seconds
 
 
+class _ThreadState:
+    """Keeps Python's record of nutpie's thread between its calls.
+
+    Otherwise each call makes and frees one, with its stack, at the cost of a small gradient. A run
+    that is cancelled leaves its record, of a few kilobytes, until the interpreter ends.
+    """
+
+    held = False
+
+    def hold(self) -> None:
+        self.held, self.thread = True, threading.get_ident()
+        self.token = ctypes.pythonapi.PyGILState_Ensure()
+
+    def release(self) -> None:
+        if self.held and self.thread == threading.get_ident():
+            self.held = False
+            ctypes.pythonapi.PyGILState_Release(self.token)
+
+
 def run_nutpie(
     density: LogDensity, size: int, warmup: int, draws: int, tuning: Tuning, seed: int
 ) -> Iterator[tuple[np.ndarray, Stats]]:
     """From the origin, ``warmup`` transitions that adapt, and then ``draws`` more."""
     positions: list[np.ndarray] = []
+    visit = _ThreadState()
 
     @np.errstate(all="ignore")  # overflow is how a trajectory diverges
     def quietly(u: np.ndarray) -> tuple[float, np.ndarray]:
+        if not visit.held:
+            visit.hold()
         return density(u)
 
     def keep(z: np.ndarray) -> dict[str, np.ndarray]:
         positions.append(z.copy())
+        if len(positions) == warmup + draws:
+            visit.release()
         return {}
 
     model = from_pyfunc(
