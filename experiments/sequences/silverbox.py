@@ -1,0 +1,119 @@
+"""Run or resume: ``python -m experiments.sequences.silverbox --config configs/silverbox.yaml``."""
+
+import hashlib
+import itertools
+import json
+import math
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from jsonargparse import auto_cli
+from torch import Tensor
+
+from torchstatvar._files import write_atomically
+
+from .networks import NETWORKS, Soap
+
+# The multisine: its first 75% are split into training and validation rows.
+FIRST, VALIDATION, TEST, END = 40_650, 98_650, 105_712, 127_400
+SKIPPED = 50
+# The row where a simulation starts from rest, the first that is scored, and the end.
+SPANS = {
+    "validation": (FIRST, VALIDATION, TEST),
+    "multisine": (TEST, TEST + SKIPPED, END),
+    "arrow": (100, 100 + SKIPPED, 40_575),
+    "no extrapolation": (100, 100 + SKIPPED, 32_100),
+    "multisine, running": (FIRST, TEST + SKIPPED, END),
+}
+_WARM_UP = 0.03  # the share of the time over which the rate rises; it then falls to zero
+
+
+def train(net: torch.nn.Module, rows: Tensor, cell: dict[str, Any]) -> tuple[int, bool]:
+    """Train on random windows until the time is up; give the steps, and whether it overflowed."""
+    optimizer, window = Soap(net.parameters()), torch.arange(cell["window"])
+    net(rows[None, :2, :1])  # compiles the kernel, off the clock
+    began = time.process_time()
+    while (used := (time.process_time() - began) / cell["seconds"]) < 1:
+        batch = rows[torch.randint(len(rows) - len(window), (cell["batch"], 1)) + window]
+        errors = (net(batch[..., :1]) - batch[..., 1:])[:, cell["burn_in"] :]
+        errors.square().mean().sqrt().backward()
+        if not torch.nn.utils.get_total_norm([x.grad for x in net.parameters()]).isfinite():
+            return optimizer.steps, True
+        optimizer.step(cell["rate"] * min(0.01 + used / _WARM_UP, 1 - used))
+    return optimizer.steps, False
+
+
+def run(cell: dict[str, Any], volts: Tensor) -> dict[str, Any]:
+    """Train one network, and give its root mean square errors in mV."""
+    sd, mean = torch.std_mean(volts[FIRST:VALIDATION], 0)
+    rows, unit = (volts - mean) / sd, 1e3 * float(sd[1])
+    torch.manual_seed(cell["seed"])
+    net = NETWORKS[cell["model"]](**cell["sizes"])
+    steps, overflowed = train(net, rows[FIRST:VALIDATION], cell)
+    scores = {}
+    with torch.no_grad():
+        for name, (start, scored, stop) in SPANS.items():
+            errors = net(rows[None, start:stop, :1])[0, scored - start :, 0] - rows[scored:stop, 1]
+            scores[name] = unit * float(errors.square().mean().sqrt().nan_to_num(math.inf))
+    blew_up = overflowed or scores["validation"] > unit  # worse than predicting a constant
+    size = sum(x.numel() for x in net.parameters())
+    return cell | scores | {"blew up": blew_up, "steps": steps, "parameters": size}
+
+
+def report(results: pd.DataFrame) -> str:
+    """The mean over seeds at every rate, and then each model at its best rate on validation."""
+    groups = results.groupby(["model", "rate"], sort=False)
+    table = groups[["parameters", "steps", *SPANS]].mean()
+    table["runs"], table["blew up"] = groups.size(), groups["blew up"].sum()
+    best = table.loc[table["validation"].groupby("model", sort=False).idxmin()]
+    every, chosen = (x.to_string(float_format="{:.4g}".format) for x in (table, best))
+    return f"{every}\n\nChosen on validation:\n{chosen}\n"
+
+
+def silverbox(
+    *,
+    out: str,
+    seconds: float,
+    rates: list[float],
+    seeds: list[int],
+    training: dict[str, int],
+    models: dict[str, dict[str, int]],
+    only: list[str] | None = None,
+    data: str | None = None,
+) -> None:
+    """Train every model at every rate from every seed; write a file a run, and table.txt.
+
+    Args:
+        out: The folder of results. Runs that it holds already, with these settings, are kept.
+        seconds: The CPU time of each run.
+        rates: The peak learning rates.
+        seeds: The seeds.
+        training: The windows in a batch, their length, and their first rows that are not scored.
+        models: The sizes of each network, by its name.
+        only: Run just these models.
+        data: The table; by default data/silverbox.csv under TORCHSTATVAR_SHARED, or ../shared.
+    """
+    torch.set_num_threads(1)
+    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
+    table = pd.read_csv(data or shared / "data" / "silverbox.csv", usecols=["V1", "V2"])
+    volts, results = torch.tensor(table.to_numpy(), dtype=torch.float32), []
+    Path(out).mkdir(parents=True, exist_ok=True)
+    for seed, model, rate in itertools.product(seeds, only or models, rates):
+        cell = {"model": model, "rate": rate, "seed": seed, "seconds": float(seconds)}
+        cell |= {"sizes": models[model], **training}
+        digest = hashlib.sha256(json.dumps(cell, sort_keys=True).encode()).hexdigest()[:8]
+        if not (path := Path(out, f"{model}-{rate}-{seed}-{digest}.json")).exists():
+            write_atomically(path, json.dumps(run(cell, volts)).encode(), overwrite=True)
+        results.append(json.loads(path.read_text()))
+        print(f"{path.stem}: {results[-1]['validation']:.3g} mV on validation", flush=True)
+        text = report(pd.DataFrame(results))
+        write_atomically(Path(out, "table.txt"), text.encode(), overwrite=True)
+    print(text)
+
+
+if __name__ == "__main__":
+    auto_cli(silverbox, as_positional=False)
