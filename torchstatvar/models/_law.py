@@ -98,6 +98,7 @@ class Law(ABC):
         internal: those of them that a summary leaves out.
         derived: those that follow from others, and so say nothing more of convergence.
         stationary: whether every draw is so by construction.
+        absorbs_rows: whether it has :meth:`after`.
     """
 
     kind: ClassVar[str]
@@ -105,6 +106,7 @@ class Law(ABC):
     internal: ClassVar[tuple[str, ...]] = ()
     derived: ClassVar[tuple[str, ...]] = ()
     stationary: ClassVar[bool] = True
+    absorbs_rows: ClassVar[bool] = False
 
     def __init__(self, arrays: Mapping[Any, Any], unit: np.ndarray) -> None:
         self.arrays, self.unit = arrays, as_float64(unit)
@@ -133,6 +135,14 @@ class Law(ABC):
 
     def relevant_from(self, values: np.ndarray) -> int:
         """The first row of ``values`` that bears on what follows them."""
+        return 0
+
+    def after(self, rows: Rows) -> Self:
+        """The law of what follows ``rows``, given them, so that no forecast need draw them."""
+        raise self._lacks("summary of earlier rows")
+
+    def absorbing_cost(self, rows: Rows) -> int:
+        """Of :meth:`after`."""
         return 0
 
     @abstractmethod

@@ -3,3 +3,5 @@
 from ._gaussian import ConditionalVARLaw, VARLaw, VARMALaw
 from ._linear import LinearLaw
 from ._noise import NoiseLaw
+from ._state_space import StateSpaceLaw
+from ._system import System

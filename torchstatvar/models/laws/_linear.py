@@ -12,13 +12,14 @@ from ... import process
 from ..._errors import DomainError
 from ...maps import Dynamics, from_var, solve_lyapunov, spectral_radius, to_var
 from ...process import Recursion, Shocks
-from .._law import Law, Rows, as_float64
+from .._law import Rows, as_float64
+from ._mean import MeanLaw
 
 MATRIX = ("row", "col")
 _SAME_PHI = 1e-7  # relative: the map of a posterior's own A repeats its phi at least this closely
 
 
-class LinearLaw(Law):
+class LinearLaw(MeanLaw):
     """``y[t] = mean + exog[t] @ beta + x[t]``, where x is a VAR whose errors have variance Sigma.
 
     Its attributes are on the fitted scale, where each series is divided by its ``unit``.
@@ -73,15 +74,6 @@ class LinearLaw(Law):
             if (dyn.phi - self.phi).abs().max() <= tolerance:
                 return dyn
         return to_var(from_var(self.phi, self.sigma), self.sigma)
-
-    def location(self, rows: Rows) -> Tensor:
-        """``mean + exog @ beta`` in the data's units, ``(draw, time, m)``."""
-        mean = self.read("mean")[:, None].expand(-1, len(rows.exog), -1)
-        return mean + as_float64(rows.exog) @ self.read("beta") if rows.exog.shape[1] else mean
-
-    def deviations(self, rows: Rows) -> Tensor:
-        """x, the zero-mean process behind ``rows``, ``(draw, time, m)``."""
-        return (as_float64(rows.values) - self.location(rows)) / self.unit
 
     @abstractmethod
     def draw_errors(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
