@@ -129,3 +129,30 @@ def test_samples_carry_the_uncertainty_of_the_state(name):
     for horizon in (1, 2):
         error, cov = predictions(draw, whole, horizon, exog)
         fixed.assert_sampled_from(samples[:, 0, horizon - 1, :1], -error[:1], cov[0])
+
+
+def test_few_samples_of_many_forecasts_give_the_same_averages(monkeypatch):
+    whole = table(ROWS + 400, units=[1.0])
+    fit = fit_at([parameters(0, units=[1.0])] * 2, whole[:ROWS])
+    full = fit.score(whole[ROWS:], 2)
+    monkeypatch.setattr("torchstatvar.results.predictive._scores._CHEAP_DOUBLES", 1)
+    np.testing.assert_allclose(fit.score(whole[ROWS:], 2)["value"], full["value"], rtol=0.04)
+    exact = values(fit.score(whole[ROWS:], 2, draws=1), 2, "crps")
+    np.testing.assert_allclose(values(full, 2, "crps"), exact, rtol=0.01)
+
+
+def test_origins_inside_a_long_gap_are_not_forecast(monkeypatch):
+    whole, asked = table(ROWS + 60, units=[1.0]), []
+    whole.iloc[ROWS:-4] = whole.iloc[-4:, 0] = np.nan
+    draw, predictions_of = parameters(0, units=[1.0]), _held_out.Task.predictions
+
+    def record(task, *args):
+        asked.append(task.targets.origins)
+        return predictions_of(task, *args)
+
+    monkeypatch.setattr(_held_out.Task, "predictions", record)
+    scores = fit_at([draw], whole[:ROWS]).score(whole[ROWS:], 2)
+    assert asked == [range(ROWS + 55, ROWS + 59)]
+    errors = predictions(draw, whole, 2)[0][-4:]
+    np.testing.assert_allclose(values(scores, 2, "msfe"), (errors**2).mean(0))
+    assert np.isnan(values(scores, 2, "energy")).all()

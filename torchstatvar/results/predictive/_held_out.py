@@ -12,11 +12,15 @@ from ..posterior import Fitted, law_of, laws, table_of
 
 
 class Task(NamedTuple):
-    """Some ``targets`` among ``rows``, which begin with those of the fit."""
+    """Some ``targets`` among ``rows``, which begin with those of the fit.
+
+    ``draws`` thins its posterior.
+    """
 
     fit: Fitted
     rows: Rows
     targets: Targets
+    draws: int | None = None
 
     @classmethod
     def of(cls, fit: Fitted, test: Any, horizons: Any, series: Names, exog: Any) -> "Task":
@@ -40,7 +44,7 @@ class Task(NamedTuple):
         cost = (4 + copies) * self.outcomes().size + max(copies, 1) * law.prediction_cost(
             rows, targets
         )
-        for law in laws(self.fit, cost):
+        for law in laws(self.fit, cost, self.draws):
             yield law.predict(rows, targets, copies, generator)
 
 
