@@ -102,3 +102,8 @@ def test_every_option_that_a_message_names_has_a_case():
     named = set(re.findall(r"""option\(["'](\w+)""", sources))
     tried = set(re.findall(r"--(\w+)", " ".join(flags for _, flags, _ in CASES)))
     assert named - tried == {"sheet", "diff"}  # test_files.py and test_transforms.py have these
+
+
+def test_a_header_of_years_that_is_not_turned_stays_the_header():
+    table, _ = outcome(lambda: read_table(FOLDER / "worldbank_wide.csv", date_column=False))
+    assert len(table) == 3 and list(table) == [str(year) for year in range(2010, 2020)]

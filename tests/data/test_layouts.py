@@ -225,3 +225,21 @@ def test_what_surrounds_a_turned_table_is_left_out(read, text):
     table, _ = announced(read, text)
     assert table.to_dict("list") == {"NO": [1, 2, 3], "SE": [4, 5, 6]}
     assert str(table.index[0]) == "2001"
+
+
+def test_columns_that_are_chosen_by_name_stay_series(read):
+    assert read("land,2001,2002,2003\nNO,1,2,3\nSE,4,5,6\n", columns="2002")["2002"].tolist() == [
+        2,
+        5,
+    ]
+    assert read("year,Q1,Q2,Q3,Q4\n2001,1,2,3,4\n2002,5,6,7,8\n", columns=["Q2"])[
+        "Q2"
+    ].tolist() == [2, 6]
+
+
+@pytest.mark.parametrize("names", [(3, 1, 2, 5, 4), (3, 50, 700, 1500, 9000)])
+def test_row_names_that_count_nothing_are_never_a_series(read, names):
+    text = '"a","b"\n' + "".join(f'"{name}",{at}.5,1\n' for at, name in enumerate(names))
+    table, said = announced(read, text)
+    assert list(table) == ["a", "b"] and table["a"].tolist() == [0.5, 1.5, 2.5, 3.5, 4.5]
+    assert "consecutive" in said

@@ -21,7 +21,7 @@ def add_input_options(parser: Parser) -> None:
         type=str | None,
         nargs="?",
         default=SUPPRESS,  # or its absence would override the file of a config
-        help="CSV, TSV, xlsx or Parquet table; US growth, inflation and interest if not given.",
+        help="CSV, TSV, xlsx, Parquet or Stata table; US macro series if not given.",
     )
     add_exog_option(parser)
     add_table_options(parser)

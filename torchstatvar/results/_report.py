@@ -35,7 +35,7 @@ _INTERVAL = (0.05, 0.95)
 _WORK, _MOST_DRAWS, _FEWEST_FOR_AN_INTERVAL = 1e8, 1000, 10
 _LARGEST_STATE = 1000  # beyond this, the roots of even one draw take seconds
 _MOST_DIAGNOSED = 2**23  # bytes of draws; a larger fit was judged once, when it was made
-_METHODS = {"nuts": "NUTS", "svi": "SVI", "mle": "maximum likelihood"}
+_METHODS = {"nuts": "NUTS", "svi": "SVI", "mle": "maximum likelihood", "exact": "exact sampling"}
 # Any other setting describes the model, so that a new kind's options show without a word here.
 _OF_THE_RUN = {
     "method",
@@ -129,9 +129,7 @@ def _model(fit: Fitted) -> str:
     kind = law_of(fit).kind.replace("_", " ").replace("varma", "VARMA")
     kind = " ".join(word.upper() if word == "var" else word for word in kind.split())
     text = f"{kind} with {', '.join(options)}" if options else kind
-    is_exact = settings["method"] == "nuts" and "diverging" not in fit.sample_stats
-    method = "direct sampling" if is_exact else settings["method"]
-    text += f", by {_METHODS.get(method, method)}"
+    text += f", by {_METHODS.get(settings['method'], settings['method'])}"
     if count_draws(fit.posterior) > 1:
         text += f": {sizes['chain']} x {sizes['draw']} draws"
     text += "." if fit.complete else ", incomplete."

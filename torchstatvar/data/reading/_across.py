@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -27,14 +28,20 @@ _FEWEST_DATES, _FEWEST_UNLABELLED = 3, 5
 _YEARS, _LONGEST_STEP = range(1700, 2200), 10  # what numbers in a header must be, to be years
 
 
-def read_across(rows: list[Row], source: Source, header_line: int | None) -> Layout | None:
-    """The table turned so that rows are periods, or None if its dates do not run across."""
+def read_across(
+    rows: list[Row], source: Source, header_line: int | None, chosen: Collection[str]
+) -> Layout | None:
+    """The table turned so that rows are periods, or None if its dates do not run across.
+
+    They are names, and not dates, if they are among the ``chosen`` series.
+    """
     rows = [row for row in rows if row.line >= (header_line or 0)]
     if (found := _find_header(rows[: 1 if header_line else LONGEST_PREAMBLE])) is None:
         return None
     at, dates = found
     header, body = rows[at], [row for row in rows[at + 1 :] if not all(map(is_blank, row.cells))]
-    if not body or _has_dates_down(body, dates.start):
+    is_chosen = any(name in chosen for name in clean_names(header.cells[dates.start : dates.stop]))
+    if not body or is_chosen or _has_dates_down(body, dates.start):
         return None
     if not dates.start and all(_is_label_ahead(row, header) for row in body):
         header, dates = Row(header.line, ["", *header.cells]), range(1, dates.stop + 1)
@@ -77,6 +84,14 @@ def read_across(rows: list[Row], source: Source, header_line: int | None) -> Lay
     return Layout(frame, turned)
 
 
+def line_of_dates(rows: list[Row]) -> int | None:
+    """The line of a header of dates. In a table that is not turned, years would pass for data."""
+    found = _find_header(rows[:LONGEST_PREAMBLE])
+    if found is None or _has_dates_down(rows[found[0] + 1 :], found[1].start):
+        return None
+    return rows[found[0]].line
+
+
 def _find_header(rows: list[Row]) -> tuple[int, range] | None:
     """The position of the row of dates, if no row of data comes before, and their columns."""
     for at, row in enumerate(rows):
@@ -107,7 +122,7 @@ def _dates_in(row: Row) -> range:
         is_steady = not len(steps) or (
             (steps.min() >= 0 or steps.max() <= 0) and np.median(np.abs(steps)) <= _LONGEST_STEP
         )
-        is_short = len(plain) == len(cells) < _FEWEST_UNLABELLED
+        is_short = len(plain) == sum(not is_blank(cell) for cell in cells) < _FEWEST_UNLABELLED
         if is_short or not is_steady or not np.isin(years, _YEARS).all():
             return range(0)
     return range(valued[0], valued[-1] + 1)

@@ -7,10 +7,11 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from .._limits import check_shape
-from .._messages import option, quote
-from ..time import names_a_calendar, span_of
+from .._messages import Source, option, quote, warn
+from ..time import find_time_columns, names_a_calendar, span_of
 from ._cells import Kind, Row, kind_of, without_flag
 
 ONE_COLUMN = "\0"  # a separator that no text file holds
@@ -56,22 +57,27 @@ def split_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
             f"{name}, line {rows[-1].line + 1 if rows else 1}: a quotation mark is never closed, "
             f"or a cell is far too long ({error})."
         ) from None
-    return _with_row_names(rows, text, sep), sep
+    return _with_row_names(rows, text, sep, name), sep
 
 
-def _with_row_names(rows: list[Row], text: str, sep: str) -> list[Row]:
+def _with_row_names(rows: list[Row], text: str, sep: str, name: str) -> list[Row]:
     """R quotes the numbers of the rows that it kept, and leaves their column out of the header."""
     if len(rows) < 2 or any(len(row.cells) != len(rows[0].cells) + 1 for row in rows[1:]):
         return rows
     numbers = [int(x) for x in re.findall(rf'[\r\n]"(\d{{1,15}})"{re.escape(sep)}(?!"\d)', text)]
     if len(numbers) != len(rows) - 1 or names_a_calendar(rows[0].cells[0]):
         return rows
-    if all(a < b for a, b in itertools.pairwise(numbers)):
-        return [Row(rows[0].line, ["", *rows[0].cells]), *rows[1:]]
+    header = Row(rows[0].line, ["", *rows[0].cells])
+    first = pd.DataFrame({"": numbers, "series": 0.0})
+    if min(np.diff(numbers), default=1) > 0 and find_time_columns(
+        first, Source(name, is_file=True)
+    ):
+        return [header, *rows[1:]]
+    warn(f"The row names of {name} are no run of steps, so its rows are taken as consecutive.")
     return [
         rows[0],
         *(Row(line, cells[1:]) for line, cells in rows[1:]),
-    ]  # they say nothing of time
+    ]
 
 
 def _rows(text: str, sep: str) -> Iterator[Row]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._frames import clean_names
 from .._messages import Source, option
 from .._writing import printable
-from ._across import read_across
+from ._across import line_of_dates, read_across
 from ._blocks import first_table
 from ._by_year import read_bare_years, unfold_years
 from ._cells import Layout, Row, is_blank
@@ -24,6 +24,7 @@ class Hints(NamedTuple):
     Attributes:
         sep, encoding, header_line, sheet: as given.
         marks: of a missing value.
+        chosen: the series to keep, which the file's own columns may be.
         may_turn: whether the dates are still to be found, and so may run across the columns.
         as_text: whether an option needs the cells just as they are written.
     """
@@ -33,6 +34,7 @@ class Hints(NamedTuple):
     header_line: int | None
     sheet: str | None
     marks: Collection[str]
+    chosen: Collection[str]
     may_turn: bool
     as_text: bool
 
@@ -40,7 +42,9 @@ class Hints(NamedTuple):
 def load(path: str | os.PathLike[str], hints: Hints) -> Layout:
     """The table in a file, with one row a period."""
     layout = _read(path, hints)
-    return unfold_years(layout, {*hints.marks, *layout.marks}) if hints.may_turn else layout
+    if not hints.may_turn or any(name in hints.chosen for name in layout.frame):
+        return layout
+    return unfold_years(layout, {*hints.marks, *layout.marks})
 
 
 def _read(path: str | os.PathLike[str], hints: Hints) -> Layout:
@@ -70,12 +74,13 @@ def _from_rows(rows: list[Row], source: Source, sep: str | None, hints: Hints) -
     if hints.marks:
         rows = rows[:1] + [_as_gaps(row, hints.marks) for row in rows[1:]]
     if hints.may_turn and hints.header_line != 0:
-        layout = read_across(rows, source, hints.header_line)
+        layout = read_across(rows, source, hints.header_line, hints.chosen)
         if layout is None and hints.header_line is None:
             layout = read_bare_years(rows, source)
         if layout is not None:
             return layout
-    return find_table(first_table(rows, source, hints.header_line), source, sep, hints.header_line)
+    line = line_of_dates(rows) if hints.header_line is None else hints.header_line
+    return find_table(first_table(rows, source, line), source, sep, line)
 
 
 def _as_gaps(row: Row, marks: Collection[str]) -> Row:

@@ -1,7 +1,7 @@
 """``read_table``: from a file to a checked table."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._choices import chosen_transforms
 from .._codes import warn_of_codes
-from .._frames import name_series, with_time
+from .._frames import clean_names, name_series, with_time
 from .._long import by_member
 from .._messages import option, warn
 from .._numbers import to_numbers
@@ -96,9 +96,11 @@ def read_table(
     if member is True:
         raise ValueError(f"{option('member')} takes the name of a column, or False.")
     marks = set(map(str, [missing] if isinstance(missing, str | int | float) else missing))
+    listed = columns.split(",") if isinstance(columns, str) else columns
+    chosen = clean_names(listed) if isinstance(listed, Iterable) else []
     as_text = bool(member) or date_format is not None or decimal == ","
     layout = load(
-        path, Hints(sep, encoding, header_line, sheet, marks, date_column is True, as_text)
+        path, Hints(sep, encoding, header_line, sheet, marks, chosen, date_column is True, as_text)
     )
     marks |= set(layout.marks)
     fred = dict(zip(layout.frame, layout.codes, strict=True)) if layout.codes and fred_codes else {}

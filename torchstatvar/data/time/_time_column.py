@@ -24,6 +24,7 @@ _UNITS_OF_TIME = re.compile(
     r"(?:week|work)?(?:day|week|month|year|hour|minute|second|season|time|wave|beep|occasion|visit)s?"
     r" ?(?:no|nr|num|number|index|of .*)?"
 )
+_MOST_LEFT_OUT = 10  # rows for each that is kept; sparser numbers are a series
 _ISO = re.compile(r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:[0-9]{2})?)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.]+)?( ?[AP]M)?", re.IGNORECASE)
 _PART_OF_YEAR = re.compile(r"[QM]\d\d?", re.IGNORECASE)
@@ -57,7 +58,8 @@ def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
     if keys[0] in _CALENDAR | _COUNTERS and convincing and _counts(values):
         return [0]
     is_rising = len(values) >= 5 and min(gaps) > 0 and all(gap.is_integer() for gap in gaps)
-    if keys[0] in ("", "rownames") and all(keys[1:]) and is_rising:
+    is_dense = np.ptp(values) < _MOST_LEFT_OUT * len(values)
+    if keys[0] in ("", "rownames") and all(keys[1:]) and is_rising and is_dense:
         return [0]  # the numbers of those rows that were kept
     years = _are_years(values) and gaps in ({1}, {-1})
     compact = _are_compact_dates(values) and len(set(np.sign(list(gaps)))) == 1
