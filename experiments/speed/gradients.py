@@ -5,7 +5,7 @@ import os
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pyro
@@ -15,10 +15,10 @@ import torch
 import torchstatvar as tsv
 from torchstatvar.inference._engine import isolated
 
+from .measuring import Row, Tasks
 from .ours import Ours, likelihood_gradient
 from .problem import LAGS, Problem
 
-Rows = Iterator[dict[str, Any]]
 _ROUNDS, _SECONDS = 15, 0.04
 
 
@@ -65,25 +65,34 @@ def _against_peers(args: Namespace, m: int) -> dict[str, float]:
         "ours": ours.gradient(),
         "torch path": ours.gradient(compiled=False),
         "Stan": stan.gradient(points[0]),
-        "Stan's call": stan.gradient(points[0], active=False),
         "JAX": numpyro.gradient(points[0]),
         "LAPACK eigh alone": lambda: np.linalg.eigh(matrices),
     }
-    times = take_turns(calls, args.device)
-    times["Stan"] -= times.pop("Stan's call")
-    return times | {"density gap": gap}
+    return take_turns(calls, args.device) | {"density gap": gap}
 
 
-def against_peers(args: Namespace) -> Rows:
+def against_peers(args: Namespace) -> Tasks:
     """The whole posterior, after checking that all three compute the same one."""
     for m in args.sizes:
-        yield {"m": m} | _against_peers(args, m)
+        yield {"m": m}, partial(_against_peers, args, m)
 
 
-def public_functions(args: Namespace) -> Rows:
-    """``to_var`` and ``VAR.log_prob``, forward and backward, against the likelihood in JAX."""
+@one_core()
+def _public_functions(inputs: tuple[np.ndarray, ...], device: str) -> Row:
     from . import jax_peer
 
+    ours = likelihood_gradient(*inputs, device)
+
+    def uncompiled() -> None:
+        with tsv.use_compiled(False):
+            ours()
+
+    peer = jax_peer.likelihood_gradient(*inputs)
+    return take_turns({"ours": ours, "torch path": uncompiled, "JAX": peer}, device)
+
+
+def public_functions(args: Namespace) -> Tasks:
+    """``to_var`` and ``VAR.log_prob``, forward and backward, against the likelihood in JAX."""
     cases = {}
     for m in args.sizes:
         problem = Problem.load(args.data, m)
@@ -94,16 +103,7 @@ def public_functions(args: Namespace) -> Rows:
     a, sigma = (np.stack([point[name] for point in points]) for name in ("a", "sigma"))
     cases["256 at m = 8, p = 2"] = a[:, :2], sigma, np.tile(problem.y, (256, 1, 1))
     for case, inputs in cases.items():
-        with one_core():
-            ours = likelihood_gradient(*inputs, args.device)
-
-            def uncompiled(call: Callable[[], object] = ours) -> None:
-                with tsv.use_compiled(False):
-                    call()
-
-            peer = jax_peer.likelihood_gradient(*inputs)
-            times = take_turns({"ours": ours, "torch path": uncompiled, "JAX": peer}, args.device)
-        yield {"case": case} | times
+        yield {"case": case}, partial(_public_functions, inputs, args.device)
 
 
 def _own_prior(dim: int, lags: int) -> tsv.Dynamics:
@@ -112,25 +112,44 @@ def _own_prior(dim: int, lags: int) -> tsv.Dynamics:
     return tsv.to_var(a, pyro.sample("sigma", law))
 
 
-def other_priors(args: Namespace) -> Rows:
+def _other_priors(args: Namespace, m: int) -> Row:
+    names = "Exchangeable Adaptive Diagonal Horseshoe SpikeSlab Vague UnknownOrder"
+    priors = {name: getattr(tsv.priors, name)() for name in names.split()}
+    priors["a user's own"] = _own_prior
+    problem = Problem.load(args.data, m)
+    long = problem._replace(y=np.random.default_rng(0).standard_normal((100_000, m)))
+    calls = {k: Ours(problem, prior=x, device=args.device).gradient() for k, x in priors.items()}
+    calls["Exchangeable, n = 100,000"] = Ours(long, device=args.device).gradient()
+    with isolated(0, torch.device(args.device)):
+        return take_turns(calls, args.device)
+
+
+def other_priors(args: Namespace) -> Tasks:
     """Every prior; and the paper's again on 100,000 rows."""
-    names = (
-        "Exchangeable",
-        "Adaptive",
-        "Diagonal",
-        "Horseshoe",
-        "SpikeSlab",
-        "Vague",
-        "UnknownOrder",
-    )
-    priors = {name: getattr(tsv.priors, name)() for name in names} | {"a user's own": _own_prior}
     for m in args.sizes:
-        problem = Problem.load(args.data, m)
-        long = problem._replace(y=np.random.default_rng(0).standard_normal((100_000, m)))
-        calls = {
-            k: Ours(problem, prior=x, device=args.device).gradient() for k, x in priors.items()
-        }
-        calls["Exchangeable, n = 100,000"] = Ours(long, device=args.device).gradient()
-        with isolated(0, torch.device(args.device)):
-            times = take_turns(calls, args.device)
-        yield {"m": m} | times
+        yield {"m": m}, partial(_other_priors, args, m)
+
+
+def _with_gaps(args: Namespace, m: int) -> Row:
+    problem = Problem.load(args.data, m)
+    four, ragged, many = (problem.y.copy() for _ in range(3))
+    long = np.random.default_rng(0).standard_normal((100_000, m))
+    for y in (four, long):
+        y[[30, 60, 90, 120], np.arange(4) % m] = np.nan
+    ragged[-2:, m // 2 :] = np.nan
+    many[np.random.default_rng(0).random(many.shape) < 0.1] = np.nan
+    tables = {"complete": problem.y, "four cells": four, "ragged end": ragged, "a tenth": many}
+    tables["four cells, n = 100,000"] = long
+    sides = {k: Ours(problem._replace(y=y), device=args.device) for k, y in tables.items()}
+    with isolated(0, torch.device(args.device)):
+        row = take_turns({k: ours.gradient() for k, ours in sides.items()}, args.device)
+    if m == min(args.sizes):
+        for name in ("complete", "four cells", "ragged end"):
+            row[f"{name}, seconds a chain"] = sides[name].sample(args.warmup, args.draws, 0).seconds
+    return row
+
+
+def with_gaps(args: Namespace) -> Tasks:
+    """The posterior of tables with missing cells; at the smallest size, whole chains too."""
+    for m in args.sizes:
+        yield {"m": m}, partial(_with_gaps, args, m)

@@ -1,73 +1,94 @@
-"""The Stan program, called in this process through the extension module that httpstan builds."""
+"""The Stan program, built with Stan's optimising flags and called in this process."""
 
-import asyncio
+import ctypes
+import hashlib
+import importlib.metadata
 import json
-import socket
+import os
+import subprocess
 import tempfile
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import httpstan.cache
-import httpstan.models
 import numpy as np
 
 from .problem import LAGS, Problem, Sampled, Values
 
-PROGRAM = Path(__file__).with_name("exchangeable.stan").read_text()
+_PROGRAM, _DRIVER = (Path(__file__).with_name(x) for x in ("exchangeable.stan", "stan_driver.cpp"))
+_STAN = Path(str(importlib.metadata.distribution("httpstan").locate_file("httpstan")))
+# No range checks, no thread-local tape, and this processor's vector instructions.
+_FLAGS = (
+    "-O3 -march=native -fno-math-errno -fno-trapping-math -DNDEBUG -DSTAN_NO_RANGE_CHECKS "
+    "-std=c++17 -w -shared -fPIC -fno-semantic-interposition -fvisibility-inlines-hidden "
+    "-D_REENTRANT -DBOOST_DISABLE_ASSERTS -D_GLIBCXX_USE_CXX11_ABI=0"
+)
+_STATISTICS, _STEPS, _DIVERGENT = 7, 4, 5  # the columns that come before a draw's parameters
 
 
-def build() -> None:
-    """Compile the program, whether or not it is cached."""
-    asyncio.run(httpstan.models.build_services_extension_module(PROGRAM))
+def build() -> tuple[Path, float]:
+    """The library, compiled unless it is cached, and the CPU seconds that compiling took."""
+    key = hashlib.sha256(_PROGRAM.read_bytes() + _DRIVER.read_bytes() + _FLAGS.encode())
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchstatvar"
+    library = cache / f"stan-{key.hexdigest()[:12]}.so"
+    record = library.with_suffix(".seconds")
+    if not record.exists():
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+        began = sum(os.times()[2:4])
+        with tempfile.TemporaryDirectory() as folder:
+            translate = [_STAN / "stanc", "--O1", f"--o={folder}/model.hpp", _PROGRAM]
+            subprocess.run(translate, check=True)
+            paths = [
+                f"-I{folder}",
+                f"-I{_STAN}/include",
+                f"-L{_STAN}/lib",
+                f"-Wl,-rpath,{_STAN}/lib",
+            ]
+            compiler = [os.environ.get("CXX", "c++"), *_FLAGS.split(), *paths]
+            subprocess.run([*compiler, _DRIVER, "-ltbb", "-o", library], check=True)
+        record.write_text(str(sum(os.times()[2:4]) - began))
+    return library, float(record.read_text())
+
+
+def _json(values: dict[str, object]) -> bytes:
+    return json.dumps({name: np.asarray(x).tolist() for name, x in values.items()}).encode()
+
+
+def _stans_point(point: Values) -> bytes:
+    return _json(point | {"scale": np.linalg.cholesky(point["sigma"])})
 
 
 class Stan:
-    def __init__(self, problem: Problem) -> None:
-        name = httpstan.models.calculate_model_name(PROGRAM)
-        if not list(httpstan.cache.model_directory(name).glob("*.so")):
-            build()
-        self.module, self.problem = httpstan.models.import_services_extension_module(name), problem
+    def __init__(self, problem: Problem, *, dense: bool = False) -> None:
+        self.library, self.problem, self.dense = ctypes.CDLL(str(build()[0])), problem, dense
+        self.library.create.restype = ctypes.c_void_p
+        self.library.log_density.restype = self.library.gradient.restype = ctypes.c_double
         n, m = problem.y.shape
-        self.data = {"m": m, "p": LAGS, "n": n, "y": problem.y.T, "past": problem.past.T}
-        self.data |= {"f2": problem.f2, "g": problem.g, "h": problem.h, "active": 1}
+        data = {"m": m, "p": LAGS, "n": n, "y": problem.y.T, "past": problem.past.T}
+        data |= {"f2": problem.f2, "g": problem.g, "h": problem.h}
+        self.model = ctypes.c_void_p(self.library.create(_json(data)))
+
+    def _unconstrain(self, point: Values) -> ctypes.Array:
+        z = (ctypes.c_double * sum(x.size for x in point.values()))()
+        self.library.unconstrain(self.model, _stans_point(point), z)
+        return z
 
     def log_density(self, point: Values) -> float:
-        return self.module.log_prob(self.data, self.module.transform_inits(self.data, point), False)
+        diagonal = np.linalg.cholesky(point["sigma"]).diagonal()
+        jacobian = np.sum(np.log(2) + np.arange(len(diagonal), 0, -1) * np.log(diagonal))
+        return self.library.log_density(self.model, self._unconstrain(point)) - jacobian
 
-    def gradient(self, point: Values, *, active: bool = True) -> Callable[[], object]:
-        """Each call converts the data anew; ``active=False`` gives that cost alone, to subtract."""
-        data, z = self.data | {"active": int(active)}, self.module.transform_inits(self.data, point)
-        return lambda: self.module.log_prob_grad(data, z, True)
+    def gradient(self, point: Values) -> Callable[[], object]:
+        z = self._unconstrain(point)
+        return lambda: self.library.gradient(self.model, z)
 
     def sample(self, warmup: int, draws: int, seed: int) -> Sampled:
-        with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as server:
-            server.bind(f"{folder}/draws")
-            server.listen(4)
-            rows: list[dict[str, float]] = []
-            readers = [threading.Thread(target=_read, args=(server, rows)) for _ in range(4)]
-            for reader in readers:
-                reader.start()
-            began = time.thread_time()  # the threads that parse its output are not held against it
-            self.module.hmc_nuts_diag_e_adapt_wrapper(
-                f"{folder}/draws", self.data, self.problem.random_point(seed), seed, 1, 2.0,
-                warmup, draws, 1, False, 0, 1.0, 0.0, 10, 0.8, 0.05, 0.75, 10.0, 75, 50, 25,
-            )  # fmt: skip
-            seconds = time.thread_time() - began
-            for reader in readers:
-                reader.join()
-
-        def columns(prefix: str) -> np.ndarray:
-            return np.array([[x for k, x in row.items() if k.startswith(prefix)] for row in rows])
-
-        values = {"a": columns("a."), "sigma": columns("sigma.")}
-        return Sampled(values, seconds, int(columns("divergent").sum()), columns("n_leap").mean())
-
-
-def _read(server: socket.socket, rows: list[Any]) -> None:
-    with server.accept()[0] as connection, connection.makefile() as lines:
-        for line in lines:
-            if '"topic":"sample"' in line[:60] and '"lp__"' in line[:200]:
-                rows.append(json.loads(line)["values"])
+        m, first = self.problem.y.shape[1], _STATISTICS + 4 * LAGS
+        rows = np.empty((draws, first + (LAGS + 1) * m * m))
+        start, began = _stans_point(self.problem.random_point(seed)), time.process_time()
+        if self.library.sample(self.model, start, self.dense, warmup, draws, seed, rows.ctypes):
+            raise RuntimeError("Stan's sampler failed.")
+        seconds = time.process_time() - began
+        upper = rows[:, -m * m :].reshape(draws, m, m)  # Stan writes by columns
+        values = {"a": rows[:, first : -m * m], "sigma": upper.swapaxes(1, 2) @ upper}
+        return Sampled(values, seconds, int(rows[:, _DIVERGENT].sum()), rows[:, _STEPS].mean())
