@@ -243,3 +243,15 @@ def test_row_names_that_count_nothing_are_never_a_series(read, names):
     table, said = announced(read, text)
     assert list(table) == ["a", "b"] and table["a"].tolist() == [0.5, 1.5, 2.5, 3.5, 4.5]
     assert "consecutive" in said
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name\t2001\t2002\t2003\t2004\t2005\t2006\t2007\t2008\t2009\na" + "\t1 500.0" * 9 + "\n",
+        "year;name;v\n2001;a;1\u00a0500\n2001;b;2\u00a0500\n2002;a;1\u00a0600\n2002;b;2\u00a0600\n",
+        "year,name,v\n2001,a,1.5e3\n2001,b,2e3\n2002,a,1e3\n2002,b,3e3\n",
+    ],
+)
+def test_spaces_and_exponents_in_numbers_do_not_hide_the_layout(read, text):
+    assert announced(read, text)[0]["a"].iloc[0] == 1500

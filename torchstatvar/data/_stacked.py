@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._messages import DoubtWarning, Source, listing, option, warn
+from ._numbers import MISSING, looks_like_number
 from .time import names_a_clock
 
 _MEMBER_NAME = re.compile(
@@ -15,6 +16,7 @@ _MEMBER_NAME = re.compile(
     r"|member|participant|person|patient|individual|respondent|country|firm|ticker|entity|permno",
     re.IGNORECASE,
 )
+_NOT_WORDS = MISSING | {"true", "false"}
 _FEWEST_ROWS = 3  # of a typical member, where no repeated date gives the members away
 _MOST_KEYS = 8  # columns to try in pairs
 _SAMPLE = 50  # rows that show a column of measurements for what it is
@@ -134,9 +136,9 @@ def is_text(cells: pd.Series) -> bool:
     """Whether most cells are words."""
     if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.PeriodDtype):
         return False
-    sample = cells.iloc[:_SAMPLE].astype(str).str.strip()
-    is_value = sample.str.fullmatch(r"(?i)[^a-z]*|na|nan|n/a|true|false") & sample.str.isascii()
-    return bool(is_value.mean() < 0.5)
+    sample = [str(cell).strip().lower() for cell in cells.iloc[:_SAMPLE]]
+    words = [x for x in sample if re.search(r"[^\W\d]", x) and x not in _NOT_WORDS]
+    return 2 * sum(not looks_like_number(x) for x in words) > len(sample)
 
 
 def _codes(cells: pd.Series) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from ._cells import Kind, Row, kind_of, without_flag
 
 ONE_COLUMN = "\0"  # a separator that no text file holds
 _SEPARATORS = ("\t", ";", "|", ",", ONE_COLUMN, " ")  # a tie goes to the earlier one
+_CLOSE = 0.9  # spaces within names and thousands can raise the score of a space this much
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 _HINT = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line
 _COMMENT = re.compile(r"\s*/\*.*?\*/", re.DOTALL)
@@ -102,6 +103,8 @@ def _find_separator(text: str, name: str) -> str:
     samples = {sep: _sample(head, sep) for sep in _SEPARATORS if sep in head or sep == ONE_COLUMN}
     scores = {sep: _score(rows, sep) for sep, rows in samples.items()}
     best = max(scores, key=scores.__getitem__)
+    if best == " " and (marked := max("\t;|", key=lambda sep: scores.get(sep, 0))) in scores:
+        best = marked if scores[marked] > _CLOSE * scores[" "] else best
     rival = max(", ", key=lambda sep: scores.get(sep, 0))
     alone, split = scores[ONE_COLUMN], scores.get(rival, 0)
     if best not in (rival, ONE_COLUMN) or min(alone, split) <= 0.6 * max(alone, split):
