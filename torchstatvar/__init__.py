@@ -15,7 +15,7 @@ from .maps import Dynamics, VARMADynamics, from_var, from_varma, to_var, to_varm
 
 if TYPE_CHECKING:
     from . import data, distributions, inference, models, priors, results
-    from .api import backtest, fit, load
+    from .api import backtest, fit, load, sample
     from .data import read_table
     from .results import Fit, Forecast, Signs
 
@@ -24,6 +24,7 @@ _LAZY_NAMES = {
     "backtest": "api",
     "fit": "api",
     "load": "api",
+    "sample": "api",
     "read_table": "data",
     "Fit": "results",
     "Forecast": "results",
@@ -54,6 +55,7 @@ __all__ = [
     "process",
     "read_table",
     "results",
+    "sample",
     "to_var",
     "to_varma",
     "use_compiled",

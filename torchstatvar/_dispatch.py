@@ -1,6 +1,8 @@
 """When a compiled kernel may stand in for its torch twin, and the plumbing between the two."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -11,6 +13,63 @@ from ._settings import compiled_enabled
 
 MAX_COMPILED_DIM = 64
 _PLAIN = (Tensor, torch.nn.Parameter)
+
+
+class Filled(NamedTuple):
+    """A contiguous float64 argument of a recorded kernel, which sets it without reading it."""
+
+    tensor: Tensor
+
+
+class Changed(NamedTuple):
+    """A contiguous float64 argument of a recorded kernel, which reads it and writes to it."""
+
+    tensor: Tensor
+
+    @classmethod
+    def copy_of(cls, x: Tensor) -> "Changed":
+        """One that leaves ``x`` as it is."""
+        return cls(x.clone(memory_format=torch.contiguous_format))
+
+
+class Recorder(Protocol):
+    """What captures a model's run as a graph, as the kernels' operators see it."""
+
+    def is_live(self, x: object) -> bool:
+        """Whether ``x`` is a tensor that depends on a sampled value."""
+
+    def launch(self, kernel: Callable[..., Any], *args: Any) -> Tensor:
+        """Run an entry of ``kernels``, now and in the graph, and give the number that it returns.
+
+        It only reads a bare tensor. A NumPy array is its own: constant, or scratch space.
+        """
+
+    def require(self, condition: Tensor) -> None:
+        """Leave to the model itself any point where not all of ``condition`` is true."""
+
+    def freeze(self, mask: Tensor) -> np.ndarray:
+        """The values of ``mask``; any point where it has others is left to the model itself."""
+
+
+_recorders: list[Recorder] = []
+
+
+@contextlib.contextmanager
+def recording(recorder: Recorder) -> Iterator[None]:
+    """Within this, ``capturing`` finds ``recorder``."""
+    _recorders.append(recorder)
+    try:
+        yield
+    finally:
+        _recorders.remove(recorder)
+
+
+def capturing(*tensors: Tensor | None, dim: int = 1) -> Recorder | None:
+    """The recorder that follows any of ``tensors``, if kernels take matrices of ``dim`` columns."""
+    for recorder in _recorders:
+        if dim <= MAX_COMPILED_DIM and any(map(recorder.is_live, tensors)):
+            return recorder
+    return None
 
 
 def is_transformed() -> bool:
@@ -25,7 +84,7 @@ def in_forward_mode() -> bool:
 
 def can_compile(dim: int, *tensors: Tensor) -> bool:
     """Whether a kernel may take ``tensors``, whose matrices have ``dim`` columns."""
-    if is_transformed() or in_forward_mode() or torch.jit.is_tracing():
+    if is_transformed() or in_forward_mode() or torch.jit.is_tracing() or capturing(*tensors):
         return False
     for x in tensors:
         if not (type(x) in _PLAIN and x.is_cpu and x.numel()):

@@ -2,5 +2,6 @@
 
 from ._backtest import WHITE_NOISE, backtest
 from ._fit import fit, load
+from ._sample import sample
 
-__all__ = ["fit", "load"]
+__all__ = ["fit", "load", "sample"]

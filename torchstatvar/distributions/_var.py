@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, value_check
+from .._checks import check_finite, result_dtype, value_check
+from .._dispatch import capturing
 from ..maps import Dynamics, check_dynamics
-from ..process import impute, log_likelihood, marginal_log_likelihood, simulate
+from ..process import Compressed, impute, log_likelihood, marginal_log_likelihood, simulate
 from ..process.definitions import StateSpace, all_finite
 from ._observed import Observed
 
@@ -55,9 +56,19 @@ class VAR(Observed):
         complete = all_finite(value)
         if complete is False:
             return self._spread(marginal_log_likelihood(self.dyn, value, loc=self.loc))
+        level = self.loc is None or self.loc.shape[-2:-1] in ((), (1,))
+        if capturing(self.dyn.phi) and level and value.dim() == 2 and not capturing(value):
+            return self._spread(self._log_prob_of_data(value))
         total = log_likelihood(self.dyn, self._shift(value, torch.sub))
         token = _check_complete("value", value) if not complete and self._validate_args else None
         return self._spread(total if token is None else total + token)
+
+    def _log_prob_of_data(self, value: Tensor) -> Tensor:
+        """A graph reads the same rows at every step, so it pays to compress them first."""
+        y, means = value.double(), () if self.loc is None else (self.loc,)
+        data = Compressed.of(y, y.new_ones(self.duration, len(means)), self.dyn.lags)
+        beta = (x.double().expand(*x.shape[:-2], 1, self.dyn.dim) for x in means)
+        return data.log_likelihood(self.dyn, *beta).to(result_dtype(self.dyn.phi, value, *means))
 
     def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
         """``value``, ``(..., duration, m)``, with its NaN cells drawn jointly, given the others.

@@ -1,4 +1,4 @@
-"""The engines behind ``fit``, and the Lightning classes for training a Pyro model yourself.
+"""The engines behind ``fit``, and for a Pyro model of your own: NUTS, and Lightning classes.
 
 Lightning is slow to import, so it loads only when one of its classes is first used.
 """
@@ -9,9 +9,10 @@ from ._engine import Draws, Run, isolated
 
 if TYPE_CHECKING:
     from ..api.modules import VARModule
+    from .nuts import NUTS
     from .svi import Plateau, SeriesDataModule, VariationalModule
 
-__all__ = ["Plateau", "SeriesDataModule", "VARModule", "VariationalModule"]
+__all__ = ["NUTS", "Plateau", "SeriesDataModule", "VARModule", "VariationalModule"]
 
 
 def __getattr__(name: str) -> Any:
@@ -19,6 +20,10 @@ def __getattr__(name: str) -> Any:
         from ..api.modules import VARModule
 
         return VARModule
+    if name == "NUTS":
+        from .nuts import NUTS
+
+        return NUTS
     if name in __all__:
         from . import svi
 

@@ -8,6 +8,7 @@ import secrets
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +86,11 @@ class _Announcement(event.Listener):
 _ANNOUNCEMENT = _Announcement()
 
 
+def announced() -> AbstractContextManager[Any]:
+    """Within this, the user is told of any compilation."""
+    return event.install_listener("numba:compile", _ANNOUNCEMENT)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only other kernels call."""
     return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
@@ -103,7 +109,8 @@ def entry(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         if compiled.overloads:
             return compiled(*args)
-        with event.install_listener("numba:compile", _ANNOUNCEMENT):
+        with announced():
             return compiled(*args)
 
+    vars(call)["compiled"] = compiled
     return call

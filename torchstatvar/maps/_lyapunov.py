@@ -6,7 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dispatch import as_array, can_compile, in_forward_mode, is_transformed, needs_replay
+from .._dispatch import (
+    Filled,
+    as_array,
+    can_compile,
+    capturing,
+    in_forward_mode,
+    is_transformed,
+    needs_replay,
+)
 from ._companion import solve_lyapunov
 from ._roots import symmetrize
 
@@ -32,7 +40,15 @@ def solve_arrays(transition: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def _solve(transition: Tensor, noise: Tensor) -> Tensor:
-    if noise.shape[-1] <= MAX_COMPILED_STATES and can_compile(1, transition, noise):
+    n = noise.shape[-1]
+    if n <= MAX_COMPILED_STATES and (recorder := capturing(transition, noise)):
+        from ..kernels import lyapunov
+
+        f, q = transition.reshape(-1, n, n), noise.reshape(-1, n, n)
+        out = q.new_empty(q.shape)
+        recorder.launch(lyapunov.solve, f, q, Filled(out), np.empty((lyapunov.SCRATCH, n, n)))
+        return out.view(noise.shape)
+    if n <= MAX_COMPILED_STATES and can_compile(1, transition, noise):
         return torch.from_numpy(solve_arrays(as_array(transition), as_array(noise)))
     return solve_lyapunov(transition, noise)
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._checks import check_pair, result_dtype
 from .._device import checks_are_deferred
-from .._dispatch import can_compile
+from .._dispatch import can_compile, capturing
 from ._dynamics import Dynamics
 from ._range import SAFE_STRAIN, check_range
 from ._recursions import reverse_map
@@ -54,6 +54,10 @@ def to_var(
     dtype = result_dtype(a, cov)
     if a.dtype != dtype or cov.dtype != dtype:
         a, cov = a.to(dtype), cov.to(dtype)
+    if recorder := capturing(a, cov, dim=a.shape[-1]):
+        from ._operator import captured_map
+
+        return captured_map(recorder, a, cov, root, from_sigma=from_sigma, check=check)
     if can_compile(a.shape[-1], a, cov):
         from ._compiled import CompiledReverseMap
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._checks import as_size
 from .._device import checks_are_deferred
+from .._dispatch import capturing
 from .._errors import RangeWarning
 from ..maps import Dynamics, Root, is_held, to_var
 from ._sigma import InverseWishartSigma, SigmaTwin
@@ -129,7 +130,8 @@ def dynamics_of_draw(a: Tensor, sigma: Tensor, root: Root = "symmetric") -> Dyna
     Pyro runs a model forward merely to count its plates, and a tail draw must not end an inference
     that would never have gone there. Under a gradient the error stands, as a divergence.
     """
-    if a.requires_grad or sigma.requires_grad or a.is_meta or checks_are_deferred():
+    unread = a.is_meta or checks_are_deferred() or capturing(a, sigma)
+    if a.requires_grad or sigma.requires_grad or unread:
         return to_var(a, sigma, root=root)
     dyn = to_var(a, sigma, root=root, check=False)
     if lost := int((~is_held(dyn)).sum()):

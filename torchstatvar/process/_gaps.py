@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_rows, result_dtype
-from .._dispatch import can_compile
+from .._dispatch import can_compile, capturing
 from ..maps import Dynamics, check_dynamics, eye_like
 from ._kalman import kalman_log_likelihood
 from ._likelihood import Compressed
@@ -124,11 +124,15 @@ def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = No
     check_rows("y", y, dyn.sigma)
     centred = y if loc is None else y - loc
     dtype, missing = result_dtype(dyn.phi, centred), y.isnan().expand(centred.shape)
-    compiled = can_compile(1, dyn.phi, centred)
-    if not compiled and not suits_dense(dyn, missing):
+    compiled, recorder = can_compile(1, dyn.phi, centred), capturing(dyn.phi, centred)
+    if not (compiled or recorder) and not suits_dense(dyn, missing):
         return kalman_log_likelihood(StateSpace.of(dyn), y, loc=loc).to(dtype)
     parts = Regressions.of(dyn, centred, missing)
-    if compiled:
+    if recorder:
+        from .bridges import captured_elimination
+
+        total = captured_elimination(recorder, *parts)
+    elif compiled:
         from .bridges import CompiledElimination
 
         total = CompiledElimination.apply(*parts, torch.is_grad_enabled())

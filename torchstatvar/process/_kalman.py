@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._checks import check_finite, check_tensor, result_dtype, value_check
 from .._device import checks_are_deferred
-from .._dispatch import can_compile
+from .._dispatch import can_compile, capturing
 from .._errors import DomainError
 from .definitions import (
     Moments,
@@ -40,6 +40,10 @@ def kalman_log_likelihood(model: StateSpace, y: Tensor, *, loc: Tensor | None = 
     tensor(-0.9189, dtype=torch.float64)
     """
     task = _Task(model, y, loc)
+    if task.small and (recorder := capturing(task.y, *task.model)):
+        from .bridges import captured_filter
+
+        return task.finish(captured_filter(recorder, task.model, task.seen, task.y, task.batch))
     if task.compiled:
         from .bridges import CompiledLikelihood
 
@@ -116,8 +120,8 @@ class _Task:
         # The gaps are those of y alone: NaN in loc is a fault, not a missing cell.
         self.seen = (y == y).expand(self.y.shape)
         self.model = StateSpace(*(x.double() for x in model))
-        small = max(model.transition.shape[-1], model.obs_cov.shape[-1]) <= _MAX_COMPILED
-        self.compiled = small and can_compile(1, self.y, *self.model)
+        self.small = max(model.transition.shape[-1], model.obs_cov.shape[-1]) <= _MAX_COMPILED
+        self.compiled = self.small and can_compile(1, self.y, *self.model)
 
     def finish(self, result: Tensor) -> Tensor:
         """``result`` in the inputs' precision, unless it shows a breakdown."""

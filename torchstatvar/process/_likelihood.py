@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_rows, result_dtype
-from .._dispatch import can_compile
+from .._dispatch import can_compile, capturing
 from ..maps import Dynamics, check_dynamics
 from .definitions import Layout, lagged, log_density
 
@@ -91,6 +91,10 @@ def _bridges() -> ModuleType:
 def _evaluate(dyn: Dynamics, rows: Tensor, layout: Layout) -> Tensor:
     dtype = result_dtype(dyn.phi, rows)
     inputs = dyn.phi, dyn.predictors, dyn.scales, rows if rows.dtype == dtype else rows.to(dtype)
+    if recorder := capturing(*inputs, dim=dyn.dim):
+        from .bridges import captured_log_density
+
+        return captured_log_density(recorder, *inputs, layout)
     if can_compile(dyn.dim, *inputs):
         bridges = _bridges()
         phi = dyn.phi

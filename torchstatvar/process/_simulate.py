@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_rows, result_dtype
-from .._dispatch import can_compile
+from .._dispatch import can_compile, capturing
 from ..maps import Dynamics, check_dynamics
 from .definitions import drive_path, lagged, whiten_rest, whiten_start
 
@@ -29,6 +29,10 @@ def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> 
     coefs = torch.cat([dyn.predictors, dyn.phi.unsqueeze(-4)], -4)
     rows = (x.double().expand(*batch, -1, -1) for x in (history[..., -dyn.lags :, :], noise))
     inputs = coefs.double(), dyn.scales.double(), *rows
+    if recorder := capturing(*inputs, dim=dyn.dim):
+        from .bridges import captured_path
+
+        return captured_path(recorder, *inputs).to(dtype)
     if can_compile(dyn.dim, dyn.phi, inputs[-1]) and (
         not history.numel() or can_compile(1, history)
     ):

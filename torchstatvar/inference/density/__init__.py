@@ -1,3 +1,5 @@
 """A model as a log density of one flat, unconstrained vector."""
 
-from ._density import CompiledDensity, Density, Likelihood, LogDensity, make_density
+from ._captured import CapturedDensity, compile_density, make_density
+from ._density import CompiledDensity, Density, Likelihood, LogDensity
+from ._user import UserDensity, UserModel

@@ -12,10 +12,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
 
 from ..._errors import DomainError
 from ...models import Model, Site, Twin, Values, record_draw, typical_sites
+from ._supports import bijection
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """From a point to its log density and a fresh gradient. Outside the domain the value is -inf."""
@@ -27,7 +27,7 @@ _SPARE = 16
 _MEDIAN_OF = 101  # prior draws, for a site that the model gives no start
 
 
-class _Substitute(Messenger):
+class Substitute(Messenger):
     """Feeds a model its latent sites from a vector, and keeps the terms of its log density."""
 
     def __init__(self, sites: dict[str, Site], z: Tensor, *, scored: bool) -> None:
@@ -35,20 +35,28 @@ class _Substitute(Messenger):
         self.sites, self.z, self.scored = sites, z, scored
         self.terms: list[Tensor] = []
 
+    def free(self, name: str) -> Tensor:
+        """A site's unconstrained coordinates."""
+        span, shape = self.sites[name]
+        return self.z[..., span].reshape((*self.z.shape[:-1], *shape))
+
+    def score(self, msg: Message) -> None:
+        """Keep the log density of a site that has its value."""
+        density = msg["fn"].log_prob(msg["value"])  # type: ignore[attr-defined]
+        self.terms.append(scale_and_mask(density, msg["scale"], msg["mask"]).sum())
+
     def _pyro_sample(self, msg: Message) -> None:
         fn, name = msg["fn"], msg["name"]
         if name in self.sites:
-            span, shape = self.sites[name]
-            free = self.z[..., span].reshape((*self.z.shape[:-1], *shape))
-            transform = biject_to(fn.support)  # type: ignore[attr-defined]
+            free = self.free(name)
+            transform = bijection(fn.support)  # type: ignore[attr-defined]
             msg["value"] = transform(free)
             if self.scored:
                 self.terms.append(transform.log_abs_det_jacobian(free, msg["value"]).sum())
         elif site_is_subsample(msg) or (msg["infer"] or {}).get("_deterministic"):
             return
         if self.scored:
-            density = fn.log_prob(msg["value"])  # type: ignore[attr-defined]
-            self.terms.append(scale_and_mask(density, msg["scale"], msg["mask"]).sum())
+            self.score(msg)
 
 
 class Density:
@@ -69,7 +77,7 @@ class Density:
         for name, site in typical.items():
             if not site["is_observed"]:
                 self._supports[name] = site["fn"].support
-                shape = torch.Size(biject_to(site["fn"].support).inverse_shape(site["value"].shape))
+                shape = torch.Size(bijection(site["fn"].support).inverse_shape(site["value"].shape))
                 self.sites[name] = Site(slice(size, size := size + shape.numel()), shape)
         self.start = np.empty(size)
         self.start = self.point({name: typical[name]["value"] for name in self.sites})
@@ -82,14 +90,23 @@ class Density:
         """``start``, with the sites that ``values`` names moved to them."""
         z = self.start.copy()
         for name in values.keys() & self.sites.keys():
-            free = biject_to(self._supports[name]).inv(values[name].detach().double())
+            free = bijection(self._supports[name]).inv(values[name].detach().double())
             z[self.sites[name].span] = free.numpy(force=True).ravel()
         return z
 
-    def _evaluate(self, point: Tensor) -> Tensor:
-        with _Substitute(self.sites, point, scored=True) as run:
+    def feed(self, point: Tensor, *, scored: bool) -> Substitute:
+        """The Pyro handler that puts the model at ``point``."""
+        return Substitute(self.sites, point, scored=scored)
+
+    def evaluate(self, point: Tensor) -> Tensor:
+        """The log density, in torch."""
+        with self.feed(point, scored=True) as run:
             self.model()
         return torch.stack(run.terms).sum()
+
+    def draw(self, point: Tensor) -> Values:
+        """What a posterior holds of ``point``."""
+        return record_draw(self.model, self.feed(point, scored=False))
 
     @torch.inference_mode(False)
     @torch.enable_grad()
@@ -97,7 +114,7 @@ class Density:
         point = torch.tensor(z, device=self.model.device, requires_grad=True)
         try:
             with pyro.validation_enabled(False):
-                total = self._evaluate(point)
+                total = self.evaluate(point)
         except (DomainError, torch.linalg.LinAlgError):
             return -math.inf, np.zeros_like(z)
         grad = torch.autograd.grad(total, point)[0].numpy(force=True)
@@ -111,8 +128,7 @@ class Density:
         for i in range(0, len(zs), _DRAWS_AT_ONCE if batched else 1):
             count = min(_DRAWS_AT_ONCE, len(zs) - i) if batched else 1
             chunk = points[i : i + count + _SPARE] if batched else points[i]
-            draw = record_draw(self.model, _Substitute(self.sites, chunk, scored=False))
-            for name, value in draw.items():
+            for name, value in self.draw(chunk).items():
                 found = (value if batched else value[None]).numpy(force=True)
                 if name not in values:
                     values[name] = np.empty((len(zs), *found.shape[1:]))
@@ -123,8 +139,8 @@ class Density:
 class Likelihood(Density):
     """The log likelihood alone, in the same coordinates."""
 
-    def _evaluate(self, point: Tensor) -> Tensor:
-        with _Substitute(self.sites, point, scored=False):
+    def evaluate(self, point: Tensor) -> Tensor:
+        with self.feed(point, scored=False):
             parameters = self.model.sample_parameters()
         return self.model.log_likelihood(parameters)
 
@@ -141,13 +157,6 @@ class CompiledDensity(Density):
         if (found := self.twin(z)) is None:
             return super().__call__(z)
         return finite_or_rejected(found[0] + self.constant, found[1])
-
-
-def make_density(model: Model) -> Density:
-    """The fastest density that ``model`` admits. All have the same coordinates and values."""
-    plain = Density(model)
-    twin = model.twin(plain.sites)
-    return plain if twin is None else CompiledDensity(plain, twin)
 
 
 def finite_or_rejected(value: float, grad: np.ndarray) -> tuple[float, np.ndarray]:

@@ -52,6 +52,7 @@ class ChainJob(NamedTuple):
     sampler: Sampler
     seed: np.random.SeedSequence
     fallback: float | None = None
+    start: np.ndarray | None = None  # by default, at random near the model's own
 
     def __call__(self) -> Iterator[Event]:
         rng = np.random.default_rng(self.seed)
@@ -69,7 +70,7 @@ class ChainJob(NamedTuple):
 
     def _pilot(self, rng: np.random.Generator) -> Generator[Event, None, tuple[Whitened, int]]:
         """Returns the whitened density, and how much of the warm-up is left."""
-        z = dispersed_start(self.density, rng)
+        z = dispersed_start(self.density, rng) if self.start is None else self.start
         whitened = Whitened(self.density, z, 1 / np.sqrt(np.abs(self.density(z)[1]) + 1))
         shallow = min(self.tuning.max_tree_depth, _PILOT_DEPTH)
         tuning, windows = self.tuning._replace(max_tree_depth=shallow), _pilot_windows(self.warmup)
@@ -117,5 +118,6 @@ def dispersed_start(density: Density, rng: np.random.Generator) -> np.ndarray:
             return z
     raise DomainError(
         "No starting point has a finite log density and gradient. Check that the prior allows "
-        "small matrices A, and keep standardize=True unless the series are of order one."
+        "small matrices A, and keep standardize=True unless the series are of order one. In a "
+        "model of your own, check that the data are finite and lie in their sites' supports."
     )

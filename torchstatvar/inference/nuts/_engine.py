@@ -15,13 +15,14 @@ from ..._errors import ConvergenceWarning
 from ..._settings import compiled_enabled
 from ...models import Model
 from .. import Draws, Run
-from ..density import CompiledDensity, make_density
+from ..density import CapturedDensity, CompiledDensity, make_density
 from ._chain import ChainJob, Draw, Restarted
 from ._factors import load_kernels
 from ._sampler import Sampler, Stats, Tuning, run_nuts
 from ._workers import Failure, available_cores, run_jobs
 
 DEFAULT_WARMUP = 250  # transitions; the metric comes from the curvature, so few are needed
+_FEWEST_STEPS = 7  # a transition, for a posterior that is whitened well
 _ACCEPT = 0.8  # the usual target
 _CAUTIOUS_ACCEPT = 0.97  # after a divergence: about half the step size
 
@@ -47,12 +48,12 @@ def fit_nuts(
     """Sample with the No-U-Turn sampler. A seed gives the same draws on any number of cores."""
     fallback = _CAUTIOUS_ACCEPT if target_accept is None and run.warmup != 0 else None
     target_accept = _ACCEPT if target_accept is None else target_accept
-    _check_options(cores, target_accept, max_tree_depth)
+    check_options(cores, target_accept, max_tree_depth)
     run_sampler = _find_sampler(sampler)
     _warn_of_device(model)
     cores = (cores or available_cores()) if model.device.type == "cpu" else 1
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
-    density = make_density(model)
+    density = make_density(model, gradients=_FEWEST_STEPS * run.chains * (warmup + run.draws))
     density(density.start)  # compile once here, not once in each worker
     load_kernels(len(density.start))
     tuning = Tuning(target_accept, max_tree_depth)
@@ -68,7 +69,7 @@ def fit_nuts(
         "retuned_chains": sorted(set_aside),
         "divergences_before_retuning": sum(bool(draw.stats.diverging) for draw in earlier),
         "max_tree_depth": max_tree_depth,
-        "fused": isinstance(density, CompiledDensity),
+        "fused": isinstance(density, CompiledDensity | CapturedDensity),
         "sampling_time": time.monotonic() - began,
     }
     problems = []
@@ -126,7 +127,7 @@ def _find_sampler(name: str) -> Sampler:
     return run_nutpie
 
 
-def _check_options(cores: int | None, target_accept: float, depth: int) -> None:
+def check_options(cores: int | None, target_accept: float, depth: int) -> None:
     if cores is not None:
         check_count("cores", cores)
     check_count("max_tree_depth", depth)

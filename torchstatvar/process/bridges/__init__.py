@@ -3,4 +3,5 @@
 from ._gaps import CompiledElimination, run_elimination
 from ._kalman import CompiledLikelihood, CompiledMoments, CompiledSolve, KalmanProblem
 from ._likelihood import CompiledLogDensity, CompiledSingleDensity
+from ._operators import captured_elimination, captured_filter, captured_log_density, captured_path
 from ._simulate import CompiledPath

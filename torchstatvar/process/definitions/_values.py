@@ -8,6 +8,7 @@ from torch import Tensor
 from torch._C import _functorch
 
 from ..._checks import check_finite, is_symmetric, locate
+from ..._dispatch import capturing
 from ..._errors import DomainError
 from ...maps import symmetrize
 
@@ -23,7 +24,7 @@ def peek(x: Tensor) -> Tensor | None:
 
 def is_readable(x: Tensor) -> bool:
     """Whether control flow and shapes may depend on the values of ``x``."""
-    values = peek(x)
+    values = None if capturing(x) else peek(x)
     return values is not None and values.dim() == x.dim() and not torch.jit.is_tracing()
 
 
@@ -31,6 +32,8 @@ def all_finite(x: Tensor) -> bool | None:
     """Whether ``x`` is finite, at the cost of one sum; None if its values cannot be seen."""
     if (values := peek(x)) is None:
         return None
+    if capturing(x):  # a graph keeps the answer, and tests it again at every point
+        return bool((x.abs() < math.inf).all())
     if torch.jit.is_tracing():  # a trace keeps the answer, as it keeps the data
         with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):
             return bool(values.isfinite().all())

@@ -1,0 +1,148 @@
+"""What cannot be captured is said, and never gives a wrong density; nor does the cache."""
+
+import inspect
+import math
+import random
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import torchstatvar as tsv
+from torchstatvar.inference.capture import _machine
+from torchstatvar.inference.density import CapturedDensity, UserModel, make_density
+from torchstatvar.kernels import native
+
+
+def density_of(term):
+    def model():
+        pyro.factor("term", torch.as_tensor(term(pyro.sample("x", dist.Normal(0.0, 1.0)))).sum())
+
+    return make_density(UserModel(model))
+
+
+def swallowed(x):
+    try:
+        return x * (x.item() > 9)
+    except Exception:
+        return x
+
+
+ESCAPES = {
+    "branches on": lambda x: x if x > 9 else -x,  # at no point of the check
+    r"as \.item\(\) does": lambda x: x * math.tanh(x.item()),
+    r"by numpy\(\)": lambda x: x * np.sign(x.detach().numpy() - 9),
+    r"by tolist\(\)": lambda x: x * (x.tolist() > 9),
+    "use torch.stack": lambda x: x * torch.tensor([x.detach() > 9, True]),
+    "a shape depends": lambda x: x[None][x[None] < 9],
+}
+
+
+@pytest.mark.parametrize("words", ESCAPES)
+def test_an_escape_is_named_with_its_line_and_goes_the_slow_way(words):
+    term = ESCAPES[words]
+    line = inspect.getsourcelines(term)[1]
+    with pytest.warns(RuntimeWarning, match=f"{words}.*test_refusals.py:{line}") as caught:
+        density = density_of(term)
+    assert "\n" not in str(caught[0].message)
+    for x in torch.tensor([0.5, 10.0]):
+        expected = dist.Normal(0, 1).log_prob(x) + term(x).sum()
+        assert density(x[None].numpy())[0] == pytest.approx(expected.item())
+
+
+def test_a_model_cannot_catch_the_refusal():
+    with pytest.warns(RuntimeWarning, match="Python number"):
+        assert not isinstance(density_of(swallowed), CapturedDensity)
+
+
+def test_the_check_finds_what_the_recorder_cannot_see():
+    def hidden(x):
+        with torch._C.DisableTorchFunction():
+            return x * float(np.tanh(x.detach().numpy()))
+
+    with pytest.warns(RuntimeWarning, match="its graph gives a log density of"):
+        assert not isinstance(density_of(hidden), CapturedDensity)
+
+
+def test_a_librarys_check_is_kept():
+    density = density_of(lambda x: dist.Normal(0, x + 5, validate_args=True).log_prob(x))
+    assert density.program(np.array([1.0])) is not None
+    with pytest.raises(ValueError, match="scale"):
+        density(np.array([-6.0]))
+
+
+def test_the_edge_of_the_maps_range_is_the_models_to_judge():
+    density = density_of(lambda x: tsv.to_var(x.view(1, 1, 1), torch.eye(1)).phi)
+    assert isinstance(density, CapturedDensity)
+    assert density(np.array([1e9]))[0] == -math.inf
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        (lambda x: x * torch.randn(()), r"random: it makes a random draw at .*test_refusals.py"),
+        (lambda x: x * torch.empty(()).normal_(), "random draw"),
+        (lambda x: x * random.random(), "log density is random"),
+        (lambda x: x * pyro.sample("k", dist.Poisson(3.0)), "'k' is discrete"),
+        (
+            lambda x: x * pyro.plate("rows", 10, subsample_size=3).indices,
+            "'rows' draws a subsample",
+        ),
+        (lambda x: pyro.sample("u", dist.Normal(0, 1)) if x != 0 else x, "'u' is sampled in some"),
+        (lambda x: pyro.sample("u", dist.Normal(0, 1)) if x == 0 else x, "'u' is sampled in some"),
+        (
+            lambda x: pyro.sample("u", dist.ProjectedNormal(x.expand(2))),
+            "Give it a reparameteriser",
+        ),
+        (lambda x: pyro.sample("y", dist.Exponential(x.exp()), obs=-torch.ones(())), "support"),
+    ],
+)
+def test_a_model_that_no_route_suits_is_refused(term, words):
+    with pytest.raises(ValueError, match=words):
+        density_of(term)
+
+
+def test_the_switch_turns_capture_off():
+    with tsv.use_compiled(False):
+        assert not isinstance(density_of(torch.sin), CapturedDensity)
+
+
+@pytest.fixture
+def compilations(monkeypatch, tmp_path):
+    """The texts that are compiled, with an empty cache."""
+    texts, compile_text = [], _machine._compile
+    monkeypatch.setattr(native, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(_machine, "_compile", lambda *x: texts.append(x[0]) or compile_text(*x))
+    return texts
+
+
+def regression(y, groups, power, link=torch.tanh):
+    def model():
+        b = pyro.sample("b", dist.Normal(torch.zeros(3), power).to_event(1))
+        pyro.sample("y", dist.Normal(link(b[groups]), 1.0).to_event(1), obs=y)
+
+    _machine.load.cache_clear()  # as in a new process
+    z = torch.tensor([0.1, 0.2, 0.3])
+    expected = pyro.poutine.trace(pyro.condition(model, {"b": z})).get_trace().log_prob_sum()
+    assert make_density(UserModel(model)).program(z.numpy())[0] == pytest.approx(expected.item())
+
+
+def test_new_data_and_constants_compile_nothing_and_a_new_model_does(compilations):
+    regression(torch.randn(9), torch.randint(3, (9,)), 1.5)
+    regression(torch.randn(9), torch.randint(3, (9,)), 2.5)
+    assert len(compilations) == 1
+    regression(torch.randn(9), torch.randint(3, (9,)), 2.5, torch.sin)
+    assert len(compilations) == 2
+
+
+def test_a_damaged_or_absent_cache_costs_only_time(compilations, tmp_path, monkeypatch):
+    data = torch.randn(9), torch.randint(3, (9,)), 1.5
+    regression(*data)
+    (file,) = (tmp_path / "graphs").iterdir()
+    file.write_bytes(file.read_bytes()[:-40])
+    regression(*data)
+    monkeypatch.setattr(native, "cache_folder", lambda: None)
+    regression(*data)
+    assert len(compilations) == 3

@@ -1,0 +1,241 @@
+"""Watches one run, forward and backward, and writes down all that depends on its input.
+
+Everything else is simply computed, so code may branch on data and on shapes as it likes.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ..._dispatch import Changed, Filled, as_array
+from . import _algebra, _formulas
+from ._graph import Block, Cells, Graph, Operand, TorchCall, Unknown, cells_of, leaves, map_leaves
+from ._memory import Memory
+from ._moves import MOVES, PLACES, move
+from ._place import in_library, place
+from ._value import Value, apply
+
+_RULES = _formulas.RULES | _algebra.RULES
+_signature = functools.cache(inspect.signature)
+# Operators that read only the shape of their argument.
+_BLANKS = frozenset(
+    [f"{kind}_like" for kind in ("empty", "zeros", "ones", "full")]
+    + [f"new_{kind}" for kind in ("empty", "empty_strided", "zeros", "ones", "full")]
+)
+# Ways out of torch that call no operator.
+_EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr)
+_IMPORTS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
+
+
+class Recorder(TorchDispatchMode):
+    """Builds ``graph``.
+
+    Attributes:
+        doubts: cells that are zero wherever the graph holds. A library's checks of its arguments
+            branch on values; the graph takes the branch that this run took, and notes the test.
+        fault: the first reason found why the run is no fixed graph.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.graph = Graph()
+        self.memory = Memory(self.graph)
+        self.is_live = self.memory.is_live
+        self.doubts: list[Cells] = []
+        self.fault: str | None = None
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch imports its compiler, which takes longer than all of this
+
+    def refuse(self, what: str) -> None:
+        """Note a fault. Raising it here would let the watched code catch it."""
+        self.fault = self.fault or f"{what} {place()}"
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        random = torch.Tag.nondeterministic_seeded in func.tags
+        if self.fault or not (random or any(map(self.is_live, leaves([args, kwargs])))):
+            return func(*args, **kwargs)
+        name = func.overloadpacket.__name__
+        if random:
+            result = func(*args, **kwargs)
+            for x in leaves(result):
+                block = self.graph.reserve((*x.shape, *[2] * x.is_complex()))
+                self.graph.add(Unknown(f"it makes a random draw {place()}"), [], [block])
+                self.memory.write(x, cells_of(block))
+            return result
+        if func._schema.is_mutable and torch.Tag.inplace_view not in func.tags:
+            return self._change(func, name, args, kwargs)
+        result = func(*args, **kwargs)
+        if name in _formulas.QUESTIONS:
+            self._answer(name, args, result)
+        elif name == "_linalg_check_errors":
+            self._expect(self._value(args[0]), 0)
+        elif name not in _BLANKS and not self._is_view(result):
+            cells = self._compute(func, name, args, kwargs, result)
+            for x, found in zip(leaves(result), cells, strict=False):
+                if found is not None:
+                    self.memory.write(x, found)
+        return result
+
+    def _is_view(self, result: Any) -> bool:
+        return all(self.is_live(x) or not x.numel() for x in leaves(result) if torch.is_tensor(x))
+
+    def _change(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+        """An operator that writes in place, by way of the one that does not."""
+        outs = [x.name for x in func._schema.arguments if x.is_out]
+        name, pure = name.removesuffix("_"), {k: x for k, x in kwargs.items() if k not in outs}
+        operator = getattr(getattr(torch.ops, func.namespace), name, None)
+        if operator is None or not (outs or func.overloadpacket.__name__.endswith("_")):
+            self.refuse(f"it calls {func}, which changes its arguments,")
+            return func(*args, **kwargs)
+        cells = self._compute(func, name, args, pure, operator(*args, **pure))
+        result = func(*args, **kwargs)
+        for x, found in zip([kwargs[key] for key in outs] or args[:1], cells, strict=False):
+            if found is not None:
+                self.memory.write(x, found)
+        return result
+
+    def _compute(self, func: Any, name: str, args: Any, kwargs: Any, result: Any) -> list[Any]:
+        """The cells of each of an operator's results."""
+        results = leaves(result)
+        named = dict(zip((x.name for x in func._schema.arguments), args, strict=False)) | kwargs
+        moving = [x for key in PLACES & named.keys() for x in leaves(named[key]) if self.is_live(x)]
+        if torch.Tag.dynamic_output_shape in func.tags and (
+            name not in MOVES or any(x.dtype == torch.bool for x in moving)
+        ):
+            self.refuse("a shape depends on a sampled value")
+            return []
+        tensors = [x for x in leaves([args, kwargs, results]) if isinstance(x, Tensor)]
+        if func.namespace == "aten" and all(_is_plain(x) for x in tensors):
+            if name in MOVES and not moving and not kwargs:
+                operator = getattr(torch.ops.aten, name)
+                if (cells := move(self.graph, operator, name, named, self.memory.read)) is not None:
+                    return [cells]
+            if (found := self._by_rule(name, args, kwargs, results[0])) is not None:
+                return found
+        return self._leave_to_torch((func.namespace, name), args, kwargs, results)
+
+    def _by_rule(self, name: str, args: Any, kwargs: Any, result: Tensor) -> list[Any] | None:
+        if name not in _RULES or (name.startswith("bitwise") and result.dtype != torch.bool):
+            return None
+        try:
+            _signature(_RULES[name]).bind(*args, **kwargs)
+        except TypeError:
+            return None
+        args, kwargs = map_leaves(self._value, (args, kwargs))
+        if (found := _RULES[name](*args, **kwargs)) is None:
+            return None
+        first, *rest = leaves(found)
+        first = first if isinstance(first, Value) else Value(self.graph, self.memory.read(first))
+        if result.dtype == torch.bool:
+            first = apply("ne", first, 0)
+        elif not result.is_floating_point():
+            first = apply("trunc", first)
+        return [x and x.cells for x in (first, *rest)]
+
+    def _leave_to_torch(self, operator: Any, args: Any, kwargs: Any, results: Any) -> list[Any]:
+        def operand(x: Any) -> Any:
+            if self.is_live(x):
+                return Operand(self.graph.block(self.memory.read(x)), _wide(x.dtype), x.is_conj())
+            if isinstance(x, Tensor):
+                return x.detach().to(_wide(x.dtype), copy=True)
+            return _wide(x) if isinstance(x, torch.dtype) else x
+
+        if not all(x is None or isinstance(x, Tensor) for x in results):
+            self.refuse(f"{operator[1]} reads a sampled value")
+            return []
+        args, kwargs = map_leaves(operand, (args, kwargs))
+        shapes = [(0,) if x is None else (*x.shape, *[2] * x.is_complex()) for x in results]
+        blocks = [self.graph.reserve(shape) for shape in shapes]
+        reads = [cells_of(x.block) for x in leaves([args, kwargs]) if isinstance(x, Operand)]
+        self.graph.add(TorchCall(operator, args, kwargs, blocks), reads, blocks)
+        return [None if x is None else cells_of(b) for b, x in zip(blocks, results, strict=True)]
+
+    def _value(self, x: Any) -> Any:
+        return Value(self.graph, self.memory.read(x)) if isinstance(x, Tensor) else x
+
+    def _answer(self, name: str, args: Any, answer: Any) -> None:
+        if isinstance(answer, int) and in_library():
+            self._expect(_formulas.QUESTIONS[name](*map(self._value, args)), answer)
+        elif isinstance(answer, bool):
+            self.refuse("it branches on a sampled value")
+        else:
+            self.refuse("it turns a sampled value into a Python number, as .item() does,")
+
+    def _expect(self, value: Value, expected: Any) -> None:
+        self.doubts.append(apply("ne", value, expected).reduce("add").cells)
+
+    def require(self, condition: Tensor) -> None:
+        """Let the graph hold only where all of ``condition`` is true."""
+        self._expect(self._value(condition), 1)
+
+    def freeze(self, mask: Tensor) -> np.ndarray:
+        """The present values of ``mask``, for which alone the graph then holds."""
+        with torch._C.DisableTorchFunction():
+            values = np.array(mask.numpy(), order="C")
+        if self.is_live(mask):
+            self._expect(self._value(mask), values)
+        return values
+
+    def launch(self, kernel: Callable[..., Any], *args: Any) -> Tensor:
+        """Run ``kernel`` and record it; see ``_dispatch.Recorder``."""
+        written: list[tuple[Tensor, Block]] = []
+
+        def block(x: Any) -> Any:
+            if isinstance(x, Filled):
+                written.append((x.tensor, self.graph.reserve(x.tensor.shape)))
+            elif isinstance(x, Changed):
+                written.append((x.tensor, self.graph.copy(self.memory.read(x.tensor))))
+            else:
+                return self.graph.block(self.memory.read(x)) if isinstance(x, Tensor) else x
+            return written[-1][1]
+
+        def array(x: Any) -> Any:
+            if isinstance(x, Filled | Changed):
+                return x.tensor.numpy()
+            return as_array(x) if isinstance(x, Tensor) else x
+
+        cell = self.graph.call(kernel, map_leaves(block, args), [x for _, x in written])
+        with torch._C.DisableTorchFunction():
+            number = kernel(*map_leaves(array, args))
+        result = torch.tensor(number or 0.0, dtype=torch.float64)
+        for tensor, cells in [*((x, cells_of(where)) for x, where in written), (result, cell)]:
+            self.memory.write(tensor, cells)
+        return result
+
+
+class Exits(TorchFunctionMode):
+    """Tells ``recorder`` of values that leave torch without passing through an operator."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _EXPORTS and self.recorder.is_live(args[0]):
+            self.recorder.refuse(f"a sampled value leaves torch by {func.__name__}()")
+        elif func in _IMPORTS:
+            lists = [x for x in (*args, *(kwargs or {}).values()) if type(x) in (list, tuple)]
+            if any(map(self.recorder.is_live, leaves(lists))):
+                self.recorder.refuse(f"{func.__name__}() copies sampled values (use torch.stack)")
+        return func(*args, **(kwargs or {}))
+
+
+def _is_plain(x: Tensor) -> bool:
+    return x.layout == torch.strided and not x.is_complex()
+
+
+def _wide(dtype: torch.dtype) -> torch.dtype:
+    """The type in which a graph computes."""
+    if dtype.is_complex:
+        return torch.complex128
+    return torch.float64 if dtype.is_floating_point else dtype

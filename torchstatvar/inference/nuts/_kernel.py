@@ -1,0 +1,214 @@
+"""Our sampler as a kernel for ``pyro.infer.MCMC``."""
+
+import functools
+import os
+import sys
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro.distributions import ImproperUniform, constraints
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions.transforms import Transform, identity_transform
+
+from ...models import Values
+from ..density import Density, UserDensity, UserModel, compile_density
+from ._chain import ChainJob
+from ._engine import check_options
+from ._sampler import Stats, Tuning, run_nuts
+
+
+def _model_of_potential(potential: Callable[[Values], Tensor], like: Values) -> None:
+    flat = {name: ImproperUniform(constraints.real, (), x.shape) for name, x in like.items()}
+    values = {name: pyro.sample(name, law).to(like[name]) for name, law in flat.items()}
+    with pyro.poutine.block():  # it may run a model of its own
+        energy = potential(values)
+    pyro.factor("potential energy", -energy)
+
+
+class NUTS(MCMCKernel):
+    """In place of ``pyro.infer.NUTS``: the model is compiled, and the warm-up is that of ``fit``.
+
+    Args:
+        model: a Pyro model.
+        potential_fn: instead of a model, minus the log density of a dict of unconstrained tensors.
+            ``MCMC`` then needs ``initial_params``.
+        step_size: ignored; the warm-up finds one.
+        adapt_step_size: the step size is always tuned, and False draws a warning.
+        adapt_mass_matrix: likewise for the mass matrix.
+        full_mass: ignored; the mass matrix is dense wherever that pays.
+        use_multinomial_sampling: ignored; it always is.
+        transforms: by site, from its support to the coordinates of ``initial_params`` and hooks.
+        max_plate_nesting: ignored; it is counted.
+        jit_compile: ignored, as are the next two; the model is always compiled.
+        jit_options: ignored.
+        ignore_jit_warnings: ignored.
+        target_accept_prob: the acceptance rate to tune for.
+        max_tree_depth: a trajectory has fewer than ``2^max_tree_depth`` steps.
+        init_strategy: one of Pyro's ``init_to_*``. By default a chain starts at random near the
+            prior's median or the unconstrained origin, whichever has the higher density.
+
+    >>> import pyro.distributions as dist
+    >>> def model(y):
+    ...     pyro.sample("y", dist.Normal(pyro.sample("loc", dist.Normal(0, 1)), 1), obs=y)
+    >>> mcmc = pyro.infer.MCMC(NUTS(model), num_samples=200, disable_progbar=True)
+    >>> mcmc.run(torch.tensor(1.0))
+    >>> mcmc.get_samples()["loc"].shape
+    torch.Size([200])
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        potential_fn: Callable[[Values], Tensor] | None = None,
+        step_size: float = 1,
+        adapt_step_size: bool = True,
+        adapt_mass_matrix: bool = True,
+        full_mass: Any = False,
+        use_multinomial_sampling: bool = True,
+        transforms: Mapping[str, Transform] | None = None,
+        max_plate_nesting: int | None = None,
+        jit_compile: bool = False,
+        jit_options: Any = None,
+        ignore_jit_warnings: bool = False,
+        target_accept_prob: float = 0.8,
+        max_tree_depth: int = 10,
+        init_strategy: Callable[..., Any] | None = None,
+    ) -> None:
+        if (model is None) == (potential_fn is None):
+            raise ValueError("Give exactly one of model and potential_fn.")
+        check_options(None, target_accept_prob, max_tree_depth)
+        if not (adapt_step_size and adapt_mass_matrix):
+            warnings.warn(
+                "This NUTS always tunes its step size and mass matrix during warm-up. "
+                "To fix either, use pyro.infer.NUTS.",
+                stacklevel=2,
+            )
+        self.model, self.potential_fn, self.init_strategy = model, potential_fn, init_strategy
+        self.transforms: dict[str, Transform] | None = None
+        self._chosen = dict(transforms or {})
+        self._tuning = Tuning(target_accept_prob, max_tree_depth)
+        self.cleanup()
+
+    def cleanup(self) -> None:
+        self._params: Values | None = None
+        self._events: Iterator[object] | None = None
+        self._plain: UserDensity | None = None
+        self._density: Density | None = None
+        self._stats: Stats | None = None
+
+    @property
+    def initial_params(self) -> Values | None:
+        return self._params
+
+    @initial_params.setter
+    def initial_params(self, params: Values | None) -> None:
+        self._params = params
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        """Run the model, and find a start. It is compiled at the first transition."""
+        given, program = self._params, self.model
+        if program is None:
+            if given is None:
+                raise ValueError("With potential_fn, pass initial_params to MCMC.")
+            assert self.potential_fn is not None
+            program = functools.partial(_model_of_potential, self.potential_fn, given)
+            args, kwargs = (), {}
+        self._plain = plain = UserDensity(UserModel(program, args, kwargs))
+        self._set_transforms(plain)
+        self._start = None
+        if given is not None:
+            self._start = plain.point_at(given, self._chosen)
+        elif self.init_strategy is not None:
+            self._start = plain.point_by(self.init_strategy)
+        self._params = self._report(plain.start if self._start is None else self._start, plain)
+        self._warmup, self._count, self._moves, self._accepted = warmup_steps, 0, 0, 0.0
+        self._events, self._stats, self._divergences = None, None, list[int]()
+
+    def _set_transforms(self, plain: UserDensity) -> None:
+        """MCMC applies one transform to all draws of a site, and keeps the first dict it sees."""
+        fixed = plain.fixed_transforms()
+        found = {k: fixed[k].inv if k in fixed else identity_transform for k in plain.sites}
+        self._indirect = (plain.sites.keys() - fixed.keys()) | (self._chosen.keys() & found.keys())
+        found |= self._chosen
+        if self.transforms is None:
+            self.transforms, self._owner = {}, os.getpid()
+        elif self._owner != os.getpid() and not _agree(self.transforms, found, plain):
+            raise ValueError("A support has changed since the last run: make a new NUTS and MCMC.")
+        self.transforms.update(found)
+
+    def _report(self, z: np.ndarray, density: Density) -> Values:
+        """The point ``z`` in the coordinates of ``transforms``."""
+        assert self._plain is not None and self.transforms is not None
+        like = self._plain.model.latent
+        params = {
+            name: torch.from_numpy(z[span].reshape(shape).copy()).to(like[name]["value"])
+            for name, (span, shape) in density.sites.items()
+        }
+        values = density.constrain(z[None]) if self._indirect else {}
+        for name in self._indirect:
+            params[name] = self.transforms[name](torch.as_tensor(values[name][0]).to(params[name]))
+        return params
+
+    def _run(self, density: Any, *settings: Any) -> Iterator[tuple[np.ndarray, Stats]]:
+        """``run_nuts``, keeping each point: a chain does not tell those of its warm-up."""
+        for u, stats in run_nuts(density, *settings):
+            self._position, self._stats = density.position(u), stats
+            yield u, stats
+
+    def _begin(self, plain: UserDensity) -> Iterator[object]:
+        self._density = density = compile_density(plain)
+        seed = np.random.SeedSequence(int(torch.randint(2**62, ())))
+        job = ChainJob(density, self._warmup, sys.maxsize // 2, self._tuning, self._run, seed)
+        return job._replace(start=self._start)()
+
+    def sample(self, params: Values) -> Values:
+        """Make one transition from ``params``, which must be what the last one gave."""
+        if self._plain is None or self._params is None:
+            raise RuntimeError("Call setup before sample, as pyro.infer.MCMC does.")
+        last = self._params
+        if params is not last and not all(torch.equal(params[k], x) for k, x in last.items()):
+            raise ValueError(
+                "This kernel keeps its own state, and cannot be moved between transitions. "
+                "Within a Gibbs sampler, use pyro.infer.NUTS."
+            )
+        self._events = self._events or self._begin(self._plain)
+        next(self._events)
+        assert self._stats is not None and self._density is not None
+        self._params = self._report(self._position, self._density)
+        self._count += 1
+        drawn = self._count - self._warmup
+        self._accepted += self._stats.acceptance_rate
+        if drawn == 0:
+            self._accepted = 0.0
+        elif drawn > 0:
+            self._moves += any(not torch.equal(x, last[k]) for k, x in self._params.items())
+            self._divergences += [drawn - 1] * self._stats.diverging
+        return self._params
+
+    @property
+    def step_size(self) -> float:
+        """That of the last transition, in coordinates where the posterior has a scale of one."""
+        return float("nan") if self._stats is None else self._stats.step_size
+
+    def logging(self) -> OrderedDict[str, str]:
+        count = self._count - self._warmup * (self._count > self._warmup)
+        rate = self._accepted / max(count, 1)
+        return OrderedDict([("step size", f"{self.step_size:.2e}"), ("acc. prob", f"{rate:.3f}")])
+
+    def diagnostics(self) -> dict[str, Any]:
+        rate = self._moves / max(self._count - self._warmup, 1)
+        return {"divergences": self._divergences, "acceptance rate": rate}
+
+
+def _agree(old: Mapping[str, Transform], new: Mapping[str, Transform], plain: UserDensity) -> bool:
+    for name, site in plain.model.latent.items():
+        free = new[name](site["value"]) + 1
+        if name not in old or not torch.equal(old[name].inv(free), new[name].inv(free)):
+            return False
+    return True
