@@ -3,6 +3,8 @@
 import os
 
 MAX_SERIES = 1000
+MAX_FACTOR_SERIES = 20_000  # as many columns as a table may have
+MAX_FACTOR_STATE = 128  # factors times lags: what the compiled filter takes
 MAX_LAGS = 100
 MAX_STATE = 10_000  # series times lags
 MAX_NUTS_COEFFICIENTS = 50_000
@@ -19,7 +21,7 @@ def check_model_size(dim: int, lags: int, ma_lags: int, method: str) -> None:
     if dim > MAX_SERIES:
         raise ValueError(
             f"The data have {dim} series, above the limit of {MAX_SERIES}. Choose columns, or "
-            "use a latent model with a small state. If rows are series, pass data.T."
+            "use factors=. If rows are series, pass data.T."
         )
     if order > MAX_LAGS:
         raise ValueError(f"{order} lags are above the limit of {MAX_LAGS}. Use fewer.")
@@ -33,6 +35,31 @@ def check_model_size(dim: int, lags: int, ma_lags: int, method: str) -> None:
             f"{dim} series at {order} lags have {order * dim**2} coefficients, above the limit of "
             f"{MAX_NUTS_COEFFICIENTS} for NUTS. Use SVI (method='svi'), or a smaller model."
         )
+
+
+def check_factor_size(dim: int, factors: int, lags: int, method: str) -> None:
+    """Refuse a factor model too large for any engine, or for this one."""
+    if dim > MAX_FACTOR_SERIES:
+        raise ValueError(
+            f"The data have {dim} series, above the limit of {MAX_FACTOR_SERIES} for a factor "
+            "model. Choose columns. If rows are series, pass data.T."
+        )
+    if factors * lags > MAX_FACTOR_STATE:
+        raise ValueError(
+            f"{factors} factors at {lags} lags make a state of {factors * lags}, above the limit "
+            f"of {MAX_FACTOR_STATE}. Use fewer factors or lags."
+        )
+    if method == "nuts" and dim * factors > MAX_NUTS_COEFFICIENTS:
+        raise ValueError(
+            f"{dim} series on {factors} factors have {dim * factors} loadings, above the limit of "
+            f"{MAX_NUTS_COEFFICIENTS} for NUTS. Use SVI (method='svi'), or a smaller model."
+        )
+
+
+def check_filter_memory(rows: int, states: int, remedy: str) -> None:
+    """The compiled filter keeps a few variances a row, and the scan's gradient dozens."""
+    size = rows * states**2 * (4 if states <= MAX_FACTOR_STATE else 60)
+    check_memory("The filter of this model", size, remedy)
 
 
 def check_memory(what: str, doubles: float, remedy: str) -> None:

@@ -27,6 +27,8 @@ def fit(
     method: str = "nuts",
     ma_lags: int = 0,
     noise: str = "gaussian",
+    factors: int | None = None,
+    measurement_error: bool = False,
     exog: Any = None,
     mean: bool = True,
     standardize: bool = True,
@@ -49,6 +51,9 @@ def fit(
         method: ``"nuts"``, ``"svi"`` or ``"mle"``.
         ma_lags: the moving-average order, q. With one, ``lags`` may be zero.
         noise: the law of the errors.
+        factors: the number of hidden series that follow the VAR. x is then ``loadings @ factors``,
+            plus an independent error in each series.
+        measurement_error: whether each series of the VAR is read with an independent error.
         exog: ``(time, k)`` regressors for the mean.
         mean: whether the mean is a parameter. If not, it is the sample mean under ``standardize``,
             and otherwise zero.
@@ -73,8 +78,10 @@ def fit(
     ('chain', 'draw', 'lag', 'row', 'col')
     """
     _check_counts(lags, ma_lags, chains, draws, warmup, seed)
-    _check_switches(mean=mean, standardize=standardize)
+    _check_switches(mean=mean, standardize=standardize, measurement_error=measurement_error)
+    check_count("factors", 1 if factors is None else factors)
     spec = Spec(check_prior(prior), lags, ma_lags, mean, noise)
+    spec = spec._replace(factors=int(factors or 0), measurement_error=bool(measurement_error))
     if method == "svi":  # whose root is the model's: it decides what the prior's A means
         spec = spec._replace(root=options.pop("root", spec.root))
         check_root(spec.root)
@@ -85,7 +92,12 @@ def fit(
     kind.check_size(series.shape, spec, engine.name, chains * draws)
     check_regressors(regressors, centred=mean or standardize)
     rest = without_regressors(series, regressors, centred=mean or standardize)
-    check_fittable(rest, lags=lags + ma_lags, allow_wide=engine.allows_wide)
+    check_fittable(
+        rest,
+        lags=lags + ma_lags,
+        allow_wide=engine.allows_wide,
+        full_covariance=kind.full_covariance,
+    )
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
     with isolated(seed, device):
@@ -105,6 +117,7 @@ def fit(
         "seed": int(seed),
         "device": str(device),
     }
+    settings |= {x: getattr(spec, x) for x in ("factors", "measurement_error") if getattr(spec, x)}
     if spec.root != "symmetric":
         settings["root"] = spec.root
     fitted = assemble(result, model, series, regressors, scaling, settings)

@@ -12,6 +12,8 @@ _MODEL: dict[str, dict[str, Any]] = {
     "lags": {"type": int, "default": 4, "help": "Autoregressive order."},
     "ma_lags": {"type": int, "default": 0, "help": "Moving-average order."},
     "noise": {"type": str, "default": "gaussian", "help": "Law of the errors."},
+    "factors": {"type": int | None, "help": "Hidden series that follow the VAR, behind the rest."},
+    "measurement_error": {"type": bool, "default": False, "help": "Series are read with errors."},
     "method": {"choices": ["nuts", "svi", "mle"], "default": "nuts", "help": "Engine."},
     "mean": {"type": bool, "default": True, "help": "Whether the mean is a parameter."},
     "standardize": {"type": bool, "default": True, "help": "Fit series in units of their sd."},

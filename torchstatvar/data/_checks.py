@@ -12,11 +12,14 @@ _COLLINEAR = 3e-7
 _SPARE_ROWS = 3  # a relation needs this many more rows than it has coefficients
 
 
-def check_fittable(table: pd.DataFrame, *, lags: int, allow_wide: bool = False) -> None:
+def check_fittable(
+    table: pd.DataFrame, *, lags: int, allow_wide: bool = False, full_covariance: bool = True
+) -> None:
     """Refuse a table from ``as_frame`` that cannot be fitted, and warn of trends.
 
     ``allow_wide`` is for large panels, which often repeat a series: it turns collinearity, and
-    having no more rows than series, into warnings. No check depends on scale or location.
+    having no more rows than series, into warnings. Neither matters to a model without a
+    ``full_covariance`` of the noise. No check depends on scale or location.
 
     >>> check_fittable(pd.DataFrame({"a": [1.0, 3, 2, 5], "b": [7.0, 7, 7, 7]}), lags=1)
     Traceback (most recent call last):
@@ -28,7 +31,9 @@ def check_fittable(table: pd.DataFrame, *, lags: int, allow_wide: bool = False) 
         raise ValueError(
             f"Series whose values are all missing: {listing(names[empty])}. Leave these out."
         )
-    _check_shape(int(seen.any(axis=1).sum()), len(names), lags, allow_wide)
+    _check_shape(
+        int(seen.any(axis=1).sum()), len(names) if full_covariance else 1, lags, allow_wide
+    )
     if (single := seen.sum(axis=0) == 1).any():
         raise ValueError(f"Series with only one value: {listing(names[single])}. Leave these out.")
 
@@ -44,7 +49,7 @@ def check_fittable(table: pd.DataFrame, *, lags: int, allow_wide: bool = False) 
     z = scaled / spread
     # Far from zero a series keeps fewer digits, and an identity holds less exactly.
     tolerance = np.clip(8 * _EPS / spread, _COLLINEAR, 1e-3)
-    if group := _collinear_group(z, seen, tolerance):
+    if full_covariance and (group := _collinear_group(z, seen, tolerance)):
         found = (
             f"Collinear series: {quote(names[group[-1]])} is a linear function of "
             f"{listing(names[group[:-1]])}"

@@ -82,6 +82,14 @@ class Errors(NamedTuple):
     log_density: Tensor
 
 
+class Latent(NamedTuple):
+    """A hidden VAR given rows: ``(copy, draw, time, k)`` paths, and each draw's means and sds."""
+
+    samples: Tensor
+    mean: Tensor
+    sd: Tensor
+
+
 class Law(ABC):
     """What a batch of draws says about rows, in the data's units.
 
@@ -98,6 +106,8 @@ class Law(ABC):
         internal: those of them that a summary leaves out.
         derived: those that follow from others, and so say nothing more of convergence.
         stationary: whether every draw is so by construction.
+        measured_with_error: whether the rows hold errors besides the shocks. Both decompositions
+            then have one more entry, just after the shocks.
         absorbs_rows: whether it has :meth:`after`.
     """
 
@@ -106,6 +116,7 @@ class Law(ABC):
     internal: ClassVar[tuple[str, ...]] = ()
     derived: ClassVar[tuple[str, ...]] = ()
     stationary: ClassVar[bool] = True
+    measured_with_error: ClassVar[bool] = False
     absorbs_rows: ClassVar[bool] = False
 
     def __init__(self, arrays: Mapping[Any, Any], unit: np.ndarray) -> None:
@@ -173,6 +184,19 @@ class Law(ABC):
     def error_cost(self, rows: Rows) -> int:
         """Of :meth:`errors`."""
         return 4 * rows.values.size
+
+    @property
+    def latent_names(self) -> list[str] | None:
+        """The names of the VAR's variables, and so of the shocks, unless they are the series."""
+        return None
+
+    def latent(self, rows: Rows, copies: int, generator: torch.Generator) -> Latent:
+        """The hidden VAR at each of ``rows``, given all of them."""
+        raise self._lacks("factors. Fit again with factors= or measurement_error=True")
+
+    def factor_correlations(self) -> Tensor:
+        """``(draw, m, k)``, of the series with factors that are uncorrelated with each other."""
+        raise self._lacks("loadings. Fit again with factors=")
 
     def responses(
         self, steps: int, kind: Shocks, series: list[int], shocks: list[int] | None

@@ -2,12 +2,15 @@
 
 from ._law import Law
 from ._series import SeriesModel
+from .latent import FactorModel, MeasuredVAR
 from .var import ConditionalVAR, GaussianVAR, GaussianVARMA
 
 MODELS: list[type[SeriesModel]] = [
     ConditionalVAR,
     GaussianVAR,
     GaussianVARMA,
+    FactorModel,
+    MeasuredVAR,
 ]
 
 
@@ -21,8 +24,13 @@ def choose_model(features: dict[str, str]) -> type[SeriesModel]:
     def refused(model: type[SeriesModel]) -> list[str]:
         return [x for x in features if x not in (*model.requires, *model.takes)]
 
+    def distance(model: type[SeriesModel]) -> tuple[int, int, int]:
+        """Of two that refuse alike, the one that can say why is the nearer."""
+        left = refused(model)
+        return len(left), -len(model.requires), len(left - model.refusals.keys())
+
     called_for = [model for model in MODELS if set(model.requires) <= set(features)]
-    model = min(called_for, key=lambda model: (len(refused(model)), -len(model.requires)))
+    model = min(called_for, key=distance)
     if not (left := refused(model)):
         return model
     name = " with ".join(features[x] for x in model.requires) or "A Gaussian VAR"

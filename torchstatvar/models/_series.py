@@ -24,6 +24,8 @@ class Spec(NamedTuple):
     mean: bool = True
     noise: str = "gaussian"
     root: Root = "symmetric"
+    factors: int = 0
+    measurement_error: bool = False
 
     def features(self, table: pd.DataFrame, *, exog: bool) -> dict[str, str]:
         """What sets this apart from a plain VAR of complete data, each with words for a message."""
@@ -36,6 +38,10 @@ class Spec(NamedTuple):
             found["root"] = f"root={self.root!r}"
         if self.ma_lags:
             found["ma_lags"] = f"ma_lags={self.ma_lags}"
+        if self.factors:
+            found["factors"] = f"factors={self.factors}"
+        if self.measurement_error:
+            found["measurement_error"] = "measurement_error=True"
         if exog:
             found["exog"] = "exog"
         if (missing := table.isna()).any(axis=None):
@@ -58,6 +64,8 @@ class SeriesModel(Model):
         takes: the further ones that it can be combined with.
         refusals: for a feature that it cannot take, the reason and the remedy.
         engines: what can fit it.
+        full_covariance: whether it has one for the series' noise, which needs more rows than
+            series, and none that the others determine.
     """
 
     law: ClassVar[type[Law]]
@@ -65,6 +73,7 @@ class SeriesModel(Model):
     takes: ClassVar[tuple[str, ...]] = ()
     refusals: ClassVar[dict[str, str]] = {}
     engines: ClassVar[tuple[str, ...]] = ("nuts", "svi", "mle")
+    full_covariance: ClassVar[bool] = True
 
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         self.y, self.exog, self.spec = y, exog, spec

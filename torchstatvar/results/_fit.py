@@ -48,6 +48,8 @@ class Fit(Fitted):
     residuals = predictive.residuals
     log_likelihood = predictive.log_likelihood
     impute = predictive.impute
+    factors = draws.factors
+    factor_shares = draws.factor_shares
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Mean, sd and a 90% interval of each entry; after MCMC, also MCSE, ESS and R-hat.

@@ -1,6 +1,7 @@
 """The laws that models share or build on."""
 
 from ._gaussian import ConditionalVARLaw, VARLaw, VARMALaw
+from ._latent import FactorLaw, MeasuredVARLaw, factor_names
 from ._linear import LinearLaw
 from ._noise import NoiseLaw
 from ._state_space import StateSpaceLaw

@@ -1,8 +1,10 @@
 """Observed series around a regression mean, with a VAR or VARMA behind them."""
 
-from ._base import Parameters, RegressionModel
+from ._base import Parameters, RegressionModel, Reserved
 from ._conditional import ConditionalVAR
 from ._gaussian import GaussianVAR, GaussianVARMA
-from ._moving_average import PriorLike
+from ._moving_average import PriorLike, sample_unit_var
+from ._start import autoregression
 from ._stationary import VARModel
+from ._whitened import WhitenedModel
 from ._windowed import PLATE, WindowedModel

@@ -75,15 +75,18 @@ class RegressionModel(SeriesModel):
 
     def sample_parameters(self) -> Parameters:
         dyn: Dynamics | VARMADynamics
-        with _Reserved({"y", *self.own_sites}):
+        with Reserved({"y", *self.own_sites}):
             if self.ma_lags:
                 dyn = sample_varma(self.prior, self.dim, self.lags, self.ma_lags, self.spec.root)
             else:
                 dyn = sample_var(self.prior, self.dim, self.lags, self.spec.root)
-        coef = None
-        if self.x.shape[1]:
-            coef = pyro.sample("coef", dist.Normal(self.coef_loc, self.coef_scale).to_event(2))
-        return Parameters(dyn, coef, self.sample_own())
+        return Parameters(dyn, self.sample_coef(), self.sample_own())
+
+    def sample_coef(self) -> Tensor | None:
+        """Sample the mean's coefficients, if it has any."""
+        if not self.x.shape[1]:
+            return None
+        return pyro.sample("coef", dist.Normal(self.coef_loc, self.coef_scale).to_event(2))
 
     def deviations(self, coef: Tensor | None) -> Tensor:
         """The series less their mean."""
@@ -116,6 +119,11 @@ class RegressionModel(SeriesModel):
             values[name] = values[name] * (unit[:, None] / unit)
         for name in values.keys() & {"sigma", "gamma0"}:
             values[name] = values[name] * (unit[:, None] * unit)
+        return self.mean_in_data_units(values, scaling)
+
+    def mean_in_data_units(self, values: dict[str, np.ndarray], scaling: Scaling) -> dict[str, Any]:
+        """``values``, with "mean" and "beta" in place of "coef"."""
+        values, unit = dict(values), scaling.scale
         coef = values.pop("coef", np.zeros((*values["sigma"].shape[:-2], 0, self.dim))) * unit
         level, slopes = np.split(coef, [int(self.spec.mean)], -2)
         beta = slopes / scaling.exog_scale[:, None]
@@ -143,7 +151,7 @@ def describe_parameters(parameters: Parameters) -> Values:
     return found if coef is None else found | {"coef": coef}
 
 
-class _Reserved(Messenger):
+class Reserved(Messenger):
     """Refuses a site of the prior that would be taken for one of the model's."""
 
     def __init__(self, names: set[str]) -> None:

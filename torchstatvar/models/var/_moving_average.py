@@ -10,7 +10,7 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 
 from ..._checks import value_check
-from ...maps import Dynamics, Root, VARMADynamics, join
+from ...maps import Dynamics, Root, VARMADynamics, join, to_var, unconstrain
 from ...priors import Prior, dynamics_of_draw
 
 PREFIX = "ma_"
@@ -26,6 +26,14 @@ def sample_var(prior: PriorLike, dim: int, lags: int, root: Root = "symmetric") 
             "to_var(a, sigma) for that many series and lags."
         )
     return dyn
+
+
+def sample_unit_var(prior: PriorLike, dim: int, lags: int) -> Dynamics:
+    """Dynamics with the prior's A and with Gamma_0 = I. Sigma is sampled only if it must be."""
+    identity = torch.eye(dim)
+    if isinstance(prior, Prior) and _samples_a_alone(prior):
+        return to_var(prior._a_given(identity, lags), gamma0=identity)
+    return to_var(unconstrain(sample_var(prior, dim, lags).pacf, "symmetric"), gamma0=identity)
 
 
 def _root_argument(prior: PriorLike, root: Root) -> dict[str, Root]:

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...data import Names
 from .. import posterior
-from ..posterior import Fitted, choose, count_draws, law_of, laws
+from ..posterior import Fitted, choose_latent, count_draws, law_of, laws
 from ._canvas import BLUE, GREY, INK, panels, plain
 
 _MAX_NAMED, _MAX_NUMBERED = 40, 6
@@ -24,7 +24,7 @@ def pacf_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = N
     """
     if not (lags := law_of(fit).partial_autocorrelations().shape[1]):
         raise ValueError("A pure moving average has no partial autocorrelations to draw.")
-    at, names = choose(fit, series)
+    at, names = choose_latent(fit, series)
     m, total = len(at), count_draws(fit.posterior)
     mean, positive = np.zeros((lags, m, m)), np.zeros((lags, m, m))
     for law in laws(fit):

@@ -2,12 +2,13 @@
 
 from ._diagnostics import convergence_problems, summarize
 from ._draws import CHUNK_DOUBLES, collect, count_draws, gather, laws, seeded, walk
-from ._fitted import Fitted, choose, fitted_rows, law_of, table_of
+from ._fitted import Fitted, choose, choose_latent, fitted_rows, law_of, table_of
 from ._labels import label, table_coordinates
+from ._latent import Factors, factor_shares, factors
 from ._lazy import Draw, lazy_array, one_chain
 from ._order import order
 from ._responses import impulse_responses, variance_decomposition
-from ._shocks import OTHERS, Identified, Kind
+from ._shocks import MEASUREMENT, OTHERS, Identified, Kind, beside_shocks
 from ._signs import Signs
 from ._structure import (
     autocovariances,

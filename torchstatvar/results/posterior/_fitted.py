@@ -63,6 +63,15 @@ def fitted_rows(fit: Fitted) -> Rows:
     return Rows(fit.data.to_numpy(), table_of(fit).regressors().to_numpy())
 
 
+def choose_latent(
+    fit: Fitted, names: Names, argument: str = "series"
+) -> tuple[list[int], np.ndarray]:
+    """As :func:`choose`, among the VAR's own variables, after which the shocks are named."""
+    known = np.array(law_of(fit).latent_names or fit.data.columns, dtype=object)
+    at = positions(known.tolist(), names, argument)
+    return at, known[at]
+
+
 def choose(fit: Fitted, names: Names, argument: str = "series") -> tuple[list[int], np.ndarray]:
     """The positions of some of the fit's series, and their labels."""
     at = positions(fit.data.columns, names, argument)

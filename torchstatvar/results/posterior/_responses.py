@@ -11,8 +11,8 @@ from ...data import Names, check_horizon, positions
 from ...models import Law
 from ...process import Shocks
 from ._draws import collect, gather
-from ._fitted import Fitted, choose, law_of
-from ._shocks import OTHERS, Identified, Kind
+from ._fitted import Fitted, choose, choose_latent, law_of
+from ._shocks import OTHERS, Identified, Kind, beside_shocks
 
 
 def impulse_responses(
@@ -36,7 +36,7 @@ def impulse_responses(
             "generalized" for shocks of one sd that bring their correlated errors with them;
             "unit" for an error of one of the data's units in one series alone.
         responses: the series whose responses to keep; all by default.
-        shocks: the shocks to keep; all by default.
+        shocks: the shocks to keep; all by default. Those of a factor model are its factors'.
         cumulative: whether to sum over the steps, as for the level of a differenced series.
         draws: thins the posterior to at most this many draws.
         seed: repeats the rotations under ``Signs``.
@@ -48,13 +48,14 @@ def impulse_responses(
     check_horizon("steps", steps, 0)
     rows, names = choose(fit, responses, "responses")
     coords = {"step": np.arange(steps + 1), "response": names}
-    work = 2 * len(rows) * ((steps + 1) * fit.data.shape[1] + law_of(fit).state_size)
+    width = len(choose_latent(fit, None)[0])
+    work = 2 * len(rows) * ((steps + 1) * width + law_of(fit).state_size)
 
     def finish(values: Tensor) -> Tensor:
         return values.cumsum(1) if cumulative else values
 
     if not Identified.serves(kind):
-        columns, coords["shock"] = choose(fit, shocks, "shocks")
+        columns, coords["shock"] = choose_latent(fit, shocks, "shocks")
 
         def compute(law: Law) -> Tensor:
             return finish(law.responses(steps, cast(Shocks, kind), rows, columns))
@@ -90,18 +91,20 @@ def variance_decomposition(
 
     Returns:
         ``(sample, step, response, shock)``, from step 1. The shares sum to one: the shocks that
-        ``Signs`` does not name come last, together, as "(other shocks)".
+        ``Signs`` does not name come last, together, as "(other shocks)". After them comes
+        "(measurement error)", if the model has any.
     """
     check_horizon("steps", steps)
     rows, names = choose(fit, responses, "responses")
     coords = {"step": np.arange(1, steps + 1), "response": names}
-    work = 3 * len(rows) * (steps * fit.data.shape[1] + law_of(fit).state_size)
+    beside, width = beside_shocks(fit), len(choose_latent(fit, None)[0])
+    work = 3 * len(rows) * (steps * width + law_of(fit).state_size)
     if not Identified.serves(kind):
 
         def compute(law: Law) -> Tensor:
             return law.variance_shares(steps, cast(Shocks, kind), rows)
 
-        coords["shock"] = choose(fit, None)[1]
+        coords["shock"] = np.array([*choose_latent(fit, None)[1], *beside], dtype=object)
         return collect(fit, "variance_decomposition", compute, coords, work, draws)
     found = Identified(fit, kind, draws, seed)
 
@@ -109,8 +112,13 @@ def variance_decomposition(
         effects = law.responses(steps - 1, "cholesky", rows, None)
         total = effects.square().cumsum(1).sum(-1, keepdim=True)
         named = (effects @ rotation[:, None]).square().cumsum(1) / total
-        return torch.cat([named, 1 - named.sum(-1, keepdim=True)], -1) if found.partial else named
+        if found.partial:
+            named = torch.cat([named, 1 - named.sum(-1, keepdim=True)], -1)
+        if not beside:
+            return named
+        noise = law.variance_shares(steps, "cholesky", rows)[..., -1:]
+        return torch.cat([named * (1 - noise), noise], -1)
 
-    coords["shock"] = np.array(found.names + [OTHERS] * found.partial, dtype=object)
+    coords["shock"] = np.array(found.names + [OTHERS] * found.partial + beside, dtype=object)
     parts = (shares(*batch) for batch in found.batches(work))
     return gather("variance_decomposition", parts, found.count, coords).assign_attrs(found.attrs)

@@ -12,15 +12,21 @@ from torch import Tensor
 from ..._checks import check_count
 from ...models import Law
 from ._draws import CHUNK_DOUBLES, count_draws, laws, seeded
-from ._fitted import Fitted, choose, law_of
+from ._fitted import Fitted, choose, choose_latent, law_of
 from ._signs import Restrictions, Signs, in_order_of_drawing
 
 Kind = Literal["cholesky", "generalized", "unit", "long_run"] | Signs
 OTHERS = "(other shocks)"
+MEASUREMENT = "(measurement error)"
 
 _POINT_ESTIMATE_SAMPLES = 1000  # rotations of a single draw: enough for the bands of a chart
 _FIRST_ATTEMPTS = 20_000  # rotations; they serve at once if a fifth comply, and else size the rest
 _MAX_WORK = 4e8  # numbers made in a search, which is a few seconds' worth
+
+
+def beside_shocks(fit: Fitted) -> list[str]:
+    """The entries of a decomposition that come just after the shocks."""
+    return [MEASUREMENT] * law_of(fit).measured_with_error
 
 
 class Identified:
@@ -36,7 +42,7 @@ class Identified:
     def __init__(self, fit: Fitted, kind: Kind, draws: int | None, seed: int) -> None:
         self.fit, self.draws, self.count = fit, draws, count_draws(fit.posterior, draws)
         self.size = law_of(fit).responses(0, "cholesky", [0], None).shape[-1]
-        self.names, self.attrs = list(fit.data.columns[: self.size]), dict[str, Any]()
+        self.names, self.attrs = list(choose_latent(fit, None)[1][: self.size]), dict[str, Any]()
         self._kept: tuple[np.ndarray, Tensor] | None = None
         if isinstance(kind, Signs):
             if count_draws(fit.posterior) == 1:

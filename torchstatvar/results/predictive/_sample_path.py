@@ -15,7 +15,9 @@ from ..posterior import (
     Fitted,
     Identified,
     Kind,
+    beside_shocks,
     choose,
+    choose_latent,
     collect,
     count_draws,
     fitted_rows,
@@ -95,18 +97,20 @@ def historical_decomposition(
     Returns:
         ``(sample, time, series, shock)``. The last entry of ``shock``, "(baseline)", is the mean,
         the regressors and the fading effect of the first p rows, so that the entries sum to the
-        data. Before it, "(other shocks)" holds any that ``Signs`` does not name.
+        data. Before it, "(other shocks)" holds any that ``Signs`` does not name, and
+        "(measurement error)" those errors, if the model has them.
     """
     generator, rows, (at, names) = seeded(seed), fitted_rows(fit), choose(fit, series)
     coords = {"time": _times(fit), "series": names}
     work = sum(law_of(fit).sampling_cost(rows, len(fit.data)))
-    work += 4 * fit.data.size * (fit.data.shape[1] + 1)
+    shocks, last = choose_latent(fit, None)[1], [*beside_shocks(fit), BASELINE]
+    work += 4 * fit.data.size * (len(shocks) + len(last))
     if kind == "cholesky":
 
         def compute(law: Law) -> Tensor:
             return law.decompose(rows, generator)[:, :, at]
 
-        coords["shock"] = np.append(choose(fit, None)[1], BASELINE)
+        coords["shock"] = np.append(shocks, last)
         return collect(fit, "historical_decomposition", compute, coords, work, draws)
     if not Identified.serves(kind):
         raise ValueError(f"Only orthogonal shocks add up to the data, and not those of {kind=}.")
@@ -116,10 +120,10 @@ def historical_decomposition(
         count = len(found.names)
         rest = torch.linalg.qr(rotation.nan_to_num(), mode="complete").Q[..., count:]
         parts = law.decompose(rows, generator, torch.cat([rotation, rest], -1))[:, :, at]
-        others = [parts[..., count:-1].sum(-1, keepdim=True)] * found.partial
-        return torch.cat([parts[..., :count], *others, parts[..., -1:]], -1)
+        others = [parts[..., count : -len(last)].sum(-1, keepdim=True)] * found.partial
+        return torch.cat([parts[..., :count], *others, parts[..., -len(last) :]], -1)
 
-    coords["shock"] = np.array([*found.names, *[OTHERS] * found.partial, BASELINE], dtype=object)
+    coords["shock"] = np.array([*found.names, *[OTHERS] * found.partial, *last], dtype=object)
     parts = (contributions(*batch) for batch in found.batches(work))
     return gather("historical_decomposition", parts, found.count, coords).assign_attrs(found.attrs)
 
