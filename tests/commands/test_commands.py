@@ -229,6 +229,16 @@ def test_responses_prints_and_writes_those_of_the_function(run, saved, tmp_path)
     assert "the series are" in run("responses", saved, "--shocks", "rate", code=1).err
 
 
+def test_responses_to_shocks_that_signs_identify(run, saved):
+    flags = "--signs", "{policy: {interest_rate: 1, inflation: -1}}", "--sign_steps", 2
+    assert "of rotations" in run("responses", saved, *flags, "--steps", 2, "--out", "out").out
+    signs = tsv.Signs({"policy": {"interest_rate": 1, "inflation": -1}}, steps=2)
+    wanted = tsv.load(saved).impulse_responses(2, kind=signs).mean("sample")
+    np.testing.assert_allclose(pd.read_csv("out/responses.csv")["mean"], wanted.values.T.ravel())
+    assert "leave --kind out" in run("responses", saved, *flags, "--kind", "unit", code=1).err
+    assert "no summed effect" in run("responses", saved, "--kind", "long_run").out
+
+
 def test_backtest_writes_the_scores_of_the_function(run):
     models = {"minnesota": tsv.priors.Minnesota(), "mle": {"method": "mle"}}
     options = "--test_size", 6, "--horizons", 1, 2, "--series", "inflation", "--out", "out"

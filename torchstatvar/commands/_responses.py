@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _KINDS = {
     "cholesky": "orthogonal shocks of one sd, ordered as the table's columns",
+    "long_run": "orthogonal shocks of one sd, with no summed effect on earlier columns",
     "generalized": "shocks of one sd, with the errors that are correlated with them",
     "unit": "an error of one unit in one series alone",
 }
@@ -36,18 +37,23 @@ def main(argv: Sequence[str]) -> int:
     from matplotlib.figure import Figure
 
     from ..api import load
+    from ..results import Signs
     from ..results.plots import as_png, response_grid
 
     check_probabilities("quantiles", args.quantiles)
+    if args.signs is not None and args.kind is not None:
+        raise ValueError("--signs is a kind of shock itself: leave --kind out.")
+    kind = (args.kind or "cholesky") if args.signs is None else Signs(args.signs, args.sign_steps)
     fit = load(args.fit)
     check_outputs(args, RESPONSE_FILES)
     responses = fit.impulse_responses(
         args.steps,
-        kind=args.kind,
+        kind=kind,
         responses=split_names(args.responses, list(fit.data)),
         shocks=split_names(args.shocks, list(fit.data)),
         cumulative=args.cumulative,
         draws=args.draws,
+        seed=args.seed,
     )
     if args.out is not None:
         write(args, RESPONSE_FILES[0], _table(responses, args.quantiles))
@@ -55,7 +61,13 @@ def main(argv: Sequence[str]) -> int:
             note(f"The chart shows the first {_CHARTED} of each; see --shocks and --responses.")
         charted = responses.isel(response=slice(_CHARTED), shock=slice(_CHARTED))
         write(args, RESPONSE_FILES[1], as_png(response_grid(charted, figure=Figure())))
-    show(f"{'Cumulative responses' if args.cumulative else 'Responses'} to {_KINDS[args.kind]}.")
+    if isinstance(kind, Signs):
+        cause = (
+            f"shocks of one sd with those signs, as {responses.share_kept:.1%} of rotations have"
+        )
+    else:
+        cause = _KINDS[kind]
+    show(f"{'Cumulative responses' if args.cumulative else 'Responses'} to {cause}.")
     _show(responses)
     return 0
 
@@ -65,7 +77,15 @@ def _parser() -> Parser:
     add = parser.add_argument
     add("fit", type=str, help="A saved fit, or the folder that holds fit.nc.")
     add("--steps", type=int, default=20, help="The last horizon; 0 is the impact.")
-    add("--kind", choices=list(_KINDS), default="cholesky", help="What a shock is.")
+    add("--kind", choices=list(_KINDS), help="What a shock is; cholesky if not given.")
+    add(
+        "--signs",
+        type=dict[str, dict[str, int]] | None,
+        metavar="MAPPING",
+        help="Identify shocks by signs: '{policy: {rate: 1, prices: -1, gdp: 0}}'.",
+    )
+    add("--sign_steps", type=int, default=1, help="Steps that the signs hold for, from the impact.")
+    add("--seed", type=int, default=0, help="Repeats the rotations under --signs.")
     add("--shocks", type=NAMES, metavar="A,B", help="Shocks to show; all if not given.")
     add("--responses", type=NAMES, metavar="A,B", help="Series to show; all if not given.")
     add("--cumulative", action="store_true", help="Sum over the steps, as for a level.")
