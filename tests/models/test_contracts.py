@@ -105,8 +105,8 @@ def test_what_a_new_model_does_not_take_is_refused(arch, tmp_path):
         tsv.fit(TABLE, 1, noise="arch", ma_lags=1)
     with pytest.raises(ValueError, match="follow a gap"):
         arch.forecast(1, new=gappy)
-    with pytest.raises(ValueError, match="no conditional forecasts"):
-        arch.forecast(1, given={TABLE.columns[0]: 0.0})
+    with pytest.raises(ValueError, match="follow a gap"):
+        arch.forecast(2, given={TABLE.columns[0]: 0.0})
     with pytest.raises(ValueError, match="noise='garch' is not known"):
         tsv.fit(TABLE, 1, noise="garch")
 

@@ -9,13 +9,20 @@ import torch
 
 from .._checks import check_count
 from .._errors import ConvergenceWarning
-from ..data import Scaling, check_fittable, check_regressors, make_table, without_regressors
+from ..data import (
+    DataWarning,
+    Scaling,
+    check_fittable,
+    check_regressors,
+    make_table,
+    without_regressors,
+)
 from ..inference import Run, isolated
 from ..maps import check_root
 from ..models import Spec, choose_model
 from ..models.var import PriorLike
 from ..priors import Adaptive
-from ..results import Fit, assemble, files
+from ..results import Fit, assemble, files, gross_outliers
 from ._choose import choose_engine
 
 
@@ -50,7 +57,8 @@ def fit(
             bring their own samplers, so leave ``method`` out. The default is ``Adaptive()``.
         method: ``"nuts"``, ``"svi"`` or ``"mle"``.
         ma_lags: the moving-average order, q. With one, ``lags`` may be zero.
-        noise: the law of the errors.
+        noise: the law of the errors: ``"gaussian"``, ``"student_t"`` for outliers, or
+            ``"stochastic_volatility"``.
         factors: the number of hidden series that follow the VAR. x is then ``loadings @ factors``,
             plus an independent error in each series.
         measurement_error: whether each series of the VAR is read with an independent error.
@@ -123,6 +131,8 @@ def fit(
     fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+    if outliers := gross_outliers(fitted):
+        warnings.warn(outliers, DataWarning, stacklevel=2)
     return fitted
 
 

@@ -11,7 +11,11 @@ NAMES = list[str | int] | str | None  # text before anything else, or the series
 _MODEL: dict[str, dict[str, Any]] = {
     "lags": {"type": int, "default": 4, "help": "Autoregressive order."},
     "ma_lags": {"type": int, "default": 0, "help": "Moving-average order."},
-    "noise": {"type": str, "default": "gaussian", "help": "Law of the errors."},
+    "noise": {
+        "type": str,
+        "default": "gaussian",
+        "help": "Law of the errors: gaussian, student_t or stochastic_volatility.",
+    },
     "factors": {"type": int | None, "help": "Hidden series that follow the VAR, behind the rest."},
     "measurement_error": {"type": bool, "default": False, "help": "Series are read with errors."},
     "method": {"choices": ["nuts", "svi", "mle"], "default": "nuts", "help": "Engine."},

@@ -198,6 +198,13 @@ class Law(ABC):
         """``(draw, m, k)``, of the series with factors that are uncorrelated with each other."""
         raise self._lacks("loadings. Fit again with factors=")
 
+    def volatility(self) -> Tensor:
+        """``(draw, time, m)``: the sd of each series' noise, at each row that was fitted."""
+        raise ValueError(
+            "The noise of this fit has no path of volatility. Fit again with "
+            "noise='stochastic_volatility'."
+        )
+
     def responses(
         self, steps: int, kind: Shocks, series: list[int], shocks: list[int] | None
     ) -> Tensor:

@@ -2,6 +2,8 @@
 
 from ._law import Law
 from ._series import SeriesModel
+from ._student_t import StudentVAR
+from ._volatility import VolatilityVAR
 from .latent import FactorModel, MeasuredVAR
 from .var import ConditionalVAR, GaussianVAR, GaussianVARMA
 
@@ -11,6 +13,8 @@ MODELS: list[type[SeriesModel]] = [
     GaussianVARMA,
     FactorModel,
     MeasuredVAR,
+    StudentVAR,
+    VolatilityVAR,
 ]
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._assemble import assemble
 from ._fit import Fit
 from ._forecast import Forecast
+from ._outliers import gross_outliers
 from ._report import Section, as_text, describe, report
 from ._white_noise import white_noise
 from .posterior import Signs

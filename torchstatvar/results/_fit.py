@@ -50,12 +50,13 @@ class Fit(Fitted):
     impute = predictive.impute
     factors = draws.factors
     factor_shares = draws.factor_shares
+    volatility = predictive.volatility
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Mean, sd and a 90% interval of each entry; after MCMC, also MCSE, ESS and R-hat.
 
-        By default it covers all of the posterior but ``a``, ``pacf`` and ``gamma0``. After
-        maximum likelihood the sd is the standard error, and the interval a normal one.
+        By default it covers all of the posterior but ``a``, ``pacf``, ``gamma0`` and ``h``.
+        After maximum likelihood the sd is the standard error, and the interval a normal one.
         """
         known = [str(name) for name in self.posterior]
         if variables is None:

@@ -17,7 +17,7 @@ from ...maps import side_by_side, solve_lyapunov
 from ...process import Recursion, StateSpace
 from .._law import Errors, Paths, Prediction, Rows, Targets, as_float64
 from ._ahead import Ahead
-from ._filter import Belief, Step, certain, run_filter
+from ._filter import Belief, Step, certain, last_seen, most_uncertain, relevant_from, run_filter
 from ._linear import MATRIX, LinearLaw
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -32,12 +32,7 @@ class GaussianLaw(LinearLaw):
         return solve_lyapunov(*self.recursion.matrices(), radius=radius if radius < 1 else None)
 
     def relevant_from(self, values: np.ndarray) -> int:
-        """In a VAR, p complete rows screen off all that came before."""
-        if len(values) < self.lags:
-            return 0
-        windows = np.lib.stride_tricks.sliding_window_view(~np.isnan(values).any(1), self.lags)
-        runs = np.flatnonzero(windows.all(1))
-        return int(runs[-1]) if len(runs) else 0
+        return relevant_from(values, self.lags)
 
     def shows_state(self, values: np.ndarray | Tensor) -> bool:
         """Whether the state is just the last p of these ``(..., time, m)`` rows."""
@@ -45,7 +40,7 @@ class GaussianLaw(LinearLaw):
 
     def uncertain_entries(self, values: np.ndarray) -> int:
         """The most entries of the state that are unknown at once, along ``values``."""
-        return int(np.convolve(np.isnan(values).sum(1), np.ones(self.lags)).max())
+        return most_uncertain(values, self.lags)
 
     def fill(self, x: Tensor, copies: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """``(copies, draw, time, m)`` joint draws of ``x`` without gaps, and of its last state."""
@@ -91,14 +86,14 @@ class GaussianLaw(LinearLaw):
 
     def _filtered_rows(self, rows: Rows, past: int) -> int:
         """Conditions on a known state are met by projection; otherwise they are filtered too."""
-        return past if self.shows_state(rows.values[:past]) else max(past, _last_seen(rows.values))
+        return past if self.shows_state(rows.values[:past]) else max(past, last_seen(rows.values))
 
     def sampling_cost(self, rows: Rows, past: int) -> tuple[int, int]:
         each, known = super().sampling_cost(rows, past)[1], self._filtered_rows(rows, past)
         if not self.shows_state(rows.values[:past]):
             return self.filling_cost(rows.values[:known]), each + 4 * known * self.state_size
         future = rows.values[past:]
-        shared = 3 * int((future == future).sum()) * _last_seen(future) * len(self.unit)
+        shared = 3 * int((future == future).sum()) * last_seen(future) * len(self.unit)
         check_memory("Conditioning on given", shared, "Fix fewer cells")
         return shared, each
 
@@ -257,8 +252,3 @@ class VARMALaw(GaussianLaw):
 
     def partial_autocorrelations(self) -> Tensor:
         return super().partial_autocorrelations() if self.lags else self.phi[:, :0]
-
-
-def _last_seen(values: np.ndarray) -> int:
-    """How many rows there are up to the last that has a value."""
-    return int(np.flatnonzero((values == values).any(1)).max(initial=-1)) + 1

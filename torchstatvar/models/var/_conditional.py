@@ -19,6 +19,7 @@ class ConditionalVAR(RegressionModel):
         "ma_lags": "It has no moving-average part: leave ma_lags out, or use a stationary prior.",
         "method": "Its prior has an exact sampler of its own: leave method out, or use a "
         "stationary prior.",
+        "root": "It does not use the map, and so has no root: use a stationary prior.",
         "gaps": "It needs complete data: use a stationary prior, which takes gaps.",
     }
 

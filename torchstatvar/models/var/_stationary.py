@@ -9,10 +9,7 @@ from ._whitened import WhitenedModel
 
 
 class VARModel(RegressionModel):
-    """The base of every model that observes a stationary VAR or VARMA.
-
-    A new kind of noise writes ``sample_own`` and ``log_likelihood``, and names its ``law``.
-    """
+    """The base of every model that observes a stationary VAR or VARMA."""
 
     def start(self) -> Values:
         return yule_walker(self, root=self.spec.root)

@@ -107,7 +107,8 @@ class WhitenedModel(Model):
         return [{"point": self._point(guess)} for guess in guesses[:count]]
 
     def problems(self, maximum: Values, *, converged: bool) -> list[str]:
-        problems, gaps = [], int(self.model.y.isnan().sum())
+        problems = self.model.problems(maximum, converged=converged)
+        gaps = int(self.model.y.isnan().sum())
         if not converged and len(self.model.y) - gaps < _rows_needed(self.model):
             problems.append(
                 f"With {gaps} gaps the likelihood may have no maximum: leave out series that have "

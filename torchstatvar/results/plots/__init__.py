@@ -9,6 +9,7 @@ from ._fan import fan_chart
 from ._parameters import order_chart, pacf_heatmap, root_circle
 from ._responses import response_grid
 from ._scores import score_chart
+from ._volatility import volatility_chart
 
 __all__ = [
     "factor_chart",
@@ -19,4 +20,5 @@ __all__ = [
     "response_grid",
     "root_circle",
     "score_chart",
+    "volatility_chart",
 ]

@@ -2,5 +2,5 @@
 
 from ._held_out import Task, check_horizons
 from ._predict import forecast
-from ._sample_path import historical_decomposition, impute, log_likelihood, residuals
+from ._sample_path import historical_decomposition, impute, log_likelihood, residuals, volatility
 from ._scores import average, losses, msfe, score

@@ -65,6 +65,21 @@ def log_likelihood(fit: Fitted) -> xr.DataArray:
     return xr.DataArray(values, chains | coords, (*chains, "time"), name=flat.name)
 
 
+def volatility(fit: Fitted, *, series: Names = None, draws: int | None = None) -> xr.DataArray:
+    """The sd of each series' noise at each fitted row, under ``noise="stochastic_volatility"``.
+
+    Args:
+        series: the series to keep; all by default.
+        draws: thins the posterior to at most this many draws.
+
+    Returns:
+        ``(sample, time, series)``, in the data's units and given all the rows.
+    """
+    at, names = choose(fit, series)
+    coords, work = {"time": _times(fit), "series": names}, 3 * fit.data.size
+    return collect(fit, "volatility", lambda law: law.volatility()[..., at], coords, work, draws)
+
+
 def impute(fit: Fitted, *, draws: int | None = None, seed: int = 0) -> xr.DataArray:
     """The table with its missing cells drawn jointly, given all others: ``(sample, time, series)``.
 
