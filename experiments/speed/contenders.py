@@ -31,6 +31,15 @@ def _ours(**settings: str) -> Entry:
     return Entry(make)
 
 
+def _users_model(**settings: str) -> Entry:
+    def make(problem: Problem, device: str) -> Contender:
+        from .users_model import UsersModel
+
+        return UsersModel(problem, **settings)
+
+    return Entry(make)
+
+
 def _stan(**settings: bool) -> Entry:
     def make(problem: Problem, device: str) -> Contender:
         from .stan_peer import Stan
@@ -65,6 +74,8 @@ _DENSE = {"warmups": 4, "most_series": 5}
 CONTENDERS = {
     "fit": _ours(sampler="pyro"),
     "fit, nutpie": _ours(sampler="nutpie"),
+    "own model": _users_model(sampler="pyro"),
+    "own model, nutpie": _users_model(sampler="nutpie"),
     "Stan": _stan(),
     "Stan, dense": _stan(dense=True)._replace(**_DENSE),
     "NumPyro": _numpyro(),

@@ -8,7 +8,14 @@ from torch import Tensor
 from .._checks import check_finite, result_dtype, value_check
 from .._dispatch import capturing
 from ..maps import Dynamics, check_dynamics
-from ..process import Compressed, impute, log_likelihood, marginal_log_likelihood, simulate
+from ..process import (
+    Compressed,
+    CompressedGaps,
+    impute,
+    log_likelihood,
+    marginal_log_likelihood,
+    simulate,
+)
 from ..process.definitions import StateSpace, all_finite
 from ._observed import Observed
 
@@ -53,20 +60,24 @@ class VAR(Observed):
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check_scored(value)
+        if capturing(self.dyn.phi) and not capturing(value) and self._can_compress(value):
+            return self._spread(self._log_prob_of_data(value))
         complete = all_finite(value)
         if complete is False:
             return self._spread(marginal_log_likelihood(self.dyn, value, loc=self.loc))
-        level = self.loc is None or self.loc.shape[-2:-1] in ((), (1,))
-        if capturing(self.dyn.phi) and level and value.dim() == 2 and not capturing(value):
-            return self._spread(self._log_prob_of_data(value))
         total = log_likelihood(self.dyn, self._shift(value, torch.sub))
         token = _check_complete("value", value) if not complete and self._validate_args else None
         return self._spread(total if token is None else total + token)
 
+    def _can_compress(self, value: Tensor) -> bool:
+        level = self.loc is None or self.loc.shape[-2:-1] in ((), (1,))
+        return level and value.dim() == 2 and self.duration > self.dyn.lags
+
     def _log_prob_of_data(self, value: Tensor) -> Tensor:
         """A graph reads the same rows at every step, so it pays to compress them first."""
         y, means = value.double(), () if self.loc is None else (self.loc,)
-        data = Compressed.of(y, y.new_ones(self.duration, len(means)), self.dyn.lags)
+        kind = Compressed if all_finite(y) else CompressedGaps
+        data = kind.of(y, y.new_ones(self.duration, len(means)), self.dyn.lags)
         beta = (x.double().expand(*x.shape[:-2], 1, self.dyn.dim) for x in means)
         return data.log_likelihood(self.dyn, *beta).to(result_dtype(self.dyn.phi, value, *means))
 

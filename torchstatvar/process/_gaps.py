@@ -101,13 +101,18 @@ class CompressedGaps(NamedTuple):
 
     def log_likelihood(self, dyn: Dynamics, beta: Tensor | None = None) -> Tensor:
         """The exact log density, for ``(..., k, m)`` coefficients ``beta``, by the kernels."""
-        from .bridges import CompiledElimination
-
         rows = self.y if beta is None else self.y - self.x @ beta
         windows = rows.reshape(*rows.shape[:-2], len(self.missing), -1)
         parts = Regressions.of_windows(dyn, windows, self.missing)
-        total = CompiledElimination.apply(*parts, torch.is_grad_enabled())
-        return total + self.untouched.log_likelihood(dyn, beta)
+        return _eliminate_by_kernel(parts) + self.untouched.log_likelihood(dyn, beta)
+
+
+def _eliminate_by_kernel(parts: Regressions) -> Tensor:
+    from .bridges import CompiledElimination, captured_elimination
+
+    if recorder := capturing(*parts):
+        return captured_elimination(recorder, *parts)
+    return CompiledElimination.apply(*parts, torch.is_grad_enabled())
 
 
 def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = None) -> Tensor:
@@ -124,18 +129,12 @@ def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = No
     check_rows("y", y, dyn.sigma)
     centred = y if loc is None else y - loc
     dtype, missing = result_dtype(dyn.phi, centred), y.isnan().expand(centred.shape)
-    compiled, recorder = can_compile(1, dyn.phi, centred), capturing(dyn.phi, centred)
-    if not (compiled or recorder) and not suits_dense(dyn, missing):
+    compiled = can_compile(1, dyn.phi, centred) or capturing(dyn.phi, centred)
+    if not compiled and not suits_dense(dyn, missing):
         return kalman_log_likelihood(StateSpace.of(dyn), y, loc=loc).to(dtype)
     parts = Regressions.of(dyn, centred, missing)
-    if recorder:
-        from .bridges import captured_elimination
-
-        total = captured_elimination(recorder, *parts)
-    elif compiled:
-        from .bridges import CompiledElimination
-
-        total = CompiledElimination.apply(*parts, torch.is_grad_enabled())
+    if compiled:
+        total = _eliminate_by_kernel(parts)
     else:
         total, _ = eliminate(*parts)
     steps, p = y.shape[-2], dyn.lags

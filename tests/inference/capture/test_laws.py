@@ -126,6 +126,7 @@ def series_model(kind, batch=(), root="symmetric", given="sigma"):
             "level": (laws.VAR(dyn, 20, loc), y),
             "shared": (laws.LatentVAR(dyn, cov, 0.3, 20, loc), y),
             "trend": (laws.VAR(dyn, 20, trend), y),
+            "level gaps": (laws.VAR(dyn, 20, loc), gappy),
             "gaps": (laws.VAR(dyn, 20, trend), gappy),
             "centred gaps": (laws.VAR(dyn, 20), gappy - trend),
             "latent": (laws.LatentVAR(dyn, cov, cov, 20, trend), gappy),
@@ -141,7 +142,8 @@ def series_model(kind, batch=(), root="symmetric", given="sigma"):
 
 @pytest.mark.parametrize("batch", [(), (3,)])
 @pytest.mark.parametrize(
-    "kind", ["level", "shared", "trend", "gaps", "centred gaps", "latent", "varma", "path"]
+    "kind",
+    ["level", "shared", "trend", "level gaps", "gaps", "centred gaps", "latent", "varma", "path"],
 )
 def test_the_kernels_as_operators(kind, batch):
     assert not assert_is_pyros(series_model(kind, batch)).program.left_to_torch

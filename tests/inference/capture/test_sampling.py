@@ -108,6 +108,14 @@ def test_ctrl_c_keeps_the_draws(monkeypatch):
     assert not run.attrs["complete"] and 0 < run.posterior.sizes["draw"] < 5000
 
 
+def test_a_model_that_is_singular_at_the_origin():
+    def model():
+        w = pyro.sample("w", dist.Normal(torch.zeros(2, 4), 1).to_event(2))
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), w @ w.T), obs=torch.ones(2))
+
+    assert quick(model, draws=20).attrs["compiled"]
+
+
 def test_a_reparameterised_site_is_in_the_posterior():
     @pyro.poutine.reparam(config={"x": pyro.infer.reparam.LocScaleReparam(centered=0.0)})
     def model():

@@ -24,12 +24,13 @@ from ._density import Density, Substitute
 from ._supports import bijection, bounds
 
 _MEDIAN_OF = 101  # prior draws
+_JITTER = 0.1  # at the very origin a product of sites is zero, and a variance may be singular
 Start = Callable[[Any], Tensor | None]
 """From a site to a value for it, as Pyro's ``init_to_median`` is."""
 
 
-def _at_origin(site: Any) -> Tensor:
-    """The value whose unconstrained coordinates are zero."""
+def _near_origin(site: Any) -> Tensor:
+    """A value whose unconstrained coordinates are small."""
     law = site["fn"]
     try:
         like = law.sample()
@@ -44,12 +45,12 @@ def _at_origin(site: Any) -> Tensor:
             f"The site {site['name']!r} has the support {law.support}, which has no unconstrained "
             "coordinates. Give it a reparameteriser from pyro.infer.reparam."
         ) from None
-    return transform(like.new_zeros(transform.inverse_shape(like.shape)))
+    return transform(like.new_empty(transform.inverse_shape(like.shape)).normal_(0, _JITTER))
 
 
 def _at_median(site: Any) -> Tensor:
     """The value whose unconstrained coordinates are the medians of those of the prior's draws."""
-    origin, law = _at_origin(site), site["fn"]
+    origin, law = _near_origin(site), site["fn"]
     if law.support.is_discrete:
         return origin
     transform = bijection(law.support)
@@ -108,7 +109,7 @@ class UserModel(Model):
         self._plain = self.program = functools.partial(program, *args, **(kwargs or {}))
         self._dtype = torch.get_default_dtype()
         # With validation as the user has it, so that data outside a support are refused.
-        with poutine.block(), poutine.trace() as traced, _Start(_at_origin):
+        with poutine.block(), poutine.trace() as traced, _Start(_near_origin):
             self.program()
         traced.trace.compute_log_prob(lambda name, site: site["is_observed"])
         self._parameters = pyro.get_param_store().get_state()
@@ -234,7 +235,7 @@ class UserDensity(Density):
         for name, site in model.latent.items():
             shape = torch.Size(bijection(site["fn"].support).inverse_shape(site["value"].shape))
             self.sites[name] = Site(slice(size, size := size + shape.numel()), shape)
-        self.units, self.start = np.ones(size), np.zeros(size)
+        self.units, self.start = np.ones(size), self._point_of(_Start(_near_origin))
         # A vague prior's median may be absurd, and the origin may be far from a precise prior.
         with (
             contextlib.suppress(ValueError, RuntimeError),
@@ -271,7 +272,7 @@ class UserDensity(Density):
 
         def value(site: Any) -> Tensor:
             if (name := site["name"]) not in self.sites:
-                return _at_origin(site)
+                return _near_origin(site)
             back = transforms[name].inv if name in transforms else bijection(site["fn"].support)
             like, found = self.model.latent[name]["value"], back(params[name].detach())
             if found.shape != like.shape:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
-from pyro.distributions import ImproperUniform, constraints
+from pyro.distributions import Normal
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions.transforms import Transform, identity_transform
@@ -24,8 +24,8 @@ from ._sampler import Stats, Tuning, run_nuts
 
 
 def _model_of_potential(potential: Callable[[Values], Tensor], like: Values) -> None:
-    flat = {name: ImproperUniform(constraints.real, (), x.shape) for name, x in like.items()}
-    values = {name: pyro.sample(name, law).to(like[name]) for name, law in flat.items()}
+    laws = {name: Normal(x.detach(), 1.0).to_event() for name, x in like.items()}
+    values = {name: pyro.sample(name, law.mask(False)) for name, law in laws.items()}
     with pyro.poutine.block():  # it may run a model of its own
         energy = potential(values)
     pyro.factor("potential energy", -energy)
@@ -96,6 +96,7 @@ class NUTS(MCMCKernel):
         self.cleanup()
 
     def cleanup(self) -> None:
+        self._given: Values | None = None
         self._params: Values | None = None
         self._events: Iterator[object] | None = None
         self._plain: UserDensity | None = None
@@ -104,15 +105,15 @@ class NUTS(MCMCKernel):
 
     @property
     def initial_params(self) -> Values | None:
-        return self._params
+        return self._given or self._params
 
     @initial_params.setter
     def initial_params(self, params: Values | None) -> None:
-        self._params = params
+        self._given = params
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Run the model, and find a start. It is compiled at the first transition."""
-        given, program = self._params, self.model
+        given, self._given, program = self._given, None, self.model
         if program is None:
             if given is None:
                 raise ValueError("With potential_fn, pass initial_params to MCMC.")

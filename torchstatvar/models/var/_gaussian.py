@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from ..._dispatch import can_compile
+from ..._dispatch import can_compile, capturing
 from ..._limits import check_memory
 from ...distributions import VAR
 from ...maps import MAX_COMPILED_STATES
@@ -34,8 +34,8 @@ class GaussianVAR(VARModel):
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         dyn, coef, _ = parameters
-        data = self.compressed
-        if isinstance(data, Compressed) or (data is not None and can_compile(1, dyn.phi)):
+        data, by_kernel = self.compressed, can_compile(1, dyn.phi) or capturing(dyn.phi)
+        if isinstance(data, Compressed) or (data is not None and by_kernel):
             return data.log_likelihood(dyn, coef)
         return VAR(dyn, len(self.y), None if coef is None else self.x @ coef).log_prob(self.y)
 
