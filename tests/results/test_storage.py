@@ -129,6 +129,17 @@ def test_large_draws_pass_through_in_bounded_memory(fit, path, monkeypatch):
         xr.testing.assert_allclose(each.forecast(1).samples, large.forecast(1).samples)
 
 
+def test_where_an_open_file_cannot_be_replaced_saving_says_so_first(fit, path, monkeypatch):
+    monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", 1)
+    monkeypatch.setattr("torchstatvar.results.files._storage._REPLACES_OPEN_FILES", False)
+    loaded = tsv.load(path)
+    with pytest.raises(PermissionError, match="Windows cannot replace an open file"):
+        fit.save(path, overwrite=True)
+    loaded.save(path.with_name("other.nc"))
+    del loaded
+    fit.save(path, overwrite=True)
+
+
 def test_nothing_is_overwritten_unless_asked(fit, path):
     with pytest.raises(FileExistsError, match="overwrite=True"):
         fit.save(path)

@@ -2,9 +2,11 @@
 
 import contextlib
 import errno
+import gc
 import json
 import os
 import shutil
+import sys
 import weakref
 from collections.abc import Iterator
 from functools import partial
@@ -30,6 +32,8 @@ _VERSION_KEY = "torchstatvar_format"
 _LIBRARIES = ("torch", "pyro-ppl", "numba", "numpy", "pandas", "xarray", "lightning")
 _GUIDE, _RECORD = "guide", "torchstatvar"
 _CORE = ("posterior", "sample_stats", "observed_data", "constant_data", _GUIDE, _RECORD)
+_REPLACES_OPEN_FILES = sys.platform != "win32"
+_OPEN: "weakref.WeakKeyDictionary[_Stored, os.stat_result]" = weakref.WeakKeyDictionary()
 
 
 def to_datatree(fit: Fitted) -> xr.DataTree:
@@ -44,7 +48,9 @@ def to_datatree(fit: Fitted) -> xr.DataTree:
 
 def save(fit: Fitted, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Write ``fit``, a few draws at a time."""
-    _check_room(check_writable(path, overwrite=overwrite), fit.posterior.nbytes)
+    path = check_writable(path, overwrite=overwrite)
+    _check_not_open(path)
+    _check_room(path, fit.posterior.nbytes)
     groups = {name: node.to_dataset() for name, node in to_datatree(fit).children.items()}
     labels = Labels.of(fit.data)
     record = {
@@ -62,6 +68,24 @@ def save(fit: Fitted, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     versions = {"torchstatvar": __version__} | {x: metadata.version(x) for x in _LIBRARIES}
     with replacing(path, overwrite=overwrite) as file:
         write(file, groups, {_VERSION_KEY: FORMAT_VERSION, "versions": json.dumps(versions)})
+
+
+def _check_not_open(path: Path) -> None:
+    """Windows would refuse only at the end, after all the draws had been written."""
+
+    def is_open() -> bool:
+        return any(os.path.samestat(path.stat(), other) for other in list(_OPEN.values()))
+
+    if _REPLACES_OPEN_FILES or not path.exists() or not is_open():
+        return
+    gc.collect()  # a fit that was deleted may linger in a cycle
+    if is_open():
+        raise PermissionError(
+            errno.EACCES,
+            f"Cannot write {path}: a large fit that was loaded from it still reads its draws "
+            "there, and Windows cannot replace an open file. Save under another name, or delete "
+            "that fit first. The file is untouched",
+        )
 
 
 def _check_room(path: Path, needed: int) -> None:
@@ -98,6 +122,7 @@ def read(path: str | os.PathLike[str]) -> Fitted:
                 raise ValueError("The checksums differ.")
         if large:
             source = _Stored(stored, stack.pop_all())
+            _OPEN[source] = os.fstat(file.fileno())
             groups["posterior"] = groups["posterior"].assign(source.variables())
     return _as_fit(groups)
 
