@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST ?= runs/venv-lowest
 BIN := $(VENV)/bin
 DEMO ?= runs/demo-$(shell date +%Y%m%d-%H%M%S)
 # Tests run in parallel processes, which threads would only slow.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test test-slow test-install lint benchmark
+.PHONY: demo test test-slow test-install test-lowest test-gpu lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/torchstatvar fit --lags 4 --out $(DEMO)
@@ -18,6 +19,18 @@ test-slow: $(VENV)/.installed-test
 
 test-install: $(VENV)/.installed-test
 	$(BIN)/python .ci/check_install.py
+
+# In a venv of its own, which takes several GB where torch comes with CUDA.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install -c $(LOWEST)/constraints.txt -e '.[test]'
+	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+test-gpu: $(VENV)/.installed-test
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA device.')"
+	$(BIN)/pytest -q -m "slow or not slow" -k "cuda or gpu or device"
+	$(BIN)/python -m experiments.large.devices
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

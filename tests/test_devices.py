@@ -6,10 +6,10 @@ import pyro
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchstatvar as tsv
 from tests.cases import random_a, random_cov
+from tests.operations import Operations
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -36,17 +36,6 @@ def test_forward_and_backward_on_meta(fake, root, held):
     assert layer.free_variance.grad.is_meta
 
 
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.names = []
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if not func.is_view and func.__name__ != "_unsafe_view.default":
-            self.names.append(func.__name__)
-        return func(*args, **(kwargs or {}))
-
-
 def operations(batch, lags=4):
     a, cov = random_a(3, lags, (batch,)).requires_grad_(), random_cov(3, (batch,))
     y = torch.randn(batch, 20, 3, dtype=torch.float64)
@@ -57,14 +46,6 @@ def operations(batch, lags=4):
 
 def test_operation_count_does_not_depend_on_the_batch():
     assert operations(2) == operations(64)
-
-
-@pytest.mark.parametrize("lags", [1, 4])
-def test_host_synchronisations_are_as_documented(lags):
-    names = operations(2, lags)
-    assert names.count("_linalg_eigh.default") == 2 * lags
-    assert names.count("_local_scalar_dense.default") == 2
-    assert "_linalg_check_errors.default" not in names
 
 
 @needs_cuda

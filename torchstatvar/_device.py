@@ -16,7 +16,7 @@ _CONSTANTS: dict[tuple[object, ...], Tensor] = {}
 
 class _Step(threading.local):
     verdicts: list[Tensor] | None = None
-    rough = False
+    ranges = rough = False
 
 
 _STEP = _Step()
@@ -28,16 +28,23 @@ def reads_freely(device: torch.device) -> bool:
 
 
 @contextlib.contextmanager
-def deferred_checks() -> Iterator[list[Tensor]]:
+def deferred_checks(*, ranges: bool = False) -> Iterator[list[Tensor]]:
     """Checks of values wait for nothing here. Each adds to a list whether it passed.
 
     One whose failure shows as NaN in the result is left out, so the caller must test that too.
+    So is the map's, unless ``ranges``: it then fails wherever it would have looked more closely.
     """
-    previous, _STEP.verdicts = _STEP.verdicts, []
+    previous = _STEP.verdicts, _STEP.ranges
+    _STEP.verdicts, _STEP.ranges = [], ranges
     try:
         yield _STEP.verdicts
     finally:
-        _STEP.verdicts = previous
+        _STEP.verdicts, _STEP.ranges = previous
+
+
+def ranges_are_wanted() -> bool:
+    """Whether :func:`deferred_checks` has asked if the dynamics are within float64's range."""
+    return _STEP.ranges
 
 
 def checks_are_deferred() -> bool:
@@ -52,8 +59,8 @@ def defer(verdict: Tensor) -> None:
 
 
 @contextlib.contextmanager
-def rough_gradients() -> Iterator[None]:
-    """Large products may be float32 here: the gradient is of one draw, whose noise is larger."""
+def rough_products() -> Iterator[None]:
+    """Large products may be float32 here: they serve one draw, whose noise is far larger."""
     previous, _STEP.rough = _STEP.rough, True
     try:
         yield
@@ -63,6 +70,11 @@ def rough_gradients() -> Iterator[None]:
 
 MIN_ROUGH_DIM = 65
 """With fewer series a step's time is in its calls, not its products, and float32 gains little."""
+
+
+def in_step() -> bool:
+    """Whether a value out of range need only show as NaN, as it does in a training step."""
+    return _STEP.rough or checks_are_deferred()
 
 
 def product_dtype(dim: int, dtype: torch.dtype = torch.float64) -> torch.dtype:

@@ -82,6 +82,11 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
+def takes_adjoints() -> bool:
+    """Whether an autograd function with only a backward pass may stand in for plain operators."""
+    return not (is_transformed() or in_forward_mode() or torch.jit.is_tracing() or _recorders)
+
+
 def can_compile(dim: int, *tensors: Tensor) -> bool:
     """Whether a kernel may take ``tensors``, whose matrices have ``dim`` columns."""
     if is_transformed() or in_forward_mode() or torch.jit.is_tracing() or capturing(*tensors):

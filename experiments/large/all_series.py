@@ -15,17 +15,20 @@ CHUNK = 20
 
 
 def check_draws(fit: tsv.Fit) -> dict[str, float]:
-    """The largest singular value of any P, which is below 1 just when a draw is stationary.
+    """The time to make every draw, and the largest singular value of any P.
 
-    The spectral radius says the same of phi as stored, at ten times the cost: one draw a chunk.
+    That is below 1 just when a draw is stationary. The spectral radius says the same of phi as
+    stored, at ten times the cost: one draw a chunk.
     """
-    norm = radius = 0.0
+    norm = radius = seconds = 0.0
     for start in range(0, fit.posterior.sizes["draw"], CHUNK):
+        began = time.process_time()
         chunk = fit.posterior.isel(chain=0, draw=slice(start, start + CHUNK))
         pacf = chunk["pacf"].values
+        seconds += time.process_time() - began
         norm = max(norm, np.linalg.eigvalsh(pacf @ pacf.mT).max() ** 0.5)
         radius = max(radius, float(tsv.maps.spectral_radius(torch.tensor(chunk["phi"][0].values))))
-    return {"largest_pacf_norm": norm, "largest_radius": radius}
+    return {"making_seconds": seconds, "largest_pacf_norm": norm, "largest_radius": radius}
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch.accelerators import MPSAccelerator
 
 import torchstatvar as tsv
 from tests.svi_cases import quiet, simulated
@@ -55,6 +56,20 @@ def test_the_deep_model_is_trained(flags, tmp_path):
     )
     assert module.steps == 3
     assert model.forecast(simulated(dim=3), 2).samples.shape[1:] == (2, 3)
+
+
+def test_on_apple_silicon_the_cpu_is_chosen_and_the_gpu_refused(flags, monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(
+        "lightning.fabric.accelerators.mps.MPSAccelerator.is_available", lambda: True
+    )
+    trainer = build([*flags("deep", 1), "--trainer.accelerator=auto"]).trainer
+    assert trainer.strategy.root_device.type == "cpu"
+    for config in ("deep", "large_var"):
+        command = build([*flags(config, 1), "--trainer.accelerator=mps"])
+        command.model.trainer = command.trainer
+        with pytest.raises(ValueError, match=r"no float64.*accelerator='cpu'"):
+            command.model.prepare("fit")
 
 
 def test_the_multi_gpu_config_loads(flags):

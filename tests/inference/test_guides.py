@@ -12,7 +12,7 @@ from tests.svi_cases import RETUNED
 from torchstatvar.distributions import InverseWishart
 from torchstatvar.distributions._constraints import LagMatrices, covariance
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.guides import _guide
+from torchstatvar.inference.guides import _guide, _triangles
 from torchstatvar.inference.guides._guide import Guide, Start
 from torchstatvar.inference.guides._record import describe_guide, rebuild_guide
 
@@ -81,6 +81,25 @@ def test_the_density_follows_from_the_jacobian(guide, monkeypatch):
     # The low-rank guide has more noise than entries: a linear map, and then a bijection.
     law = dist.MultivariateNormal(torch.zeros(len(jacobian)), jacobian @ jacobian.mT)
     torch.testing.assert_close(log_density, law.log_prob(jacobian @ noise))
+
+
+def test_the_slope_of_the_density_is_that_of_its_value(guide, monkeypatch):
+    noise = torch.randn(50, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: draw_from(guide, x, monkeypatch)[1], noise)
+
+
+def test_a_product_in_panels_is_the_whole_product(monkeypatch):
+    x, free = torch.randn(2, 7, requires_grad=True), torch.randn(7, 7, requires_grad=True)
+    whole = _triangles.times_triangle(x, free, 0.3)
+    monkeypatch.setattr(_triangles, "_PANEL", 2)
+    torch.testing.assert_close(_triangles.times_triangle(x, free, 0.3), whole)
+    assert torch.autograd.gradcheck(lambda *x: _triangles.times_triangle(*x, 0.3)[0], (x, free))
+
+
+def test_draws_in_a_batch_are_those_made_one_at_a_time(guide):
+    together = guide.sample_each([torch.Generator().manual_seed(seed) for seed in range(3)])
+    alone = guide.sample(generator=torch.Generator().manual_seed(2))
+    torch.testing.assert_close({name: x[2] for name, x in together.items()}, alone)
 
 
 def test_rebasing_leaves_the_distribution_as_it_is(guide, monkeypatch):

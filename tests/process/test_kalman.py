@@ -22,6 +22,8 @@ from torchstatvar.process._kalman import (
     kalman_sample,
     kalman_smoother,
 )
+from torchstatvar.process.definitions import _kalman_adjoint, scan_infer
+from torchstatvar.process.definitions._kalman_likelihood import _settled
 from torchstatvar.process.definitions._state_space import StateSpace
 
 
@@ -162,6 +164,28 @@ def test_series_with_the_same_gaps_equal_separate_runs():
     grads = [torch.autograd.grad(outputs[0] @ weights, model) for outputs in (together, alone)]
     for found, expected in zip((*together, *grads[0]), (*alone, *grads[1]), strict=True):
         assert_close(found, expected)
+
+
+@pytest.mark.parametrize("gaps", ["none", "shared", "own"])
+@pytest.mark.parametrize(("noise", "k"), [("full", 3), ("zero", 3), ("varying diagonal", 35)])
+def test_the_scans_short_cuts_change_nothing(monkeypatch, noise, k, gaps):
+    """A settled variance, variances shared by a batch, and chunks; against one tape."""
+    monkeypatch.setattr(_kalman_adjoint, "_CHUNK", 1)
+    model, y, weights = random_model(noise, 200, k=k), randn(3, 200, k), randn(3)
+    y = {"none": y, "shared": y + with_gaps(0 * y[0]), "own": with_gaps(y)}[gaps]
+    inputs = [x.requires_grad_() for x in (y, *model)]
+    with tsv.use_compiled(False):
+        totals = kalman_log_likelihood(model, y), scan_infer(model, y == y, y, False)[0]
+    found, expected = ((x, *torch.autograd.grad(x @ weights, inputs)) for x in totals)
+    torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-8)
+
+
+def test_a_variance_is_settled_only_once_the_start_is_forgotten():
+    seen = torch.ones(2000, 3, dtype=torch.bool)
+    assert _settled(random_model("full", 1), seen).closed.shape[0] <= 128
+    # Unseen and stationary, this state's variance never moves; but it remembers its start.
+    dyn = tsv.to_var(torch.full((1, 1, 1), 50.0).double(), torch.eye(1))
+    assert _settled(StateSpace.of(dyn, 0 * randn(1, 3, 1), 1 + 0 * randn(1, 3, 1)), seen) is None
 
 
 def test_the_gradient_at_zero_noise_is_the_one_sided_slope(engine):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
@@ -55,6 +56,8 @@ class _Command(LightningCLI):
         if options["resume"]:
             read_record(out / _CHECKPOINT)
         text = self.parser.dump(options, skip_none=False)
+        if options["trainer.accelerator"] == "auto" and MPSAccelerator.is_available():
+            options["trainer.accelerator"] = "cpu"  # Apple's GPU has no float64
         keeper = ModelCheckpoint(out, Path(_CHECKPOINT).stem, enable_version_counter=False)
         self.trainer_defaults["callbacks"] = [keeper, _SaveConfig(out / _CONFIG, text)]
         if isinstance(prior := options.get(_PRIOR), str):

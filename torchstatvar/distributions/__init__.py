@@ -1,11 +1,12 @@
 """Pyro distributions."""
 
-from ._constraints import LagMatrices, covariance
+from ._constraints import LagMatrices, constrain, covariance
 from ._inverse_wishart import InverseWishart
 from ._lag_normal import LagNormal
 from ._latent_var import LatentVAR
 from ._posterior import PathPosterior
 from ._reparam import InnovationReparam
+from ._student_t import StudentT
 from ._var import VAR
 from ._varma import VARMA
 

@@ -1,6 +1,8 @@
 """Supports that Pyro's samplers and autoguides can unconstrain, and start from safely."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,6 +65,28 @@ class LagMatrices(constraints.Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         return (value == value).flatten(-3).all(-1)
+
+
+def constrain(
+    support: constraints.Constraint,
+    free: Tensor,
+    *,
+    stretch: bool,
+    biject: Callable[[Any], Transform] = biject_to,
+) -> tuple[Tensor, list[Tensor]]:
+    """``biject(support)(free)``; and for ``stretch``, the terms of its total log Jacobian.
+
+    torch's own transforms take several operations to do nothing, or to take an exponential.
+    """
+    base = support
+    while isinstance(base, constraints.independent):
+        base = base.base_constraint
+    if base is constraints.real:
+        return free, []
+    if base is constraints.positive:
+        return free.exp(), [free.sum()] if stretch else []
+    value = (transform := biject(support))(free)
+    return value, [transform.log_abs_det_jacobian(free, value).sum()] if stretch else []
 
 
 @biject_to.register(_Covariance)

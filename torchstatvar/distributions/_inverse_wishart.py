@@ -8,10 +8,11 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Chi2
+from torch.distributions.utils import lazy_property
 
 from .._checks import broadcast_batches, check_covariance, check_square, result_dtype, value_check
 from .._errors import DomainError
-from ..maps import cholesky, symmetrize
+from ..maps import cholesky, gaussian_terms, symmetrize
 from ._constraints import covariance
 
 
@@ -53,7 +54,17 @@ class InverseWishart(TorchDistribution):
         super().__init__(batch, scale.shape[-2:], validate_args=validate_args)
         if self._validate_args:
             _check_parameters("scale", self.df, self.scale)
-        self._factor = cholesky(symmetrize(scale.double()))
+
+    @lazy_property
+    def _factor(self) -> Tensor:
+        return cholesky(symmetrize(self.scale.double()))
+
+    @classmethod
+    def _of_diagonal(cls, df: Tensor | float, diagonal: Tensor) -> "InverseWishart":
+        """Unchecked, for a diagonal scale, whose factor needs no factorisation."""
+        law = cls(df, diagonal.diag_embed(), validate_args=False)
+        law._factor = diagonal.double().sqrt().diag_embed()
+        return law
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "InverseWishart":
         new = self._get_checked_instance(InverseWishart, _instance)
@@ -79,16 +90,11 @@ class InverseWishart(TorchDistribution):
             raise ValueError(f"value must have shape (..., {m}, {m}), not {tuple(value.shape)}.")
         if self._validate_args:
             _check_value("value", value)
-        factor = cholesky(symmetrize(value.double()))
-        trace = torch.linalg.solve_triangular(factor, self._factor, upper=False).square()
+        log_det, trace = gaussian_terms(value.double(), self._factor)
         halves = (df[..., None] - torch.arange(m, device=df.device)) / 2
-        log_gamma = halves.lgamma().sum(-1) + m * (m - 1) / 4 * math.log(math.pi)
-        total = (
-            df * (_half_log_det(self._factor) - m / 2 * math.log(2))
-            - (df + m + 1) * _half_log_det(factor)
-            - trace.sum((-2, -1)) / 2
-            - log_gamma
-        )
+        rest = halves.lgamma().sum(-1).add(log_det, alpha=m + 1).add(trace, alpha=0.5)
+        total = df * (_half_log_det(self._factor) - log_det - m / 2 * math.log(2)) - rest
+        total = total - m * (m - 1) / 4 * math.log(math.pi)
         return total.to(result_dtype(value, self.scale))
 
     @property

@@ -87,7 +87,8 @@ class LatentVAR(Observed):
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check_scored(value)
-        total = kalman_log_likelihood(self._state_space(), value, loc=self.loc)
+        model, check = self._state_space(), self._validate_args
+        total = kalman_log_likelihood(model, value, loc=self.loc, check=check)
         return self._spread(total.to(self._dtype(value)))
 
     def filter(self, value: Tensor) -> Moments:

@@ -51,7 +51,7 @@ class PathPosterior(Path):
         added = len(self.batch_shape) - len(check_model(self._model, self.y))
         y = self.y.expand(*self.batch_shape[added:], -1, -1)
         draws = (*sample_shape, *self.batch_shape[:added])
-        states = kalman_sample(self._model, y, draws, loc=self.offset)
+        states = kalman_sample(self._model, y, draws, loc=self.offset, definite=True)
         return states[..., : self.dyn.dim].to(self._dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from ..process import (
     marginal_log_likelihood,
     simulate,
 )
-from ..process.definitions import StateSpace, all_finite
+from ..process.definitions import StateSpace, all_finite, is_complete
 from ._observed import Observed
 
 
@@ -62,7 +62,7 @@ class VAR(Observed):
         self._check_scored(value)
         if capturing(self.dyn.phi) and not capturing(value) and self._can_compress(value):
             return self._spread(self._log_prob_of_data(value))
-        complete = all_finite(value)
+        complete = is_complete(value)
         if complete is False:
             return self._spread(marginal_log_likelihood(self.dyn, value, loc=self.loc))
         total = log_likelihood(self.dyn, self._shift(value, torch.sub))

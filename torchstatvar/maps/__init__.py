@@ -4,11 +4,13 @@ from ._companion import companion, side_by_side, solve_lyapunov, spectral_radius
 from ._covariance import covariance_from_free, dim_of, free_from_covariance, log_jacobian
 from ._dynamics import Dynamics, check_dynamics, map_fields
 from ._forward import autocovariances, from_var, partial_autocorrelations
+from ._gaussian_terms import gaussian_terms
 from ._lyapunov import MAX_COMPILED_STATES, solve_arrays
 from ._pacf import from_pacf, to_pacf, unconstrain
-from ._range import SAFE_STRAIN, is_held
+from ._range import SAFE_STRAIN, has_ordinary_roots, is_held
 from ._reverse import to_var
 from ._roots import Root, check_root, cholesky, eye_like, matrix_root, symmetrize
+from ._steps import rough_steps
 from ._varma import VARMADynamics, check_varma, from_varma, join, map_varma, state_form, to_varma
 
 __all__ = [

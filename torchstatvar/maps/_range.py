@@ -15,6 +15,7 @@ from ._dynamics import Dynamics
 from ._roots import eye_like
 
 SAFE_STRAIN = 1e-2
+_ROOT_STRAIN = 1e-12  # for each unit of condition
 _YULE_WALKER_TOLERANCE = 1e-4
 
 
@@ -28,12 +29,15 @@ def strain(dyn: Dynamics) -> Tensor:
     precision = torch.linalg.solve_triangular(scale, eye_like(scale), upper=False).square().sum(-2)
     variance = dyn.gamma0.diagonal(dim1=-2, dim2=-1).double()
     gain = (variance * precision).sum(-1)
-    return torch.finfo(dyn.phi.dtype).eps * gain + 1e-12 * variance.sum(-1) * precision.sum(-1)
+    return torch.finfo(dyn.phi.dtype).eps * gain + _ROOT_STRAIN * variance.sum(-1) * precision.sum(
+        -1
+    )
 
 
 def _is_finite(dyn: Dynamics) -> Tensor:
     batch = len(dyn.batch_shape)
-    return torch.stack([x.isfinite().flatten(batch).all(-1) for x in dyn]).all(0)
+    # Zero times an entry is NaN unless that is finite, and sums are quicker than masks.
+    return torch.stack([(0 * x).sum(list(range(batch, x.dim()))) for x in dyn]).sum(0) == 0
 
 
 def is_held(dyn: Dynamics) -> Tensor:
@@ -67,12 +71,22 @@ def _is_clearly_stationary(phi: Tensor) -> Tensor:
     return torch.maximum(up, down) + 3 * (up - down).abs() + 1e-14 < 1
 
 
+def is_ordinary(dyn: Dynamics, cov: Tensor) -> Tensor:
+    """One boolean, and so one wait for a GPU, which clears the usual case."""
+    nothing = 0 * torch.stack([x.sum() for x in dyn]).sum()  # NaN unless all is finite
+    return ((strain(dyn) + nothing < SAFE_STRAIN) & is_symmetric(cov.double())).all()
+
+
+def has_ordinary_roots(a: Tensor, first: Tensor, last_inverse: Tensor) -> Tensor:
+    """The like for one model in float64, from S_0 and the inverse of S_{p-1}, by a looser bound."""
+    norms = [torch.linalg.vector_norm(x) for x in (first, last_inverse, a[-1])]
+    return norms[0] * norms[1] * (1 + norms[2]) < (SAFE_STRAIN / _ROOT_STRAIN / 2) ** 0.5
+
+
 @value_check
 def check_range(cov_name: str, a: Tensor, cov: Tensor, *fields: Tensor) -> None:
     """Name what is wrong, if anything, with the inputs or the result of the reverse map."""
-    dyn = Dynamics(*fields)
-    # One test, and so one wait for a GPU, in the usual case.
-    if (_is_finite(dyn) & (strain(dyn) < SAFE_STRAIN) & is_symmetric(cov.double())).all():
+    if is_ordinary(dyn := Dynamics(*fields), cov):
         return
     check_finite("a", a)
     check_covariance(cov_name, cov)

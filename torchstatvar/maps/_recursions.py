@@ -4,34 +4,77 @@ With ``B B' = I + A A'`` at lag s + 1, ``P = B^-1 A`` and ``I - P P' = B^-1 B^-T
 is formed as a product ``W W'``, never as a difference, so rounding cannot make it indefinite.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ._companion import side_by_side, split_blocks
+from ._companion import split_blocks
 from ._dynamics import Dynamics
 from ._roots import Root, cholesky, eye_like, matrix_root, symmetrize
 
 _Roots = list[tuple[Tensor, Tensor]]
 
 
+class Steps(NamedTuple):
+    """What the recursions find, which is all that the likelihood of complete data needs.
+
+    Attributes:
+        pacf: ``(..., p, m, m)``.
+        roots: ``(..., p, m, m)``. ``roots[s]`` is a root of the variance of the errors of
+            prediction from s rows.
+        whiteners: their inverses, as constants.
+        log_dets: ``(..., p)``, by how much each root's log determinant exceeds that of the next.
+        coefs: ``[phi_{s,1} ... phi_{s,s}]``, ``(..., m, s m)``, for s = 1..p.
+    """
+
+    pacf: Tensor
+    roots: Tensor
+    whiteners: Tensor
+    log_dets: Tensor
+    coefs: list[Tensor]
+
+
 def reverse_map(a: Tensor, cov: Tensor, root: Root, from_sigma: bool) -> Dynamics:
     """The dynamics of ``a`` and Sigma or Gamma_0, which are float64 and share a batch shape."""
-    b, b_inv = matrix_root(eye_like(a) + a @ a.mT, root)
-    pacf = b_inv @ a
+    pacf, b_roots = _pacf(a, root)
     step_one = _variances_from_sigma if from_sigma else _variances_from_gamma0
-    b_roots = list(zip(b.unbind(-3), b_inv.unbind(-3), strict=True))
     variances, roots = step_one(symmetrize(cov), b_roots, root)
-    coefs, gamma = _coefficients(a, pacf, variances[0], roots, root)
-    width = coefs[-1].shape[-1]
-    padded = [torch.nn.functional.pad(row, (0, width - row.shape[-1])) for row in coefs[:-1]]
+    return assemble(pacf, torch.stack(variances, -3), _coefficients(a, pacf, roots, root))
+
+
+def recursions(a: Tensor, sigma: Tensor, root: Root) -> Steps:
+    """The same from Sigma, without the fields that follow from these."""
+    pacf, b_roots = _pacf(a, root)
+    _, roots = _variances_from_sigma(symmetrize(sigma), b_roots, root)
+    b = torch.stack([b for b, _ in b_roots], -3)
+    pivots = (b if root == "cholesky" else cholesky(b @ b)).diagonal(dim1=-2, dim2=-1)
+    s, s_inv = (torch.stack(x, -3) for x in zip(*roots, strict=True))
+    return Steps(pacf, s, s_inv.detach(), pivots.log().sum(-1), _coefficients(a, pacf, roots, root))
+
+
+def assemble(pacf: Tensor, variances: Tensor, coefs: list[Tensor]) -> Dynamics:
+    """From the ``(..., p + 1, m, m)`` variances of the errors, and the ``coefs`` of ``Steps``."""
+    (p, m), gamma = pacf.shape[-3:-1], [variances[..., 0, :, :]]
+    for row in coefs:  # the Yule-Walker equation of each order, at its last lag
+        gamma.append(torch.cat(gamma[::-1], -1) @ row.mT)
+    zeros = torch.zeros_like(coefs[-1])
+    padded = [x for row in coefs[:-1] for x in (row, zeros[..., row.shape[-1] :])]
+    padded = padded or [coefs[0][..., :0]]  # so that even these zeros belong to the graph
     return Dynamics(
         phi=split_blocks(coefs[-1]).contiguous(),
         pacf=pacf,
-        sigma=variances[-1],
-        gamma=gamma,
-        predictors=split_blocks(torch.stack(padded, -3)),
-        scales=cholesky(torch.stack(variances, -3)),
+        sigma=variances[..., -1, :, :],
+        gamma=torch.stack(gamma, -3),
+        predictors=torch.cat([zeros, *padded], -1).unflatten(-1, (p, p, m)).movedim(-4, -2),
+        scales=cholesky(variances),
     )
+
+
+def _pacf(a: Tensor, root: Root) -> tuple[Tensor, _Roots]:
+    """P, and each lag's B with its inverse."""
+    b, b_inv = matrix_root(eye_like(a) + a @ a.mT, root)
+    return b_inv @ a, list(zip(b.unbind(-3), b_inv.unbind(-3), strict=True))
 
 
 def _variances_from_sigma(sigma: Tensor, bs: _Roots, root: Root) -> tuple[list[Tensor], _Roots]:
@@ -61,29 +104,23 @@ def _variances_from_gamma0(gamma0: Tensor, bs: _Roots, root: Root) -> tuple[list
     return variances, roots
 
 
-def _coefficients(
-    a: Tensor, pacf: Tensor, gamma0: Tensor, roots: _Roots, root: Root
-) -> tuple[list[Tensor], Tensor]:
-    """Step 2: ``[phi_{s,1} ... phi_{s,s}]`` for s = 0..p, and Gamma_0..Gamma_p."""
-    early = a[..., :-1, :, :]
-    shrinks = cholesky(eye_like(a) + early.mT @ early)  # I - P'P = (I + A'A)^-1
+def _coefficients(a: Tensor, pacf: Tensor, roots: _Roots, root: Root) -> list[Tensor]:
+    """Step 2: ``[phi_{s,1} ... phi_{s,s}]`` for s = 1..p."""
     star, star_inv = roots[0]
+    coefs = [star @ pacf[..., 0, :, :] @ star_inv]
+    if len(roots) == 1:
+        return coefs
+    early = a[..., :-1, :, :]
+    shrinks = cholesky(eye_like(a) + early.mT @ early).unbind(-3)  # I - P'P = (I + A'A)^-1
+    first, *later = pacf.unbind(-3)
     # The backward coefficients run from the last lag to the first, to line up with the forward.
-    forward = backward = gamma0[..., :0]
-    coefs, gamma = [forward], [gamma0]
-    for lag, (s, s_inv) in enumerate(roots):
-        p = pacf[..., lag, :, :]
-        left = s @ p
-        cross = star @ left.mT
-        if lag:
-            cross = cross + side_by_side(torch.stack(gamma[:0:-1], -3)) @ forward.mT
-        gamma.append(cross)
-        last = left @ star_inv
+    backward = star @ first.mT @ star_inv
+    for p, shrink, (s, s_inv) in zip(later, shrinks, roots[1:], strict=True):
+        w = torch.linalg.solve_triangular(shrink, star.mT, upper=False)
+        star, star_inv = matrix_root(w.mT @ w, root)
+        forward, last = coefs[-1], s @ p @ star_inv
         coefs.append(torch.cat([forward - last @ backward, last], -1))
-        if lag < len(roots) - 1:
+        if len(coefs) < len(roots):
             last_star = star @ p.mT @ s_inv
             backward = torch.cat([last_star, backward - last_star @ forward], -1)
-            forward = coefs[-1]
-            w = torch.linalg.solve_triangular(shrinks[..., lag, :, :], star.mT, upper=False)
-            star, star_inv = matrix_root(w.mT @ w, root)
-    return coefs, torch.stack(gamma, -3)
+    return coefs

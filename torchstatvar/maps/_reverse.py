@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .._checks import check_pair, result_dtype
-from .._device import checks_are_deferred
+from .._device import checks_are_deferred, defer, ranges_are_wanted
 from .._dispatch import can_compile, capturing
 from ._dynamics import Dynamics
-from ._range import SAFE_STRAIN, check_range
-from ._recursions import reverse_map
+from ._range import SAFE_STRAIN, check_range, is_ordinary
 from ._roots import Root, check_root
+from ._steps import dynamics_of
 
 
 def to_var(
@@ -67,6 +67,8 @@ def to_var(
         if strain < SAFE_STRAIN and (dtype == torch.float64 or dyn.gamma.isfinite().all()):
             return dyn
     else:
-        dyn = reverse_map(a.double(), cov.double(), root, from_sigma).to(dtype)
+        dyn = dynamics_of(a.double(), cov.double(), root, from_sigma).to(dtype)
+    if check and ranges_are_wanted():
+        defer(is_ordinary(dyn.detach(), cov.detach()))
     token = check_range(name, a, cov, *dyn) if check and not checks_are_deferred() else None
     return dyn if token is None else Dynamics(*(x + token for x in dyn))

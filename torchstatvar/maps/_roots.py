@@ -35,7 +35,8 @@ def symmetrize(x: Tensor) -> Tensor:
 def cholesky(x: Tensor) -> Tensor:
     """The lower Cholesky factor; NaN, not finite garbage, where there is none."""
     factor, info = torch.linalg.cholesky_ex(x)
-    return factor * torch.where(info == 0, 1.0, torch.nan).to(x.dtype)[..., None, None]
+    passed = info == 0
+    return factor * (passed / passed)[..., None, None]  # so that the gradient is NaN too
 
 
 def matrix_root(x: Tensor, root: Root) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """Priors over stationary dynamics, for a Pyro model of your own or for ``fit``."""
 
 from ._adaptive import Adaptive
-from ._base import Prior, Twin, dynamics_of_draw, twins_of
+from ._base import Prior, Twin, dynamics_of_draw, matrices_of, twins_of
 from ._comparators import Comparator, Minnesota, SemiConjugate
 from ._diagonal import Diagonal
 from ._elicit import exchangeable_hyperparameters, exchangeable_means, unimodal_limit

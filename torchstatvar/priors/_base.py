@@ -111,6 +111,14 @@ class Prior:
         return None
 
 
+def matrices_of(prior: object, dim: int, lags: int, root: Root) -> tuple[Tensor, Tensor] | None:
+    """Sample A and Sigma without the map, if the map is all that a call of ``prior`` adds."""
+    if not isinstance(prior, Prior) or type(prior).__call__ is not Prior.__call__:
+        return None
+    prior._check_root(root)
+    return prior._sample(dim, lags, torch.empty(()))
+
+
 def twins_of(prior: object, dim: int, orders: list[int]) -> tuple[list[Twin], SigmaTwin] | None:
     """A twin of A's prior for each order, and one of Sigma's; None unless all exist.
 

@@ -59,7 +59,7 @@ def sample_diagonals(name: str, loc: Tensor, scale: Tensor, *, dim: int) -> Tens
 
 
 def _width(scale: Tensor, unit: float) -> Tensor:
-    return (scale.square() + KNEE**2).sqrt() / unit
+    return scale.hypot(constant(KNEE, scale)) / unit
 
 
 def off_diagonal(x: Tensor) -> Tensor:

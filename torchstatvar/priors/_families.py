@@ -1,11 +1,14 @@
 """Pyro's families, for shapes that are plain numbers: they upload nothing, and do less work."""
 
 import math
+from collections.abc import Sequence
 
 import pyro.distributions as dist
 from torch import Tensor
+from torch.distributions import AbsTransform, TransformedDistribution
 
 from .._device import constant
+from ..distributions import StudentT
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -29,12 +32,22 @@ class _LogNormal(dist.LogNormal):
         return _normal_log_prob(log - self.loc, self.sd) - log
 
 
-class _StudentT(dist.StudentT):
-    number: float | None = None
+class _HalfCauchy(dist.HalfCauchy):
+    def __init__(self, scale: Tensor) -> None:
+        whole = dist.Cauchy(constant(0.0, scale), scale, validate_args=False)
+        TransformedDistribution.__init__(self, whole, AbsTransform(), validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "_HalfCauchy":
+        return _HalfCauchy(self.scale.expand(batch_shape))
+
+
+class _CentredT(StudentT):
+    def __init__(self, df: float, scale: Tensor) -> None:
+        super().__init__(constant(df, scale), constant(0.0, scale), scale)
+        self.number = df
 
     def log_prob(self, value: Tensor) -> Tensor:
-        if (df := self.number) is None:
-            return super().log_prob(value)
+        df = self.number
         norm = math.lgamma(df / 2) - math.lgamma((df + 1) / 2) + math.log(df * math.pi) / 2
         tails = ((value / self.scale).square() / df).log1p()
         return (-norm - self.scale.log()).sub(tails, alpha=(df + 1) / 2)
@@ -59,8 +72,11 @@ def log_normal(loc: Tensor, sd: float) -> dist.LogNormal:
     return law
 
 
+def half_cauchy(scale: Tensor) -> dist.HalfCauchy:
+    """``HalfCauchy(scale)``."""
+    return _HalfCauchy(scale)
+
+
 def centred_t(df: float, scale: Tensor) -> dist.StudentT:
     """``StudentT(df, 0, scale)``, which needs no gamma function of every entry."""
-    law = _StudentT(constant(df, scale), constant(0.0, scale), scale, validate_args=False)
-    law.number = df
-    return law
+    return _CentredT(df, scale)

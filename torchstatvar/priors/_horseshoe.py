@@ -12,6 +12,7 @@ from torch import Tensor
 from .._device import constant
 from ._base import Prior, Twin
 from ._entries import KNEE, record, sample_entries, unit_for, whole_start
+from ._families import half_cauchy
 from ._hyper import Hyper, by_lag, check_positive, check_tables, spread
 
 
@@ -53,9 +54,9 @@ class Horseshoe(Prior):
         return self.slab_df / 2, self.slab_df * self.slab_scale**2 / 2
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        law = dist.HalfCauchy(constant(self._scale(dim, lags), like), validate_args=False)
+        law = half_cauchy(constant(self._scale(dim, lags), like))
         shared = pyro.sample("global_scale", law.to_event(2))
-        law = dist.HalfCauchy(like.new_ones(lags, dim, dim), validate_args=False)
+        law = half_cauchy(like.new_ones(lags, dim, dim))
         free = spread(shared, dim) * pyro.sample("local_scale", law.to_event(3))
         shape, rate = constant(self._slab(), like)
         law = dist.InverseGamma(shape, rate, validate_args=False)

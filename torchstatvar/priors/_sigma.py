@@ -58,6 +58,8 @@ class InverseWishartSigma:
                 f"correlation must lie in ({lowest:.3g}, 1) for {dim} series, "
                 f"not {self.correlation!r}."
             )
+        if not self.correlation:
+            return InverseWishart._of_diagonal(df, like.new_full((dim,), self.scale))
         eye = torch.eye(dim, dtype=like.dtype, device=like.device)
         scale = self.scale * ((1 - self.correlation) * eye + self.correlation)
         return InverseWishart(df, scale, validate_args=False)
@@ -94,9 +96,7 @@ class HierarchicalSigma:
         )
         law = log_normal(constant([math.log(_SCALE_MEDIAN)] * dim, like), _SCALE_SD)
         scale = weight[..., None] * pyro.sample("sigma_scale", law.to_event(1)) + _FLOOR
-        return pyro.sample(
-            "sigma", InverseWishart(dim + 1 + weight, scale.diag_embed(), validate_args=False)
-        )
+        return pyro.sample("sigma", InverseWishart._of_diagonal(dim + 1 + weight, scale))
 
     def _start(self, sigma: Tensor) -> dict[str, Tensor]:
         return {"sigma_scale": sigma.diagonal()}

@@ -1,6 +1,7 @@
 """What given dynamics imply: batched, differentiable functions of tensors."""
 
 from ._forecast import drive, forecast_moments, forecast_paths
+from ._from_matrices import likelihood_from_matrices
 from ._gaps import CompressedGaps, marginal_log_likelihood
 from ._impute import impute
 from ._kalman import kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother

@@ -4,6 +4,7 @@ CPU tensors take the compiled sequential kernels; everything else takes the scan
 ``y`` means that the cell was not observed. Work is done in float64, and without jitter.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -11,16 +12,18 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, check_tensor, result_dtype, value_check
-from .._device import checks_are_deferred
-from .._dispatch import can_compile, capturing
+from .._device import checks_are_deferred, reads_freely
+from .._dispatch import can_compile, capturing, takes_adjoints
 from .._errors import DomainError
 from .definitions import (
     Moments,
+    ScanSolve,
     StateSpace,
     all_finite,
     check_model,
     check_not_infinite,
     scan_infer,
+    scan_log_likelihood,
     scan_solve,
     times_root,
 )
@@ -28,8 +31,12 @@ from .definitions import (
 _MAX_COMPILED = 128  # the kernels' limit on states, and on series under full noise
 
 
-def kalman_log_likelihood(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) -> Tensor:
+def kalman_log_likelihood(
+    model: StateSpace, y: Tensor, *, loc: Tensor | None = None, check: bool = True
+) -> Tensor:
     """The log density of the observed cells of ``y``, ``(..., time, k)``, whose mean is ``loc``.
+
+    Without ``check``, a device is not waited for, and its faults show as NaN.
 
     Raises:
         DomainError: an input is not finite, or the observed cells have a singular variance.
@@ -50,7 +57,8 @@ def kalman_log_likelihood(model: StateSpace, y: Tensor, *, loc: Tensor | None = 
         inputs = task.y, *task.model
         learn = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         return task.finish(CompiledLikelihood.apply(task.batch, learn, task.seen, *inputs))
-    return task.finish(scan_infer(task.model, task.seen, task.y, False)[0])
+    total = scan_log_likelihood(task.model, task.seen, task.y)
+    return task.finish(total) if check or reads_freely(y.device) else total.to(task.dtype)
 
 
 def kalman_filter(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) -> Moments:
@@ -82,11 +90,14 @@ def kalman_sample(
     *,
     loc: Tensor | None = None,
     generator: torch.Generator | None = None,
+    definite: bool = False,
 ) -> Tensor:
     """Differentiable ``(*sample_shape, ..., time, n)`` draws of the states' path, given ``y``.
 
     A draw is the smoothed mean of a model whose every noise has been shifted by a draw from its
-    own law, so no conditional variance, which may be singular, is ever factored.
+    own law, so no conditional variance, which may be singular, is ever factored. With
+    ``definite``, the caller vouches that the variances of the state and of its noise are positive
+    definite but for rows of zeros, which spares a training step a look at them.
 
     >>> import torchstatvar as tsv
     >>> model = StateSpace.of(tsv.to_var(torch.zeros(2, 3, 3), torch.eye(3)))
@@ -97,13 +108,16 @@ def kalman_sample(
     model, (steps, k), n = task.model, y.shape[-2:], model.transition.shape[-1]
     shape = (math.prod(sample_shape), *task.batch, steps, n + k)
     noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=y.device)
-    start = times_root(model.initial_cov[..., None, :, :], noise[..., :1, :n])
-    drift = torch.cat([start, times_root(model.noise_cov[..., None, :, :], noise[..., 1:, :n])], -2)
+    root = functools.partial(times_root, definite=definite)
+    start = root(model.initial_cov[..., None, :, :], noise[..., :1, :n])
+    drift = torch.cat([start, root(model.noise_cov[..., None, :, :], noise[..., 1:, :n])], -2)
     shifted = task.y + times_root(model.obs_cov, noise[..., n:])
     if task.compiled and len(noise):
         from .bridges import CompiledSolve
 
         paths = CompiledSolve.apply(task.seen, shifted, drift, *model)
+    elif takes_adjoints():
+        paths = ScanSolve.apply(task.seen, shifted, drift, *model)
     else:
         paths = scan_solve(model, task.seen, shifted, drift)
     return task.finish(paths.reshape(*sample_shape, *paths.shape[1:]))

@@ -57,10 +57,13 @@ class VARModule(VariationalModule):
     >>> import lightning, torchstatvar as tsv
     >>> module, data = VARModule(lags=1), SeriesDataModule(tsv.data.example_table())
     >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
-    >>> lightning.Trainer(max_steps=5, enable_model_summary=False, **quiet).fit(module, data)
+    >>> quiet |= dict(enable_model_summary=False)
+    >>> lightning.Trainer(accelerator="cpu", max_steps=5, **quiet).fit(module, data)
     >>> module.to_fit(draws=10).settings["info"]["steps"]
     5
     """
+
+    needs_full_precision = True
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """A model as a log density of one flat, unconstrained vector."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -13,7 +14,9 @@ from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..._device import deferred_checks, reads_freely
 from ..._errors import DomainError
+from ...distributions import constrain
 from ...models import Model, Site, Twin, Values, record_draw, typical_sites
 from ._supports import bijection
 
@@ -37,8 +40,13 @@ class Substitute(Messenger):
 
     def free(self, name: str) -> Tensor:
         """A site's unconstrained coordinates."""
-        span, shape = self.sites[name]
-        return self.z[..., span].reshape((*self.z.shape[:-1], *shape))
+        return self._pieces[name].reshape((*self.z.shape[:-1], *self.sites[name].shape))
+
+    @functools.cached_property
+    def _pieces(self) -> dict[str, Tensor]:
+        """One split has a cheaper gradient than a slice for each site."""
+        sizes = [site.shape.numel() for site in self.sites.values()]
+        return dict(zip(self.sites, self.z.split(sizes, -1), strict=True))
 
     def score(self, msg: Message) -> None:
         """Keep the log density of a site that has its value."""
@@ -48,11 +56,9 @@ class Substitute(Messenger):
     def _pyro_sample(self, msg: Message) -> None:
         fn, name = msg["fn"], msg["name"]
         if name in self.sites:
-            free = self.free(name)
-            transform = bijection(fn.support)  # type: ignore[attr-defined]
-            msg["value"] = transform(free)
-            if self.scored:
-                self.terms.append(transform.log_abs_det_jacobian(free, msg["value"]).sum())
+            free, support = self.free(name), fn.support  # type: ignore[attr-defined]
+            msg["value"], terms = constrain(support, free, stretch=self.scored, biject=bijection)
+            self.terms += terms
         elif site_is_subsample(msg) or (msg["infer"] or {}).get("_deterministic"):
             return
         if self.scored:
@@ -114,11 +120,24 @@ class Density:
         point = torch.tensor(z, device=self.model.device, requires_grad=True)
         try:
             with pyro.validation_enabled(False):
+                if not reads_freely(point.device) and (found := self._in_one_wait(point)):
+                    return found
                 total = self.evaluate(point)
         except (DomainError, torch.linalg.LinAlgError):
             return -math.inf, np.zeros_like(z)
         grad = torch.autograd.grad(total, point)[0].numpy(force=True)
         return finite_or_rejected(total.item(), grad)
+
+    def _in_one_wait(self, point: Tensor) -> tuple[float, np.ndarray] | None:
+        """The value, the gradient and every check in one download; None if any is in doubt."""
+        with deferred_checks(ranges=True) as verdicts:
+            total = self.evaluate(point)
+        parts = torch.stack([total.detach(), *verdicts]), torch.autograd.grad(total, point)[0]
+        both = torch.cat(parts).numpy(force=True)
+        value, passed, grad = np.split(both, [1, 1 + len(verdicts)])
+        return (
+            finite_or_rejected(value.item(), grad) if passed.all() and np.isfinite(value) else None
+        )
 
     def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:
         """What a posterior holds of each of ``(draw, size)`` points."""

@@ -8,13 +8,15 @@ from torch.distributions.transforms import IndependentTransform, Transform
 
 from ...distributions import covariance
 
+_MIXTURE: Any = getattr(constraints, "MixtureSameFamilyConstraint", ())  # older torch has none
+
 
 def bijection(support: Any) -> Transform:
     """``biject_to``, and also for the supports that torch leaves out: mixtures' and Wishart's."""
     if isinstance(support, constraints.independent):
         inner = bijection(support.base_constraint)
         return IndependentTransform(inner, support.reinterpreted_batch_ndims)
-    if isinstance(support, constraints.MixtureSameFamilyConstraint) and not bounds(support):
+    if isinstance(support, _MIXTURE) and not bounds(support):
         return bijection(support.base_constraint)
     return biject_to(covariance if support is constraints.positive_definite else support)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...maps import eye_like, side_by_side, split_blocks
 from ._factors import zeros
-from ._structured import Kronecker
+from ._structured import Kronecker, Unmix
 from ._tuning import Tuning
 
 
@@ -37,31 +37,30 @@ class Coupled(Kronecker):
             "later", later * (self.tuning.spread_rate / math.sqrt(m)), persistent=False
         )
 
-    def _maps(self, root_change: Tensor | None, *, learn: bool) -> tuple[Tensor, Tensor, Tensor]:
-        own = self.transpose_weight, self.root_weight, self.lag_weights
-        transpose_weight, root_weight, lag_weights = own if learn else (x.detach() for x in own)
-        root_change = torch.zeros_like(transpose_weight[0]) if root_change is None else root_change
-        sides = eye_like(root_change) + self.tuning.root_rate * root_weight * root_change
-        return self.tuning.spread_rate * transpose_weight.tril(-1), sides, lag_weights * self.later
+    def _mix(self, wide: Tensor, root_change: Tensor | None) -> tuple[Tensor, Unmix]:
+        x, dtype = split_blocks(wide), wide.dtype
+        root_change = torch.zeros_like(x[0]) if root_change is None else root_change
+        share = self.tuning.spread_rate * self.transpose_weight.tril(-1).to(dtype)
+        turn, ties = self.root_weight.to(dtype), (self.lag_weights * self.later).to(dtype)
+        sides = torch.addcmul(eye_like(x), turn, root_change, value=self.tuning.root_rate)
+        left, right = sides
+        turned = left @ torch.addcmul(x, share, x.mT) @ right
 
-    def _mix(self, wide: Tensor, root_change: Tensor | None) -> Tensor:
-        transpose_weight, sides, lag_weights = self._maps(root_change, learn=True)
-        x = split_blocks(wide)
-        x = sides[0] @ (x + transpose_weight * x.mT) @ sides[1]
-        return side_by_side(x + _from_later(lag_weights, x))
+        def unmix(descent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            inverses = torch.linalg.inv_ex(sides).inverse.mT
+            own = split_blocks(descent)
+            own = inverses[0] @ (own - (share * own).mT) @ inverses[1]
+            m, total = len(wide), own
+            for _ in range(len(x) - 1):  # each pass puts one more lag right
+                terms = ties.mT @ torch.stack([total, total, total.mT]).flatten(1, 2)
+                flipped, straight, other = terms.view(3, *x.shape)
+                total = own - flipped.mT - straight - other
+            # A side moves the noise that a given draw implies, and has a log determinant.
+            moved = (own @ turned.mT) @ inverses[0], inverses[1] @ (turned.mT @ own)
+            through = (torch.stack(moved).sub(inverses, alpha=m) * turn).sum((0, 1))
+            log_det = m * torch.linalg.slogdet(sides).logabsdet.sum()
+            return side_by_side(total), log_det, through * -self.tuning.root_rate
 
-    def _unmix(self, wide: Tensor, root_change: Tensor | None) -> tuple[Tensor, Tensor | float]:
-        transpose_weight, sides, lag_weights = self._maps(root_change, learn=False)
-        x = mixed = split_blocks(wide)
-        for _ in range(len(x) - 1):  # each pass puts one more lag right
-            x = mixed - _from_later(lag_weights, x)
-        inverses = torch.linalg.inv_ex(sides).inverse
-        x = inverses[0] @ x @ inverses[1]
-        log_det = len(wide) * torch.linalg.slogdet(sides).logabsdet.sum()
-        return side_by_side(x - transpose_weight * x.mT), log_det
-
-
-def _from_later(lag_weights: Tensor, x: Tensor) -> Tensor:
-    terms = lag_weights @ torch.stack([x.mT, x, x]).flatten(1, 2)
-    flipped, straight, other = terms.view(3, *x.shape)
-    return flipped + straight + other.mT
+        terms = ties @ torch.stack([turned.mT, turned, turned]).flatten(1, 2)
+        flipped, straight, other = terms.view(3, *x.shape)
+        return side_by_side(turned + flipped + straight + other.mT), unmix

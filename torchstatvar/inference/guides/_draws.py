@@ -1,17 +1,23 @@
-"""Posterior draws from a fitted guide, each from a seed of its own."""
+"""Posterior draws from a fitted guide, each from a seed of its own, and made in blocks."""
 
+import contextlib
 import warnings
 
 import numpy as np
 import pyro
 import torch
 
+from ..._device import rough_products
 from ..._errors import DomainError, RangeWarning
-from ...models import Model, record_draw
+from ...models import Model, Values, record_draw
 from .._engine import isolated
 from ._guide import Guide
 
 _ATTEMPTS = 50  # so many failures in a row are no accident of the tail
+_MAX_BLOCK = 50  # draws, which hide the cost of running the model's program
+_BLOCK_ENTRIES = 2**17  # in all the sites of a block: beyond that, its time is in its products
+
+Draw = dict[str, np.ndarray]
 
 
 class GuideDraws:
@@ -21,15 +27,28 @@ class GuideDraws:
     non-stationary is therefore made again, with a warning.
     """
 
+    # As in objects that an earlier release pickled, whose draws must stay what they were.
+    block, rough = 1, False
+    _latest: tuple[int, Draw | None] = (-1, None)
+
     def __init__(self, model: Model, guide: Guide, seed: int) -> None:
         self.model, self.guide, self.seed = model, guide, seed
+        if model.broadcasts:
+            self.block = min(max(_BLOCK_ENTRIES // guide.size, 1), _MAX_BLOCK)
+        self.rough = self.block == 1
 
-    def __call__(self, index: int) -> dict[str, np.ndarray]:
-        seed = int(np.random.SeedSequence([self.seed, index], spawn_key=[1]).generate_state(1)[0])
-        with isolated(seed, self.model.device):
+    def __call__(self, index: int) -> Draw:
+        if self.block > 1:
+            number, at = divmod(index, self.block)
+            if self._latest[0] != number:
+                with isolated(self.seed, self.model.device):
+                    self._latest = number, self._attempt(self._sample_block(index - at))
+            if (draws := self._latest[1]) is not None:
+                return {name: x[at] for name, x in draws.items()}
+        with isolated(self._seed_of(index), self.model.device):
             for _ in range(_ATTEMPTS):
-                if (draw := self._attempt()) is not None:
-                    return {name: x.numpy(force=True) for name, x in draw.items()}
+                if (draw := self._attempt(self._sample())) is not None:
+                    return draw
                 warnings.warn(
                     "The guide gave a draw beyond what float64 can hold, which was made again. "
                     "Use a tighter prior, or let SVI run for longer.",
@@ -41,11 +60,25 @@ class GuideDraws:
             "Use a tighter prior, or a lower learning_rate."
         )
 
-    def _attempt(self) -> dict[str, torch.Tensor] | None:
-        feed = pyro.poutine.condition(data=self.guide.sample())
+    def _seed_of(self, index: int) -> int:
+        return int(np.random.SeedSequence([self.seed, index], spawn_key=[1]).generate_state(1)[0])
+
+    def _sample(self) -> Values:
+        # Rounding the guide's noise changes no law. The map that follows is in float64.
+        with rough_products() if self.rough else contextlib.nullcontext():
+            return self.guide.sample()
+
+    def _sample_block(self, first: int) -> Values:
+        seeds = map(self._seed_of, range(first, first + self.block))
+        device = self.model.device
+        return self.guide.sample_each([torch.Generator(device).manual_seed(x) for x in seeds])
+
+    def _attempt(self, sites: Values) -> Draw | None:
+        feed = pyro.poutine.condition(data=sites)
         with warnings.catch_warnings():
             warnings.simplefilter("error", RangeWarning)
             try:
-                return record_draw(self.model, feed)
+                draw = record_draw(self.model, feed)
             except (DomainError, RangeWarning):
                 return None
+        return {name: x.numpy(force=True) for name, x in draw.items()}

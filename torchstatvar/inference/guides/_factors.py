@@ -4,18 +4,19 @@ A factor's parameters are offsets from a frame, which its buffers hold, in units
 spread. ``rebase`` moves the frame to the offsets and leaves the distribution as it is. One learning
 rate then suits every coordinate, however narrow or correlated the posterior turns out to be.
 
-``log_prob`` treats the parameters as constants. The score term that this drops has mean zero, and
-without it the gradient's noise vanishes as the guide nears the posterior.
+A draw's density treats the parameters as constants. The score term that this drops has mean zero,
+and without it the gradient's noise vanishes as the guide nears the posterior. So all that is needed
+of the density is its value and its slope in the draw, which the noise gives without a tape.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import LowRankMultivariateNormal
 
+from ...maps import cholesky, eye_like
 from ._tuning import WHEN_ABSENT, Tuning
 
 Noise = Callable[..., Tensor]
@@ -44,9 +45,27 @@ def zeros(like: Tensor, *shape: int) -> nn.Parameter:
     return nn.Parameter(like.new_zeros(shape or like.shape))
 
 
-def standard_log_prob(x: Tensor) -> Tensor:
-    """The joint log density of independent standard normal entries."""
-    return -(x.square().sum() + x.numel() * math.log(2 * math.pi)) / 2
+class Score(NamedTuple):
+    """A draw's log density is ``-|white|^2 / 2 - log_det``, less the normal's constant.
+
+    Attributes:
+        squares: ``|white|^2``.
+        log_det: of the map from the noise to the draw.
+        size: the number of entries drawn.
+        descent: minus the slope of the log density in the draw.
+        root_descent: likewise in the change of Sigma's root, if the draw followed that.
+    """
+
+    squares: Tensor
+    log_det: Tensor
+    size: int
+    descent: Tensor
+    root_descent: Tensor | None = None
+
+
+def squared(x: Tensor) -> Tensor:
+    """The sum of squares, in float64."""
+    return x.square().sum(dtype=torch.float64)
 
 
 def solve(lower: Tensor, x: Tensor, *, left: bool = True) -> Tensor:
@@ -64,10 +83,9 @@ class Factor(nn.Module):
         super().__init__()
         self.tuning = tuning
 
-    def unit_lower(self, free: Tensor) -> Tensor:
-        """A unit lower triangle, whose size as an operator is that of the entries of ``free``."""
-        eye = torch.eye(len(free), dtype=free.dtype, device=free.device)
-        return eye + free.tril(-1) * (self.tuning.spread_rate / math.sqrt(len(free)))
+    def triangle_rate(self, size: int) -> float:
+        """The unit of a triangle's entries, in which its size as an operator is theirs."""
+        return self.tuning.spread_rate / math.sqrt(size)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         for old, new in _RENAMED.items():
@@ -101,16 +119,18 @@ class Diagonal(Factor):
 
     def current(self) -> tuple[Tensor, Tensor]:
         """``loc`` and ``scale``, with the offsets applied."""
-        loc = self.loc + self.scale**self.step_power * self.shift
+        loc = torch.addcmul(self.loc, self.scale**self.step_power, self.shift)
         return loc, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
 
-    def rsample(self, noise: Noise) -> Tensor:
+    def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
+        """z, and its score if that is asked for."""
         loc, scale = self.current()
-        return loc + scale * noise(len(loc))
-
-    def log_prob(self, z: Tensor) -> Tensor:
-        loc, scale = (x.detach() for x in self.current())
-        return standard_log_prob((z - loc) / scale) - scale.log().sum()
+        white = noise(len(loc))
+        z = torch.addcmul(loc, scale, white)
+        if not scored:
+            return z, None
+        with torch.no_grad():
+            return z, Score(white @ white, scale.log().sum(), len(z), white / scale)
 
     @torch.no_grad()
     def rebase(self) -> None:
@@ -131,14 +151,18 @@ class LowRank(Diagonal):
     def _weights(self) -> Tensor:
         return self.loadings * (self.tuning.spread_rate / math.sqrt(self.loadings.shape[1]))
 
-    def rsample(self, noise: Noise) -> Tensor:
+    def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
         (loc, scale), weights = self.current(), self._weights()
-        return loc + scale * (noise(len(loc)) + weights @ noise(weights.shape[1]))
-
-    def log_prob(self, z: Tensor) -> Tensor:
-        loc, scale, weights = (x.detach() for x in (*self.current(), self._weights()))
-        law = LowRankMultivariateNormal(0 * loc, weights, torch.ones_like(loc), validate_args=False)
-        return law.log_prob((z - loc) / scale) - scale.log().sum()
+        mixed = torch.addmv(noise(len(loc)), weights, noise(weights.shape[1]))
+        z = torch.addcmul(loc, scale, mixed)
+        if not scored:
+            return z, None
+        with torch.no_grad():  # by Woodbury's identity
+            factor = cholesky(eye_like(weights) + weights.mT @ weights)
+            half = solve(factor, weights.mT)
+            pull = mixed - half.mT @ (half @ mixed)
+            log_det = scale.log().sum() + factor.diagonal().log().sum()
+            return z, Score(pull @ mixed, log_det, len(z), pull / scale)
 
 
 class Dense(Factor):
@@ -157,20 +181,23 @@ class Dense(Factor):
         self.off_diagonal = zeros(self.root)
 
     def _current(self) -> tuple[Tensor, Tensor]:
-        stride = self.is_hyper * self.root.diagonal().sqrt()
+        size, stride = len(self.loc), self.is_hyper * self.root.diagonal().sqrt()
         # A step sees one vector, not a matrix of them, so a long one must learn more slowly.
-        off_diagonal = self.off_diagonal * (self.tuning.dense_rate / len(self.loc) ** 0.25)
-        change = self.unit_lower(off_diagonal) * (self.tuning.spread_rate * self.log_scale).exp()
-        return self.loc + self.root @ self.shift + stride * self.hyper_step, change
+        rate = self.triangle_rate(size) * self.tuning.dense_rate / size**0.25
+        unit = eye_like(self.root).add(self.off_diagonal.tril(-1), alpha=rate)
+        loc = torch.addmv(torch.addcmul(self.loc, stride, self.hyper_step), self.root, self.shift)
+        return loc, unit * (self.tuning.spread_rate * self.log_scale).exp()
 
-    def rsample(self, noise: Noise) -> Tensor:
+    def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
         loc, change = self._current()
-        return loc + self.root @ (change @ noise(len(loc)))
-
-    def log_prob(self, z: Tensor) -> Tensor:
-        loc, change = (x.detach() for x in self._current())
-        white = solve(change, solve(self.root, (z - loc)[:, None]))
-        return standard_log_prob(white) - (self.root.diagonal() * change.diagonal()).log().sum()
+        white = noise(len(loc))
+        z = torch.addmv(loc, self.root, change @ white)
+        if not scored:
+            return z, None
+        with torch.no_grad():
+            descent = solve(self.root, solve(change, white[None], left=False), left=False)[0]
+            log_det = (self.root.diagonal() * change.diagonal()).log().sum()
+            return z, Score(white @ white, log_det, len(z), descent)
 
     @torch.no_grad()
     def rebase(self) -> None:

@@ -1,7 +1,8 @@
 """The variational distributions for a VAR's parameters."""
 
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pyro
@@ -11,11 +12,11 @@ from torch import Tensor, nn
 from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
-from ...distributions import covariance
+from ...distributions import constrain, covariance
 from ...priors import assemble
 from ._coupled import Coupled
-from ._factors import Dense, Diagonal, LowRank
-from ._structured import Bartlett, Kronecker
+from ._factors import Dense, Diagonal, LowRank, Noise, Score
+from ._structured import Bartlett, BartlettDraw, Kronecker
 from ._tuning import TUNING, WHEN_ABSENT, Tuning, read_tuning
 
 GUIDES = ("kronecker", "low_rank", "mean_field")
@@ -90,6 +91,11 @@ class Guide(nn.Module):
         """The support of each site."""
         return self._supports
 
+    @property
+    def size(self) -> int:
+        """The number of unconstrained entries in all the sites."""
+        return sum(shape.numel() for shape in self._shapes.values())
+
     def layout(self) -> dict[str, Any]:
         """What gives the state dict its meaning, as plain values."""
         sites = [[name, list(shape), self._roles[name]] for name, shape in self._shapes.items()]
@@ -132,11 +138,26 @@ class Guide(nn.Module):
     @torch.no_grad()
     def sample(self, *, generator: torch.Generator | None = None) -> dict[str, Tensor]:
         """One draw of every site, outside Pyro."""
-        return self._draw(generator, scored=False)[0]
+        return self._draw(self._noise(generator), scored=False)[0]
+
+    @torch.no_grad()
+    def sample_each(self, generators: Sequence[torch.Generator]) -> dict[str, Tensor]:
+        """What ``sample`` gives for each of ``generators``, computed at once along a first axis."""
+        sources = [self._noise(generator) for generator in generators]
+
+        def draw(which: Tensor) -> dict[str, Tensor]:
+            def noise(*shape: int, **options: Any) -> Tensor:
+                every = torch.stack([source(*shape, **options) for source in sources])
+                return every.index_select(0, which[None])[0]
+
+            return self._draw(noise, scored=False)[0]
+
+        places = torch.arange(len(sources), device=next(self.parameters()).device)
+        return torch.func.vmap(draw, randomness="same")(places)
 
     def rsample_with_log_prob(self) -> tuple[dict[str, Tensor], Tensor]:
         """A differentiable draw of every site, outside Pyro, and its joint log density."""
-        return self._draw(None, scored=True)
+        return self._draw(self._noise(None), scored=True)
 
     def parameter_groups(self, rate: float) -> list[dict[str, Any]]:
         """Adam's groups. With a large ``eps`` a location steps in proportion to its gradient.
@@ -167,35 +188,49 @@ class Guide(nn.Module):
         pieces = vector.split([self._shapes[name].numel() for name in names])
         return {name: x.view(self._shapes[name]) for name, x in zip(names, pieces, strict=True)}
 
-    def _draw(
-        self, generator: torch.Generator | None, *, scored: bool
-    ) -> tuple[dict[str, Tensor], Tensor]:
+    def _noise(self, generator: torch.Generator | None) -> Noise:
         like = next(self.parameters())
-        noise = functools.partial(
+        return functools.partial(
             torch.randn, generator=generator, dtype=like.dtype, device=like.device
         )
-        values, log_density = {}, like.new_zeros(())
-        # How Sigma's root has moved, which A follows: as drawn, and as a function of the value.
-        drawn_change = scored_change = None
+
+    def _draw(self, noise: Noise, *, scored: bool) -> tuple[dict[str, Tensor], Tensor]:
+        like = next(self.parameters())
+        values, scores, stretches = {}, [], []
+        # Each covariance's draw, and the descents in its root of the factors that follow that.
+        covariances: list[tuple[Bartlett, BartlettDraw, list[Tensor]]] = []
+        root_change = None
         for names, factor in zip(self._groups, self.factors, strict=True):
             if isinstance(factor, Bartlett):
-                k, white = factor.rsample(noise)
-                values[names[0]], drawn_change = factor.covariance(k), factor.root_change(white)
-                if scored:
-                    term, white = factor.log_prob(k)
-                    log_density, scored_change = log_density + term, factor.root_change(white)
+                drawn = factor.draw(noise)
+                values[names[0]] = factor.covariance(drawn.k)
+                root_change = factor.root_change(drawn.white)
+                covariances.append((factor, drawn, []))
                 continue
-            follows = isinstance(factor, Kronecker)
-            z = factor.rsample(noise, drawn_change) if follows else factor.rsample(noise)
-            if scored:
-                term = factor.log_prob(z, scored_change) if follows else factor.log_prob(z)
-                log_density = log_density + term
+            follows = [root_change] if isinstance(factor, Kronecker) else []
+            z, score = factor.draw(noise, *follows, scored=scored)
+            scores.append((z, score))
+            if scored and follows and covariances:
+                covariances[-1][2].append(score.root_descent)
             for name, free in self.split(names, z).items():
-                transform = biject_to(self._supports[name])
-                values[name] = value = transform(free)
-                if scored:
-                    log_density = log_density - transform.log_abs_det_jacobian(free, value).sum()
-        return values, log_density
+                values[name], stretch = constrain(self._supports[name], free, stretch=scored)
+                stretches += stretch
+        if not scored:
+            return values, like.new_zeros(())
+        for factor, drawn, pulls in covariances:
+            scores.append(
+                (drawn.k, factor.score(drawn, sum(pulls[1:], pulls[0]) if pulls else None))
+            )
+        return values, _log_density(scores, stretches).to(like.dtype)
+
+
+def _log_density(scores: list[tuple[Tensor, Score]], stretches: list[Tensor]) -> Tensor:
+    """With the value that the scores state, and in each draw the slope."""
+    tilt = torch.stack([z.flatten() @ score.descent.flatten() for z, score in scores]).sum()
+    squares = torch.stack([score.squares for _, score in scores]).sum()
+    terms = torch.stack([*(score.log_det for _, score in scores), *stretches, tilt - tilt.detach()])
+    size = sum(score.size for _, score in scores)
+    return -size / 2 * math.log(2 * math.pi) - terms.sum().add(squares, alpha=0.5)
 
 
 def _structure(starts: Mapping[str, Start], tuning: Tuning) -> list[tuple[str, list[str]]]:

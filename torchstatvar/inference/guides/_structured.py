@@ -2,16 +2,30 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ..._device import product_dtype
 from ...maps import eye_like
-from ._factors import Diagonal, Factor, Noise, solve, standard_log_prob, zeros
+from ._factors import Diagonal, Factor, Noise, Score, solve, squared, zeros
+from ._triangles import solve_triangle, times_triangle
 from ._tuning import Tuning
 
 _INDICES = ("order", "back", "lag")
+
+Unmix = Callable[[Tensor], tuple[Tensor, Tensor | float, Tensor | None]]
+"""From the descent before a map: that after it, its log determinant, and the descent in F."""
+
+
+class BartlettDraw(NamedTuple):
+    """K, the triangle of standard normal numbers that it was made of, and the frame of both."""
+
+    k: Tensor
+    white: Tensor
+    whitener: Tensor
+    scale: Tensor
 
 
 class Bartlett(Factor):
@@ -38,23 +52,29 @@ class Bartlett(Factor):
         whitener = _triangle(self.scale * self.shift) @ self.whitener
         return whitener, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
 
-    def rsample(self, noise: Noise) -> tuple[Tensor, Tensor]:
-        """K, and the triangle of standard normal numbers that it was made of."""
+    def draw(self, noise: Noise) -> BartlettDraw:
         whitener, scale = self._current()
         white = noise(*scale.shape).tril()
-        return _triangle(scale * white) @ whitener, white
+        return BartlettDraw(_triangle(scale * white) @ whitener, white, whitener, scale)
 
-    def log_prob(self, k: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density of ``covariance(k)``, and that triangle again, as a function of K."""
-        with torch.no_grad():
-            whitener, scale = self._current()
-        m, t = len(k), solve(whitener, k, left=False)
-        log_t, i = t.diagonal().log(), torch.arange(m, device=k.device)
-        white = (t.tril(-1) + log_t.diag()) / scale
-        free = -(white.square().sum() + m * (m + 1) / 2 * math.log(2 * math.pi)) / 2
-        to_k = scale.log().tril().sum() + log_t.sum() + ((m - i) * whitener.diagonal().log()).sum()
-        to_covariance = m * math.log(2) + ((i - 2 * m - 1) * k.diagonal().log()).sum()
-        return free - to_k - to_covariance, white
+    @torch.no_grad()
+    def score(self, draw: BartlettDraw, root_descent: Tensor | None) -> Score:
+        """Of ``covariance(k)``, with the descent in K, which includes that through its root."""
+        k, white, whitener, scale = draw
+        m, pull = len(k), white
+        if root_descent is not None:
+            u, v, share = self.axes.to(root_descent)
+            turned = v @ (u.mT @ root_descent @ u * share) @ v.mT
+            pull = (white + turned + turned.mT).tril()
+        # The Jacobians from log T to K and on to the covariance, as powers of two diagonals.
+        own = torch.arange(-2 * m, -m, dtype=k.dtype, device=k.device)
+        log_t = scale.diagonal() * white.diagonal()
+        log_det = scale.log().tril().sum() + own @ log_t + m * math.log(2)
+        log_det = log_det.sub(whitener.diagonal().log().sum(), alpha=m + 1)
+        descent = pull / scale
+        descent.diagonal().add_(own).div_(log_t.exp())
+        descent = torch.linalg.solve_triangular(whitener.mT, descent, upper=True, left=False)
+        return Score(squared(white), log_det, m * (m + 1) // 2, descent)
 
     @staticmethod
     def covariance(k: Tensor) -> Tensor:
@@ -63,8 +83,9 @@ class Bartlett(Factor):
 
     def root_change(self, white: Tensor) -> Tensor:
         """``S^-1 dS`` up to a factor, where S is Sigma's symmetric root and ``white`` moves it."""
-        u, v, share = self.axes
-        return u @ (v.mT @ (white + white.mT) @ v * share) @ u.mT
+        dtype = product_dtype(len(white), white.dtype)
+        u, v, share = self.axes.to(dtype)
+        return u @ (v.mT @ (white + white.mT).to(dtype) @ v * share) @ u.mT
 
     @torch.no_grad()
     def rebase(self) -> None:
@@ -130,51 +151,47 @@ class Kronecker(Diagonal):
 
     def current(self) -> tuple[Tensor, Tensor]:
         """``loc`` without ``shift``, which is added to the noise, and so moves along R and C."""
-        log_lag_scale = self.log_lag_scale.index_select(0, self.lag)
-        return self.loc, self.scale * (
-            self.tuning.spread_rate * (self.log_scale + log_lag_scale)
-        ).exp()
+        offsets = self.log_scale + self.log_lag_scale.index_select(0, self.lag)
+        return self.loc, self.scale * (self.tuning.spread_rate * offsets).exp()
 
-    def _conditional_mean(
-        self, root_change: Tensor | None, right_slope: Tensor, left_slope: Tensor
-    ) -> Tensor | float:
-        if root_change is None:
-            return 0.0
-        root_change = root_change * (self.tuning.spread_rate / math.sqrt(len(root_change)))
-        return root_change @ right_slope + (left_slope @ root_change).view(right_slope.shape)
-
-    def rsample(self, noise: Noise, root_change: Tensor | None = None) -> Tensor:
+    def draw(
+        self, noise: Noise, root_change: Tensor | None = None, *, scored: bool
+    ) -> tuple[Tensor, Score | None]:
         loc, scale = self.current()
-        white = noise(*self.order.shape) + self.shift.view(self.order.shape)
-        wide = self.unit_lower(self.row_factor) @ white @ self.unit_lower(self.column_factor).mT
-        wide = self._mix(wide, root_change) + self._conditional_mean(
-            root_change, self.right_slope, self.left_slope
-        )
-        return loc + scale * wide.flatten().index_select(0, self.back)
-
-    def log_prob(self, z: Tensor, root_change: Tensor | None = None) -> Tensor:
+        (m, width), rate = self.order.shape, self.triangle_rate
+        dtype = product_dtype(m, loc.dtype)
+        white = noise(m, width, dtype=dtype)
+        wide = white + self.shift.view(m, width).to(dtype)
+        tall, rows = times_triangle(wide.mT, self.row_factor, rate(m))
+        wide, columns = times_triangle(tall.mT.contiguous(), self.column_factor, rate(width))
+        wide, unmix = self._mix(wide, root_change)
+        if root_change is not None:
+            right, left = self.right_slope.to(dtype), self.left_slope.to(dtype)
+            wide = torch.addmm(wide, root_change, right, alpha=rate(m))
+            wide = torch.addmm(wide.view(width, m), left, root_change, alpha=rate(m))
+        z = torch.addcmul(loc, scale, wide.flatten().index_select(0, self.back))
+        if not scored:
+            return z, None
         with torch.no_grad():
-            loc, scale = self.current()
-            rows, columns = self.unit_lower(self.row_factor), self.unit_lower(self.column_factor)
-        wide = ((z - loc) / scale).index_select(0, self.order.flatten()).view(self.order.shape)
-        wide = wide - self._conditional_mean(
-            root_change, self.right_slope.detach(), self.left_slope.detach()
-        )
-        wide, log_det = self._unmix(wide, root_change)
-        white = solve(columns, solve(rows, wide).mT).mT - self.shift.detach().view(wide.shape)
-        return standard_log_prob(white) - scale.log().sum() - log_det
+            pull = solve_triangle(solve_triangle(white, columns).mT, rows).mT
+            pull, log_det, root_descent = unmix(pull.contiguous())
+            if root_change is not None:
+                through = torch.addmm(pull @ right.mT, left.mT, pull.view(width, m)) * -rate(m)
+                root_descent = through if root_descent is None else through + root_descent
+            descent = pull.flatten().index_select(0, self.back) / scale
+            return z, Score(
+                squared(white), scale.log().sum() + log_det, len(z), descent, root_descent
+            )
 
-    def _mix(self, wide: Tensor, root_change: Tensor | None) -> Tensor:
+    def _mix(self, wide: Tensor, root_change: Tensor | None) -> tuple[Tensor, Unmix]:
         """A further invertible map of the noise, for a subclass to give."""
-        return wide
-
-    def _unmix(self, wide: Tensor, root_change: Tensor | None) -> tuple[Tensor, Tensor | float]:
-        """The inverse of ``_mix``, and the log determinant of ``_mix``."""
-        return wide, 0.0
+        return wide, lambda descent: (descent, 0.0, None)
 
     @torch.no_grad()
     def rebase(self) -> None:
-        self.loc = self.rsample(lambda *shape: self.loc.new_zeros(shape))
+        self.loc = self.draw(
+            lambda *shape, dtype: self.loc.new_zeros(shape, dtype=dtype), scored=False
+        )[0]
         self.scale = self.current()[1]
         for offset in (self.shift, self.log_scale, self.log_lag_scale):
             offset.zero_()

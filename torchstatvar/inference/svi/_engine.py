@@ -50,7 +50,7 @@ def fit_svi(
     began = time.monotonic()
     fitted = Guide(starts_from_data(model), options.pop("guide"), options.pop("rank"))
     module = VariationalModule(model, fitted, **options)
-    module.logs_steps = bool(logger or callbacks)
+    module.logs_steps = bool(logger)
     plateau = plateau_for(model)
     interrupted = train(
         module,

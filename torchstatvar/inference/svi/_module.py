@@ -15,7 +15,7 @@ from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor, nn
 
 from ..._checks import check_count
-from ..._device import reads_freely, rough_gradients
+from ..._device import reads_freely, rough_products
 from ..guides import Guide
 from ._batches import (
     Forecasts,
@@ -31,7 +31,7 @@ from ._data_module import SeriesDataModule
 from ._elbo import PLATE, PathwiseELBO, Program, Weigh, apart, draw_sites, owner_of, seeded, traces
 from ._probe import differences, probe
 from ._skipping import SkippingModule
-from ._trainer_settings import PrepareFirst, check_averaging, keep_full_precision
+from ._trainer_settings import PrepareFirst, check_averaging, check_float64, keep_full_precision
 
 _BETAS = (0.8, 0.95)  # short memories, since the gradients' scale changes as the guide narrows
 _CPU = torch.device("cpu")
@@ -72,13 +72,15 @@ class VariationalModule(SkippingModule):
     ...     pyro.sample("y", dist.Normal(level, 1.0).expand(y.shape).to_event(), obs=y)
     >>> module = VariationalModule(model, AutoNormal(model), learning_rate=0.1)
     >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
-    >>> trainer = lightning.Trainer(max_steps=200, enable_model_summary=False, **quiet)
+    >>> quiet |= dict(enable_model_summary=False)
+    >>> trainer = lightning.Trainer(accelerator="cpu", max_steps=200, **quiet)
     >>> trainer.fit(module, torch.utils.data.DataLoader(torch.full((100,), 3.0), 20))
     >>> round(module.guide.median()["level"].item())
     3
     """
 
     logs_steps = True  # logging is a quarter of a small model's step, so ``fit`` may skip it
+    needs_full_precision = False
     horizon, samples = 1, 1000
     _scales_itself = False
     _plain_weight = 1.0
@@ -182,6 +184,9 @@ class VariationalModule(SkippingModule):
     def prepare(self, stage: str) -> None:
         """Create every parameter, before an optimiser or a callback looks for them."""
         trainer, model = self.trainer, owner_of(self.model)
+        exact = self.needs_full_precision or isinstance(self.guide, Guide)
+        if exact := exact or getattr(model, "needs_full_precision", False):
+            check_float64(trainer)
         self.to(trainer.strategy.root_device)
         data = getattr(trainer, "datamodule", None)
         if isinstance(data, SeriesDataModule):
@@ -189,7 +194,7 @@ class VariationalModule(SkippingModule):
         elif stage == "fit" and self._awaits_data():
             with seeded(self.device, self.seed):
                 model.initialize(*all_arguments(loader_of(trainer, stage)))
-        if isinstance(self.guide, Guide) or getattr(model, "needs_full_precision", False):
+        if exact:
             keep_full_precision(trainer)
         if isinstance(self.guide, Guide) and stage == "fit":
             check_averaging(trainer)
@@ -252,10 +257,13 @@ class VariationalModule(SkippingModule):
         self.steps += 1
         loader = self.trainer.train_dataloader if self._plated else None
         at = {"step": self.steps - 1, "rank": self.global_rank}
-        with rough_gradients():
+        with rough_products():
             loss = self.guarded(functools.partial(self._loss_among, loader, batch, **at))
-        if self.logs_steps and (not reads_freely(self.device) or loss.isfinite()):
-            self.log("loss", loss.detach(), prog_bar=True, batch_size=1)
+        if not reads_freely(self.device) or loss.isfinite():
+            if self.logs_steps:
+                self.log("loss", loss.detach(), prog_bar=True, batch_size=1)
+            else:  # where callbacks look for it
+                self.trainer.callback_metrics["loss"] = loss.detach()
         return loss
 
     def on_train_end(self) -> None:

@@ -44,7 +44,9 @@ class SkippingModule(lightning.LightningModule):
             loss = self._attempt(compute)
         if loss is None:
             return self._lost()
-        passed = torch.stack([loss.detach().abs() < torch.inf, *verdicts]).all()
+        passed = loss.detach().abs() < torch.inf
+        if verdicts:
+            passed = torch.stack([passed, *verdicts]).all()
         return loss * (passed / passed)  # one, or else NaN
 
     def _attempt(self, compute: Callable[[], Tensor]) -> Tensor | None:
@@ -60,8 +62,8 @@ class SkippingModule(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         grads = [x.grad for x in self.parameters() if x.grad is not None]
-        size = torch.stack(torch._foreach_norm(grads)).square().sum() if grads else torch.zeros(())
-        self.failed = ~(size < torch.inf)
+        size = torch.stack(torch._foreach_norm(grads)).norm() if grads else torch.zeros(())
+        self.failed = ~(size < torch.finfo(size.dtype).max ** 0.5)  # Adam will square it
         self._unread += (self.failed,)
         if optimizer.defaults.get("fused") and not reads_freely(self.device):
             optimizer.found_inf = self.failed.float()  # type: ignore[attr-defined]

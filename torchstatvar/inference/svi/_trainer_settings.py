@@ -20,6 +20,15 @@ class PrepareFirst(lightning.Callback):
             pl_module.prepare(stage)
 
 
+def check_float64(trainer: lightning.Trainer) -> None:
+    """Refuse Apple's GPU, which Lightning picks by default where there is one."""
+    if trainer.strategy.root_device.type == "mps":
+        raise ValueError(
+            "The Trainer is on Apple's MPS, which has no float64, and the dynamics need that. "
+            "Pass accelerator='cpu' (--trainer.accelerator=cpu)."
+        )
+
+
 def keep_full_precision(trainer: lightning.Trainer) -> None:
     """Turn "bf16-true" and "16-true" into their mixed kinds, before they round anything."""
     if not isinstance(plugin := trainer.precision_plugin, HalfPrecision):

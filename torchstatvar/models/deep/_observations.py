@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..._checks import value_check
 from ..._device import checks_are_deferred
+from ...distributions import StudentT
 from ...process.definitions import all_finite, check_not_infinite
 
 FAMILIES = ("gaussian", "student_t", "poisson", "negative_binomial")
@@ -96,7 +97,7 @@ class Observations(nn.Module):
         scale = self.units.spread * self.log_scale.exp()
         if self.family == "gaussian":
             return dist.Normal(loc, scale, validate_args=False)
-        return dist.StudentT(2 + self.log_shape.exp(), loc, scale, validate_args=False)
+        return StudentT(2 + self.log_shape.exp(), loc, scale)
 
     def masked(self, output: Tensor, y: Tensor) -> tuple[dist.TorchDistribution, Tensor]:
         """The law of each sequence's observed cells, and ``y`` with harmless values in its gaps."""

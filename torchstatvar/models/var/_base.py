@@ -15,7 +15,7 @@ from ..._dispatch import MAX_COMPILED_DIM
 from ..._limits import check_memory, check_model_size
 from ...data import Scaling
 from ...maps import Dynamics, VARMADynamics, unconstrain
-from ...priors import Prior
+from ...priors import Prior, matrices_of
 from .._model import Values
 from .._series import SeriesModel, Spec
 from ..laws import VARMALaw
@@ -83,10 +83,15 @@ class RegressionModel(SeriesModel):
         return Parameters(dyn, self.sample_coef(), self.sample_own())
 
     def sample_coef(self) -> Tensor | None:
-        """Sample the mean's coefficients, if it has any."""
+        """The ``(k, m)`` coefficients of the mean, if it has any."""
         if not self.x.shape[1]:
             return None
         return pyro.sample("coef", dist.Normal(self.coef_loc, self.coef_scale).to_event(2))
+
+    def sample_matrices(self) -> tuple[Tensor, Tensor] | None:
+        """A and Sigma of a VAR, unmapped; or None, with nothing sampled, if the prior maps them."""
+        with Reserved({"y", *self.own_sites}):
+            return matrices_of(self.prior, self.dim, self.lags, self.spec.root)
 
     def deviations(self, coef: Tensor | None) -> Tensor:
         """The series less their mean."""

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 
+import pyro
 from torch import Tensor
 
+from ..._device import in_step
 from ..._dispatch import can_compile, capturing
 from ..._limits import check_memory
 from ...distributions import VAR
 from ...maps import MAX_COMPILED_STATES
 from ...priors import twins_of
-from ...process import Compressed, CompressedGaps, varma_log_likelihood
+from ...process import Compressed, CompressedGaps, likelihood_from_matrices, varma_log_likelihood
 from .._model import Site, Twin
 from .._series import Spec
 from ..laws import VARLaw, VARMALaw
@@ -31,6 +33,17 @@ class GaussianVAR(VARModel):
         elif y.is_cpu and len(y) > self.lags:
             self.compressed = CompressedGaps.of(y, self.x, self.lags)
         self.broadcasts = twins_of(self.prior, self.dim, [self.lags]) is not None
+
+    def __call__(self) -> None:
+        pyro.factor("y", self.sample_and_score())
+
+    def sample_and_score(self) -> Tensor:
+        """Sample every site, and give the log likelihood. A step needs no ``Dynamics``."""
+        data, own = self.compressed, type(self) is GaussianVAR
+        lean = own and in_step() and not can_compile(self.dim, self.y) and len(self.y) > self.lags
+        if lean and isinstance(data, Compressed) and (found := self.sample_matrices()):
+            return likelihood_from_matrices(data, *found, self.sample_coef(), self.spec.root)
+        return self.log_likelihood(self.sample_parameters())
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         dyn, coef, _ = parameters

@@ -4,6 +4,7 @@ import pyro
 import torch
 from torch import Tensor
 
+from ..._device import checks_are_deferred, defer
 from ...distributions import VAR
 from ...maps import Dynamics
 from ._gaussian import GaussianVAR
@@ -27,12 +28,11 @@ class WindowedModel:
         self.model, self.centre, self.scale = model, centre, scale
 
     def __call__(self, y: Tensor, overlap: int = 0) -> None:
-        parameters = self.model.sample_parameters()
         y = ((y - self.centre) / self.scale).reshape(-1, *y.shape[-2:])
         if not overlap and self._is_all_the_data(y):
-            density = self.model.log_likelihood(parameters)  # whose cost need not grow with n
+            density = self.model.sample_and_score()  # whose cost need not grow with n
         else:
-            dyn, coef, _ = parameters
+            dyn, coef, _ = self.model.sample_parameters()
             assert isinstance(dyn, Dynamics)
             loc = None if coef is None else coef[0]
             density = VAR(dyn, y.shape[-2], loc).log_prob(y)
@@ -43,4 +43,10 @@ class WindowedModel:
 
     def _is_all_the_data(self, y: Tensor) -> bool:
         own = self.model.y[None]
-        return y.shape == own.shape and torch.allclose(y, own, rtol=0, atol=0, equal_nan=True)
+        if y.shape != own.shape:
+            return False
+        same = torch.isclose(y, own, rtol=0, atol=0, equal_nan=True).all()
+        if checks_are_deferred():  # in training, a batch of that shape can be nothing else
+            defer(same)
+            return True
+        return bool(same)

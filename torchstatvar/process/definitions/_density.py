@@ -27,11 +27,15 @@ def log_density(
     dtype = rows.dtype
     phi, predictors, scales, rows = (x.double() for x in (phi, predictors, scales, rows))
     p, m = phi.shape[-3:-1]
-    log_norms = scales.diagonal(dim1=-2, dim2=-1).log().sum(-1) + m / 2 * math.log(2 * math.pi)
     start = whiten_start(predictors, scales, rows[..., :p, :])
-    total = -start.square().sum((-2, -1)) / 2 - log_norms[..., : start.shape[-2]].sum(-1)
+    squares, first = start.square().sum((-2, -1)), start.shape[-2]
+    early, _, last = (
+        scales.diagonal(dim1=-2, dim2=-1).log().sum(-1).split([first, p - first, 1], -1)
+    )
+    log_dets = early.sum(-1)
     if layout.steps:
         y, *lags = (rows.narrow(-2, p + i * layout.stride, layout.length) for i in range(p + 1))
-        rest = whiten_rest(phi, scales, y, torch.cat(lags, -1))
-        total = total - rest.square().sum((-2, -1)) / 2 - layout.steps * log_norms[..., p]
-    return total.to(dtype)
+        squares = squares + whiten_rest(phi, scales, y, torch.cat(lags, -1)).square().sum((-2, -1))
+        log_dets = log_dets.add(last.squeeze(-1), alpha=layout.steps)
+    norm = (first + layout.steps) * m / 2 * math.log(2 * math.pi)
+    return (-norm - log_dets.add(squares, alpha=0.5)).to(dtype)

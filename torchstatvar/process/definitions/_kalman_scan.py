@@ -1,114 +1,205 @@
 """The Kalman filter and smoother in torch, parallel in time: what the kernels mirror.
 
-Each step is described given the state z before it: the state after is N(A z + b, P), and the
-step's observations have the likelihood exp(eta' z - z' J z / 2), up to a constant. Two steps in a
-row have the same form, so a prefix scan filters. The smoother is a second scan, backwards, which
-inverts no state variance.
+The variances come first, since they depend on the gaps but not on the data. Each step is described
+given the state z before it: the state after has the mean A z and the variance P, and the step's
+observations have the curvature J in z. Two steps in a row have the same form, so a scan filters.
+The means, and the smoother, are then affine recursions, which invert no state variance.
 
-Everything is float64. Vectors stand as columns, so that many draws share one set of matrices.
+Everything is float64. Vectors stand as columns, so that many draws or series share one set of
+matrices.
 """
 
 import math
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ...maps import cholesky, eye_like, symmetrize
-from ._scan import Parts, scan
+from ._scan import Parts, affine_scan, scan
 from ._state_space import EVENT_DIMS, StateSpace
 
 _BLOCK = 32  # cells absorbed at once under diagonal noise, whose cost is then linear in k
 _MAX_STRAIN = 2.0**48  # a variance this much smaller than the terms it came from is only rounding
 
 
+class Block(NamedTuple):
+    """Some of each row's cells, whose errors ``whitener @ y - load @ x`` are standard normal.
+
+    The state's mean then moves by ``gain.T @ errors``. ``missing`` is a column.
+    """
+
+    missing: Tensor
+    whitener: Tensor
+    load: Tensor
+    gain: Tensor
+
+
+class Gains(NamedTuple):
+    """All that the filter knows before it sees the data. Time is axis -3 of every tensor.
+
+    Attributes:
+        transition: F, with a time axis of length one.
+        predicted: the variance of each state, given the rows before it.
+        filtered: given its own row too.
+        blocks: the row's cells, in the order in which they are absorbed.
+        closed: how the mean of the next state depends on the predicted mean of this one.
+        curvature: of the row's log likelihood, in that predicted mean.
+    """
+
+    transition: Tensor
+    predicted: Tensor
+    filtered: Tensor
+    blocks: list[Block]
+    closed: Tensor
+    curvature: Tensor
+
+    @classmethod
+    def of(cls, model: StateSpace, seen: Tensor) -> Self:
+        """For the ``(..., time, k)`` cells that are ``seen``."""
+        shapes = (x.shape[:-n] for x, n in zip(model, EVENT_DIMS, strict=True))
+        shape = *torch.broadcast_shapes(seen.shape[:-2], *shapes), seen.shape[-2], -1, -1
+        f, q, p0 = (x[..., None, :, :] for x in model[:3])
+        first = (torch.arange(seen.shape[-2], device=seen.device) == 0)[:, None, None]
+        fresh, missing = symmetrize(torch.where(first, p0, q)).expand(shape), ~seen[..., None]
+        _, *steps = _observe(model, missing, f.masked_fill(first, 0.0), fresh)
+        steps = [x[..., :-1, :, :] for x in steps]
+        before = scan(_combine, _apply, steps, torch.zeros_like(fresh[..., :1, :, :]))
+        predicted = symmetrize(f @ before @ f.mT) + fresh
+        blocks, carried, filtered, curvature = _observe(model, missing, eye_like(f), predicted)
+        return cls(f, predicted, filtered, blocks, f @ carried, curvature)
+
+    def absorb(self, y: Tensor, mean: Tensor | None) -> tuple[Tensor, list[Tensor]]:
+        """From predicted means (None for zero) to filtered ones, and each block's errors."""
+        errors = []
+        for block, cells in zip(self.blocks, y.split(self.sizes, -2), strict=True):
+            error = block.whitener @ cells.masked_fill(block.missing, 0.0)
+            errors.append(error if mean is None else error - block.load @ mean)
+            move = block.gain.mT @ errors[-1]
+            mean = move if mean is None else mean + move
+        assert mean is not None
+        return mean, errors
+
+    def filter(self, y: Tensor, drift: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The filtered means and the errors, when ``drift[t]`` is added to each state.
+
+        A ``drift`` of one row is only the first state's.
+        """
+        offsets = (self.transition @ self.absorb(y, None)[0])[..., :-1, :, :]
+        if drift.shape[-3] > 1:
+            offsets = offsets + drift[..., 1:, :, :]
+        return self.absorb(
+            y, affine_scan(self.closed[..., :-1, :, :], offsets, drift[..., :1, :, :])
+        )
+
+    def pull_back(self, errors: list[Tensor], slope: Tensor | None) -> tuple[Tensor, list[Tensor]]:
+        """From slopes in the filtered means to those in the predicted; and each block's part."""
+        parts: list[Tensor] = []
+        for block, error in zip(self.blocks[::-1], errors[::-1], strict=True):
+            parts.insert(0, error if slope is None else error - block.gain @ slope)
+            pull = block.load.mT @ parts[0]
+            slope = pull if slope is None else slope + pull
+        assert slope is not None
+        return slope, parts
+
+    def slopes(
+        self, errors: list[Tensor], last: Tensor | None = None, tilt: Tensor | None = None
+    ) -> Tensor:
+        """Of the log likelihood of rows t on, in the predicted mean of t; and then ``last``."""
+        own = self.pull_back(errors, None)[0]
+        return self._run_back(own if tilt is None else own + tilt, last, both=False)
+
+    def curvatures(self, last: Tensor | None = None) -> Tensor:
+        """Likewise."""
+        return self._run_back(self.curvature, last, both=True)
+
+    def _run_back(self, own: Tensor, last: Tensor | None, *, both: bool) -> Tensor:
+        last = own.new_zeros(()) if last is None else last
+        return affine_scan(self.closed.mT.flip(-3), own.flip(-3), last, both=both).flip(-3)
+
+    def log_likelihood(self, errors: list[Tensor]) -> Tensor:
+        """Of each column."""
+        whiteners = [block.whitener.diagonal(dim1=-2, dim2=-1) for block in self.blocks]
+        missing = _joined([block.missing for block in self.blocks], -2)
+        norms = _joined(whiteners, -1)[..., None].log() - math.log(2 * math.pi) / 2
+        terms = norms.masked_fill(missing, 0.0).sub(_joined(errors, -2).square(), alpha=0.5)
+        return terms.sum((-3, -2))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of cells in each block."""
+        return [block.load.shape[-2] for block in self.blocks]
+
+
 def scan_infer(model: StateSpace, seen: Tensor, y: Tensor, smooth: bool) -> tuple[Tensor, ...]:
     """The log likelihood of the ``seen`` cells, and the filtered or smoothed moments."""
-    drift = y.new_zeros(model.transition.shape[-1], 1)
-    total, mean, cov, steps = _filter(model, seen, y[..., None], drift)
+    gains = Gains.of(model, seen)
+    mean, errors = gains.filter(y[..., None], y.new_zeros(1, 1, 1))
+    cov = gains.filtered
     if smooth:
-        r, var = _run_back(model.transition, steps)
-        mean, cov = mean + cov @ r, symmetrize(cov - cov @ var @ cov)
-    return total[..., 0], mean[..., 0], cov
+        onward = gains.transition @ cov
+        mean = mean + onward.mT @ gains.slopes(errors)[..., 1:, :, :]
+        cov = symmetrize(cov - onward.mT @ gains.curvatures()[..., 1:, :, :] @ onward)
+    return gains.log_likelihood(errors)[..., 0], mean[..., 0], cov.expand(*mean.shape[:-1], -1)
 
 
 def scan_solve(model: StateSpace, seen: Tensor, y: Tensor, drift: Tensor) -> Tensor:
     """Smoothed means when ``drift[t]`` is added to each state. Axis 0 of all three is the draw."""
-    _, mean, cov, steps = _filter(model, seen, y.movedim(0, -1), drift.movedim(0, -1))
-    r, _ = _run_back(model.transition, steps)
-    return (mean + cov @ r).movedim(-1, 0)
+    return solve(Gains.of(model, seen), y.movedim(0, -1), drift.movedim(0, -1))[0].movedim(-1, 0)
 
 
-def _filter(
-    model: StateSpace, seen: Tensor, y: Tensor, drift: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Parts]:
-    """The log likelihood, the filtered moments, and each row's effect on its predicted state."""
-    shapes = (x.shape[:-n] for x, n in zip(model, EVENT_DIMS, strict=True))
-    shape = *torch.broadcast_shapes(y.shape[:-3], *shapes), y.shape[-3], -1, -1
-    f, q, p0 = (x[..., None, :, :] for x in model[:3])
-    first = (torch.arange(y.shape[-3], device=y.device) == 0)[:, None, None]
-    fresh = symmetrize(torch.where(first, p0, q)).expand(shape)
-    drift = drift.expand(shape)
-    _, steps = _observe(model, seen, y, torch.where(first, 0.0, f), drift, fresh)
-    _, mean, cov, _, _ = scan(_combine, steps)
-    predicted = f @ _shift(mean, 1) + drift, f @ _shift(cov, 1) @ f.mT + fresh
-    total, steps = _observe(model, seen, y, eye_like(f), *predicted)
-    return total, mean, cov, steps
+def solve(
+    gains: Gains, y: Tensor, drift: Tensor, tilt: Tensor | None = None
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """The smoothed means, with the slopes and the errors that they were made of.
+
+    ``tilt`` is a further slope of the log density in each state.
+    """
+    mean, errors = gains.filter(y, drift)
+    slopes = gains.slopes(errors, tilt=tilt)
+    return mean + gains.filtered @ (gains.transition.mT @ slopes[..., 1:, :, :]), slopes, errors
 
 
 def _observe(
-    model: StateSpace, seen: Tensor, y: Tensor, a: Tensor, b: Tensor, p: Tensor
-) -> tuple[Tensor, Parts]:
-    """Condition every state N(a z + b, p) on its own row; also the log likelihood at z = 0."""
+    model: StateSpace, missing: Tensor, a: Tensor, p: Tensor
+) -> tuple[list[Block], Tensor, Tensor, Tensor]:
+    """Condition every state N(a z, p) on its own row: the blocks, then A, P and J."""
     diagonal = model.obs_cov.shape[-1] == 1
-    size = _BLOCK if diagonal else y.shape[-2]
+    size = _BLOCK if diagonal else missing.shape[-2]
     before = p.detach().diagonal(dim1=-2, dim2=-1)[..., None]
-    total, eta, j = y.new_zeros(()), y.new_zeros(()), y.new_zeros(())
-    blocks = (x.split(size, -2) for x in (seen[..., None], y, model.obs_matrix, model.obs_cov))
-    for mask, cells, c, r in zip(*blocks, strict=True):
+    blocks, curvature = [], None
+    parts = (x.split(size, -2) for x in (missing, model.obs_matrix, model.obs_cov))
+    for gap, c, r in zip(*parts, strict=True):
         # A missing cell becomes unit noise that loads on nothing.
-        cells, c = torch.where(mask, cells, 0.0), torch.where(mask, c, 0.0)
-        r = torch.diag_embed(r[..., 0]) if diagonal else r
+        c = c.masked_fill(gap, 0.0)
         cp = c @ p
-        s = symmetrize(cp @ c.mT + torch.where(mask & mask.mT, r, eye_like(r)))
-        whitener = torch.linalg.solve_triangular(cholesky(s), eye_like(s), upper=False)
+        s = cp @ c.mT
+        eye = eye_like(s)
+        noise = r.masked_fill(gap, 1.0) * eye if diagonal else torch.where(gap | gap.mT, eye, r)
+        s = symmetrize(s + noise)
+        whitener = torch.linalg.solve_triangular(cholesky(s), eye, upper=False)
         sizes = s.diagonal(dim1=-2, dim2=-1)[..., None] + c.square() @ before
-        whitener = whitener + torch.where(whitener.square() @ sizes > _MAX_STRAIN, math.nan, 0.0)
-        gain, load, error = (whitener @ x for x in (cp, c @ a, cells - c @ b))
-        a, b, p = a - gain.mT @ load, b + gain.mT @ error, p - gain.mT @ gain
-        eta, j = eta + load.mT @ error, j + load.mT @ load
-        log_pivots = whitener.diagonal(dim1=-2, dim2=-1).log()[..., None]
-        norms = torch.where(mask, math.log(2 * math.pi) / 2 - log_pivots, 0.0)
-        total = total - (norms + error.square() / 2).sum((-3, -2))
-    return total, (a, b, p, eta, j)
+        whitener = whitener.masked_fill(whitener.square() @ sizes > _MAX_STRAIN, math.nan)
+        block = Block(gap, whitener, whitener @ c, whitener @ cp)
+        load = block.load @ a
+        a, p = a - block.gain.mT @ load, p - block.gain.mT @ block.gain
+        curvature = load.mT @ load if curvature is None else curvature + load.mT @ load
+        blocks.append(block)
+    assert curvature is not None
+    return blocks, a, p, curvature
 
 
 def _combine(earlier: Parts, later: Parts) -> Parts:
-    a1, b1, p1, eta1, j1 = earlier
-    a2, b2, p2, eta2, j2 = later
+    (a1, p1, j1), (a2, p2, j2) = earlier, later
     inverse = torch.linalg.inv_ex(eye_like(p1) + p1 @ j2).inverse
-    onward, back = a2 @ inverse, (inverse @ a1).mT
-    return (
-        onward @ a1,
-        onward @ (b1 + p1 @ eta2) + b2,
-        symmetrize(onward @ p1 @ a2.mT) + p2,
-        back @ (eta2 - j2 @ b1) + eta1,
-        symmetrize(back @ j2 @ a1) + j1,
-    )
+    onward = a2 @ inverse
+    return onward @ a1, onward @ p1 @ a2.mT + p2, (inverse @ a1).mT @ j2 @ a1 + j1
 
 
-def _run_back(transition: Tensor, steps: Parts) -> tuple[Tensor, Tensor]:
-    """The slope and curvature, at each filtered mean, of the log likelihood of the later rows."""
-
-    def combine(later: Parts, earlier: Parts) -> Parts:
-        (a2, r2, var2), (a1, r1, var1) = later, earlier
-        return a2 @ a1, a1.mT @ r2 + r1, a1.mT @ var2 @ a1 + var1
-
-    a, _, _, eta, j = steps
-    f = transition[..., None, :, :]
-    _, r, var = (x.flip(-3) for x in scan(combine, [x.flip(-3) for x in (f @ a, eta, j)]))
-    return f.mT @ _shift(r, -1), f.mT @ _shift(var, -1) @ f
+def _apply(step: Parts, cov: Tensor) -> Tensor:
+    a, p, j = step
+    return a @ torch.linalg.inv_ex(eye_like(p) + cov @ j).inverse @ cov @ a.mT + p
 
 
-def _shift(x: Tensor, by: int) -> Tensor:
-    """Move ``x`` later in time, bringing in zeros."""
-    return torch.nn.functional.pad(x, (0, 0, 0, 0, by, -by))
+def _joined(parts: list[Tensor], axis: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)

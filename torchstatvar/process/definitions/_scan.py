@@ -1,4 +1,4 @@
-"""Prefix scans over time, in logarithmic depth and linear work."""
+"""Recursions over time, in logarithmic depth and linear work."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,17 +8,41 @@ from torch import Tensor
 Parts = Sequence[Tensor]
 
 
-def scan(combine: Callable[[Parts, Parts], Parts], parts: Parts) -> Parts:
-    """Every prefix under the associative ``combine(earlier, later)``. Time is axis -3."""
-    steps = parts[0].shape[-3]
-    if steps < 2:
-        return parts
-    odd = scan(combine, combine(_rows(parts, 0, steps - 1, 2), _rows(parts, 1, steps, 2)))
-    even = _rows(parts, 0, 1)
-    if steps > 2:
-        later = combine(_rows(odd, 0, (steps - 1) // 2), _rows(parts, 2, steps, 2))
-        even = [torch.cat(pair, -3) for pair in zip(even, later, strict=True)]
-    return [_interleave(a, b, -3) for a, b in zip(even, odd, strict=True)]
+def scan(
+    combine: Callable[[Parts, Parts], Parts],
+    apply: Callable[[Parts, Tensor], Tensor],
+    steps: Parts,
+    start: Tensor,
+) -> Tensor:
+    """``start``, and the state after each of ``steps``. Time is axis -3.
+
+    ``apply(step, state)`` takes a step, and ``combine(earlier, later)`` makes two into one.
+    """
+    count = steps[0].shape[-3]
+    if not count:
+        return start
+    even = start
+    if count > 1:
+        pairs = combine(_rows(steps, 0, count - 1), _rows(steps, 1, count))
+        even = scan(combine, apply, pairs, start)
+    odd = apply(_rows(steps, 0, count), even[..., : (count + 1) // 2, :, :])
+    return _interleave(even, odd, -3)
+
+
+def affine_scan(matrices: Tensor, offsets: Tensor, start: Tensor, *, both: bool = False) -> Tensor:
+    """``start``, and each ``x[t+1] = matrices[t] @ x[t] + offsets[t]``.
+
+    With ``both``, the matrices act on both sides of x, as they do on a variance.
+    """
+
+    def apply(step: Parts, x: Tensor) -> Tensor:
+        return (step[0] @ x @ step[0].mT if both else step[0] @ x) + step[1]
+
+    def combine(earlier: Parts, later: Parts) -> Parts:
+        return later[0] @ earlier[0], apply(later, earlier[1])
+
+    start = start.expand(*offsets.shape[:-3], 1, *offsets.shape[-2:])
+    return scan(combine, apply, (matrices, offsets), start)
 
 
 def linear_scan(transition: Tensor, shocks: Tensor) -> Tensor:
@@ -35,11 +59,13 @@ def linear_scan(transition: Tensor, shocks: Tensor) -> Tensor:
     return _interleave(torch.cat([shocks[..., :1, :], later], -2), odd, -2)
 
 
-def _rows(parts: Parts, start: int, stop: int, step: int = 1) -> Parts:
-    return [x[..., start:stop:step, :, :] for x in parts]
+def _rows(parts: Parts, start: int, stop: int) -> Parts:
+    return [x[..., start:stop:2, :, :] for x in parts]
 
 
 def _interleave(even: Tensor, odd: Tensor, axis: int) -> Tensor:
     size = odd.shape[axis]
-    head, tail = even.split([size, even.shape[axis] - size], axis)
-    return torch.cat([torch.stack([head, odd], axis).flatten(axis - 1, axis), tail], axis)
+    if even.shape[axis] == size:
+        return torch.stack([even, odd], axis).flatten(axis - 1, axis)
+    head, tail = even.split([size, 1], axis)
+    return torch.cat([_interleave(head, odd, axis), tail], axis)

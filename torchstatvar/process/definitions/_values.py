@@ -6,11 +6,15 @@ import warnings
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..._checks import check_finite, is_symmetric, locate
+from ..._device import checks_are_deferred, reads_freely
 from ..._dispatch import capturing
 from ..._errors import DomainError
-from ...maps import symmetrize
+from ...maps import cholesky, symmetrize
+
+_COMPLETE = WeakTensorKeyDictionary()  # of data on a device: their version, and the answer
 
 
 def peek(x: Tensor) -> Tensor | None:
@@ -38,6 +42,16 @@ def all_finite(x: Tensor) -> bool | None:
         with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):
             return bool(values.isfinite().all())
     return math.isfinite(values.sum().item()) or bool(values.isfinite().all())
+
+
+def is_complete(data: Tensor) -> bool | None:
+    """:func:`all_finite`, for which a device is asked only once while ``data`` are not changed."""
+    if reads_freely(data.device) or peek(data) is not data or data.is_inference():
+        return all_finite(data)
+    version, answer = _COMPLETE.get(data, (None, None))
+    if version != data._version:
+        _COMPLETE[data] = _, answer = data._version, all_finite(data)
+    return answer
 
 
 def check_not_infinite(name: str, x: Tensor) -> None:
@@ -72,14 +86,15 @@ def check_semidefinite(name: str, x: Tensor) -> None:
             )
 
 
-def times_root(cov: Tensor, noise: Tensor) -> Tensor:
+def times_root(cov: Tensor, noise: Tensor, *, definite: bool = False) -> Tensor:
     """Give standard normal ``noise``, ``(..., time, k)``, the variance ``(..., time, k, k or 1)``.
 
-    The variance may be singular, and its time axis may have length one.
+    The variance may be singular, unless it is ``definite`` but for rows of zeros. Its time axis may
+    have length one.
     """
     if cov.shape[-1] == 1:
         return _root(cov[..., 0], cov[..., 0] > 0) * noise
-    factor = _semidefinite_cholesky(symmetrize(cov))
+    factor = _semidefinite_cholesky(symmetrize(cov), definite)
     if factor.shape[-3] == 1:
         return noise @ factor[..., 0, :, :].mT
     return (factor @ noise[..., None])[..., 0]
@@ -90,10 +105,12 @@ def _root(x: Tensor, positive: Tensor) -> Tensor:
     return torch.where(positive, x, 1.0).sqrt() * positive
 
 
-def _semidefinite_cholesky(cov: Tensor) -> Tensor:
+def _semidefinite_cholesky(cov: Tensor, definite: bool) -> Tensor:
     variances = cov.diagonal(dim1=-2, dim2=-1)
-    if is_readable(cov):
+    if (trusted := definite and checks_are_deferred()) or is_readable(cov):
         empty = torch.diag_embed(variances == 0).to(cov.dtype)
+        if trusted:
+            return cholesky(cov + empty) - empty
         factor, info = torch.linalg.cholesky_ex(cov + empty)
         if not info.any():
             return factor - empty

@@ -1,0 +1,243 @@
+"""A step on a device: how many operations it takes, what it waits for, and what it gives."""
+
+import functools
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+import torchstatvar as tsv
+from tests.cases import random_a, random_cov
+from tests.operations import EIGH, Operations, ThirdStep
+from tests.svi_cases import quiet, short_fit, simulated, trainer
+from torchstatvar._device import deferred_checks
+from torchstatvar.api.deep import _training
+from torchstatvar.distributions import VAR, LatentVAR
+from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule, isolated
+from torchstatvar.inference.density._density import Density
+from torchstatvar.models import Spec
+from torchstatvar.models.var import GaussianVAR
+
+pytestmark = quiet
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+NOISE = np.random.default_rng(0).normal(size=(200, 20))
+PRIORS = ["Adaptive", "Exchangeable", "Diagonal", "Horseshoe", "SpikeSlab", "UnknownOrder"]
+
+
+@pytest.fixture(autouse=True)
+def _as_a_gpu_runs():
+    with tsv.use_compiled(False):
+        yield
+
+
+def second_gradient(density):
+    density().backward()
+    with Operations() as log:
+        density().backward()
+    return log
+
+
+def svi_step(data, **options):
+    short_fit(data, max_steps=4, draws=1, callbacks=[step := ThirdStep()], **options)
+    return step.counted
+
+
+def deep_step(monkeypatch, **options):
+    step, train = ThirdStep(), _training.train
+    monkeypatch.setattr(
+        _training, "train", lambda *x, callbacks, **k: train(*x, callbacks=[*callbacks, step], **k)
+    )
+    tsv.models.DeepStateSpace(20, 8, **options).fit(NOISE, steps=4)
+    return step.counted
+
+
+def test_the_map_and_the_likelihood():
+    a, sigma, y = random_a(20, 4, scale=0.1), random_cov(20), torch.tensor(NOISE)
+    a, sigma = a.requires_grad_(), sigma.requires_grad_()
+    log = second_gradient(lambda: VAR(tsv.to_var(a, sigma), 200).log_prob(y))
+    assert len(log.names) <= 356 and len(log.waits) == 1 and log.names.count(EIGH) == 8
+
+
+def test_data_that_change_are_searched_for_gaps_again():
+    law, y = VAR(tsv.to_var(random_a(2, 1), random_cov(2)), 5), torch.randn(5, 2).double()
+    law.log_prob(y)
+    y[-1] = torch.nan
+    assert_close(law.log_prob(y), VAR(law.dyn, 4).log_prob(y[:-1]))
+
+
+def test_a_latent_var():
+    inputs = random_a(8, 1), random_cov(8), torch.randn(8, 8).double(), torch.ones(8).double()
+    a, sigma, loads, noise = (x.requires_grad_() for x in inputs)
+    law, y = functools.partial(LatentVAR, validate_args=False), torch.tensor(NOISE[:, :8])
+    log = second_gradient(lambda: law(tsv.to_var(a, sigma), loads, noise, 200).log_prob(y))
+    assert len(log.names) <= 902 and len(log.waits) == 1
+
+
+@pytest.mark.parametrize(("prior", "most"), [("Exchangeable", 648), ("Adaptive", 700)])
+def test_a_gradient_under_nuts(prior, most):
+    with isolated(0, torch.device("cpu")):
+        spec = Spec(getattr(tsv.priors, prior)(), 4)
+        density = Density(GaussianVAR(torch.tensor(NOISE), torch.zeros(200, 0), spec))
+        found = density(density.start)
+        with Operations() as log:
+            density(density.start)
+        assert len(log.names) <= most and log.waits == ["lift_fresh"]  # the point goes up
+        assert density(density.start + 1e4)[0] == -np.inf
+        with tsv.use_compiled(True):
+            assert_close(found, density(density.start))
+
+
+def test_a_step_of_svi():
+    log = svi_step(NOISE, lags=4, prior=None)
+    assert len(log.names) <= 937 and not log.waits and log.names.count(EIGH) == 8
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_with_the_cholesky_root_svi_waits_for_nothing(prior):
+    log = svi_step(simulated(), lags=2, prior=getattr(tsv.priors, prior)(), root="cholesky")
+    assert not log.waits and EIGH not in log.names
+
+
+def test_a_step_of_the_deep_model(monkeypatch):
+    log = deep_step(monkeypatch)
+    assert len(log.names) <= 2032 and not log.waits
+
+
+@pytest.mark.parametrize("prior", [None, tsv.priors.Adaptive()])
+def test_with_the_cholesky_root_the_deep_model_waits_for_nothing(monkeypatch, prior):
+    log = deep_step(monkeypatch, root="cholesky", prior=prior, observations="student_t")
+    assert not log.waits and EIGH not in log.names
+
+
+def test_particles_go_in_one_batch():
+    counts = [len(svi_step(simulated(), particles=n).names) for n in (2, 8)]
+    assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize("kind", ["var", "deep"])
+def test_a_batch_of_particles_has_the_mean_of_single_ones(kind):
+    data = SeriesDataModule(simulated())
+    deep = functools.partial(
+        VariationalModule, tsv.models.DeepStateSpace(2, 1, observations="student_t")
+    )
+    module = VARModule(1, particles=400) if kind == "var" else deep(particles=400)
+    module.start_from(data)
+    with torch.no_grad():
+        together = module.loss(data.batch(0))
+        module.elbo.num_particles = 1
+        single = torch.stack([module.loss(data.batch(0), step=i) for i in range(1, 21)])
+    assert abs(together - single.mean()) < 4 * single.std() * (1 / 20 + 1 / 400) ** 0.5
+
+
+def cholesky_step(kind, device="cpu"):
+    """A function from nothing to the loss and its gradients, as a training step has them."""
+    data = SeriesDataModule(simulated(rows=12))
+    deep = tsv.models.DeepStateSpace(2, 2, root="cholesky")
+    module = VARModule(2, root="cholesky") if kind == "var" else VariationalModule(deep)
+    module.to(device).start_from(data)
+    y = data.batch(0)["args"][0].to(device, module._data_dtype())
+    module.initialize({"args": (y,)})
+
+    def step():
+        with deferred_checks(), pyro.validation_enabled(False):
+            loss = module.elbo.differentiable_loss(module.model, module.guide, y)
+        return loss.detach(), *torch.autograd.grad(loss, list(module.parameters()))
+
+    return step
+
+
+def seeded(step):
+    with isolated(1, torch.device("cpu")):
+        return step()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["var", "deep"])
+def test_a_cholesky_step_is_one_graph_of_fixed_shapes(kind):
+    step = cholesky_step(kind)
+    expected = seeded(step)
+    graph = seeded(make_fx(step))  # which raises if a value is read
+    assert_close(seeded(graph), expected)
+    with FakeTensorMode(allow_non_fake_inputs=True):  # and this if a shape depends on one
+        graph()
+    whole = torch.compile(graph, fullgraph=True, backend="eager")
+    assert_close(seeded(whole), expected)
+
+
+def test_a_device_skips_the_steps_that_the_cpu_skips():
+    def model(y):
+        pyro.factor("y", -(pyro.param("level", torch.zeros(())) - y).square().sum())
+
+    batches = DataLoader(torch.tensor([1.0, torch.nan, 2.0, torch.inf, 3.0]))
+    found = []
+    for compiled in (True, False):
+        module = VariationalModule(model, lambda y: None)
+        with tsv.use_compiled(compiled):
+            trainer(max_epochs=1).fit(module, batches)
+        found.append((module.skipped, *module.parameters()))
+    assert found[0][0] == 2
+    assert_close(*found)
+
+
+def test_a_deferred_check_still_names_bad_data():
+    counts = torch.ones(3, 1, 6, 2)
+    counts[:, :, ::2], counts[2, 0, 4, 1] = 3, 0.5
+    model = tsv.models.DeepStateSpace(2, 1, observations="poisson")
+    model.initialize(counts[0])
+    with pytest.raises(ValueError, match=r"must hold counts.* is 0\.5"):
+        trainer(max_epochs=1).fit(VariationalModule(model), DataLoader(counts[:, 0]))
+    assert all(x.isfinite().all() for x in model.parameters())
+
+
+@pytest.mark.parametrize("ma_lags", [0, 1])
+def test_the_cholesky_root_gives_the_posterior_its_a(ma_lags):
+    fit = short_fit(root="cholesky", ma_lags=ma_lags, standardize=False)
+    a, sigma, phi = (torch.tensor(fit.posterior[x].values) for x in ("a", "sigma", "phi"))
+    assert_close(tsv.to_var(a, sigma, root="cholesky").phi, phi)
+    assert fit.settings["root"] == "cholesky"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"prior": tsv.priors.Vague()}, "defined by symmetric roots"),
+        ({"prior": lambda dim, lags: tsv.priors.Adaptive()(dim, lags)}, "pass root on to to_var"),
+        ({"root": "polar"}, "root must be"),
+    ],
+)
+def test_a_root_that_cannot_be_honoured_is_refused(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        short_fit(**{"root": "cholesky"} | options)
+
+
+def test_a_deep_model_does_not_load_the_state_of_another_root():
+    saved = tsv.models.DeepStateSpace(2, 2, root="cholesky").state_dict()
+    with pytest.raises(RuntimeError, match="cholesky_root"):
+        tsv.models.DeepStateSpace(2, 2).load_state_dict(saved)
+
+
+@needs_cuda
+@pytest.mark.parametrize("kind", ["var", "deep"])
+def test_a_cholesky_step_is_captured_as_a_cuda_graph(kind):
+    step, graph = cholesky_step(kind, "cuda"), torch.cuda.CUDAGraph()
+    with isolated(1, torch.device("cuda", 0)):
+        with torch.cuda.stream(torch.cuda.Stream()):
+            step()
+        torch.cuda.synchronize()
+        with torch.cuda.graph(graph):
+            results = step()
+        graph.replay()
+    assert all(x.isfinite().all() for x in results)
+
+
+@needs_cuda
+@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
+def test_svi_on_cuda_finds_what_the_cpu_does(root):
+    options = {"root": root, "max_steps": 400, "draws": 400, "particles": 4}
+    found = [short_fit(device=x, **options).posterior["phi"].mean("draw") for x in ("cpu", "cuda")]
+    np.testing.assert_allclose(*found, atol=0.05)

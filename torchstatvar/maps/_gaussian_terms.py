@@ -1,0 +1,52 @@
+"""The two terms that normal and inverse Wishart densities take from a covariance."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._device import product_dtype
+from .._dispatch import needs_replay, replay, takes_adjoints
+from ._roots import cholesky, eye_like, symmetrize
+
+
+def gaussian_terms(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
+    """Half of ``log det(cov)``, and ``trace(half' cov^-1 half)``; NaN if there is no inverse.
+
+    ``cov`` is float64 ``(..., m, m)``, and ``half`` is ``(..., m, k)``.
+    """
+    plain = not takes_adjoints() or cov.shape[:-2] != half.shape[:-2]
+    return _by_factor(cov, half) if plain else _GaussianTerms.apply(cov, half)
+
+
+def _by_factor(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
+    factor = cholesky(symmetrize(cov))
+    return _terms(factor, torch.linalg.solve_triangular(factor, half.double(), upper=False))
+
+
+def _terms(factor: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+    log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return log_det, white.square().sum((-2, -1), dtype=torch.float64)
+
+
+class _GaussianTerms(torch.autograd.Function):
+    """Autograd would differentiate the factorisation, at twice the cost of the inverse."""
+
+    @staticmethod
+    def forward(ctx: Any, cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
+        factor = cholesky(symmetrize(cov))
+        ctx.factor = factor.to(product_dtype(cov.shape[-1]))
+        ctx.white = torch.linalg.solve_triangular(ctx.factor, half.to(ctx.factor), upper=False)
+        ctx.save_for_backward(cov, half)
+        return _terms(factor, ctx.white)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        if needs_replay(grads):
+            return replay(_by_factor, ctx.saved_tensors, grads)
+        log_det_bar, trace_bar = (x.to(ctx.white)[..., None, None] for x in grads)
+        inverse = torch.linalg.solve_triangular(ctx.factor, eye_like(ctx.factor), upper=False)
+        solved = inverse.mT @ ctx.white
+        pull = solved * trace_bar
+        cov_bar = (inverse.mT @ inverse).mul_(log_det_bar / 2).sub_(pull @ solved.mT)
+        return cov_bar, 2 * pull

@@ -1,0 +1,45 @@
+"""The likelihood of complete data straight from A and Sigma, without the rest of ``Dynamics``."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._device import defer, ranges_are_wanted
+from ..maps import Root, gaussian_terms, has_ordinary_roots, rough_steps
+from ._likelihood import Compressed
+
+
+def likelihood_from_matrices(
+    data: Compressed, a: Tensor, sigma: Tensor, beta: Tensor | None, root: Root
+) -> Tensor:
+    """``data.log_likelihood(to_var(a, sigma, root=root, check=False), beta)``, for one model.
+
+    The first p rows are whitened by the roots that the map has already taken. The data must be
+    longer than that. Only first derivatives are right, which is all that a step takes.
+    """
+    p, m = a.shape[:2]
+    steps = rough_steps(a, sigma, root)
+    if ranges_are_wanted():
+        defer(has_ordinary_roots(a.detach(), steps.roots[0].detach(), steps.whiteners[-1]))
+    *early, phi = steps.coefs
+    start_y, start_x = (rows[:p].flip(0) for rows in data[:2])  # the latest first, as lags are
+    y, x = data.windows(p)
+    if beta is not None:
+        start_y, y = torch.addmm(start_y, start_x, beta, alpha=-1), y - x @ beta
+    first, rest = start_y.to(phi), y.to(phi)
+    now, past = rest.flatten(1).split([m, p * m], -1)
+    log_det, squares = gaussian_terms(sigma, torch.addmm(now, past, phi.mT, alpha=-1).mT)
+
+    zeros = torch.zeros_like(phi)
+    padded = [zeros, *(part for row in early for part in (zeros[:, row.shape[-1] :], row))]
+    predicted = (torch.cat(padded, -1).view(m * p, -1) @ first.flatten()).view(m, p).mT
+    error = (first.flip(0) - predicted)[..., None]
+    # e' V^-1 e is the greatest 2 u'e - u'V u, and so has the gradient of that at a fixed u.
+    best = steps.whiteners.mT @ (steps.whiteners @ error.detach())
+    start = (2 * best * error - (steps.roots.mT @ best).square()).sum()
+    # The root of row s has the log determinant of Sigma's, and that of every B from lag s on.
+    growth = steps.log_dets @ torch.arange(1, p + 1, dtype=phi.dtype, device=phi.device)
+    rows = p + data.layout.steps
+    cost = growth.add(squares + start, alpha=0.5).add(log_det, alpha=rows)
+    return -rows * m / 2 * math.log(2 * math.pi) - cost
