@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..inference import Run, isolated
 from ..maps import check_root
 from ..models import Spec, choose_model
 from ..models.var import PriorLike
+from ..nn import as_periods
 from ..priors import Adaptive
 from ..results import Fit, assemble, files, gross_outliers
 from ._choose import choose_engine
@@ -33,6 +35,7 @@ def fit(
     prior: PriorLike | None = None,
     method: str = "nuts",
     ma_lags: int = 0,
+    periods: float | Sequence[float] | None = None,
     noise: str = "gaussian",
     factors: int | None = None,
     measurement_error: bool = False,
@@ -57,6 +60,9 @@ def fit(
             bring their own samplers, so leave ``method`` out. The default is ``Adaptive()``.
         method: ``"nuts"``, ``"svi"`` or ``"mle"``.
         ma_lags: the moving-average order, q. With one, ``lags`` may be zero.
+        periods: the lengths of any cycles, in rows, such as ``(24, 168)`` for hourly data. They add
+            a seasonal mean, a wandering level and damped rotations. With them ``lags`` may be zero:
+            then no VAR links the series, and ``prior`` plays no part.
         noise: the law of the errors: ``"gaussian"``, ``"student_t"`` for outliers, or
             ``"stochastic_volatility"``.
         factors: the number of hidden series that follow the VAR. x is then ``loadings @ factors``,
@@ -85,10 +91,13 @@ def fit(
     >>> result.posterior["phi"].dims
     ('chain', 'draw', 'lag', 'row', 'col')
     """
-    _check_counts(lags, ma_lags, chains, draws, warmup, seed)
+    periods = as_periods(() if periods is None else periods)
+    check_count("ma_lags", ma_lags, 0)
+    check_count("lags", lags, 0 if ma_lags or periods else 1)
+    _check_counts(chains, draws, warmup, seed)
     _check_switches(mean=mean, standardize=standardize, measurement_error=measurement_error)
     check_count("factors", 1 if factors is None else factors)
-    spec = Spec(check_prior(prior), lags, ma_lags, mean, noise)
+    spec = Spec(check_prior(prior), lags, ma_lags, mean, noise, periods=periods)
     spec = spec._replace(factors=int(factors or 0), measurement_error=bool(measurement_error))
     if method == "svi":  # whose root is the model's: it decides what the prior's A means
         spec = spec._replace(root=options.pop("root", spec.root))
@@ -105,6 +114,7 @@ def fit(
         lags=lags + ma_lags,
         allow_wide=engine.allows_wide,
         full_covariance=kind.full_covariance,
+        may_wander=bool(periods),
     )
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
@@ -112,7 +122,7 @@ def fit(
         model = kind.of(series, regressors, scaling, spec)
         result = engine.fit(model, Run(chains, draws, warmup, seed, progress), **options)
 
-    settings = {
+    settings: dict[str, Any] = {
         "method": engine.name,
         "prior": None if method == "mle" else repr(spec.prior),
         "lags": int(lags),
@@ -128,6 +138,8 @@ def fit(
     settings |= {x: getattr(spec, x) for x in ("factors", "measurement_error") if getattr(spec, x)}
     if spec.root != "symmetric":
         settings["root"] = spec.root
+    if periods:
+        settings |= {"periods": list(periods)} | ({} if lags else {"prior": None})
     fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
@@ -150,11 +162,7 @@ def check_prior(prior: PriorLike | None) -> PriorLike:
     return Adaptive() if prior is None else prior
 
 
-def _check_counts(
-    lags: int, ma_lags: int, chains: int, draws: int, warmup: int | None, seed: int
-) -> None:
-    check_count("ma_lags", ma_lags, 0)
-    check_count("lags", lags, 0 if ma_lags else 1)
+def _check_counts(chains: int, draws: int, warmup: int | None, seed: int) -> None:
     check_count("chains", chains)
     check_count("draws", draws)
     check_count("seed", seed, 0)

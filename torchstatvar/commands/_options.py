@@ -11,6 +11,7 @@ NAMES = list[str | int] | str | None  # text before anything else, or the series
 _MODEL: dict[str, dict[str, Any]] = {
     "lags": {"type": int, "default": 4, "help": "Autoregressive order."},
     "ma_lags": {"type": int, "default": 0, "help": "Moving-average order."},
+    "periods": {"type": list[float] | float | str | None, "help": "Rows in each cycle: 24,168."},
     "noise": {
         "type": str,
         "default": "gaussian",
@@ -74,7 +75,15 @@ def add_model_options(parser: Parser) -> None:
 def fit_arguments(args: Namespace) -> dict[str, Any]:
     """The keywords of ``fit`` that :func:`add_model_options` read."""
     engine = {name: args[name] for name in _ENGINE if args[name] is not None}
-    return {name: args[name] for name in _MODEL} | engine | (args.options or {})
+    model = {name: args[name] for name in _MODEL} | {"periods": _split_periods(args.periods)}
+    return model | engine | (args.options or {})
+
+
+def _split_periods(value: list[float] | float | str | None) -> list[float] | float | None:
+    try:
+        return [float(x) for x in value.split(",")] if isinstance(value, str) else value
+    except ValueError:
+        raise ValueError(f"--periods must be numbers, such as 24,168, not {value!r}.") from None
 
 
 def split_names(value: list[str | int] | str | None, known: Sequence[str]) -> list[str] | None:

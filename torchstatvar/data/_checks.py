@@ -13,13 +13,19 @@ _SPARE_ROWS = 3  # a relation needs this many more rows than it has coefficients
 
 
 def check_fittable(
-    table: pd.DataFrame, *, lags: int, allow_wide: bool = False, full_covariance: bool = True
+    table: pd.DataFrame,
+    *,
+    lags: int,
+    allow_wide: bool = False,
+    full_covariance: bool = True,
+    may_wander: bool = False,
 ) -> None:
     """Refuse a table from ``as_frame`` that cannot be fitted, and warn of trends.
 
     ``allow_wide`` is for large panels, which often repeat a series: it turns collinearity, and
     having no more rows than series, into warnings. Neither matters to a model without a
-    ``full_covariance`` of the noise. No check depends on scale or location.
+    ``full_covariance`` of the noise. ``may_wander`` is for one whose level follows the data, so
+    that a trend needs no warning. No check depends on scale or location.
 
     >>> check_fittable(pd.DataFrame({"a": [1.0, 3, 2, 5], "b": [7.0, 7, 7, 7]}), lags=1)
     Traceback (most recent call last):
@@ -59,7 +65,7 @@ def check_fittable(
                 f"{found}, so the noise covariance is singular. Leave one of them out."
             )
         warn(f"{found}, and there may be more. Only the prior keeps the noise covariance regular.")
-    if (wandering := _wandering(z, seen)).any():
+    if not may_wander and (wandering := _wandering(z, seen)).any():
         warn(
             f"Series that look trending or integrated: {listing(names[wandering])}. The model is "
             "stationary, so its forecasts return to a fixed mean. Consider differencing them, "

@@ -5,9 +5,12 @@ from ._series import SeriesModel
 from ._student_t import StudentVAR
 from ._volatility import VolatilityVAR
 from .latent import FactorModel, MeasuredVAR
+from .periodic import PeriodicModes, PeriodicVAR
 from .var import ConditionalVAR, GaussianVAR, GaussianVARMA
 
 MODELS: list[type[SeriesModel]] = [
+    PeriodicModes,
+    PeriodicVAR,
     ConditionalVAR,
     GaussianVAR,
     GaussianVARMA,

@@ -26,6 +26,7 @@ class Spec(NamedTuple):
     root: Root = "symmetric"
     factors: int = 0
     measurement_error: bool = False
+    periods: tuple[float, ...] = ()
 
     def features(self, table: pd.DataFrame, *, exog: bool) -> dict[str, str]:
         """What sets this apart from a plain VAR of complete data, each with words for a message."""
@@ -42,6 +43,8 @@ class Spec(NamedTuple):
             found["factors"] = f"factors={self.factors}"
         if self.measurement_error:
             found["measurement_error"] = "measurement_error=True"
+        if self.periods:
+            found |= {"periods": "periods"} | ({} if self.lags else {"lags=0": "lags=0"})
         if exog:
             found["exog"] = "exog"
         if (missing := table.isna()).any(axis=None):
