@@ -2,6 +2,9 @@
 
 Each side fits the first Stock and Watson series in a process of its own. They take turns of ten
 steps, so that both meet the same load, and each turn includes one move of the guide's frame.
+
+These first steps are well conditioned. Later, collinear series put the map in float64, so a third
+process runs ours with that throughout.
 """
 
 import argparse
@@ -34,12 +37,14 @@ class Turns(lightning.Callback):
             print(time.process_time() - self.began, flush=True)
 
 
-def work(checkout: str, dims: list[int], prior: str, turns: int) -> None:
+def work(checkout: str, dims: list[int], prior: str, turns: int, *, exact: bool) -> None:
     """Fit with the package in ``checkout``."""
     sys.path.insert(0, checkout)
     import torchstatvar as tsv
 
-    warnings.simplefilter("ignore", tsv.ConvergenceWarning)
+    if exact:
+        tsv.maps._steps.MAX_ROUGH_CONDITION = 0.0
+    warnings.simplefilter("ignore")
     data = pd.read_csv(SHARED / "data/stock_watson.csv").iloc[1:]
     options = {"prior": getattr(tsv.priors, prior)(), "max_steps": TURN * turns, "draws": 1}
     for dim in dims:
@@ -59,18 +64,20 @@ def main() -> None:
     parser.add_argument("--prior", default="Adaptive")
     parser.add_argument("--turns", type=int, default=4, help="of which the first is not counted")
     parser.add_argument("--work", help=argparse.SUPPRESS)
+    parser.add_argument("--exact", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.work:
-        return work(options.work, options.dims, options.prior, options.turns)
+        return work(options.work, options.dims, options.prior, options.turns, exact=options.exact)
     command = [sys.executable, "-m", __spec__.name, *sys.argv[1:], "--work"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    checkouts = str(Path(__file__).parents[2]), options.other
-    workers = [subprocess.Popen([*command, checkout], **pipes) for checkout in checkouts]
+    here = str(Path(__file__).parents[2])
+    sides = {"other": [options.other], "ours": [here], "ours_float64": [here, "--exact"]}
+    workers = [subprocess.Popen([*command, *words], **pipes) for words in sides.values()]
     for dim in options.dims:
         seconds = np.array([list(map(take_turn, workers)) for _ in range(options.turns)])[1:]
-        ours, other = np.median(seconds, 0)
-        ratios = (seconds[:, 1] / seconds[:, 0]).round(2).tolist()
-        report("step", {"m": dim, "seconds": ours, "other_seconds": other, "ratios": ratios})
+        row = dict(zip(sides, np.median(seconds, 0).round(4), strict=True))
+        ratios = (seconds[:, :1] / seconds[:, 1:]).round(2).T.tolist()
+        report("step", {"m": dim} | row | {"ratios": ratios})
     for worker in workers:
         worker.wait()
 

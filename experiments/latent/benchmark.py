@@ -26,6 +26,7 @@ import torchstatvar as tsv
 from torchstatvar.distributions import LatentVAR
 
 STATES = 8
+SIZES = (1000, 8, 0.0), (100_000, 8, 0.0), (100_000, 8, 0.1), (1000, 128, 0.1), (1000, 1024, 0.1)
 Run = Callable[[], float]
 
 
@@ -33,7 +34,14 @@ class Problem:
     """Series from a random model; with ``own``, each series has its own dynamics."""
 
     def __init__(
-        self, steps: int, batch: int, *, series: int = 8, own: bool = False, full: bool = True
+        self,
+        steps: int,
+        batch: int,
+        *,
+        series: int = 8,
+        own: bool = False,
+        full: bool = True,
+        gaps: float = 0.0,
     ) -> None:
         torch.manual_seed(0)
         self.own, eye = own, torch.eye(STATES, dtype=torch.float64)
@@ -42,6 +50,7 @@ class Problem:
         self.noise = eye[:series, :series] + 0.2 if full else torch.ones(series).double()
         law = LatentVAR(tsv.to_var(self.a, eye), self.loads, self.noise, steps)
         self.y = law.sample(() if own else (batch,))
+        self.y[torch.rand(self.y.shape) < gaps] = torch.nan
 
     def matrices(self) -> list[Tensor]:
         dyn = tsv.to_var(self.a, self.sigma)
@@ -132,10 +141,10 @@ def _megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def _measure(compiled: bool, steps: int, series: int) -> dict[str, float]:
+def _measure(compiled: bool, steps: int, series: int, gaps: float) -> dict[str, float]:
     torch.set_num_threads(1)
     ours(Problem(20, 1, series=series, full=False), compiled)()
-    run = ours(Problem(steps, 1, series=series, full=False), compiled)
+    run = ours(Problem(steps, 1, series=series, full=False, gaps=gaps), compiled)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _megabytes("VmRSS")
     run()
@@ -148,10 +157,9 @@ def scaling() -> pd.DataFrame:
     rows, context = {}, multiprocessing.get_context("spawn")
     for engine in "compiled", "scan":
         with ProcessPoolExecutor(1, context) as pool:
-            for steps, series in (1000, 8), (10_000, 8), (100_000, 8), (1000, 128), (1000, 1024):
-                job = pool.submit(_measure, engine == "compiled", steps, series)
-                rows[engine, steps, series] = job.result()
-    return pd.DataFrame(rows).T.rename_axis(["engine", "steps", "series"])
+            for size in SIZES:
+                rows[engine, *size] = pool.submit(_measure, engine == "compiled", *size).result()
+    return pd.DataFrame(rows).T.rename_axis(["engine", "steps", "series", "gaps"])
 
 
 if __name__ == "__main__":

@@ -31,6 +31,13 @@ def fixed_noise_prior(dim, lags):
     return tsv.to_var(a, torch.eye(dim))
 
 
+def test_blocks_of_draws_are_the_draws_made_one_at_a_time(monkeypatch):
+    together = short_fit(draws=53).posterior
+    monkeypatch.setattr("torchstatvar.inference.guides._draws._MAX_BLOCK", 1)
+    for name, alone in short_fit(draws=53).posterior.items():
+        np.testing.assert_allclose(together[name], alone, rtol=1e-10, atol=1e-12)
+
+
 def test_it_converges_to_a_posterior_found_by_quadrature():
     y = (simulated(dim=1).to_numpy() - 5) / 3
     options = {"mean": False, "standardize": False, "max_steps": 5000, "draws": 400}

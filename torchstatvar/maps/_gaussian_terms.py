@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._device import product_dtype
 from .._dispatch import needs_replay, replay, takes_adjoints
 from ._roots import cholesky, eye_like, symmetrize
 
@@ -26,7 +25,7 @@ def _by_factor(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
 
 def _terms(factor: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
     log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return log_det, white.square().sum((-2, -1), dtype=torch.float64)
+    return log_det, white.square().sum((-2, -1))
 
 
 class _GaussianTerms(torch.autograd.Function):
@@ -34,17 +33,16 @@ class _GaussianTerms(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
-        factor = cholesky(symmetrize(cov))
-        ctx.factor = factor.to(product_dtype(cov.shape[-1]))
-        ctx.white = torch.linalg.solve_triangular(ctx.factor, half.to(ctx.factor), upper=False)
+        ctx.factor = cholesky(symmetrize(cov))
+        ctx.white = torch.linalg.solve_triangular(ctx.factor, half.double(), upper=False)
         ctx.save_for_backward(cov, half)
-        return _terms(factor, ctx.white)
+        return _terms(ctx.factor, ctx.white)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         if needs_replay(grads):
             return replay(_by_factor, ctx.saved_tensors, grads)
-        log_det_bar, trace_bar = (x.to(ctx.white)[..., None, None] for x in grads)
+        log_det_bar, trace_bar = (x[..., None, None] for x in grads)
         inverse = torch.linalg.solve_triangular(ctx.factor, eye_like(ctx.factor), upper=False)
         solved = inverse.mT @ ctx.white
         pull = solved * trace_bar

@@ -10,7 +10,7 @@ from ._dynamics import Dynamics
 from ._recursions import Steps, assemble, recursions, reverse_map
 from ._roots import Root, symmetrize
 
-# Of a root, in float32. The gradient's relative error is about 1e-7 times its square.
+# Of a root, in float32. The gradient's relative error grows as its square, and here nears 1e-2.
 MAX_ROUGH_CONDITION = 300.0
 
 
@@ -28,11 +28,17 @@ def rough_steps(a: Tensor, sigma: Tensor, root: Root) -> Steps:
     """``recursions`` of a symmetric Sigma, in float32 where a step and the condition allow it."""
     if root != "symmetric" or not takes_adjoints():
         return recursions(a, sigma, root)
-    if product_dtype(a.shape[-1]) == torch.float32:
-        steps, condition = _by_adjoint(a.float(), sigma.float())
+    if product_dtype(a.shape[-1]) == torch.float32 and _may_be_rough(rounded := sigma.float()):
+        steps, condition = _by_adjoint(a.float(), rounded)
         if condition < MAX_ROUGH_CONDITION:
             return steps
     return _by_adjoint(a, sigma)[0]
+
+
+def _may_be_rough(sigma: Tensor) -> bool:
+    """Collinear series would fail at every step, so Sigma is tried first, with room for A."""
+    values = torch.linalg.eigvalsh(sigma.detach().nan_to_num(0.0, 0.0, 0.0))
+    return bool(values[-1] < values[0] * MAX_ROUGH_CONDITION**2 / 2)
 
 
 def _by_adjoint(a: Tensor, sigma: Tensor) -> tuple[Steps, Tensor]:

@@ -35,7 +35,7 @@ class GuideDraws:
         self.model, self.guide, self.seed = model, guide, seed
         if model.broadcasts:
             self.block = min(max(_BLOCK_ENTRIES // guide.size, 1), _MAX_BLOCK)
-        self.rough = self.block == 1
+        self.rough = True
 
     def __call__(self, index: int) -> Draw:
         if self.block > 1:

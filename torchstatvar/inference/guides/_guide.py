@@ -172,6 +172,10 @@ class Guide(nn.Module):
             {"params": shifts, "lr": cap * rate, "eps": cap - 1 + 1e-8},
         ]
 
+    def matrix_factors(self) -> list[Kronecker]:
+        """The factors of the sites that hold coefficient matrices."""
+        return [factor for factor in self.factors if isinstance(factor, Kronecker)]
+
     def rebase(self) -> None:
         """Move each factor's frame to where its parameters have gone, and set those to zero."""
         for factor in self.factors:

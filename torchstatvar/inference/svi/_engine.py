@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import lightning
+import torch
 
 from ..._checks import check_count
 from ...models import Model
@@ -16,6 +17,7 @@ from ._checkpoints import Resumable
 from ._module import VariationalModule
 from ._plateau import Plateau
 from ._training import train
+from ._widening import widen
 
 DEFAULT_RATE = 0.1  # in units of the guide's own sds
 _LARGE = 50_000  # parameters, from which a loss is a sum of so many terms that short windows do
@@ -79,8 +81,9 @@ def draws_of(
     model: Model, module: VariationalModule, plateau: dict[str, Any] | None, seed: int
 ) -> Draws:
     """What a trained module has found, and what is wrong with it, given its ``Plateau``'s state."""
-    guide = copy.deepcopy(module.guide)  # lazy draws must not change if training goes on
-    guide.realign()  # it may come from a checkpoint of averaged weights
+    with torch.inference_mode(False):  # in which Lightning predicts
+        guide = copy.deepcopy(module.guide)  # lazy draws must not change if training goes on
+        guide.realign()  # it may come from a checkpoint of averaged weights
     converged = plateau is not None and plateau["converged"]
     problems = []
     if plateau is not None and plateau["stalled"]:
@@ -107,5 +110,7 @@ def draws_of(
         "converged": converged,
         "elbo": [-loss for loss in plateau["history"]] if plateau else [],
     }
+    if converged:  # before that, the gradient is large because the guide has further to go
+        info["widened_by"] = widen(model, guide, seed)
     make = GuideDraws(model, copy.deepcopy(guide), seed)  # nor if the user trains ``fit.guide``
     return Draws({}, info=info, warnings=problems, make_draw=make, guide=guide)

@@ -1,0 +1,47 @@
+"""A converged guide gets back the variance that ties outside its family cost it."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from experiments.large.accuracy import measure
+from torchstatvar.inference import isolated
+from torchstatvar.inference.guides._guide import Guide, Start
+from torchstatvar.inference.svi._widening import widen
+from torchstatvar.models import Model
+
+SHAPE, SIZE = (2, 6, 6), 72
+
+
+class Normal(Model):
+    def __init__(self, precision):
+        self.law = dist.MultivariateNormal(torch.zeros(SIZE), precision_matrix=precision)
+
+    def sample_parameters(self):
+        return pyro.sample("a", dist.ImproperUniform(dist.constraints.real, (), SHAPE))
+
+    def log_likelihood(self, a):
+        return self.law.log_prob(a.flatten())
+
+
+@pytest.mark.parametrize("ties", [0.0, 0.3])
+def test_the_sd_becomes_the_posteriors(ties):
+    """With a unit diagonal of the precision, the best independent guide is the standard normal."""
+    with isolated(0, torch.device("cpu")):
+        upper = torch.randn(SIZE, SIZE).triu(1) * ties / SIZE**0.5
+        model = Normal(torch.eye(SIZE) + upper + upper.mT)
+        start = Start(dist.constraints.real, torch.zeros(SHAPE), torch.ones(SHAPE), "matrices")
+        guide = Guide({"a": start}, "kronecker")
+        before = guide.sample(generator=torch.Generator().manual_seed(1))["a"]
+        (width,) = widen(model, guide, 0)
+        after = guide.sample(generator=torch.Generator().manual_seed(1))["a"]
+    true = model.law.variance.mean().sqrt().item()
+    assert width - 1 == pytest.approx(true - 1, rel=0.3, abs=1e-12)  # the fourth order is left out
+    torch.testing.assert_close(after, width * before)
+
+
+@pytest.mark.slow
+def test_at_twenty_series_the_sds_are_stans(shared):
+    row = measure(20, "kronecker", 0)
+    assert 0.9 <= row["a_sd_ratio"] <= 1.1 and 0.9 <= row["phi_sd_ratio"] <= 1.1

@@ -1,0 +1,46 @@
+"""Giving a fitted guide back the variance that the ELBO takes from it.
+
+Where the posterior ties coordinates together in ways that the guide cannot, the ELBO settles on
+their variances given the others, which are too small. In the guide's own standard coordinates, let
+the posterior's precision be I + E. The optimum leaves E no diagonal, so to second order a true
+variance is ``1 + (E E)[i, i]``. That is one plus the variance of the gradient of ``log p - log q``,
+which a few draws measure well when it is averaged over all the entries of A.
+"""
+
+import pyro
+import torch
+
+from ..._errors import DomainError
+from ...models import Model
+from .._engine import isolated
+from ..guides import Guide
+from ._elbo import PathwiseELBO
+
+_ENTRIES = 20_000  # gradients of single entries, whose mean square is then known to a few percent
+_DRAWS = (8, 64)  # the fewest and the most
+_MAX_STATE = 160  # m p; a larger guide omits more ties, and no exact posterior has checked it
+_MAX_EXCESS = 1.0  # of the variance, beyond which the second order says only that it is large
+
+
+def widen(model: Model, guide: Guide, seed: int) -> list[float]:
+    """Scale the noise of each set of coefficient matrices in ``guide``, and return the factors."""
+    factors = [x for x in guide.matrix_factors() if x.order.shape[1] <= _MAX_STATE]
+    if not factors:
+        return []
+    shifts, squares = [factor.shift.requires_grad_() for factor in factors], []
+    count = min(max(_ENTRIES // len(shifts[0]), _DRAWS[0]), _DRAWS[1])
+    with isolated(seed, model.device), pyro.validation_enabled(False):
+        for _ in range(count):
+            try:
+                loss = PathwiseELBO().differentiable_loss(model, guide)
+            except (DomainError, torch.linalg.LinAlgError):
+                continue  # as in training, the draw is beyond the model's range
+            grads = torch.autograd.grad(loss, shifts)
+            squares.append(torch.stack([x.square().mean() for x in grads]))
+    if not squares:
+        return []
+    excess = torch.stack(squares).nanmedian(0).values  # lest one draw from the far tail decide
+    widths = (1 + excess.nan_to_num(0.0).clamp(max=_MAX_EXCESS)).sqrt().tolist()
+    for factor, width in zip(factors, widths, strict=True):
+        factor.widen(width)
+    return widths
