@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from . import data, distributions, inference, models, priors, results
     from .api import backtest, fit, load, sample
     from .data import read_table
-    from .results import Fit, Forecast, Signs
+    from .results import Fit, Forecast, Panel, Signs
 
 _LAZY_PACKAGES = ("data", "distributions", "inference", "models", "priors", "results")
 _LAZY_NAMES = {
@@ -28,6 +28,7 @@ _LAZY_NAMES = {
     "read_table": "data",
     "Fit": "results",
     "Forecast": "results",
+    "Panel": "results",
     "Signs": "results",
 }
 
@@ -37,6 +38,7 @@ __all__ = [
     "Dynamics",
     "Fit",
     "Forecast",
+    "Panel",
     "Signs",
     "VARMADynamics",
     "__version__",

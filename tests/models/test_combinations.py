@@ -65,5 +65,5 @@ def refused():
 @pytest.mark.parametrize(("data", "options"), list(refused()))
 def test_what_the_table_leaves_out_is_refused_with_a_reason(data, options):
     with pytest.raises(ValueError, match=r"cannot be (combined with|fitted by)") as error:
-        tsv.fit(data, 1, **options)
+        tsv.fit(data.assign(id=np.arange(40) // 20) if "member" in options else data, 1, **options)
     assert not re.search("Leave one of them out|Choose from", str(error.value))

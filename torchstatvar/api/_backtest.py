@@ -1,7 +1,8 @@
 """``backtest``: models compared by their forecasts from rolling origins."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,20 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from .._checks import check_count
-from ..data import Names, check_complete, make_table, positions
+from ..data import (
+    Names,
+    Table,
+    check_complete,
+    end_to_end,
+    make_table,
+    member_lengths,
+    positions,
+    within_members,
+)
 from ..data.time import label
 from ..models import Rows, Targets
 from ..priors import Comparator
-from ..results import Fit, white_noise
+from ..results import Fit, Panel, white_noise
 from ..results.posterior import seeded, table_of
 from ..results.predictive import Task, average, check_horizons, losses
 from ._fit import fit
@@ -33,6 +43,7 @@ def backtest(
     window: int | None = None,
     scaled: bool = False,
     exog: Any = None,
+    member: str | Sequence[str] | None = None,
     seed: int = 0,
     progress: bool = True,
     **options: Any,
@@ -43,7 +54,8 @@ def backtest(
     by which they were standardised, come from no later row.
 
     Args:
-        data: the whole table, as for :func:`fit`.
+        data: the whole table, as for :func:`fit`. Of a panel, each member's last rows are
+            forecast, and the scores are averaged over all of them.
         models: a list of models, or a mapping from names to them. A model is a prior, a mapping
             of arguments of :func:`fit` such as ``{"method": "mle"}``, or "white noise".
         test_size: how many of the last rows to forecast.
@@ -54,6 +66,7 @@ def backtest(
         scaled: whether to score each series in units of its sd before the test rows, rather than
             in the data's, so that none dominates the energy score.
         exog: regressors for all rows. Their future values are taken as known.
+        member: the column that says whose each row is, if ``data`` is a panel in one long table.
         seed: repeats the fits and the scores.
         progress: whether to show a bar that counts the fits.
         **options: further arguments of :func:`fit` for every model, such as ``lags``. Those of
@@ -68,18 +81,26 @@ def backtest(
     >>> list(scores)
     ['model', 'horizon', 'metric', 'series', 'value']
     """
-    whole, arguments = make_table(data, exog, covariates_name="exog"), _arguments(models, options)
-    table, x = whole.frame, None if exog is None else whole.regressors()
-    check_complete(whole.regressors())
+    whole = make_table(data, exog, member=member, covariates_name="exog")
+    arguments, lengths = _arguments(models, options), member_lengths(whole)
+    table, x = end_to_end(whole)
+    check_complete(x)
     check_count("test_size", test_size)
-    if (first := len(table) - test_size) < 2:
-        raise ValueError(f"test_size={test_size} leaves too few of the {len(table)} rows to fit.")
+    if (shortest := min(lengths, default=len(table))) - test_size < 2:
+        rows = f"the {shortest} rows{' of the shortest member' * bool(lengths)}"
+        raise ValueError(f"test_size={test_size} leaves too few of {rows} to fit.")
     steps, chosen = check_horizons(horizons, test_size), positions(table.columns, series)
     check_count("refit", int(refit) if isinstance(refit, bool) else refit, 0)
     if window is not None:
         check_count("window", window, 2)
-    unit = table.iloc[:first].std().to_numpy() if scaled else None
-    origins, every = range(first, len(table) - steps[0] + 1), int(refit) or test_size
+    before = pd.concat([y.iloc[:-test_size] for y in whole.series], ignore_index=True)
+    unit = (
+        within_members(before, [n - test_size for n in lengths]).std().to_numpy()
+        if scaled
+        else None
+    )
+    # Origins count back from each member's last row.
+    origins, every = range(-test_size, 1 - steps[0]), int(refit) or test_size
     blocks = [origins[i : i + every] for i in range(0, len(origins), every)]
 
     results = {}
@@ -87,16 +108,17 @@ def backtest(
         for name, settings in arguments.items():
             parts, generator = [], seeded(seed)  # the same noise for all sharpens the comparison
             for block in blocks:
-                start = 0 if window is None else max(block[0] - window, 0)
-                past, rows = slice(start, block[0]), table.iloc[start:]
-                fitted = _fit(
-                    name, settings, table.iloc[past], None if x is None else x.iloc[past], seed
-                )
-                later = None if fitted.exog is None or x is None else x.iloc[block[0] :]
-                span = range(block.start - start, block.stop - start)
-                known = table_of(fitted).regressors(rows.index, later).to_numpy()
-                task = Task(fitted, Rows(rows.to_numpy(), known), Targets(span, steps, chosen))
-                parts.append(losses(task, generator, unit))
+                start = None if window is None else block[0] - window
+                fits = _fit(name, settings, _cut(whole, start, block[0]), seed)
+                for at, fitted in enumerate(fits):
+                    own = _cut(whole.member(at), start, None)
+                    later = None if fitted.exog is None else own.regressors().iloc[block[0] :]
+                    known = table_of(fitted).regressors(own.frame.index, later).to_numpy()
+                    span = range(len(own.frame) + block.start, len(own.frame) + block.stop)
+                    task = Task(
+                        fitted, Rows(own.frame.to_numpy(), known), Targets(span, steps, chosen)
+                    )
+                    parts.append(losses(task, generator, unit))
                 bar.update()
             joined = {key: np.concatenate([part[key] for part in parts], 1) for key in parts[0]}
             results[name] = average(joined, steps, list(table.columns[chosen]))
@@ -134,22 +156,30 @@ def _arguments(models: Any, shared: dict[str, Any]) -> dict[str, dict[str, Any] 
     return arguments
 
 
-def _fit(
-    name: str, settings: dict[str, Any] | None, rows: pd.DataFrame, exog: Any, seed: int
-) -> Fit:
-    """Fit one model, and say in each warning and error which fit it was."""
-    where = f"{name}, fitted up to {label(rows.index[-1])}"
+def _cut(table: Table, start: int | None, stop: int | None) -> Table:
+    """Those rows of every member."""
+    covariates = table.covariates and [x.iloc[start:stop] for x in table.covariates]
+    return replace(table, series=[y.iloc[start:stop] for y in table.series], covariates=covariates)
+
+
+def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) -> Iterator[Fit]:
+    """One model's fit of each member. Each warning and error says which fit it was."""
+    rows, is_panel = table.in_kind(list(table.series)), len(table.series) > 1
+    exog: Any = table.covariates and table.in_kind(list(table.covariates))
+    where = name if is_panel else f"{name}, fitted up to {label(table.frame.index[-1])}"
+    fits: list[Fit | Panel]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             if settings is None:
-                fitted = white_noise(rows)
+                fits = [white_noise(y) for y in table.series]
             else:
-                fitted = fit(rows, **({"exog": exog, "seed": seed, "progress": False} | settings))
+                fits = [fit(rows, **({"exog": exog, "seed": seed, "progress": False} | settings))]
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from error
-    if fitted.settings.get("interrupted"):
+    if fits[0].settings.get("interrupted"):
         raise KeyboardInterrupt  # the fit caught it to keep its draws, but the user meant to stop
     for warning in caught:
         warnings.warn(f"{where}: {warning.message}", warning.category, stacklevel=3)
-    return fitted
+    for fitted in fits:
+        yield from map(fitted.member, fitted.members) if isinstance(fitted, Panel) else [fitted]

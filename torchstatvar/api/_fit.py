@@ -15,7 +15,10 @@ from ..data import (
     Scaling,
     check_fittable,
     check_regressors,
+    end_to_end,
     make_table,
+    member_lengths,
+    within_members,
     without_regressors,
 )
 from ..inference import Run, isolated
@@ -24,8 +27,9 @@ from ..models import Spec, choose_model
 from ..models.var import PriorLike
 from ..nn import as_periods
 from ..priors import Adaptive
-from ..results import Fit, assemble, files, gross_outliers
+from ..results import Fit, Panel, as_result, assemble, files, gross_outliers
 from ._choose import choose_engine
+from ._members import warn_of_members
 
 
 def fit(
@@ -40,6 +44,7 @@ def fit(
     factors: int | None = None,
     measurement_error: bool = False,
     exog: Any = None,
+    member: str | Sequence[str] | None = None,
     mean: bool = True,
     standardize: bool = True,
     chains: int = 4,
@@ -49,11 +54,12 @@ def fit(
     device: torch.device | str = "cpu",
     progress: bool = True,
     **options: Any,
-) -> Fit:
+) -> Fit | Panel:
     """Fit ``y[t] = mean + exog[t] @ beta + x[t]``, where x is a stationary VAR or VARMA.
 
     Args:
         data: a DataFrame, array or tensor, ``(time, m)``. NaN marks a cell that was not observed.
+            A dict or list of such tables, of any lengths, is a panel, and gives a ``Panel``.
         lags: the autoregressive order, p.
         prior: one of :mod:`torchstatvar.priors`, or any callable ``prior(dim, lags)`` that samples
             its Pyro sites and returns ``to_var(a, sigma)``. ``Minnesota`` and ``SemiConjugate``
@@ -68,7 +74,8 @@ def fit(
         factors: the number of hidden series that follow the VAR. x is then ``loadings @ factors``,
             plus an independent error in each series.
         measurement_error: whether each series of the VAR is read with an independent error.
-        exog: ``(time, k)`` regressors for the mean.
+        exog: ``(time, k)`` regressors for the mean; for a panel, also one table a member.
+        member: the column that says whose each row is, if ``data`` is a panel in one long table.
         mean: whether the mean is a parameter. If not, it is the sample mean under ``standardize``,
             and otherwise zero.
         standardize: whether to fit each series in units of its sample sd (around the regressors,
@@ -102,13 +109,16 @@ def fit(
     if method == "svi":  # whose root is the model's: it decides what the prior's A means
         spec = spec._replace(root=options.pop("root", spec.root))
         check_root(spec.root)
-    device, table = _as_device(device), make_table(data, exog, covariates_name="exog")
-    series, regressors = table.frame, table.regressors()
+    device = _as_device(device)
+    table = make_table(data, exog, member=member, covariates_name="exog")
+    spec = spec._replace(members=member_lengths(table))
+    series, regressors = end_to_end(table)
     kind = choose_model(spec.features(series, exog=exog is not None))
     engine = choose_engine(method, kind, options)
     kind.check_size(series.shape, spec, engine.name, chains * draws)
     check_regressors(regressors, centred=mean or standardize)
     rest = without_regressors(series, regressors, centred=mean or standardize)
+    rest = within_members(rest, spec.members) if mean else rest
     check_fittable(
         rest,
         lags=lags + ma_lags,
@@ -116,6 +126,7 @@ def fit(
         full_covariance=kind.full_covariance,
         may_wander=bool(periods),
     )
+    warn_of_members(table)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
     with isolated(seed, device):
@@ -145,12 +156,12 @@ def fit(
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     if outliers := gross_outliers(fitted):
         warnings.warn(outliers, DataWarning, stacklevel=2)
-    return fitted
+    return Panel._of(fitted, table, scaling) if spec.members else fitted
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that ``Fit.save`` wrote, in this release or an earlier one. No code is run."""
-    return Fit(**vars(files.read(path)))
+def load(path: str | os.PathLike[str]) -> Fit | Panel:
+    """Open a fit or a panel that was saved by this release or an earlier one. No code is run."""
+    return as_result(Fit(**vars(files.read(path))))
 
 
 def check_prior(prior: PriorLike | None) -> PriorLike:

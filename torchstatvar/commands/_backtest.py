@@ -6,8 +6,10 @@ from typing import Any
 from ._inputs import add_input_options, exog_for, read_plain, read_series, silence_doubts
 from ._options import NAMES, Parser, add_model_options, fit_arguments, parse_prior, split_names
 from ._output import add_output_options, check_outputs, show_table, write
+from ._panels import read_regressors
 
 SCORE_FILES = ("scores.csv", "scores.png")
+_PRIORS = ["adaptive", "exchangeable", "minnesota", "white-noise"]
 
 
 def main(argv: Sequence[str]) -> int:
@@ -20,11 +22,17 @@ def main(argv: Sequence[str]) -> int:
     from ..results.plots import as_png, score_chart
 
     models = {text: _model(text) for text in args.priors}
-    table, exog = read_series(args), read_plain(args.exog)
+    if isinstance(data := read_series(args), dict):
+        table, exog = min(data.values(), key=len), read_regressors(args, data)
+        exog = exog and {key: exog_for(x, data[key]) for key, x in exog.items()}
+        if args.priors == _PRIORS:
+            del models["minnesota"]  # which has no form for a panel
+    else:
+        table, exog = data, None if args.exog is None else exog_for(read_plain(args.exog), data)
     check_outputs(args, SCORE_FILES)
     silence_doubts()
     scores = backtest(
-        table,
+        data,
         models,
         test_size=len(table) // 5 if args.test_size is None else args.test_size,
         horizons=args.horizons,
@@ -32,7 +40,7 @@ def main(argv: Sequence[str]) -> int:
         refit=args.refit,
         window=args.window,
         scaled=args.scaled,
-        exog=None if exog is None else exog_for(exog, table),
+        exog=exog,
         **fit_arguments(args),
     )
     keys = ["metric", "series", "model"]
@@ -52,7 +60,7 @@ def _parser() -> Parser:
         "--priors",
         type=str,
         nargs="+",
-        default=["adaptive", "exchangeable", "minnesota", "white-noise"],
+        default=_PRIORS,
         help="Each a name or a call, such as 'Minnesota(own=0.1)'; or mle, or white-noise.",
     )
     add("--test_size", type=int | None, help="Last rows to forecast; a fifth if not given.")

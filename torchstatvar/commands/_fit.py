@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from ._inputs import add_input_options, exog_for, read_plain, read_series, silence_doubts
+from ._inputs import add_input_options, read_plain, read_series, silence_doubts, split_regressors
 from ._options import Parser, add_model_options, fit_arguments, parse_prior
 from ._output import (
     FORECAST_FILES,
@@ -17,13 +17,15 @@ from ._output import (
     note,
     show,
     show_table,
+    write,
     write_forecast,
 )
+from ._panels import NETWORK_FILE, forecast_table, read_regressors, write_network
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..results import Fit, Forecast
+    from ..results import Fit, Forecast, Panel
 
 FIT_FILE = "fit.nc"
 
@@ -33,30 +35,38 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(args := _parser().read(argv), int):
         return args
     from ..api import fit
+    from ..results import Panel
 
     prior = None if args.prior is None else parse_prior(args.prior)
     table = read_series(args)
-    exog, future = _split_regressors(read_plain(args.exog), table, args.steps)
-    _check_forecast(args, table)
+    if is_panel := isinstance(table, dict):
+        exog, future = _split_by_member(read_regressors(args, table), table, args.steps)
+    else:
+        exog, future = split_regressors(read_plain(args.exog), table, args.steps)
+    for own in table.values() if is_panel else [table]:
+        _check_forecast(args, own)
     forecasts = args.steps > 0 and (exog is None or future is not None)
     args.out = args.out or "."
-    check_outputs(args, [FIT_FILE, *FORECAST_FILES])
+    check_outputs(args, [FIT_FILE, *FORECAST_FILES, *[NETWORK_FILE] * is_panel])
 
     silence_doubts()
     fitted = fit(table, prior=prior, exog=exog, **fit_arguments(args))
     path = Path(args.out).expanduser() / FIT_FILE
     fitted.save(path, overwrite=args.overwrite)  # first, so that nothing below can lose the draws
-    for name in (*FORECAST_FILES, *RESPONSE_FILES) if args.overwrite else ():
+    for name in (*FORECAST_FILES, *RESPONSE_FILES, NETWORK_FILE) if args.overwrite else ():
         path.with_name(name).unlink(missing_ok=True)  # they belong to the fit that was replaced
     if fitted.settings["interrupted"]:
         note(f"Wrote {path}")
         return 130
     try:
-        forecast = None
-        if forecasts:
-            forecast = fitted.forecast(args.steps, exog=future, levels=args.levels, seed=args.seed)
-            write_forecast(args, forecast, forecast.to_frame(), quiet=True)
-        _show_report(args, fitted, forecast)
+        options = {"exog": future, "levels": args.levels, "seed": args.seed}
+        if isinstance(fitted, Panel):
+            _finish_panel(args, fitted, options if forecasts else None)
+        else:
+            forecast = fitted.forecast(args.steps, **options) if forecasts else None
+            if forecast is not None:
+                write_forecast(args, forecast, forecast.to_frame(), quiet=True)
+            _show_report(args, fitted, forecast)
     except BaseException:
         note(f"Wrote {path}")
         raise
@@ -75,6 +85,23 @@ def _show_report(args: Namespace, fitted: "Fit", forecast: "Forecast | None") ->
     files = Section("Files", f"{', '.join(names)} in {folder}")
     more = Section("Next", f"torchstatvar responses {folder}; also `summary` and `forecast`.")
     show(as_text([*report(fitted, forecast or reason), files, more]))
+
+
+def _finish_panel(args: Namespace, panel: "Panel", options: dict[str, Any] | None) -> None:
+    """Write the network and, with the ``options`` of a forecast, every member's; and report."""
+    from ..results import Section, as_text
+
+    names, folder = [FIT_FILE, NETWORK_FILE], shlex.quote(args.out)
+    write_network(args, panel)
+    if options is not None:
+        names.append(FORECAST_FILES[0])
+        write(args, names[-1], forecast_table(panel.forecast(args.steps, **options)), quiet=True)
+    if args.summary:
+        show_table(panel.summary().reset_index())
+        show("")
+    first = f"{folder} --member {shlex.quote(str(panel.members[0]))}"
+    more = Section("Next", f"torchstatvar forecast {first}; also `summary` and `responses`.")
+    show(f"{panel}\n" + as_text([Section("Files", f"{', '.join(names)} in {folder}"), more]))
 
 
 def _parser() -> Parser:
@@ -104,21 +131,12 @@ def _check_forecast(args: Namespace, table: "pd.DataFrame") -> None:
         Levels.of(table, table)
 
 
-def _split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any, Any]:
-    """The regressors for the fit, and those for the forecast if the file reaches that far."""
-    from ..data import align, check_complete, check_horizon, extend_index, is_dated
-
+def _split_by_member(exog: Any, tables: dict[Any, Any], steps: int) -> tuple[Any, Any]:
+    """Each member's regressors, past and future. A panel is forecast only if all can be."""
     if exog is None:
         return None, None
-    check_horizon("steps", steps, 0)
-    past = later = exog = exog_for(exog, table)
-    if not (is_dated(exog.index) and is_dated(table.index)):
-        past, later = exog.iloc[: len(table)], exog.iloc[len(table) : len(table) + steps]
-    try:
-        future = align(later, extend_index(table.index, steps)[len(table) :], "exog")
-        check_complete(future)
-    except ValueError:
-        if steps:
-            note(f"There will be no forecast: --exog does not cover the next {steps} steps.")
-        return past, None
-    return past, future
+    past, future, reaches = {}, {}, True
+    for key, table in tables.items():
+        past[key], future[key] = split_regressors(exog[key], table, steps if reaches else 0)
+        reaches &= future[key] is not None
+    return past, future if reaches else None

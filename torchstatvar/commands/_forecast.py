@@ -5,31 +5,48 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from ._inputs import add_exog_option, one_table, read_plain
+from ._inputs import add_exog_option, one_table, read_plain, split_regressors
 from ._options import NAMES, Parser, split_names
-from ._output import FORECAST_FILES, add_output_options, check_outputs, show_table, write_forecast
+from ._output import (
+    FORECAST_FILES,
+    add_output_options,
+    check_outputs,
+    show_table,
+    write,
+    write_forecast,
+)
+from ._panels import forecast_table, load_member
 from ._table_options import add_table_options, table_from_args
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..results import Fit
+    from ..results import Fit, Panel
 
 
 def main(argv: Sequence[str]) -> int:
     """Print a forecast from a saved fit; with ``--out``, write its table and chart too."""
     if isinstance(args := _parser().read(argv), int):
         return args
-    from ..api import load
+    from ..results import Panel
     from ..results.posterior import choose
 
-    fit = load(args.fit)
+    fit = load_member(args.fit, args.member)
+    if args.new_member is not None and not isinstance(fit, Panel):
+        raise ValueError("--new_member needs a saved panel, and no --member.")
+    args.member, exog = None, read_plain(args.exog)  # files hold the rows of one member
+    if isinstance(fit, Panel):
+        if args.new_member is None:
+            return _forecast_all(args, fit, exog)
+        rows = one_table(table_from_args(args.new_member, args))
+        past, exog = split_regressors(exog, rows, args.steps)
+        fit = fit.new_member(rows, exog=past, seed=args.seed)
     _, names = choose(fit, split_names(args.series, list(fit.data)))
     check_outputs(args, FORECAST_FILES)
     forecast = fit.forecast(
         args.steps,
         new=None if args.new is None else _read_new(args, fit),
-        exog=read_plain(args.exog),
+        exog=exog,
         given=_read_given(args.given),
         levels=args.levels,
         samples=args.samples,
@@ -39,6 +56,25 @@ def main(argv: Sequence[str]) -> int:
     table = table.reset_index(drop=True)
     if args.out is not None:
         write_forecast(args, forecast, table)
+    show_table(table)
+    return 0
+
+
+def _forecast_all(args: Namespace, panel: "Panel", exog: Any) -> int:
+    """Every member of a panel, in one table."""
+    from ..results.posterior import choose
+
+    if args.new is not None:
+        raise ValueError("--new holds the rows of one member: name it with --member.")
+    centre = panel.population
+    _, names = choose(centre, split_names(args.series, list(centre.data)))
+    check_outputs(args, FORECAST_FILES[:1])
+    options = {name: args[name] for name in ("levels", "samples", "seed")}
+    forecasts = panel.forecast(args.steps, exog=exog, given=_read_given(args.given), **options)
+    table = forecast_table(forecasts, args.quantiles)
+    table = table[table["series"].isin(names)]
+    if args.out is not None:
+        write(args, FORECAST_FILES[0], table.reset_index(drop=True))
     show_table(table)
     return 0
 
@@ -58,6 +94,7 @@ def _parser() -> Parser:
         metavar="FILE",
         help="Future values to condition on: a table, or a mapping such as '{rate: [1, 1.5]}'.",
     )
+    add("--new_member", type=str | None, metavar="FILE", help="First rows of a panel's new member.")
     add_exog_option(parser)
     add("--samples", type=int | None, help="Number of paths; one a draw if not given.")
     add("--seed", type=int, default=0, help="Repeats the paths.")

@@ -36,10 +36,10 @@ def add_exog_option(parser: Parser) -> None:
     )
 
 
-def read_series(args: Namespace) -> "pd.DataFrame":
-    """The table that the user named, or the example, under the same reading options."""
+def read_series(args: Namespace) -> Any:
+    """The table or panel that the user named, or the example, under the same reading options."""
     if args.get("file") is not None:
-        return one_table(table_from_args(args.file, args))
+        return table_from_args(args.file, args)
     from importlib.resources import as_file, files
 
     note("No file was given, so the data are US GDP growth, inflation and the interest rate.")
@@ -51,8 +51,7 @@ def one_table(read: Any) -> "pd.DataFrame":
     """What ``read_table`` gave, unless it is a panel."""
     if isinstance(read, dict):
         raise ValueError(
-            f"This command takes one table, and --member gives {len(read)}. "
-            "Fit a panel with `torchstatvar train`."
+            f"This command takes one table, and --member gives {len(read)}. Pass one member's rows."
         )
     return read
 
@@ -78,3 +77,23 @@ def exog_for(exog: "pd.DataFrame", table: "pd.DataFrame") -> "pd.DataFrame":
     if (is_dated(exog.index) and is_dated(table.index)) or ATTRS_KEY not in table.attrs:
         return exog
     return exog.iloc[read_transforms(table.attrs[ATTRS_KEY])[2] :]
+
+
+def split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any, Any]:
+    """The regressors for the fit, and those for the forecast if the file reaches that far."""
+    from ..data import align, check_complete, check_horizon, extend_index, is_dated
+
+    if exog is None:
+        return None, None
+    check_horizon("steps", steps, 0)
+    past = later = exog = exog_for(exog, table)
+    if not (is_dated(exog.index) and is_dated(table.index)):
+        past, later = exog.iloc[: len(table)], exog.iloc[len(table) : len(table) + steps]
+    try:
+        future = align(later, extend_index(table.index, steps)[len(table) :], "exog")
+        check_complete(future)
+    except ValueError:
+        if steps:
+            note(f"There will be no forecast: --exog does not cover the next {steps} steps.")
+        return past, None
+    return past, future

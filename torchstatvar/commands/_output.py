@@ -13,7 +13,7 @@ from ._options import Parser
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..results import Fit, Forecast
+    from ..results import Fit, Forecast, Panel
 
 FORECAST_FILES = ("forecast.csv", "forecast.png")
 RESPONSE_FILES = ("responses.csv", "responses.png")
@@ -94,11 +94,11 @@ def number(x: float) -> str:
     return f"{x:.3f}" if x == 0 or 0.01 <= abs(x) < 1e7 else f"{x:.2g}" if x < 1 else f"{x:.4g}"
 
 
-def show_summary(fit: "Fit", summary: "pd.DataFrame", rows: int) -> None:
+def show_summary(fit: "Fit | Panel", summary: "pd.DataFrame", rows: int) -> None:
     """Print what was fitted and up to ``rows`` rows of its summary; 0 means all."""
-    from ..results import as_text, describe
+    from ..results import Panel, as_text, describe
 
-    show(as_text(describe(fit)) + "\n")
+    show(repr(fit) if isinstance(fit, Panel) else as_text(describe(fit)) + "\n")
     show_table(summary.iloc[: rows or None].reset_index())
     if 0 < rows < len(summary):
         show(f"... and {len(summary) - rows} more rows: see `torchstatvar summary --rows 0`.")

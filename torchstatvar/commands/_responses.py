@@ -1,7 +1,7 @@
 """``torchstatvar responses``."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._checks import check_probabilities
 from ._options import NAMES, Parser, split_names
@@ -15,6 +15,7 @@ from ._output import (
     show_table,
     write,
 )
+from ._panels import add_member_option, load_member
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,15 +37,17 @@ def main(argv: Sequence[str]) -> int:
         return args
     from matplotlib.figure import Figure
 
-    from ..api import load
-    from ..results import Signs
+    from ..results import Panel, Signs
     from ..results.plots import as_png, response_grid
 
     check_probabilities("quantiles", args.quantiles)
     if args.signs is not None and args.kind is not None:
         raise ValueError("--signs is a kind of shock itself: leave --kind out.")
-    kind = (args.kind or "cholesky") if args.signs is None else Signs(args.signs, args.sign_steps)
-    fit = load(args.fit)
+    kind: Any = (
+        (args.kind or "cholesky") if args.signs is None else Signs(args.signs, args.sign_steps)
+    )
+    saved = load_member(args.fit, args.member)
+    fit = saved.population if isinstance(saved, Panel) else saved
     check_outputs(args, RESPONSE_FILES)
     responses = fit.impulse_responses(
         args.steps,
@@ -91,6 +94,7 @@ def _parser() -> Parser:
     add("--cumulative", action="store_true", help="Sum over the steps, as for a level.")
     add("--quantiles", type=list[float], default=[0.05, 0.25, 0.5, 0.75, 0.95], help="To write.")
     add("--draws", type=int | None, help="Use at most this many draws; all if not given.")
+    add_member_option(parser, "the population")
     add_output_options(parser, f"Folder for {' and '.join(RESPONSE_FILES)}.")
     return parser
 

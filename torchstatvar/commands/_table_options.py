@@ -76,7 +76,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "member": {
         "type": _NAMES | bool | None,
         "metavar": "NAME",
-        "help": "Column that says whose each row is, in a panel; false if the table is none.",
+        "help": "Column that says whose each row is, in a panel; false if the table is none. "
+        "Beside a saved panel, the key of one member.",
     },
     "start": {
         "type": str | int | None,

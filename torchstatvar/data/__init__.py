@@ -2,11 +2,19 @@
 
 from ._checks import check_fittable
 from ._covariates import align
+from ._end_to_end import (
+    describe_members,
+    end_to_end,
+    member_keys,
+    member_lengths,
+    take_apart,
+    within_members,
+)
 from ._example import example_table
 from ._labels import Labels
-from ._levels import Levels, transforms_of
+from ._levels import Levels, check_same_units, transforms_of
 from ._matching import Names, positions
-from ._messages import DataWarning, DoubtWarning
+from ._messages import DataWarning, DoubtWarning, listing, warn
 from ._regressors import check_complete, check_regressors, without_regressors
 from ._rows import check_horizon, conditions
 from ._scaling import Scaling

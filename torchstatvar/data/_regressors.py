@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 
-def check_complete(exog: pd.DataFrame) -> None:
+def check_complete(exog: pd.DataFrame, name: str = "exog") -> None:
     """Refuse regressors that have a gap."""
     if (missing := exog.isna().to_numpy()).any():
         row, col = np.argwhere(missing)[0]
         raise ValueError(
-            f"exog has no value of {exog.columns[col]!r} for {exog.index[row]}. "
+            f"{name} has no value of {exog.columns[col]!r} for {exog.index[row]}. "
             "Regressors must be complete."
         )
 

@@ -91,7 +91,7 @@ class Table:
         if len(self.series) > 1:
             raise ValueError(
                 f"data must be a table of shape (time, series), not {len(self.series)} of them. "
-                "For a panel, use VARModule or DeepStateSpace."
+                "For a panel, use fit, VARModule or DeepStateSpace."
             )
         return self.series[0]
 

@@ -5,6 +5,7 @@ Lightning is slow to import, so it loads only when one of its classes is first u
 
 from typing import TYPE_CHECKING, Any
 
+from ._each import sample_each
 from ._engine import Draws, Run, isolated
 
 if TYPE_CHECKING:

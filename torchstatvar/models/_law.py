@@ -245,6 +245,10 @@ class Law(ABC):
         """``(draw, root_count)`` eigenvalues of the transition, the largest modulus first."""
         raise self._lacks("roots")
 
+    def first_lag(self) -> Tensor:
+        """``(draw, m, m)`` weights on the last row, in units of each series' stationary sd."""
+        raise self._lacks("lag-one network")
+
     def partial_autocorrelations(self) -> Tensor:
         """``(draw, lag, m, m)``."""
         raise ValueError(

@@ -5,10 +5,12 @@ from ._series import SeriesModel
 from ._student_t import StudentVAR
 from ._volatility import VolatilityVAR
 from .latent import FactorModel, MeasuredVAR
+from .panel import PanelVAR
 from .periodic import PeriodicModes, PeriodicVAR
 from .var import ConditionalVAR, GaussianVAR, GaussianVARMA
 
 MODELS: list[type[SeriesModel]] = [
+    PanelVAR,  # first, so that it gives the reason for what a panel cannot be combined with
     PeriodicModes,
     PeriodicVAR,
     ConditionalVAR,

@@ -27,10 +27,11 @@ class Spec(NamedTuple):
     factors: int = 0
     measurement_error: bool = False
     periods: tuple[float, ...] = ()
+    members: tuple[int, ...] = ()  # the rows of each, if the table is a panel's, end to end
 
     def features(self, table: pd.DataFrame, *, exog: bool) -> dict[str, str]:
         """What sets this apart from a plain VAR of complete data, each with words for a message."""
-        found = {}
+        found = {"panel": "A panel"} if self.members else {}
         if isinstance(self.prior, Comparator):
             found["comparator"] = f"The prior {type(self.prior).__name__}"
         if self.noise != "gaussian":

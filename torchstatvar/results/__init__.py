@@ -7,6 +7,7 @@ from ._assemble import assemble
 from ._fit import Fit
 from ._forecast import Forecast
 from ._outliers import gross_outliers
+from ._panel import Panel, as_result
 from ._report import Section, as_text, describe, report
 from ._white_noise import white_noise
 from .posterior import Signs
@@ -14,7 +15,7 @@ from .posterior import Signs
 if TYPE_CHECKING:
     from . import plots
 
-__all__ = ["Fit", "Forecast", "Signs", "plots"]
+__all__ = ["Fit", "Forecast", "Panel", "Signs", "plots"]
 
 
 def __getattr__(name: str) -> Any:

@@ -28,7 +28,7 @@ from .posterior import (
 from .predictive import forecast as forecast_of
 
 _WIDTH, _MARGIN = 100, 13
-_SERIES, _NAME, _WARNINGS = 6, 18, 2  # how many of each fit on a screen; letters of a name
+SERIES_SHOWN, _NAME, _WARNINGS = 6, 18, 2  # how many of each fit on a screen; letters of a name
 _STEPS, _PATHS = 8, 1000
 _INTERVAL = (0.05, 0.95)
 # Roots cost the cube of the state's size for each draw. This much takes about half a second.
@@ -62,13 +62,13 @@ class Section(NamedTuple):
 
 def describe(fit: Fitted) -> list[Section]:
     """What was read and what was fitted. No draw is looked at."""
-    return [Section("Data", _data(fit)), Section("Model", _model(fit))]
+    return [Section("Data", _data(fit)), Section("Model", model_text(fit))]
 
 
 def report(fit: Fitted, forecast: Forecast | str | None = None) -> list[Section]:
     """The whole screen. ``forecast`` is one already made, or the reason why there is none."""
     parts: dict[str, Callable[[], tuple[str, pd.DataFrame | None]]] = {
-        "Convergence": lambda: (_convergence(fit), None),
+        "Convergence": lambda: (convergence_text(fit), None),
         "Forecast": lambda: _outlook(fit, forecast),
         "Persistence": lambda: (_persistence(fit), None),
     }
@@ -112,14 +112,14 @@ def as_html(sections: list[Section]) -> str:
 
 def _data(fit: Fitted) -> str:
     rows, index = len(fit.data), fit.data.index
-    text = f"{fit.data.shape[1]} series ({_names(fit.data)}), {rows} rows from "
+    text = f"{fit.data.shape[1]} series ({series_names(fit.data)}), {rows} rows from "
     text += f"{label(index[0])} to {label(index[-1])}"
     if gaps := int(fit.data.isna().to_numpy().sum()):
         text += f", {gaps} value(s) missing"
-    return text + ("." if fit.exog is None else f". Regressors: {_names(fit.exog)}.")
+    return text + ("." if fit.exog is None else f". Regressors: {series_names(fit.exog)}.")
 
 
-def _model(fit: Fitted) -> str:
+def model_text(fit: Fitted) -> str:
     settings, sizes = fit.settings, fit.posterior.sizes
     options = [
         f"{name}={value}"
@@ -137,7 +137,7 @@ def _model(fit: Fitted) -> str:
     return text[0].upper() + text[1:] + (f" Prior: {prior}." if prior else "")
 
 
-def _convergence(fit: Fitted) -> str:
+def convergence_text(fit: Fitted) -> str:
     if fit.warnings or not fit.complete:
         more = len(fit.warnings) - _WARNINGS
         rest = [f"See `warnings` for {more} more."] if more > 0 else []
@@ -172,14 +172,14 @@ def _outlook(fit: Fitted, forecast: Forecast | str | None) -> tuple[str, pd.Data
         forecast, basis = forecast_of(few, _STEPS, samples=_PATHS), _basis(few, fit)
     steps, series = forecast.mean.shape
     shown = sorted({0, (steps - 1) // 2, steps - 1})
-    mean = forecast.mean.to_numpy()[shown, :_SERIES]
-    low, high = np.quantile(forecast.samples.values[:, shown, :_SERIES], _INTERVAL, axis=0)
+    mean = forecast.mean.to_numpy()[shown, :SERIES_SHOWN]
+    low, high = np.quantile(forecast.samples.values[:, shown, :SERIES_SHOWN], _INTERVAL, axis=0)
     table = pd.DataFrame(
         [_intervals(*(x[:, j] for x in (mean, low, high))) for j in range(mean.shape[1])],
-        [_short(name) for name in forecast.mean.columns[:_SERIES]],
+        [short_name(name) for name in forecast.mean.columns[:SERIES_SHOWN]],
         [label(forecast.index[at]) for at in shown],
     )
-    which = f" of the first {_SERIES} series" if series > _SERIES else ""
+    which = f" of the first {SERIES_SHOWN} series" if series > SERIES_SHOWN else ""
     return f"Mean and 90% interval{which}{basis}:", table
 
 
@@ -211,11 +211,11 @@ def _slowest_decay(fit: Fitted, basis: str) -> str:
 
 
 def _autocorrelations(fit: Fitted) -> str:
-    names = list(fit.data.columns[:_SERIES])
+    names = list(fit.data.columns[:SERIES_SHOWN])
     own = autocovariances(fit, 1, series=names).values.diagonal(axis1=2, axis2=3)
     if np.isnan(typical := np.nanmedian(own[:, 1] / own[:, 0], axis=0)).all():
         return ""
-    pairs = (f"{_short(name)} {x:.2f}" for name, x in zip(names, typical, strict=True))
+    pairs = (f"{short_name(name)} {x:.2f}" for name, x in zip(names, typical, strict=True))
     return f"Autocorrelation at one step: {', '.join(pairs)}."
 
 
@@ -250,9 +250,11 @@ def _unit(index: pd.Index) -> str:
     return units.get(index.freqstr, "steps") if isinstance(index, pd.PeriodIndex) else "steps"
 
 
-def _short(name: str) -> str:
+def short_name(name: str) -> str:
     return name if len(name) <= _NAME else f"{name[: _NAME - 9]}...{name[-6:]}"
 
 
-def _names(table: pd.DataFrame) -> str:
-    return ", ".join([*map(_short, table.columns[:_SERIES]), *["..."] * (table.shape[1] > _SERIES)])
+def series_names(table: pd.DataFrame) -> str:
+    return ", ".join(
+        [*map(short_name, table.columns[:SERIES_SHOWN]), *["..."] * (table.shape[1] > SERIES_SHOWN)]
+    )

@@ -16,6 +16,7 @@ from ...distributions import constrain, covariance
 from ...priors import assemble
 from ._coupled import Coupled
 from ._factors import Dense, Diagonal, LowRank, Noise, Score
+from ._members import Members
 from ._structured import Bartlett, BartlettDraw, Kronecker
 from ._tuning import TUNING, WHEN_ABSENT, Tuning, read_tuning
 
@@ -33,7 +34,7 @@ class Start(NamedTuple):
         role: "matrices" for ``(p, m, m)`` coefficients, or for their ``(p, m)`` "diagonal" and
             ``(p, m, m - 1)`` "off_diagonal" entries in two sites that follow one another;
             "covariance" for Sigma; "hyper" for what only the prior sees, and may have far to go;
-            or "other".
+            "members" for the ``(member, size)`` parameters of a panel; or "other".
     """
 
     support: Constraint
@@ -245,6 +246,7 @@ def _structure(starts: Mapping[str, Start], tuning: Tuning) -> list[tuple[str, l
 
     groups = [("bartlett", [name]) for name in named("covariance")]
     groups += [("kronecker", [name]) for name in named("matrices")]
+    groups += [("members", [name]) for name in named("members")]
     pairs = zip(named("diagonal"), named("off_diagonal"), strict=False)
     groups += [("kronecker", list(pair)) for pair in pairs]
     for role, room in (("hyper", tuning.max_dense_hyper), ("other", tuning.max_dense_other)):
@@ -279,6 +281,8 @@ def _factor(form: str, starts: list[Start], rank: int, tuning: Tuning) -> nn.Mod
         series, state = order.shape
         coupled = series >= tuning.min_coupled_series and state <= tuning.max_coupled_state
         return (Coupled if coupled else Kronecker)(loc, scale, is_hyper, tuning, order)
+    if form == "members":
+        return Members(loc, scale, is_hyper, tuning, len(first.loc))
     if form == "low_rank":
         return LowRank(loc, scale, is_hyper, tuning, min(rank, len(loc)))
     return (Dense if form == "dense" else Diagonal)(loc, scale, is_hyper, tuning)

@@ -141,5 +141,13 @@ class LinearLaw(MeanLaw):
     def roots(self) -> Tensor:
         return process.companion_roots(self.phi)[:, : self.root_count]
 
+    def first_lag(self) -> Tensor:
+        if not self.lags:
+            return super().first_lag()
+        everything = list(range(len(self.unit)))
+        sd = self.autocovariances(0, everything)[:, 0].diagonal(0, 1, 2).sqrt() / self.unit
+        sd = sd.nan_to_num(1.0)  # a draw that is not stationary has only the sample's
+        return self.phi[:, 0] * sd[:, None] / sd[..., None]
+
     def partial_autocorrelations(self) -> Tensor:
         return self.read("pacf") if self.stationary else super().partial_autocorrelations()

@@ -3,6 +3,7 @@
 from ._base import Parameters, RegressionModel, Reserved
 from ._conditional import ConditionalVAR
 from ._gaussian import GaussianVAR, GaussianVARMA
+from ._guide_plan import VARGuidePlan
 from ._moving_average import PriorLike, sample_unit_var
 from ._noisy import NoiseVAR
 from ._start import autoregression
