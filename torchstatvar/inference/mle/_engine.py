@@ -59,8 +59,12 @@ def fit_mle(
                 climbs.append(_Climb(surface, surface.point(point)))
                 if len(points) > _FINALISTS:
                     climbs[-1].run(min(_TRIAL_STEPS, max_steps), tolerance, bar)
-            for climb in sorted(climbs, key=lambda climb: -climb.value)[:_FINALISTS]:
-                climb.run(max_steps, tolerance, bar)
+            best, *rivals = sorted(climbs, key=lambda climb: -climb.value)[:_FINALISTS]
+            best.run(max_steps, tolerance, bar)
+            for climb in rivals:  # the last digits are worth their steps only on the highest peak
+                climb.run(max_steps, tolerance, bar, polish=1.0)
+                if climb.value > best.value:
+                    (best := climb).run(max_steps, tolerance, bar)
         except KeyboardInterrupt:
             if not climbs:
                 raise
@@ -128,7 +132,7 @@ class _Climb:
             self.z, self.value, self.slope = z.copy(), value, float(np.abs(grad).max())
         return -value, -grad
 
-    def run(self, max_steps: int, tolerance: float, bar: tqdm) -> None:
+    def run(self, max_steps: int, tolerance: float, bar: tqdm, *, polish: float = _POLISH) -> None:
         """Climb, and start afresh if a failed line search stops it short of the top."""
 
         def count(_: np.ndarray) -> None:
@@ -139,7 +143,7 @@ class _Climb:
         while self.value > before and self.steps < max_steps:
             before, left = self.value, max_steps - self.steps
             limits = {"maxiter": left, "maxfun": 20 * left, "maxcor": _MEMORY}
-            options = limits | {"gtol": _POLISH * tolerance, "ftol": 1e-15}
+            options = limits | {"gtol": polish * tolerance, "ftol": 1e-15}
             scipy.optimize.minimize(
                 self._loss, self.z, method="L-BFGS-B", jac=True, callback=count, options=options
             )
