@@ -1,4 +1,4 @@
-"""Lake Washington's plankton, as the file is: ``python experiments/applied/plankton.py FILE``."""
+"""Lake Washington's plankton, as it is: ``python experiments/applied/plankton.py FILE [STEPS]``."""
 
 import sys
 import time
@@ -7,9 +7,8 @@ import torchstatvar as tsv
 
 if __name__ == "__main__":
     table, began = tsv.read_table(sys.argv[1]), time.process_time()
-    fit = tsv.fit(
-        table, lags=1, periods=12, measurement_error=True, method="svi", draws=100, progress=False
-    )
+    engine = {"max_steps": int(steps) for steps in sys.argv[2:]} | {"draws": 40, "progress": False}
+    fit = tsv.fit(table, lags=1, periods=12, measurement_error=True, method="svi", **engine)
     print(f"{table.shape}, {table.isna().to_numpy().sum()} gaps", fit.warnings)
     print(f"{time.process_time() - began:.0f} s, {fit.settings['info']['steps']} steps", flush=True)
     print(fit.summary("measurement_sd").round(2))

@@ -293,3 +293,16 @@ def test_what_cannot_be_fitted_is_refused(options, message):
 def test_a_plain_var_has_no_factors():
     with pytest.raises(ValueError, match="Fit again with factors="):
         tsv.fit(wide(40, 2), 1, method="mle").factors()
+
+
+@pytest.mark.parametrize("lags", [0, 1])
+def test_seasonal_series_without_their_errors(lags):
+    """A cell that was not read is its signal plus a fresh error."""
+    table = with_gaps(simulate(48, np.eye(2))[0]) * [1, 100]
+    options = {"periods": 4, "measurement_error": True, "starts": 1, "max_steps": 2}
+    fit = tsv.fit(table, lags, method="mle", **options)
+    found, cells, gaps = fit.factors(draws=2), fit.impute(draws=2000).values, table.isna().values
+    sd = np.hypot(found.sd.values, draw_of(fit)["measurement_sd"])
+    z = ((cells - found.mean.values) / sd)[:, gaps]
+    assert np.abs(z.mean(0)).max() < 4.5 / 2000**0.5
+    assert np.abs(z.std(0) - 1).max() < 4.5 / 4000**0.5

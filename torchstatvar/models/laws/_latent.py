@@ -54,12 +54,9 @@ class LatentVARLaw(StateSpaceLaw):
         variances = (self.read("measurement_sd") / self.unit).square()
         return System(*(x[:, None] for x in (*model[:4], variances)))
 
-    def latent(self, rows: Rows, copies: int, generator: torch.Generator) -> Latent:
-        model, y = self.system.state_space(), self.system.split(self.deviations(rows))
-        mean, cov = process.kalman_smoother(model, y)
-        paths = mean.new_empty(0, *mean.shape)
-        if copies:
-            paths = process.kalman_sample(model, y, (copies,), generator=generator)
+    def _hidden(self, rows: Rows, copies: int, generator: torch.Generator) -> Latent:
+        """x itself, which is the first part of the state."""
+        paths, (mean, cov) = self._states(rows, copies, generator)
         unit, parts = self.latent_unit, (paths, mean, cov.diagonal(0, -2, -1).clamp(min=0).sqrt())
         return Latent(*(x[..., 0, :, : len(unit)] * unit for x in parts))
 
@@ -85,7 +82,7 @@ class LatentVARLaw(StateSpaceLaw):
     def decompose(
         self, rows: Rows, generator: torch.Generator, rotation: Tensor | None = None
     ) -> Tensor:
-        x = LatentVARLaw.latent(self, rows, 1, generator).samples[0]
+        x = self._hidden(rows, 1, generator).samples[0]
         errors = process.residuals(self.var.phi, x / self.latent_unit)
         errors = torch.nn.functional.pad(errors, (0, 0, self.var.lags, 0))
         own = process.contributions(self.var.recursion, errors, rotation)
@@ -115,11 +112,6 @@ class MeasuredVARLaw(LatentVARLaw):
     def loadings(self) -> Tensor:
         return torch.ones_like(self.unit).diag().expand(len(self), -1, -1)
 
-    def latent(self, rows: Rows, copies: int, generator: torch.Generator) -> Latent:
-        """The series without their errors."""
-        (samples, mean, sd), location = super().latent(rows, copies, generator), self.location(rows)
-        return Latent(samples + location, mean + location, sd)
-
 
 class FactorLaw(LatentVARLaw):
     """A few factors, uncorrelated and of unit variance, behind any number of series."""
@@ -141,6 +133,9 @@ class FactorLaw(LatentVARLaw):
     @property
     def latent_names(self) -> list[str]:
         return factor_names(len(self.latent_unit))
+
+    def latent(self, rows: Rows, copies: int, generator: torch.Generator) -> Latent:
+        return self._hidden(rows, copies, generator)
 
     def factor_correlations(self) -> Tensor:
         variances = self.loadings.square().sum(-1) + self.read("measurement_sd").square()

@@ -14,7 +14,7 @@ from torch import Tensor
 from ... import process
 from ...process import Moments, Recursion, Shocks
 from ...process.definitions import linear_scan, times_root
-from .._law import Errors, Paths, Prediction, Rows, Targets, as_float64
+from .._law import Errors, Latent, Paths, Prediction, Rows, Targets, as_float64
 from ._mean import MeanLaw
 from ._system import PIECE, System, join_matrices, join_rows
 
@@ -76,6 +76,22 @@ class StateSpaceLaw(MeanLaw):
         mean = process.kalman_smoother(model, x).mean @ system.loadings.mT
         both = (location + join_rows(part) * self.unit for part in (drawn, mean))
         return Paths(*(torch.where(values.isnan(), part, values) for part in both))
+
+    def latent(self, rows: Rows, copies: int, generator: torch.Generator) -> Latent:
+        """The series without their white noise."""
+        paths, (mean, cov) = self._states(rows, copies, generator)
+        loadings, location = self.system.loadings, self.location(rows)
+        variances = ((loadings[:, :, None] @ cov) * loadings[:, :, None]).sum(-1).clamp(min=0)
+        paths, mean = (location + join_rows(x @ loadings.mT) * self.unit for x in (paths, mean))
+        return Latent(paths, mean, join_rows(variances).sqrt() * self.unit)
+
+    def _states(
+        self, rows: Rows, copies: int, generator: torch.Generator
+    ) -> tuple[Tensor, Moments]:
+        """Paths and moments of the states, given ``rows`` and nothing earlier."""
+        model, x = self.system.state_space(), self.system.split(self.deviations(rows))
+        paths = process.kalman_sample(model, x, (copies,), generator=generator)
+        return paths, process.kalman_smoother(model, x)
 
     def sampling_cost(self, rows: Rows, past: int) -> tuple[int, int]:
         steps = len(rows.values)

@@ -35,7 +35,7 @@ class Factors(NamedTuple):
 
 
 def factors(fit: Fitted, *, draws: int | None = None, seed: int = 0) -> Factors:
-    """The smoothed factors; under ``measurement_error`` alone, the series without their errors.
+    """The smoothed factors; without ``factors=``, the series less their measurement errors.
 
     Args:
         draws: the number of paths: by default one a draw, or 1,000 for a point estimate. Fewer
