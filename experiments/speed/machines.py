@@ -4,7 +4,7 @@ import statistics
 import time
 import warnings
 from argparse import Namespace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -65,7 +65,10 @@ def _two_small_fits(start_method: str) -> list[float]:
 def spawning(args: Namespace) -> Tasks:
     """The wall time of a process's first small fit and of its second. It needs idle cores."""
 
+    compile_kernels = cache(partial(in_new_process, _two_small_fits, "fork"))
+
     def measure() -> Row:
+        compile_kernels()
         forked, spawned = (in_new_process(_two_small_fits, how) for how in ("fork", "spawn"))
         row = {}
         for fit, fork, spawn in zip(("first", "second"), forked, spawned, strict=True):
