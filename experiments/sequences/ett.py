@@ -94,7 +94,7 @@ def ett(
         )
         table = (table - table[:TRAIN].mean()) / table[:TRAIN].std(ddof=0)
         y, clock = torch.tensor(table.to_numpy()), [time.process_time()]
-        fitted = tsv.fit(table[:TRAIN], progress=False, **fit)
+        fitted = tsv.fit(table[:TRAIN], **fit)
         clock.append(time.process_time())
         forecasts = {"modes": modes(fitted, table, first, max(horizons))}
         clock.append(time.process_time())

@@ -1,0 +1,41 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+
+from experiments.sequences import ett, networks, silverbox
+from tests.test_docs import ROOT
+
+CONFIG = yaml.safe_load((ROOT / "configs" / "silverbox.yaml").read_text())
+
+
+def test_the_rivals_are_of_one_size_and_the_unconstrained_one_starts_as_ours():
+    nets = {}
+    for name, sizes in CONFIG["models"].items():
+        torch.manual_seed(0)
+        nets[name] = networks.NETWORKS[name](**sizes)
+        assert sum(x.numel() for x in nets[name].parameters()) == pytest.approx(2500, rel=0.03)
+    u = torch.randn(1, 30, 1)
+    torch.testing.assert_close(nets["unconstrained"](u), nets["dense"](u))
+
+
+def test_silverbox_keeps_finished_runs_and_adds_the_rest(tmp_path):
+    volts = pd.DataFrame(np.random.default_rng(0).normal(size=(silverbox.END, 2)))
+    volts.to_csv(tmp_path / "volts.csv", header=["V1", "V2"], float_format="%.2f")
+    options = CONFIG | {"out": str(tmp_path), "data": str(tmp_path / "volts.csv")}
+    options |= {"seconds": 0.01, "rates": [0.01], "only": ["diagonal"]}
+    silverbox.silverbox(**options | {"seeds": [0]})
+    (first,) = tmp_path.glob("*.json")
+    first.write_text(marked := json.dumps(json.loads(first.read_text()) | {"steps": -1}))
+    silverbox.silverbox(**options | {"seeds": [0, 1]})
+    assert first.read_text() == marked and len(list(tmp_path.glob("*.json"))) == 2
+
+
+def test_ett_averages_only_the_origins_with_a_whole_horizon():
+    future, zeros = torch.arange(4.0)[:, None], torch.zeros(3, 4, 1)
+    found = ett.scores(zeros, zeros + 1, future, 2)
+    assert found["mse"] == pytest.approx((0 + 1 + 1 + 4 + 4 + 9) / 6)
+    assert found["coverage"] == pytest.approx(3 / 6)
