@@ -62,12 +62,14 @@ class Model(ABC):
         size: about how many numbers the data must determine.
         broadcasts: whether ``sample_parameters`` takes many draws at once, along a first axis.
         has_kernels: whether compiled kernels would do most of its work, were its data on the CPU.
+        needs_small_steps: whether NUTS is known to diverge at its usual acceptance rate.
     """
 
     device = torch.device("cpu")
     size = 0.0
     broadcasts = False
     has_kernels = False
+    needs_small_steps = False
 
     @abstractmethod
     def sample_parameters(self) -> Any:

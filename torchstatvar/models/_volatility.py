@@ -89,6 +89,7 @@ class VolatilityVAR(NoiseVAR):
     law = VolatilityLaw
     requires = ("noise=stochastic_volatility",)
     engines = ("nuts", "svi")
+    needs_small_steps = True  # a very calm spell pins the coefficients, and so makes a funnel
     refusals: ClassVar = NoiseVAR.refusals | {
         "method": "The volatilities cannot be integrated out exactly: use method='nuts' or 'svi'."
     }

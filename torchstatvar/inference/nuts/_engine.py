@@ -46,6 +46,8 @@ def fit_nuts(
     max_tree_depth: int = 10,
 ) -> Draws:
     """Sample with the No-U-Turn sampler. A seed gives the same draws on any number of cores."""
+    if target_accept is None and model.needs_small_steps:
+        target_accept = _CAUTIOUS_ACCEPT
     fallback = _CAUTIOUS_ACCEPT if target_accept is None and run.warmup != 0 else None
     target_accept = _ACCEPT if target_accept is None else target_accept
     check_options(cores, target_accept, max_tree_depth)

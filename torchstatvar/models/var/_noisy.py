@@ -61,7 +61,8 @@ class NoiseVAR(VARModel):
     def sample_parameters(self) -> Parameters:
         dyn, coef, own = super().sample_parameters()
         if len(self.gaps[0]):  # the likelihood is their prior
-            flat = dist.Normal(self.filled[self.gaps], 1.0).mask(False).to_event(1)
+            guess = self.filled[self.gaps]
+            flat = dist.Normal(guess, torch.ones_like(guess)).mask(False).to_event(1)
             own = own | {_GAPS: pyro.sample(_GAPS, flat)}
         return Parameters(dyn, coef, own)
 
