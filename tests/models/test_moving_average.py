@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.density import CompiledDensity, Density, make_density
+from torchstatvar.inference.density import CapturedDensity, Density, make_density
 from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVARMA
 from torchstatvar.models.var._moving_average import sample_varma
@@ -62,7 +62,7 @@ def test_a_filter_too_large_is_refused():
         tsv.fit(y, 4, ma_lags=1, method="svi")
 
 
-@pytest.mark.parametrize("lags", [0, 2])
+@pytest.mark.parametrize("lags", [0, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", PRIORS)
 def test_every_prior_compiled_and_traced(kind, lags):
     y = torch.tensor(simulate_varma(PHI, THETA, SIGMA, 40, 0))
@@ -70,7 +70,7 @@ def test_every_prior_compiled_and_traced(kind, lags):
     with isolated(0, y.device):
         model = GaussianVARMA(y, y[:, :0], Spec(kind(), lags, 1, mean=bool(lags)))
         traced, fused = Density(model), pickle.loads(pickle.dumps(make_density(model)))
-        assert isinstance(fused, CompiledDensity)
+        assert isinstance(fused, CapturedDensity)
         z, step = np.random.default_rng(0).normal(size=(2, len(traced.start))) * [[0.3], [1e-6]]
         z += traced.start
         value, grad = fused(z)

@@ -81,19 +81,19 @@ def sample(
             max_tree_depth=max_tree_depth,
         )
 
-    posterior, stats, problems = label(result.values), label(result.stats), list(result.warnings)
+    posterior, stats, problems = _label(result.values), label(result.stats), list(result.warnings)
     if result.incomplete:
         problems.append(f"The run is incomplete: {result.incomplete}. The draws so far are kept.")
-    latent = label({name: result.values[name] for name in program.latent})
+    latent = _label({name: result.values[name] for name in program.latent})
     problems += convergence_problems(latent, stats, max_tree_depth)
     for problem in problems:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     data = {name: x.numpy(force=True).copy()[None, None] for name, x in program.observed.items()}
     groups = {"posterior": posterior, "sample_stats": stats}
     if data:
-        groups["observed_data"] = label(data).squeeze(("chain", "draw"), drop=True)
+        groups["observed_data"] = _label(data).squeeze(("chain", "draw"), drop=True)
     if result.leftover:
-        groups["leftover"] = label(result.leftover)
+        groups["leftover"] = _label(result.leftover)
     run = xr.DataTree.from_dict(groups)
     run.attrs = {  # of types that netCDF holds
         "sampler": sampler,
@@ -105,3 +105,9 @@ def sample(
         "warnings": "\n".join(problems),
     }
     return run
+
+
+def _label(values: Mapping[str, Any]) -> xr.Dataset:
+    """A tree reads "/" as a path, and Pyro's scopes put it in names."""
+    renamed = {name.replace("/", "::"): x for name, x in values.items()}
+    return label(renamed)

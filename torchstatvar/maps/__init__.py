@@ -5,7 +5,7 @@ from ._covariance import covariance_from_free, dim_of, free_from_covariance, log
 from ._dynamics import Dynamics, check_dynamics, map_fields
 from ._forward import autocovariances, from_var, partial_autocorrelations
 from ._gaussian_terms import gaussian_terms
-from ._lyapunov import MAX_COMPILED_STATES, solve_arrays
+from ._lyapunov import MAX_COMPILED_STATES
 from ._pacf import from_pacf, to_pacf, unconstrain
 from ._range import SAFE_STRAIN, has_ordinary_roots, is_held
 from ._reverse import to_var

@@ -28,7 +28,7 @@ def stationary_variance(transition: Tensor, noise: Tensor) -> Tensor:
     return _Lyapunov.apply(transition, noise)
 
 
-def solve_arrays(transition: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _solve_arrays(transition: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The compiled solver, for ``(..., n, n)`` arrays of up to ``MAX_COMPILED_STATES`` states."""
     from ..kernels import lyapunov
 
@@ -49,7 +49,7 @@ def _solve(transition: Tensor, noise: Tensor) -> Tensor:
         recorder.launch(lyapunov.solve, f, q, Filled(out), np.empty((lyapunov.SCRATCH, n, n)))
         return out.view(noise.shape)
     if n <= MAX_COMPILED_STATES and can_compile(1, transition, noise):
-        return torch.from_numpy(solve_arrays(as_array(transition), as_array(noise)))
+        return torch.from_numpy(_solve_arrays(as_array(transition), as_array(noise)))
     return solve_lyapunov(transition, noise)
 
 

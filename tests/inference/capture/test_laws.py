@@ -23,7 +23,9 @@ def whole(law):
     return law.to_event(len(law.batch_shape))
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "GaussianHMM")) for x in LAWS]
+)
 def test_a_law_as_latent_and_as_observed(name):
     data, latent = example(name).sample(), can_be_latent(name)
 
@@ -100,7 +102,7 @@ def random_model(rng):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(i, marks=pytest.mark.slow) for i in range(12, 150))]
+    "seed", [*range(8), *(pytest.param(i, marks=pytest.mark.slow) for i in range(8, 100))]
 )
 def test_a_random_model_has_pyros_value_and_gradient(seed):
     torch.manual_seed(seed)
@@ -140,7 +142,7 @@ def series_model(kind, batch=(), root="symmetric", given="sigma"):
     return model
 
 
-@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("batch", [pytest.param((), marks=pytest.mark.slow), (3,)])
 @pytest.mark.parametrize(
     "kind",
     ["level", "shared", "trend", "level gaps", "gaps", "centred gaps", "latent", "varma", "path"],

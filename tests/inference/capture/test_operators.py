@@ -58,7 +58,8 @@ COMPILED = {
     "gamma": lambda x: [(3 * x).lgamma(), (30 * x).abs().lgamma(), (2 + x.exp()).mvlgamma(3)],
     "powers": lambda x: [x.exp() ** k for k in (-2, -1, -0.5, 0.5, 1, 2, 3, 1.7, x)] + [2**x],
     "pairs": lambda x: [
-        f(x, x[0].exp()) for f in (torch.atan2, torch.maximum, torch.minimum, torch.logaddexp)
+        f(x, x[0].exp())
+        for f in (torch.atan2, torch.hypot, torch.maximum, torch.minimum, torch.logaddexp)
     ],
     "logs": lambda x: [torch.xlogy(x.relu(), x.exp()), torch.special.xlog1py(x, x.exp())],
     "mixed": lambda x: [

@@ -90,8 +90,6 @@ def test_the_edge_of_the_maps_range_is_the_models_to_judge():
             lambda x: x * pyro.plate("rows", 10, subsample_size=3).indices,
             "'rows' draws a subsample",
         ),
-        (lambda x: pyro.sample("u", dist.Normal(0, 1)) if x != 0 else x, "'u' is sampled in some"),
-        (lambda x: pyro.sample("u", dist.Normal(0, 1)) if x == 0 else x, "'u' is sampled in some"),
         (
             lambda x: pyro.sample("u", dist.ProjectedNormal(x.expand(2))),
             "Give it a reparameteriser",
@@ -102,6 +100,16 @@ def test_the_edge_of_the_maps_range_is_the_models_to_judge():
 def test_a_model_that_no_route_suits_is_refused(term, words):
     with pytest.raises(ValueError, match=words):
         density_of(term)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_site_that_comes_or_goes_is_refused(side):
+    with pytest.warns(RuntimeWarning, match="branches on"):
+        density = density_of(
+            lambda x: pyro.sample("u", dist.Normal(0.0, 1.0)) if side * (x - 9) > 0 else x
+        )
+    with pytest.raises(ValueError, match="'u' is sampled in some runs"):
+        density(density.start + 20)
 
 
 def test_the_switch_turns_capture_off():

@@ -3,8 +3,10 @@
 import os
 import warnings
 
+import cloudpickle
 import numpy as np
 import pyro
+import pyro.contrib.autoname
 import pyro.distributions as dist
 import pytest
 import torch
@@ -15,8 +17,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 import torchstatvar as tsv
 from torchstatvar.inference import NUTS
-from torchstatvar.inference.density import Density
-from torchstatvar.inference.nuts import _workers
+from torchstatvar.inference.density import Density, UserModel, make_density
 
 COUNTS = [3.0, 5.0, 2.0, 6.0]
 MEAN, SD = 18 / 5, 18**0.5 / 5  # of the posterior, Gamma(2 + 16, 1 + 4)
@@ -66,14 +67,33 @@ def test_no_pyro_runs_in_a_step_or_for_a_draw():
     assert len(calls) < 30
 
 
-@pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
-def test_a_seed_gives_the_same_draws_on_any_cores_and_leaves_no_trace(method, monkeypatch):
-    monkeypatch.setattr(_workers, "_start_method", lambda: method)
+def test_a_seed_gives_the_same_draws_on_any_cores_and_leaves_no_trace():
     data = {"y": torch.tensor(COUNTS), "shape": 3.0}
-    state, draws = torch.get_rng_state(), 50 if method == "fork" else 100_000
-    one, two = (quick(counts, model_kwargs=data, draws=draws, cores=n) for n in (1, 2))
+    state = torch.get_rng_state()
+    one, two = (quick(counts, model_kwargs=data, draws=50, cores=n) for n in (1, 2))
     xr.testing.assert_equal(one.posterior, two.posterior)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_density_can_be_sent_to_a_spawned_worker():
+    def model():
+        pyro.sample("x", dist.Normal(pyro.param("centre", torch.tensor(2.0)), 1.0))
+
+    with pyro.get_param_store().scope():
+        sent = cloudpickle.loads(cloudpickle.dumps(make_density(UserModel(model))))
+    for density in (sent, sent.plain):
+        assert density(np.array([0.5]))[1] == pytest.approx(1.5)
+
+
+def test_scoped_names_and_observed_residuals():
+    @pyro.contrib.autoname.scope(prefix="part")
+    def model(y):
+        loc = pyro.sample("loc", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(loc, 1.0), obs=y)
+        pyro.sample("residual", dist.Normal(0.0, 1.0), obs=y - loc)
+
+    run = quick(model, torch.tensor(1.0), draws=20)
+    assert (list(run.posterior), list(run.observed_data)) == (["part::loc"], ["part::y"])
 
 
 def test_the_slow_route_keeps_the_users_dtype_and_parameters_in_workers():

@@ -150,17 +150,16 @@ class Graph:
         values = np.array(values, np.float64, order="C")
         if not values.any():
             return np.broadcast_to(np.int64(ZERO), values.shape)
-        key = values.shape, values.tobytes()
-        if key not in self._known:
-            block = self.reserve(values.shape)
+        if (key := values.tobytes()) not in self._known:
+            block = self.reserve([values.size])
             self.constants.append((block.start, values.ravel()))
             self._known[key] = cells_of(block)
-        return self._known[key]
+        return self._known[key].reshape(values.shape)
 
     def holds(self, cells: Cells, number: float) -> bool:
-        """Whether ``cells`` are all the one constant ``number``."""
-        known = self._known.get(((), np.float64(number).tobytes())) if number else ZERO
-        return known is not None and bool((cells == known).all())
+        """Whether ``cells`` are all the one constant ``number``, which is not zero."""
+        known = self._known.get(np.float64(number).tobytes())
+        return known is not None and bool((cells == known[0]).all())
 
     def map(self, op: str, *operands: Cells) -> Cells:
         """``op`` of broadcast ``operands``. Nothing is computed twice."""

@@ -18,10 +18,10 @@ FUNCTIONS = {
     **{x: x for x in ("log1p", "expm1", "lgamma", "erf", "erfc", "tan", "asin", "acos", "atan")},
     **{x: x for x in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "log2", "log10")},
     "abs": "llvm.fabs.f64",
-    "atan2": "atan2",
+    **{x: x for x in ("atan2", "hypot")},
     "pow": "llvm.pow.f64",
 }
-_BINARY = ("atan2", "pow")
+_BINARY = ("atan2", "hypot", "pow")
 _COMPARISONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole"}
 # {0}, {1} and {2} are the operands, and {r} the result. As in torch, NaN wins a maximum.
 _PRIMITIVES = {

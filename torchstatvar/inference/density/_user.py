@@ -120,11 +120,26 @@ class UserModel(Model):
         _check_sites(traced.trace, self.latent, self.summed)
         seen = {name: site for name, site in sites.items() if name not in unseen}
         self.derived = [name for name, site in seen.items() if _is_derived(site)]
-        self.observed = {k: site["value"] for k, site in seen.items() if k not in self.derived}
+        self.observed = self._data({k: x for k, x in seen.items() if k not in self.derived})
         self.device = next(iter(self.latent.values()))["value"].device
         self.size = sum(site["value"].numel() for site in self.latent.values())
         if self.summed:
             self._enumerate(traced.trace)
+
+    def __getstate__(self) -> dict[str, Any]:
+        for x in self._parameters["params"].values():
+            vars(x).pop("unconstrained", None)  # a weak reference, which Pyro makes again
+        return vars(self)
+
+    def _data(self, sites: dict[str, Any]) -> Values:
+        """The values of observed ``sites``; but not residuals and the like, which are no data."""
+        again = self.trace(_Start(_near_origin), summed=False).nodes
+        first = {k: torch.as_tensor(site["value"]) for k, site in sites.items() if k in again}
+        return {
+            name: x
+            for name, x in first.items()
+            if torch.equal(x.nan_to_num(), torch.as_tensor(again[name]["value"]).nan_to_num())
+        }
 
     def _enumerate(self, trace: Any) -> None:
         warnings.warn(

@@ -87,13 +87,6 @@ class GaussianVARMA(VARModel):
         dyn, coef, _ = parameters
         return varma_log_likelihood(dyn, self.y, loc=None if coef is None else self.x @ coef)
 
-    def twin(self, sites: Mapping[str, Site]) -> Twin | None:
-        if not (self.has_kernels and self.broadcasts and can_compile(self.dim, self.y)):
-            return None
-        from ._twin import FilteredLikelihood, GaussianTwin
-
-        return GaussianTwin(self, sites, FilteredLikelihood(self.y, self.x))
-
 
 def _states(dim: int, spec: Spec) -> int:
     return dim * max(spec.lags, spec.ma_lags + 1)
