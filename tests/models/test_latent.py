@@ -224,7 +224,7 @@ def test_the_maximum_and_its_errors_are_those_of_statsmodels():
 def test_an_error_may_be_zero_and_a_copy_is_named():
     table, paths = simulate(80, np.random.default_rng(1).standard_normal((30, 2)))
     table["s0"] = paths[:, 0]
-    options = {"factors": 2, "method": "mle", "starts": 1, "max_steps": 300}
+    options = {"factors": 2, "method": "mle", "starts": 1, "max_steps": 300, "mean": False}
     fit = tsv.fit(table, 1, **options)
     assert not fit.warnings
     assert fit.log_likelihood().sum() == pytest.approx(fit.settings["info"]["log_likelihood"])

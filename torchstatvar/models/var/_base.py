@@ -129,7 +129,9 @@ class RegressionModel(SeriesModel):
     def mean_in_data_units(self, values: dict[str, np.ndarray], scaling: Scaling) -> dict[str, Any]:
         """``values``, with "mean" and "beta" in place of "coef"."""
         values, unit = dict(values), scaling.scale
-        coef = (values.pop("coef") if "coef" in values else values["sigma"][..., :0, :]) * unit
+        if "coef" not in values:  # a factor model's Sigma is not as wide as its series
+            values["coef"] = np.zeros((*values["sigma"].shape[:-2], 0, self.dim))
+        coef = values.pop("coef") * unit
         level, slopes = np.split(coef, [int(self.spec.mean)], -2)
         beta = slopes / scaling.exog_scale[:, None]
         values["mean"] = scaling.centre + level.sum(-2) - scaling.exog_centre @ beta
