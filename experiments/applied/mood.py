@@ -111,7 +111,7 @@ def spread(members: int = 100, rows: int = 100) -> None:
 
 def compare(test: People) -> None:
     """Of the people whom all models in this folder have forecast. Errors are between people."""
-    files = {name: Path(f"mood_{name}.csv") for name in MODELS}
+    files = {name: Path(f"crps_{name}.csv") for name in MODELS}
     scores = {name: pd.read_csv(x, index_col=0) for name, x in files.items() if x.exists()}
     keys = [key for key in test if all(key in x.index for x in scores.values())]
     answers = sum(test[key].count() for key in keys)
@@ -132,7 +132,7 @@ def main(path: str, *parts: str) -> None:
             found: dict[str, dict[int, pd.Series]] = {}
             for name, key, scores in forecasters[part](train, test):
                 found.setdefault(name, {})[key] = scores
-                pd.DataFrame(found[name]).T.to_csv(f"mood_{name}.csv")
+                pd.DataFrame(found[name]).T.to_csv(f"crps_{name}.csv")
             compare(test)
         else:
             {"pattern": lambda: pattern(people), "spread": spread}[part]()
