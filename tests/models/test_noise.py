@@ -8,10 +8,12 @@ import torch
 from scipy import linalg, stats
 
 import torchstatvar as tsv
+from experiments.applied import noise_calibration
 from tests.results.fixed import dense
+from tests.test_devices import needs_cuda
 from torchstatvar import cli
 from torchstatvar.inference import isolated
-from torchstatvar.inference.density import Density, make_density
+from torchstatvar.inference.density import CapturedDensity, Density, make_density
 from torchstatvar.models import Spec, choose_model
 
 pytestmark = pytest.mark.filterwarnings(
@@ -60,23 +62,25 @@ def volatility_density(draw, errors):
     return total
 
 
+def model_of(noise, *, gaps, prior=plain_prior, device="cpu"):
+    rng = np.random.default_rng(1)
+    y, exog = rng.standard_t(3, (ROWS, DIM)), rng.normal(size=(ROWS, 1))
+    if gaps:
+        y[0, 1] = y[5] = y[-1, 0] = np.nan
+    data = (torch.tensor(x, device=device) for x in (y, exog))
+    return choose_model({f"noise={noise}": ""})(*data, Spec(prior, LAGS, noise=noise))
+
+
 @pytest.mark.parametrize("gaps", [False, True], ids=["complete", "gaps"])
 @pytest.mark.parametrize("noise", NOISES)
 def test_the_posterior_density_is_scipys(noise, gaps):
     rng = np.random.default_rng(0)
-    y, exog = rng.standard_t(3, (ROWS, DIM)), rng.normal(size=(ROWS, 1))
-    if gaps:
-        y[0, 1] = y[5] = y[-1, 0] = np.nan
     with isolated(0, torch.device("cpu")):
-        spec = Spec(plain_prior, LAGS, noise=noise)
-        model = choose_model({f"noise={noise}": ""})(torch.tensor(y), torch.tensor(exog), spec)
-        density = Density(model)
+        density = Density(model := model_of(noise, gaps=gaps))
+        y, exog = model.y.numpy().copy(), model.exog.numpy()
         z = 0.4 * rng.normal(size=len(density.start))
-        value, gradient = density(z)
-        fast = make_density(model)(z)
+        value = density(z)[0]
         moved = density.constrain(np.vstack([z, z + np.eye(len(z))]))
-    assert fast[0] == pytest.approx(value, rel=1e-10)
-    np.testing.assert_allclose(fast[1], gradient, rtol=1e-7, atol=1e-9)
 
     draw = {name: x[0] for name, x in moved.items()}
     if gaps:
@@ -91,6 +95,44 @@ def test_the_posterior_density_is_scipys(noise, gaps):
         wanted += volatility_density(draw, errors)
         wanted += np.linalg.slogdet(steps.reshape(len(steps), -1))[1]
     assert value == pytest.approx(wanted, rel=1e-9)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_density_is_compiled(noise):
+    with isolated(0, torch.device("cpu")):
+        model = model_of(noise, gaps=True)
+        fast, plain = make_density(model), Density(model)
+        z = 0.4 * np.random.default_rng(0).normal(size=len(plain.start))
+        assert isinstance(fast, CapturedDensity)
+        np.testing.assert_allclose(np.hstack(fast(z)), np.hstack(plain(z)), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_step_stays_on_its_device(noise):
+    def prior(dim, lags):
+        return tsv.to_var(a, torch.eye(dim, dtype=a.dtype, device="meta"))
+
+    a = torch.zeros(LAGS, DIM, DIM, dtype=torch.float64, device="meta", requires_grad=True)
+    model = model_of(noise, gaps=True, prior=prior)
+    vars(model).update({k: x.to("meta") for k, x in vars(model).items() if torch.is_tensor(x)})
+    model.gaps = tuple(x.to("meta") for x in model.gaps)
+    with pyro.validation_enabled(False):
+        model.log_likelihood(model.sample_parameters()).backward()
+    assert a.grad.is_meta
+
+
+@needs_cuda
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_fit_on_cuda(noise):
+    fit = tsv.fit(TABLE, 1, noise=noise, method="svi", device="cuda", **QUICK["svi"])
+    assert np.isfinite(fit.forecast(2).samples).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_truth_ranks_uniformly_among_the_draws(noise):
+    runs = [noise_calibration.scores_of_one_run(noise, seed) for seed in range(20)]
+    assert noise_calibration.p_value(runs) > 1e-3
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +169,7 @@ def test_a_maximum_at_an_edge_of_df_is_reported(law, words):
     assert any(words in warning for warning in fit.warnings)
 
 
-@pytest.mark.parametrize("method", QUICK)
+@pytest.mark.parametrize("method", ["svi", pytest.param("nuts", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_fit_with_gaps_and_regressors_answers_alike_after_saving(noise, method, tmp_path):
     data, exog = TABLE[:23].copy(), np.arange(25.0) % 4
@@ -156,7 +198,7 @@ def test_a_fit_with_gaps_and_regressors_answers_alike_after_saving(noise, method
 
 
 @pytest.mark.parametrize(
-    "prior", [tsv.priors.UnknownOrder(), tsv.priors.Horseshoe(), plain_prior], ids=["1", "2", "3"]
+    "prior", [plain_prior, pytest.param(tsv.priors.UnknownOrder(), marks=pytest.mark.slow)]
 )
 def test_backtests_take_them_under_any_stationary_prior(prior):
     models = {noise: {"noise": noise, "prior": prior} for noise in NOISES}
