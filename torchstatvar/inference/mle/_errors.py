@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..density import Likelihood
+from ..density import Likelihood, curvature
 
 _STEP = 1e-4  # of a difference, in coordinates whose unit is about one standard error
 _FLAT = 1e-4  # curvature below this is an error of the differences, or a hundred such units
@@ -15,14 +15,13 @@ def one_error_away(surface: Likelihood, z: np.ndarray) -> dict[str, np.ndarray] 
     Any linear function of them has as its variance the sum of its squared changes. Entries that the
     likelihood does not determine are NaN. If ``z`` is no maximum there is no answer.
     """
-    slope = surface(z)[1]
-    values, slopes = zip(*(surface(z + _STEP * axis) for axis in np.eye(len(z))), strict=True)
-    information = (slope - np.array(slopes)) / _STEP
-    curvature, axes = np.linalg.eigh((information + information.T) / 2)
-    if not np.isfinite(values).all() or curvature[0] < -100 * _FLAT:
+    if (information := curvature(surface, z, np.ones(len(z)))) is None:
         return None
-    flat = curvature < _FLAT
-    errors = np.where(flat, 1, curvature) ** -0.5
+    strengths, axes = np.linalg.eigh(information)
+    if strengths[0] < -100 * _FLAT:
+        return None
+    flat = strengths < _FLAT
+    errors = np.where(flat, 1, strengths) ** -0.5
     moved = surface.constrain(np.vstack([z, z + _STEP * axes.T]))
     results = {}
     for name, x in moved.items():

@@ -1,11 +1,9 @@
 """Linear changes of variable that make a posterior round, so that NUTS takes few, long steps."""
 
-import math
-
 import numpy as np
 from scipy.linalg import lapack
 
-from ..density import LogDensity
+from ..density import LogDensity, curvature
 from ._factors import Factor, cheapest
 
 # Thirty series at four lags, where finding a dense factor takes each chain about 600 MB.
@@ -50,7 +48,7 @@ def diagonal_scale(points: np.ndarray, grads: np.ndarray, previous: np.ndarray) 
 
 def dense_factor(density: LogDensity, centre: np.ndarray, scale: np.ndarray) -> Factor | None:
     """The factor that whitens the curvature at ``centre``; None if that is far from a bowl."""
-    precision = _curvature(density, centre, scale)
+    precision = curvature(density, centre, scale)
     if precision is None:
         return None
     for ridge in _RIDGES:
@@ -67,18 +65,3 @@ def _cholesky(precision: np.ndarray, ridge: float) -> np.ndarray | None:
     np.fill_diagonal(shifted, precision.diagonal() + ridge)
     upper, failed = lapack.dpotrf(shifted, overwrite_a=True)
     return None if failed else upper
-
-
-def _curvature(density: LogDensity, z: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
-    """Minus the second derivatives in units of ``scale``, by differences of gradients."""
-    step, base = 1e-4, density(z)[1]
-    rows = np.empty((len(z), len(z)))
-    for i in range(len(z)):
-        moved = z.copy()
-        moved[i] += step * scale[i]
-        value, rows[i] = density(moved)
-        if not math.isfinite(value):
-            return None
-    rows -= base
-    rows *= -scale / (2 * step)
-    return rows + rows.T
