@@ -57,3 +57,8 @@ def test_bad_arguments():
         StationaryVARMA(2, 1, -1)
     with pytest.raises(ValueError, match="lags must be a whole number of at least 1"):
         StationaryVARMA(2, 0, 0)
+
+
+@pytest.mark.parametrize("rows", [0, 2])
+def test_a_transition_has_the_batch_of_its_history(rows):
+    assert StationaryVARMA(3).transition(torch.zeros(4, rows, 3)).sample().shape == (4, 3)

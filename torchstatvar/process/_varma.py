@@ -21,10 +21,15 @@ def state_space(phi: Tensor, theta: Tensor, sigma: Tensor) -> StateSpace:
 
 
 def varma_log_likelihood(dyn: VARMADynamics, y: Tensor, *, loc: Tensor | None = None) -> Tensor:
-    """The exact log density of the cells of ``y``, ``(..., time, m)``, that are not NaN.
+    """The exact log density of a series under a VARMA that starts in its stationary law.
 
-    The series starts in the stationary law. Its mean ``loc`` broadcasts with ``y``, and is zero by
-    default.
+    Args:
+        dyn: the dynamics. Their batch broadcasts with that of ``y``.
+        y: ``(..., time, m)``, with NaN in the cells that were not observed.
+        loc: the mean, which broadcasts with ``y``; zero by default.
+
+    Returns:
+        The log density of each series' observed cells, in the batch shape ``(...)``.
 
     >>> from torchstatvar.maps import to_varma
     >>> dyn = to_varma(None, torch.zeros(1, 1, 1), torch.eye(1))
@@ -38,12 +43,20 @@ def varma_log_likelihood(dyn: VARMADynamics, y: Tensor, *, loc: Tensor | None = 
 
 
 def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None = None) -> Tensor:
-    """The zero-mean path that standard normal ``noise``, ``(..., time, m)``, drives.
+    """The zero-mean path of a VARMA that standard normal ``noise`` drives.
 
-    The path starts in the stationary law, or continues ``history``, ``(..., any length, m)``, which
-    may hold NaN. Row t of ``noise`` is the standardised error of predicting row t from those before
-    it. The variance of the first state, which is singular for white noise, is never factored, so
-    the path is smooth in the dynamics everywhere.
+    The variance of the first state, which is singular for white noise, is never factored, so the
+    path is smooth in the dynamics everywhere.
+
+    Args:
+        dyn: the dynamics. Their batch broadcasts with those of ``noise`` and ``history``.
+        noise: ``(..., time, m)`` standard normal draws. Row t is the standardised error of
+            predicting row t from those before it.
+        history: ``(..., any length, m)`` rows to continue, which may hold NaN. Without them, the
+            path starts in the stationary law.
+
+    Returns:
+        The differentiable ``(..., time, m)`` path, without the rows of ``history``.
 
     >>> from torchstatvar.maps import to_varma
     >>> dyn = to_varma(None, torch.tensor([[[-0.75]]]), torch.eye(1))  # theta = 0.6
@@ -80,10 +93,10 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
 def varma_next_row(dyn: VARMADynamics, history: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the row after zero-mean ``history``, and the Cholesky factor of its variance."""
     check_varma(dyn)
-    check_rows("history", history, dyn.sigma)
+    batch = check_rows("history", history, dyn.sigma)
     mean, cov = _next_state(state_space(*dyn[:3]), history)
     m, dtype = dyn.dim, result_dtype(dyn.theta, history)
-    return mean[..., :m].to(dtype), cholesky(cov[..., :m, :m]).to(dtype)
+    return mean[..., :m].to(dtype).expand(*batch, m), cholesky(cov[..., :m, :m]).to(dtype)
 
 
 def _next_state(model: StateSpace, history: Tensor) -> tuple[Tensor, Tensor]:
