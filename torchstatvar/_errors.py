@@ -7,6 +7,9 @@ class DomainError(ValueError):
     """A value lies outside the model's domain, or beyond what its precision can hold.
 
     Inside Pyro's HMC and NUTS it counts as a divergence.
+
+    Args:
+        *args: the message, as for any exception.
     """
 
     def __init__(self, *args: object) -> None:

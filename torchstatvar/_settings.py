@@ -15,6 +15,10 @@ class use_compiled:
 
     It starts on, unless the environment has ``TORCHSTATVAR_COMPILED=0``.
 
+    Args:
+        enabled: True for the compiled kernels, and False for plain torch. The switch is thrown
+            at once, and leaving a ``with`` block puts it back.
+
     >>> import torch, torchstatvar as tsv
     >>> with tsv.use_compiled(False):
     ...     dyn = tsv.to_var(torch.zeros(1, 2, 2), torch.eye(2))

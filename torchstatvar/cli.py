@@ -20,7 +20,15 @@ _USAGE = "\n".join(
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 0, 1 for a failure, 2 for bad usage or 130 after Ctrl-C."""
+    """Run a ``torchstatvar`` command.
+
+    Args:
+        argv: the command and its flags, such as ``["fit", "macro.csv"]``; by default those of
+            the process.
+
+    Returns:
+        The exit code, which is 0, 1 for a failure, 2 for bad usage or 130 after Ctrl-C.
+    """
     command, *rest = (sys.argv[1:] if argv is None else argv) or [""]
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else _USAGE)

@@ -14,7 +14,10 @@ from ..maps import covariance_from_free, dim_of, free_from_covariance, log_jacob
 
 
 class _Covariance(constraints.Constraint):
-    """Positive definite matrices. torch's own such constraint has no bijection."""
+    """The constraint of positive definite ``(m, m)`` matrices.
+
+    Unlike torch's own, it has a bijection, so NUTS and the autoguides can take a site on it.
+    """
 
     event_dim = 2
 

@@ -29,11 +29,15 @@ _check_value = value_check(check_covariance)
 
 
 class InverseWishart(TorchDistribution):
-    """``p(X)`` proportional to ``det(X)^(-(df + m + 1) / 2) exp(-tr(scale X^-1) / 2)``.
+    """The inverse Wishart distribution over positive definite ``(m, m)`` matrices.
+
+    ``p(X)`` is proportional to ``det(X)^(-(df + m + 1) / 2) exp(-tr(scale X^-1) / 2)``. Its
+    support is ``covariance``, which NUTS and the autoguides can unconstrain.
 
     Args:
         df: degrees of freedom, above m - 1; a number or a batch.
         scale: ``(..., m, m)`` positive definite matrix. The mean is ``scale / (df - m - 1)``.
+        validate_args: whether to check the parameters and values; torch's setting by default.
 
     >>> InverseWishart(7, 4 * torch.eye(2)).mean
     tensor([[1., 0.],
@@ -75,7 +79,14 @@ class InverseWishart(TorchDistribution):
         return new
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Bartlett's construction, inverted by a triangular solve."""
+        """Draw by Bartlett's construction, inverted by a triangular solve.
+
+        Args:
+            sample_shape: the shape of the independent draws.
+
+        Returns:
+            Differentiable ``(*sample_shape, *batch_shape, m, m)`` matrices.
+        """
         shape, m = self._extended_shape(torch.Size(sample_shape)), self.event_shape[-1]
         dfs = self.df.double()[..., None] - torch.arange(m, device=self.df.device)
         squares = Chi2(dfs.expand(shape[:-1]), validate_args=False).rsample()
@@ -84,6 +95,14 @@ class InverseWishart(TorchDistribution):
         return symmetrize(half.mT @ half).to(self.scale.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log density.
+
+        Args:
+            value: ``(..., m, m)`` positive definite matrices.
+
+        Returns:
+            One number a matrix, in the shape that ``(...)`` and the batch broadcast to.
+        """
         m, df = self.event_shape[-1], self.df.double()
         check_square("value", value)
         if value.shape[-1] != m:
@@ -99,12 +118,13 @@ class InverseWishart(TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        """Infinite unless ``df > m + 1``."""
+        """``scale / (df - m - 1)``; infinite unless ``df > m + 1``."""
         excess = self.df[..., None, None] - self.event_shape[-1] - 1
         return torch.where(excess > 0, self.scale / excess, torch.inf)
 
     @property
     def mode(self) -> Tensor:
+        """``scale / (df + m + 1)``."""
         return self.scale / (self.df[..., None, None] + self.event_shape[-1] + 1)
 
     @property

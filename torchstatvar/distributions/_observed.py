@@ -18,7 +18,15 @@ class Observed(Path):
     """A law whose values may hold NaN for the cells that were not observed."""
 
     def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
-        """``value`` with its NaN cells drawn jointly, given all the others."""
+        """Draw the gaps of ``value`` jointly, given all of its other cells.
+
+        Args:
+            value: ``(..., duration, series)``, with NaN in the cells to draw.
+            sample_shape: the shape of the independent draws.
+
+        Returns:
+            ``(*sample_shape, ..., duration, series)``, with the observed cells unchanged.
+        """
         raise NotImplementedError
 
     def _state_space(self) -> StateSpace:
@@ -29,7 +37,16 @@ class Observed(Path):
         return self.impute(pad_missing(data, self.duration), sample_shape)[..., data.shape[-2] :, :]
 
     def prefix_condition(self, data: Tensor) -> "Continuation":
-        """The law of the remaining rows, given the first t: ``(..., t, series)``, NaN and all."""
+        """Condition on the first rows, to forecast the others.
+
+        Args:
+            data: the first t rows, ``(..., t, series)``, with t below the duration. NaN marks a
+                cell that was not observed.
+
+        Returns:
+            The distribution of the remaining rows, whose event is ``(duration - t, series)``. It
+            has ``rsample``, ``log_prob``, ``mean`` and ``variance``.
+        """
         check_tensor("data", data)
         duration, width = self.event_shape
         if data.dim() < 2 or data.shape[-1] != width or data.shape[-2] >= duration:

@@ -72,6 +72,7 @@ class Path(TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
+        """The mean of each cell, ``(*batch_shape, duration, series)``."""
         mean = self.dyn.phi.new_zeros(()) if self.loc is None else self.loc
         return mean.expand(self._extended_shape())
 
@@ -81,7 +82,14 @@ class Path(TorchDistribution):
         return new
 
     def mask(self, mask: Tensor | bool) -> MaskedDistribution:
-        """Leave whole members of a batch out of the density. For rows or cells, use NaN."""
+        """Leave whole members of a batch out of the density. For rows or cells, use NaN.
+
+        Args:
+            mask: True for the members that count. It broadcasts with the batch shape.
+
+        Returns:
+            A distribution whose ``log_prob`` is zero for the other members.
+        """
         new = copy.copy(self)
         new._doubtful_axes += doubtful_axes(mask, self.batch_shape, self.event_shape)
         return MaskedDistribution(new, mask)

@@ -27,6 +27,14 @@ class InnovationReparam(Reparam):
     """
 
     def apply(self, msg: Any) -> Any:
+        """Replace a site by its innovations. ``pyro.poutine.reparam`` calls this.
+
+        Args:
+            msg: Pyro's message for a latent site whose distribution is a :class:`VAR`.
+
+        Returns:
+            The site's new "fn", "value" and "is_observed", which make it a deterministic one.
+        """
         name, value = msg["name"], msg["value"]
         law, event_dim = self._unwrap(msg["fn"])
         if not isinstance(law, VAR):

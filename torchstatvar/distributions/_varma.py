@@ -13,7 +13,9 @@ from ._observed import Observed
 
 
 class VARMA(Observed):
-    """``duration`` consecutive rows of a VARMA(p, q), as one ``(duration, m)`` event::
+    """``duration`` consecutive rows of a VARMA(p, q), as one ``(duration, m)`` event.
+
+    ::
 
         the rows and the noise before t = 0 ~ the stationary law
         for t in range(duration):
@@ -24,9 +26,10 @@ class VARMA(Observed):
     The noise is integrated out exactly, and so is any cell of a value that is NaN.
 
     Args:
-        dyn: the dynamics, from :func:`~torchstatvar.maps.to_varma` or a layer.
+        dyn: the dynamics, from :func:`~torchstatvar.to_varma` or a layer.
         duration: the number of rows.
-        loc: the mean, shaped as for :class:`VAR`.
+        loc: the mean, shaped as for :class:`VAR`; zero by default.
+        validate_args: whether to check that ``loc`` is finite; torch's setting by default.
 
     >>> from torchstatvar.maps import to_varma
     >>> law = VARMA(to_varma(torch.zeros(2, 3, 3), torch.eye(3)[None], torch.eye(3)), duration=10)
@@ -48,15 +51,39 @@ class VARMA(Observed):
         self._set_up(duration, dyn.dim, validate_args, dyn=dyn.batch_shape)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draw paths that start in the stationary law.
+
+        Args:
+            sample_shape: the shape of the independent draws.
+
+        Returns:
+            Differentiable ``(*sample_shape, *batch_shape, duration, m)`` paths.
+        """
         shape = self._extended_shape(torch.Size(sample_shape))
         return self._shift(varma_simulate(self.dyn, self._noise(shape)))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The exact log density of the observed cells.
+
+        Args:
+            value: ``(..., duration, m)``, with NaN in the cells that were not observed.
+
+        Returns:
+            One number a path, in the shape that ``(...)`` and the batch broadcast to.
+        """
         self._check_scored(value)
         return self._spread(varma_log_likelihood(self.dyn, value, loc=self.loc))
 
     def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
-        """``value``, ``(..., duration, m)``, with its NaN cells drawn jointly, given the others."""
+        """Draw the gaps of ``value`` jointly, given all of its other cells.
+
+        Args:
+            value: ``(..., duration, m)``, with NaN in the cells to draw.
+            sample_shape: the shape of the independent draws.
+
+        Returns:
+            ``(*sample_shape, ..., duration, m)``, with the observed cells unchanged.
+        """
         self._check_event("value", value)
         whole = self._spread(value, 2)
         states = kalman_sample(self._state_space(), whole, sample_shape, loc=self.loc)
@@ -65,6 +92,7 @@ class VARMA(Observed):
 
     @property
     def variance(self) -> Tensor:
+        """The stationary variance of each cell, ``(*batch_shape, duration, m)``."""
         return self.dyn.gamma0.diagonal(0, -2, -1).unsqueeze(-2).expand(self._extended_shape())
 
     def _state_space(self) -> StateSpace:

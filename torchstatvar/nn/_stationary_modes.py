@@ -63,8 +63,6 @@ class StationaryModes(torch.nn.Module):
     Attributes:
         dim: the number of states, ``len(half_lives) + 2 * len(periods)``.
         lags: 1.
-        half_lives, periods, period_half_lives: their current values, as tensors.
-        a: the ``(1, dim, dim)`` unconstrained matrix, for ``to_var(a, gamma0=identity)``.
 
     >>> modes = StationaryModes(half_lives=(3, 50), periods=(24, 168))
     >>> modes().phi.shape
@@ -124,22 +122,25 @@ class StationaryModes(torch.nn.Module):
 
     @property
     def half_lives(self) -> Tensor:
-        """Of the decays, in rows."""
+        """The current half-life of each decay, in rows."""
         return self.log_half_lives[: self._decays].exp()
 
     @property
     def periods(self) -> Tensor:
-        """Of the rotations, in rows."""
+        """The current period of each rotation, in rows."""
         return 1 + self.free_periods.exp()
 
     @property
     def period_half_lives(self) -> Tensor:
-        """Of the rotations, in rows."""
+        """The current half-life of each rotation, in rows."""
         return self.log_half_lives[self._decays :].exp()
 
     @property
     def a(self) -> Tensor:
-        """``(1, dim, dim)``: each block is ``r / sqrt(1 - r^2)`` times its rotation."""
+        """The ``(1, dim, dim)`` unconstrained matrix, for ``to_var(a, gamma0=identity)``.
+
+        Each block is ``r / sqrt(1 - r^2)`` times its rotation.
+        """
         rate = math.log(2) * (-self.log_half_lives.double()).exp()
         size = (-rate).exp() * (-torch.expm1(-2 * rate)).rsqrt()
         decays, sizes = size[: self._decays], size[self._decays :]
@@ -151,7 +152,11 @@ class StationaryModes(torch.nn.Module):
         return a[None].to(result_dtype(self.log_half_lives))
 
     def forward(self) -> Dynamics:
-        """The current dynamics, whose ``gamma0`` is the identity."""
+        """Map the current time scales to a VAR(1).
+
+        Returns:
+            Its dynamics, whose ``phi`` is ``(1, dim, dim)`` and whose ``gamma0`` is the identity.
+        """
         a = self.a
         return to_var(a, gamma0=torch.eye(self.dim, dtype=a.dtype, device=a.device))
 

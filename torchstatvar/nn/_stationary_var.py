@@ -27,7 +27,8 @@ class StationaryVAR(torch.nn.Module):
     """A learnable VAR(p) that is stationary for every value of its parameters.
 
     ``y[t] = phi[0] @ y[t-1] + ... + phi[p-1] @ y[t-p] + eps[t]``, with ``eps[t] ~ N(0, sigma)``.
-    It starts as white noise. Calling it returns its :class:`~torchstatvar.Dynamics`.
+    It starts as white noise. Calling it returns its :class:`~torchstatvar.Dynamics`. Under
+    ``PyroModule[StationaryVAR]``, ``a`` and the variance that it holds may be a ``PyroSample``.
 
     Args:
         dim: the number of series, m.
@@ -39,13 +40,15 @@ class StationaryVAR(torch.nn.Module):
         learn_variance: whether that variance is learned or stays fixed.
         root: as in :func:`~torchstatvar.to_var`.
         batch_shape: the shape of a batch of independent processes.
+        device: of the parameters; by default that of the variance given, or torch's.
+        dtype: of the parameters, likewise.
 
     Attributes:
         a: the ``(..., p, m, m)`` unconstrained matrices.
         ma_a: the ``(..., q, m, m)`` ones of the moving-average part, if there is one.
         free_variance: the ``(..., m (m + 1) / 2)`` unconstrained numbers behind a learned variance.
-        sigma, gamma0: whichever is held. Under ``PyroModule[StationaryVAR]``, it and ``a`` may be
-            assigned a ``PyroSample``.
+        sigma: the current variance of the noise, unless the layer holds ``gamma0``.
+        gamma0: the current stationary variance, if the layer holds that.
 
     >>> layer = StationaryVAR(dim=3, lags=2, gamma0=torch.eye(3), learn_variance=False)
     >>> y = layer.rsample(50, (8,)).detach()
@@ -106,7 +109,23 @@ class StationaryVAR(torch.nn.Module):
     def from_var(
         cls, phi: Tensor, sigma: Tensor, *, learn_variance: bool = True, root: Root = "symmetric"
     ) -> Self:
-        """A layer that starts at the stationary ``phi``, ``(..., p, m, m)``, and ``sigma``."""
+        """Make a layer that starts at a given VAR.
+
+        Args:
+            phi: ``(..., p, m, m)`` stationary coefficients. Their batch becomes the layer's.
+            sigma: ``(..., m, m)`` variance of the noise.
+            learn_variance: whether ``sigma`` is learned or stays fixed.
+            root: as in :func:`~torchstatvar.to_var`.
+
+        Returns:
+            A layer whose dynamics have this ``phi`` and ``sigma``.
+
+        Raises:
+            DomainError: ``phi`` is not stationary.
+
+        >>> StationaryVAR.from_var(torch.tensor([[[0.5]]]), torch.eye(1))().phi.detach()
+        tensor([[[0.5000]]])
+        """
         a = from_var(phi, sigma, root=root)
         layer = cls(
             a.shape[-1],
@@ -170,21 +189,42 @@ class StationaryVAR(torch.nn.Module):
         return self.fixed_variance
 
     def forward(self) -> Dynamics | VARMADynamics:
-        """The current dynamics."""
+        """Map the current parameters to a stationary process.
+
+        Returns:
+            Its :class:`~torchstatvar.Dynamics`, whose ``phi`` is ``(*batch_shape, p, m, m)``; or
+            with ``ma_lags``, its :class:`~torchstatvar.VARMADynamics`.
+        """
         if self.ma_lags:
             return to_varma(self.a if self.lags else None, self.ma_a, self.sigma, root=self.root)
         return to_var(self.a, root=self.root, **{self._held: getattr(self, self._held)})
 
     def log_prob(self, y: Tensor) -> Tensor:
-        """The exact log likelihood of ``(..., time, m)`` series."""
+        """The exact log likelihood of zero-mean series, whose first rows follow the stationary law.
+
+        Args:
+            y: ``(..., time, m)``. Only with ``ma_lags`` may it hold NaN; for a VAR with gaps, pass
+                the layer's dynamics to :func:`~torchstatvar.process.marginal_log_likelihood`.
+
+        Returns:
+            One number a series, in the shape that ``(...)`` and the layer's batch broadcast to.
+        """
         return (varma_log_likelihood if self.ma_lags else log_likelihood)(self(), y)
 
     def rsample(
         self, duration: int, sample_shape: Sequence[int] = (), *, history: Tensor | None = None
     ) -> Tensor:
-        """Differentiable ``(*sample_shape, ..., duration, m)`` paths.
+        """Draw zero-mean paths.
 
-        They start in the stationary law, or continue the rows of ``history``.
+        Args:
+            duration: the number of rows.
+            sample_shape: the shape of the independent draws.
+            history: ``(..., time, m)`` rows to continue. Without them, the paths start in the
+                stationary law.
+
+        Returns:
+            Differentiable ``(*sample_shape, ..., duration, m)`` paths, where ``...`` is the batch
+            of the layer and of ``history``.
         """
         duration = as_size("duration", duration)
         dyn = self()
@@ -195,7 +235,14 @@ class StationaryVAR(torch.nn.Module):
         return (varma_simulate if self.ma_lags else simulate)(dyn, noise, history=history)
 
     def transition(self, history: Tensor) -> torch.distributions.MultivariateNormal:
-        """The law of the row after ``history``, ``(..., time, m)``, which may have any length."""
+        """The law of the next row, as the prior of a latent state that is drawn step by step.
+
+        Args:
+            history: the ``(..., time, m)`` rows so far. Any number will do, even none.
+
+        Returns:
+            A normal distribution with the batch shape ``(...)`` and the event shape ``(m,)``.
+        """
         dyn = self()
         if self.ma_lags:
             mean, scale = varma_next_row(dyn, history)

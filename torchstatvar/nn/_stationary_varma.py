@@ -10,11 +10,13 @@ from ._stationary_var import StationaryVAR
 
 
 class StationaryVARMA(StationaryVAR):
-    """A learnable VARMA(p, q) that is stationary and invertible for every value of its parameters::
+    """A learnable VARMA(p, q) that is stationary and invertible for every value of its parameters.
+
+    ::
 
         y[t] = sum(phi[i] @ y[t-1-i]) + eps[t] + sum(theta[j] @ eps[t-1-j])
 
-    It starts as white noise. Calling it returns its :class:`~torchstatvar.maps.VARMADynamics`.
+    It starts as white noise. Calling it returns its :class:`~torchstatvar.VARMADynamics`.
     Its methods are those of :class:`StationaryVAR`, and take NaN for cells that were not observed.
 
     Args:
@@ -46,7 +48,18 @@ class StationaryVARMA(StationaryVAR):
         learn_variance: bool = True,
         root: Root = "symmetric",
     ) -> Self:
-        """A layer that starts at a stationary ``phi``, or None, and an invertible ``theta``."""
+        """Make a layer that starts at a given VARMA.
+
+        Args:
+            phi: ``(..., p, m, m)`` stationary coefficients, or None for a pure moving average.
+            theta: ``(..., q, m, m)`` invertible moving-average coefficients, with a plus sign.
+            sigma: ``(..., m, m)`` variance of the noise.
+            learn_variance: whether ``sigma`` is learned or stays fixed.
+            root: as in :func:`~torchstatvar.to_var`.
+
+        Returns:
+            A layer whose dynamics have this ``phi``, ``theta`` and ``sigma``.
+        """
         a, ma_a = from_varma(phi, theta, sigma, root=root)
         batch = torch.broadcast_shapes(a.shape[:-3], ma_a.shape[:-3])
         options = {"learn_variance": learn_variance, "root": root, "batch_shape": batch}

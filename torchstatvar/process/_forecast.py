@@ -20,11 +20,12 @@ def forecast_moments(
 ) -> Moments:
     """The mean and variance of each of the next ``steps`` rows of a zero-mean VAR or VARMA.
 
-    The variance h steps ahead is the sum of ``psi[i] @ sigma @ psi[i].T`` over i < h.
+    The variance h steps ahead is the sum of ``psi[i] @ sigma @ psi[i].T`` over i < h, where
+    ``psi`` are the "unit" :func:`impulse_responses`.
 
     Args:
-        phi: ``(..., p, m, m)``.
-        sigma: ``(..., m, m)``.
+        phi: ``(..., p, m, m)`` autoregressive coefficients, which need not be stationary.
+        sigma: ``(..., m, m)`` variance of the noise.
         history: ``(..., time, m)``, of which the last p rows count.
         steps: how far to look.
         theta: ``(..., q, m, m)`` moving-average coefficients, with a plus sign.
@@ -55,12 +56,21 @@ def forecast_paths(
     errors: Tensor | None = None,
     given: Tensor | None = None,
 ) -> Tensor:
-    """The ``(..., steps, m)`` future that standard normal ``noise`` of that shape drives.
+    """The future of a zero-mean VAR or VARMA that standard normal ``noise`` drives.
 
-    ``given``, ``(steps, m)``, fixes the cells in which it is not NaN. The noise is then projected
-    on to the shocks that meet those values, which gives an exact draw from the conditional
-    Gaussian (Waggoner and Zha's construction). Zero noise gives the mean. The other arguments are
-    those of :func:`forecast_moments`.
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients, which need not be stationary.
+        sigma: ``(..., m, m)`` variance of the noise.
+        history: ``(..., time, m)``, of which the last p rows count.
+        noise: ``(..., steps, m)`` standard normal draws. Zeros give the mean.
+        theta: ``(..., q, m, m)`` moving-average coefficients, with a plus sign.
+        errors: with ``theta``, the ``(..., time, m)`` errors of ``history``; the last q count.
+        given: ``(steps, m)`` values to condition on, with NaN in the cells that are free. The
+            noise is projected on to the shocks that meet them, which gives an exact draw from
+            the conditional Gaussian (Waggoner and Zha's construction).
+
+    Returns:
+        The ``(..., steps, m)`` rows after ``history``.
 
     >>> phi, given = torch.tensor([[[0.5]]]), torch.tensor([[torch.nan], [1.0]])
     >>> forecast_paths(phi, torch.eye(1), torch.zeros(1, 1), torch.zeros(2, 1), given=given)

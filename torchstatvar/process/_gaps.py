@@ -116,9 +116,15 @@ def _eliminate_by_kernel(parts: Regressions) -> Tensor:
 
 
 def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = None) -> Tensor:
-    """The exact log density of the cells of ``y``, ``(..., time, m)``, that are not NaN.
+    """The exact log density of a series with gaps, which are integrated out.
 
-    The mean ``loc`` broadcasts with ``y``, and is zero by default.
+    Args:
+        dyn: the dynamics of a VAR. Their batch broadcasts with that of ``y``.
+        y: ``(..., time, m)``, with NaN in the cells that were not observed.
+        loc: the mean, which broadcasts with ``y``; zero by default.
+
+    Returns:
+        The log density of each series' observed cells, in the batch shape ``(...)``.
 
     >>> import torchstatvar as tsv
     >>> dyn = tsv.to_var(torch.zeros(1, 2, 2), torch.eye(2))

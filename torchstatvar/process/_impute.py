@@ -19,10 +19,16 @@ from .definitions import (
 
 
 def impute(dyn: Dynamics, y: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
-    """Zero-mean ``y``, ``(..., time, m)``, with its NaN cells drawn jointly, given all the others.
+    """Draw the gaps of a zero-mean series jointly, given all of its other cells.
 
-    Each element of the batch of ``dyn`` and ``y`` gets its own draw, which is differentiable.
-    Observed cells are unchanged.
+    Args:
+        dyn: the dynamics of a VAR. Their batch broadcasts with that of ``y``.
+        y: ``(..., time, m)``, with NaN in the cells to draw.
+        generator: the source of randomness; torch's global one by default.
+
+    Returns:
+        ``(..., time, m)``, with the observed cells unchanged. Each element of the batch has its
+        own draw, which is differentiable.
 
     >>> import torchstatvar as tsv
     >>> dyn = tsv.to_var(torch.tensor([[[0.75]]]), torch.tensor([[1e-10]]))

@@ -34,9 +34,16 @@ _MAX_COMPILED = 128  # the kernels' limit on states, and on series under full no
 def kalman_log_likelihood(
     model: StateSpace, y: Tensor, *, loc: Tensor | None = None, check: bool = True
 ) -> Tensor:
-    """The log density of the observed cells of ``y``, ``(..., time, k)``, whose mean is ``loc``.
+    """The exact log density of a series under a state-space model.
 
-    Without ``check``, a device is not waited for, and its faults show as NaN.
+    Args:
+        model: of n states and k series. Its batch broadcasts with that of ``y``.
+        y: ``(..., time, k)``, with NaN in the cells that were not observed.
+        loc: the mean of ``y``, which broadcasts with it; zero by default.
+        check: whether to wait for a GPU to look for faults. If not, they show there as NaN.
+
+    Returns:
+        The log density of each series' observed cells, in the batch shape ``(...)``.
 
     Raises:
         DomainError: an input is not finite, or the observed cells have a singular variance.
@@ -62,7 +69,15 @@ def kalman_log_likelihood(
 
 
 def kalman_filter(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) -> Moments:
-    """The moments of each state given the rows of ``y``, ``(..., time, k)``, up to its own.
+    """The moments of each state, given the rows of ``y`` up to its own.
+
+    Args:
+        model: of n states and k series. Its batch broadcasts with that of ``y``.
+        y: ``(..., time, k)``, with NaN in the cells that were not observed.
+        loc: the mean of ``y``, which broadcasts with it; zero by default.
+
+    Returns:
+        ``mean``, ``(..., time, n)``, and ``cov``, ``(..., time, n, n)``.
 
     >>> import torchstatvar as tsv
     >>> model = StateSpace.of(tsv.to_var(torch.tensor([[[0.75]]]), torch.eye(1)))
@@ -73,7 +88,15 @@ def kalman_filter(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) ->
 
 
 def kalman_smoother(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) -> Moments:
-    """The moments of each state given all of ``y``, ``(..., time, k)``.
+    """The moments of each state, given all the rows of ``y``.
+
+    Args:
+        model: of n states and k series. Its batch broadcasts with that of ``y``.
+        y: ``(..., time, k)``, with NaN in the cells that were not observed.
+        loc: the mean of ``y``, which broadcasts with it; zero by default.
+
+    Returns:
+        ``mean``, ``(..., time, n)``, and ``cov``, ``(..., time, n, n)``.
 
     >>> import torchstatvar as tsv
     >>> model = StateSpace.of(tsv.to_var(torch.tensor([[[0.75]]]), torch.eye(1)))
@@ -92,12 +115,22 @@ def kalman_sample(
     generator: torch.Generator | None = None,
     definite: bool = False,
 ) -> Tensor:
-    """Differentiable ``(*sample_shape, ..., time, n)`` draws of the states' path, given ``y``.
+    """Draw the whole path of the states, given all the rows of ``y``.
 
     A draw is the smoothed mean of a model whose every noise has been shifted by a draw from its
-    own law, so no conditional variance, which may be singular, is ever factored. With
-    ``definite``, the caller vouches that the variances of the state and of its noise are positive
-    definite but for rows of zeros, which spares a training step a look at them.
+    own law, so no conditional variance, which may be singular, is ever factored.
+
+    Args:
+        model: of n states and k series. Its batch broadcasts with that of ``y``.
+        y: ``(..., time, k)``, with NaN in the cells that were not observed.
+        sample_shape: the shape of the independent draws for each series.
+        loc: the mean of ``y``, which broadcasts with it; zero by default.
+        generator: the source of randomness; torch's global one by default.
+        definite: vouches that the variances of the first state and of the states' noise are
+            positive definite but for rows of zeros, which spares a training step a look at them.
+
+    Returns:
+        Differentiable ``(*sample_shape, ..., time, n)`` paths.
 
     >>> import torchstatvar as tsv
     >>> model = StateSpace.of(tsv.to_var(torch.zeros(2, 3, 3), torch.eye(3)))

@@ -18,10 +18,17 @@ from .definitions import Layout, lagged, log_density
 
 
 def log_likelihood(dyn: Dynamics, y: Tensor) -> Tensor:
-    """The exact log density of complete, zero-mean series ``y``, ``(..., time, m)``.
+    """The exact log density of a complete, zero-mean series.
 
     The first rows follow the stationary law, so any length will do, even one below p. For a mean
     or for gaps, use :class:`torchstatvar.distributions.VAR`.
+
+    Args:
+        dyn: the dynamics of a VAR. Their batch broadcasts with that of ``y``.
+        y: ``(..., time, m)``, oldest row first.
+
+    Returns:
+        The log density of each series, constants included, in the batch shape ``(...)``.
 
     >>> import torchstatvar as tsv
     >>> dyn = tsv.to_var(torch.zeros(1, 1, 1), torch.eye(1))

@@ -34,18 +34,22 @@ def impulse_responses(
     theta: Tensor | None = None,
     kind: Shocks = "cholesky",
 ) -> Tensor:
-    """``(..., steps + 1, m, m)``: the response of series i to shock j, from impact to ``steps`` on.
+    """How each series moves after each shock, from the impact to ``steps`` later.
 
     With ``y[t] = sum of psi[h] @ eps[t-h]``, the responses are ``psi[h] @ B``.
 
     Args:
-        phi: ``(..., p, m, m)``.
-        sigma: ``(..., m, m)``.
+        phi: ``(..., p, m, m)`` autoregressive coefficients, which need not be stationary.
+        sigma: ``(..., m, m)`` variance of the noise.
         steps: the last horizon.
         theta: ``(..., q, m, m)`` moving-average coefficients, with a plus sign.
         kind: "cholesky" takes B as the lower Cholesky factor of ``sigma``; "generalized" takes
             ``B[:, j] = sigma[:, j] / sqrt(sigma[j, j])`` (Pesaran and Shin), which does not depend
             on the order of the series; "unit" takes the identity.
+
+    Returns:
+        ``(..., steps + 1, m, m)``, where ``[h, i, j]`` is the response of series i to shock j
+        after h steps.
 
     >>> impulse_responses(torch.tensor([[[0.5]]]), torch.tensor([[4.0]]), 2).flatten()
     tensor([2.0000, 1.0000, 0.5000])
@@ -64,10 +68,21 @@ def variance_decomposition(
     theta: Tensor | None = None,
     kind: Shocks = "cholesky",
 ) -> Tensor:
-    """``(..., steps, m, m)``: shock j's share of series i's forecast variance, from one step on.
+    """Each shock's share of each series' forecast variance.
 
     The shares are cumulated squares of :func:`impulse_responses`, scaled to sum to one over the
     shocks. For "generalized" shocks, which overlap, that scaling is Diebold and Yilmaz's.
+
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients, which need not be stationary.
+        sigma: ``(..., m, m)`` variance of the noise.
+        steps: the last horizon.
+        theta: ``(..., q, m, m)`` moving-average coefficients, with a plus sign.
+        kind: "cholesky" or "generalized", as for :func:`impulse_responses`.
+
+    Returns:
+        ``(..., steps, m, m)``, where ``[h, i, j]`` is the share of shock j in series i,
+        h + 1 steps ahead.
 
     >>> phi = torch.tensor([[[0.0, 1.0], [0.0, 0.0]]])
     >>> variance_decomposition(phi, torch.eye(2), 2)[:, 0]
@@ -90,10 +105,19 @@ def shares(model: Recursion, weights: Tensor, kind: Shocks) -> Tensor:
 def historical_decomposition(
     phi: Tensor, sigma: Tensor, errors: Tensor, *, theta: Tensor | None = None
 ) -> Tensor:
-    """``(..., time, m, m)``: what the Cholesky shock j up to each row has added to series i.
+    """What each Cholesky shock has added to each series, up to each row.
 
-    ``errors`` is ``eps``, ``(..., time, m)``. The sum over the shocks is the path that they drive
-    from a state of zero; the rest of a series is due to where it started.
+    The sum over the shocks is the path that ``errors`` drive from a state of zero; the rest of a
+    series is due to where it started.
+
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients, which need not be stationary.
+        sigma: ``(..., m, m)`` variance of the noise.
+        errors: the ``(..., time, m)`` noise ``eps``, as :func:`residuals` gives it for a VAR.
+        theta: ``(..., q, m, m)`` moving-average coefficients, with a plus sign.
+
+    Returns:
+        ``(..., time, m, m)``, where ``[t, i, j]`` is the part of series i that is due to shock j.
 
     >>> historical_decomposition(torch.tensor([[[0.5]]]), torch.eye(1), torch.ones(3, 1)).flatten()
     tensor([1.0000, 1.5000, 1.7500])
@@ -114,7 +138,14 @@ def contributions(model: Recursion, errors: Tensor, rotation: Tensor | None = No
 
 
 def residuals(phi: Tensor, y: Tensor) -> Tensor:
-    """``(..., time - p, m)``: the errors ``y[t] - sum of phi[i] @ y[t-1-i]`` of a zero-mean VAR.
+    """The errors ``y[t] - sum of phi[i] @ y[t-1-i]`` of a zero-mean VAR.
+
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients, which need not be stationary.
+        y: ``(..., time, m)``, of at least p rows.
+
+    Returns:
+        The ``(..., time - p, m)`` errors of the rows after the first p.
 
     >>> residuals(torch.tensor([[[0.5]]]), torch.tensor([[2.0], [3.0]]))
     tensor([[2.]])

@@ -14,10 +14,17 @@ from ._recursion import Recursion, precision_of
 def autocovariances(
     phi: Tensor, sigma: Tensor, lags: int, *, theta: Tensor | None = None
 ) -> Tensor:
-    """``(..., lags + 1, m, m)``, where entry i is ``Cov(y[t], y[t+i])``, as in the paper.
+    """The autocovariances of a stationary VAR or VARMA, from lag 0 to ``lags``.
 
-    ``phi`` is ``(..., p, m, m)``, ``sigma`` ``(..., m, m)`` and ``theta`` ``(..., q, m, m)``.
-    statsmodels' ``acf`` gives the transposes.
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients.
+        sigma: ``(..., m, m)`` variance of the noise.
+        lags: the last lag.
+        theta: ``(..., q, m, m)`` moving-average coefficients, with a plus sign.
+
+    Returns:
+        ``(..., lags + 1, m, m)``, where entry i is ``Cov(y[t], y[t+i])``, as in the paper.
+        statsmodels' ``acf`` gives the transposes.
 
     Raises:
         DomainError: ``phi`` is not stationary.
@@ -40,10 +47,19 @@ def extend_covariances(model: Recursion, cross: Tensor, lags: int) -> Tensor:
 def spectral_density(
     phi: Tensor, sigma: Tensor, frequencies: Tensor, *, theta: Tensor | None = None
 ) -> Tensor:
-    """The complex ``(..., n, m, m)`` spectral density at n ``frequencies``, in cycles a step.
+    """The spectral density matrix of a stationary VAR or VARMA.
 
     It is ``H(f) @ sigma @ H(f)^*``, where ``H(f)`` is the sum of ``psi[h] exp(-2 pi i f h)``. Its
     integral from -1/2 to 1/2 is the stationary variance.
+
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients.
+        sigma: ``(..., m, m)`` variance of the noise.
+        frequencies: ``(n,)``, in cycles a step.
+        theta: ``(..., q, m, m)`` moving-average coefficients, with a plus sign.
+
+    Returns:
+        Complex ``(..., n, m, m)`` Hermitian matrices, one a frequency.
 
     Raises:
         DomainError: ``phi`` is not stationary.
@@ -78,10 +94,16 @@ def spectral_root(model: Recursion, frequencies: Tensor) -> Tensor:
 
 
 def companion_roots(phi: Tensor) -> Tensor:
-    """The ``(..., p * m)`` complex eigenvalues of the companion matrix, largest modulus first.
+    """The eigenvalues of the companion matrix.
 
-    They lie inside the unit circle just when ``phi``, ``(..., p, m, m)``, is stationary.
-    statsmodels' ``roots`` are their reciprocals. A repeated root has no derivative.
+    They lie inside the unit circle just when ``phi`` is stationary. statsmodels' ``roots`` are
+    their reciprocals. A repeated root has no derivative.
+
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients.
+
+    Returns:
+        Complex ``(..., p * m)`` roots, largest modulus first; NaN where ``phi`` is not finite.
 
     >>> companion_roots(torch.tensor([[[0.75]], [[-0.125]]])).real
     tensor([0.5000, 0.2500])
@@ -95,9 +117,13 @@ def companion_roots(phi: Tensor) -> Tensor:
 
 
 def half_lives(phi: Tensor) -> Tensor:
-    """The steps in which each of the :func:`companion_roots` halves: ``log(1/2) / log|root|``.
+    """The steps in which each of the :func:`companion_roots` halves, ``log(1/2) / log|root|``.
 
-    The result is ``(..., p * m)``, and infinite for a root on or outside the unit circle.
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients.
+
+    Returns:
+        ``(..., p * m)``, longest first; infinite for a root on or outside the unit circle.
 
     >>> half_lives(torch.tensor([[[0.75]], [[-0.125]]]))
     tensor([1.0000, 0.5000])

@@ -10,10 +10,18 @@ from .definitions import drive_path, lagged, whiten_rest, whiten_start
 
 
 def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> Tensor:
-    """The zero-mean path that standard normal ``noise``, ``(..., time, m)``, drives.
+    """The zero-mean path of a VAR that standard normal ``noise`` drives.
 
-    The path starts in the stationary law, or continues ``history``, ``(..., any length, m)``.
     CPU tensors take a compiled loop, and others a scan that is parallel in time.
+
+    Args:
+        dyn: the dynamics. Their batch broadcasts with those of ``noise`` and ``history``.
+        noise: ``(..., time, m)`` standard normal draws. Zeros give the mean.
+        history: ``(..., any length, m)`` rows to continue. Without them, the path starts in the
+            stationary law.
+
+    Returns:
+        The differentiable ``(..., time, m)`` path, without the rows of ``history``.
 
     >>> import torchstatvar as tsv
     >>> dyn = tsv.to_var(torch.tensor([[[0.75]]]), torch.eye(1))
@@ -43,7 +51,14 @@ def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> 
 
 
 def innovations(dyn: Dynamics, y: Tensor) -> Tensor:
-    """The standardised one-step errors of ``y``, ``(..., time, m)``: the inverse of ``simulate``.
+    """The standardised one-step errors of a zero-mean series, which :func:`simulate` maps to it.
+
+    Args:
+        dyn: the dynamics of a VAR. Their batch broadcasts with that of ``y``.
+        y: complete ``(..., time, m)`` series.
+
+    Returns:
+        ``(..., time, m)`` errors, which are independent standard normal if ``y`` follows ``dyn``.
 
     >>> import torchstatvar as tsv
     >>> dyn, noise = tsv.to_var(torch.randn(2, 3, 3), torch.eye(3)), torch.randn(10, 3)

@@ -33,7 +33,7 @@ class Fit(Fitted):
         guide: the fitted guide, after SVI.
     """
 
-    # Each is a function of a fit, documented where it is defined.
+    # Each is a function whose first argument is the fit, and is documented there as a method.
     forecast = predictive.forecast
     score = predictive.score
     msfe = predictive.msfe
@@ -53,10 +53,17 @@ class Fit(Fitted):
     volatility = predictive.volatility
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Mean, sd and a 90% interval of each entry; after MCMC, also MCSE, ESS and R-hat.
+        """Summarise the posterior, entry by entry.
 
-        By default it covers all of the posterior but ``a``, ``pacf``, ``gamma0`` and ``h``.
         After maximum likelihood the sd is the standard error, and the interval a normal one.
+
+        Args:
+            variables: names in ``posterior``. By default all but the model's inner ones, such as
+                ``a``, ``pacf`` and ``gamma0``.
+
+        Returns:
+            One row an entry, with its ``mean``, ``sd`` and 90% interval, ``q5`` to ``q95``. After
+            MCMC there are also ``mcse_mean``, ``ess_bulk``, ``ess_tail`` and ``r_hat``.
         """
         known = [str(name) for name in self.posterior]
         if variables is None:
@@ -73,11 +80,27 @@ class Fit(Fitted):
         return table
 
     def order(self) -> pd.Series:
-        """The posterior probability of each autoregressive order from 0 to ``lags``."""
+        """The posterior probability of each autoregressive order from 0 to ``lags``.
+
+        A draw's order is the last lag whose partial autocorrelations are larger than those of
+        white noise would be. That suits a prior that shrinks late lags, such as ``UnknownOrder``;
+        under others it overstates the order.
+
+        Returns:
+            The ``lags + 1`` probabilities, indexed by order.
+        """
         return draws.order(self)
 
     def to_datatree(self, *, log_likelihood: bool = False) -> xr.DataTree:
-        """The groups that ArviZ reads; with ``log_likelihood``, also the one that ``loo`` needs."""
+        """The fit as ArviZ reads it.
+
+        Args:
+            log_likelihood: whether to add the group of that name, which ``arviz.loo`` needs.
+
+        Returns:
+            The groups "posterior" and "observed_data", and where the fit has them,
+            "sample_stats", "constant_data" for the regressors, and its ``extras``.
+        """
         tree = files.to_datatree(self)
         if log_likelihood:
             pointwise = self.log_likelihood()
@@ -88,9 +111,11 @@ class Fit(Fitted):
         return tree
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one netCDF file, which :func:`torchstatvar.load` and ArviZ open.
+        """Write one netCDF file, atomically, which :func:`torchstatvar.load` and ArviZ open.
 
-        The write is atomic, and replaces an existing file only if ``overwrite``.
+        Args:
+            path: the file, such as "fit.nc".
+            overwrite: whether an existing file may be replaced.
         """
         files.save(self, path, overwrite=overwrite)
 

@@ -34,7 +34,17 @@ class Forecast:
     def of(
         cls, paths: np.ndarray, mean: np.ndarray, index: pd.Index, history: pd.DataFrame
     ) -> "Forecast":
-        """Label ``(sample, step, series)`` paths and their mean, which follow ``history``."""
+        """Put labels on paths that were drawn elsewhere.
+
+        Args:
+            paths: ``(sample, step, series)``.
+            mean: their ``(step, series)`` predictive mean.
+            index: the date or number of each step.
+            history: the rows that the paths follow, whose columns name the series.
+
+        Returns:
+            A forecast, with its quantiles, its table and its chart.
+        """
         coords = {
             "step": np.arange(1, len(index) + 1),
             "time": ("step", index.to_numpy()),
@@ -51,11 +61,26 @@ class Forecast:
         return self.mean.index
 
     def quantile(self, q: float) -> pd.DataFrame:
-        """The predictive quantile ``q`` of each series, one row a future date."""
+        """A predictive quantile, estimated from the paths.
+
+        Args:
+            q: its probability, such as 0.05.
+
+        Returns:
+            A ``(step, series)`` table, with the labels of ``mean``.
+        """
         return pd.DataFrame(self._quantiles([q])[0], self.index, self.mean.columns)
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> pd.DataFrame:
-        """One row a step and series: ``time``, ``step``, ``series``, ``mean``, ``sd``, ``q5``..."""
+        """The forecast as a long table.
+
+        Args:
+            quantiles: the probabilities of the quantiles to give.
+
+        Returns:
+            One row a step and series, with the columns ``time``, ``step``, ``series``, ``mean``
+            and ``sd``, and one for each quantile, such as ``q5`` for 0.05.
+        """
         steps, m = self.mean.shape
         columns = {
             "time": self.index.repeat(m),
@@ -69,7 +94,15 @@ class Forecast:
         return pd.DataFrame(columns)
 
     def plot(self, series: str | Sequence[str] | None = None, **options: Any) -> "Figure":
-        """A fan chart; the options are those of :func:`torchstatvar.results.plots.fan_chart`."""
+        """Draw a fan chart.
+
+        Args:
+            series: the names of the series to show; all by default.
+            **options: those of :func:`~torchstatvar.results.plots.fan_chart`.
+
+        Returns:
+            The figure, with one panel a series.
+        """
         from .plots import fan_chart
 
         return fan_chart(self, series, **options)

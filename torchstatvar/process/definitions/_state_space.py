@@ -12,7 +12,9 @@ EVENT_DIMS = (2, 2, 2, 3, 3)
 
 
 class StateSpace(NamedTuple):
-    """A zero-mean linear Gaussian model of n states and k series::
+    """A zero-mean linear Gaussian model of n states and k series.
+
+    ::
 
         x[0] ~ Normal(0, initial_cov)
         x[t] = transition @ x[t-1] + Normal(0, noise_cov)
@@ -44,10 +46,17 @@ class StateSpace(NamedTuple):
     def of(
         cls, dyn: Dynamics, obs_matrix: Tensor | None = None, obs_cov: Tensor | None = None
     ) -> "StateSpace":
-        """A stationary VAR, in float64, with its last p rows as the state, the newest first.
+        """A stationary VAR, with its last p rows as the state, the newest first.
 
-        ``obs_matrix``, ``(..., time, k, m)``, loads on the newest row, and is the identity by
-        default. The default ``obs_cov`` is zero.
+        Args:
+            dyn: the dynamics of m series.
+            obs_matrix: ``(..., time, k, m)`` loadings on the newest row; the identity by default.
+                A time axis of length one means constant.
+            obs_cov: ``(..., time, k, k)`` variance of the observations' noise, or its diagonal
+                as ``(..., time, k, 1)``; zero by default.
+
+        Returns:
+            A model of ``p * m`` states that starts in the stationary law, with float64 dynamics.
         """
         check_dynamics(dyn)
         m, rest = dyn.dim, (dyn.lags - 1) * dyn.dim
@@ -69,7 +78,12 @@ class StateSpace(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The ``(..., time, n)`` means and ``(..., time, n, n)`` variances of a path of states."""
+    """The moments of each row of a path, of states or of forecasts.
+
+    Attributes:
+        mean: ``(..., time, n)``.
+        cov: the ``(..., time, n, n)`` variance of each row.
+    """
 
     mean: Tensor
     cov: Tensor

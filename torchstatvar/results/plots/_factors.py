@@ -32,10 +32,19 @@ def factor_chart(
     draws: int = 400,
     figure: Figure | None = None,
 ) -> Figure:
-    """The median and central ``intervals`` of ``draws`` paths from ``Fit.factors``.
+    """The path of each factor over the fitted rows, with its median and credible bands.
 
-    ``names`` chooses among the factors. Under ``measurement_error`` alone they are the series,
-    and the dots are what was observed.
+    Under ``measurement_error`` alone the factors are the series, and dots show what was observed.
+
+    Args:
+        fit: a ``Fit`` with ``factors`` or ``measurement_error``.
+        names: the factors to show; all by default.
+        intervals: the masses of the central bands around the median.
+        draws: the number of paths from ``Fit.factors`` behind the bands.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure, with one panel a factor.
     """
     at, labels = choose_latent(fit, names, "names")
     check_panels(len(at), _MAX_PANELS, "Choose some with names=")
@@ -52,7 +61,16 @@ def factor_chart(
 
 
 def loading_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = None) -> Figure:
-    """The posterior mean correlation of each series with each factor: its loading, in sds."""
+    """The posterior mean correlation of each series with each factor: its loading, in sds.
+
+    Args:
+        fit: a ``Fit`` with ``factors`` or ``measurement_error``.
+        series: the names of the series to show; all by default.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure, with one row a series and one column a factor.
+    """
     (at, names), labels = choose(fit, series), choose_latent(fit, None)[1]
     total = sum(law.factor_correlations()[:, at].sum(0).numpy() for law in laws(fit))
     figure = canvas(figure, 0.7 * len(labels) + 3.2, min(0.2 * len(at) + 1.6, 12))

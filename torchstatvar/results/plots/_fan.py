@@ -47,9 +47,17 @@ def fan_chart(
     history: int | None = None,
     figure: Figure | None = None,
 ) -> Figure:
-    """The last rows of each series, then its predictive median and central ``intervals``.
+    """The last rows of each series, then its predictive median and central bands.
 
-    ``history`` is the number of past rows to show: by default 40, or three times the steps.
+    Args:
+        forecast: what ``Fit.forecast`` returns.
+        series: the names of the series to show; all by default.
+        intervals: the masses of the central bands around the median.
+        history: the number of past rows to show; by default three times the steps, and at least 40.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure, with one panel a series.
     """
     steps, past = len(forecast.mean.index), forecast.history
     history = max(40, 3 * steps) if history is None else history

@@ -30,7 +30,10 @@ def lag_network(
         fit: a ``Fit`` of a VAR, or a ``Panel``.
         series: the names of the series to show; all by default.
         certainty: the posterior probability of its sign that an arrow needs; 0.5 shows all.
-        figure: to draw on.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure, with one network, or two for a panel.
     """
     check_probabilities("certainty", [certainty])
     is_panel = not isinstance(fit, Fitted)

@@ -21,6 +21,14 @@ def pacf_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = N
 
     Entry (i, j) relates series i to the earlier series j. A dot, or a bold number, marks an entry
     whose sign has a posterior probability of at least 95%.
+
+    Args:
+        fit: a ``Fit`` with at least one autoregressive lag.
+        series: the names of the series to show, or of a factor model's factors; all by default.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure, with one panel a lag.
     """
     if not (lags := law_of(fit).partial_autocorrelations().shape[1]):
         raise ValueError("A pure moving average has no partial autocorrelations to draw.")
@@ -60,7 +68,13 @@ def pacf_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = N
 def root_circle(fit: Fitted, *, draws: int | None = None, figure: Figure | None = None) -> Figure:
     """The companion roots of some draws in the unit circle, beside the largest modulus of each.
 
-    ``draws`` is by default 500, or fewer where that would make over 20,000 roots.
+    Args:
+        fit: a ``Fit`` with an autoregressive part.
+        draws: how many to show; by default 500, or fewer where that would make over 20,000 roots.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure. For a single draw it has the circle alone.
     """
     if not (count := law_of(fit).root_count):
         raise ValueError("A pure moving average has no autoregressive roots.")
@@ -87,7 +101,15 @@ def root_circle(fit: Fitted, *, draws: int | None = None, figure: Figure | None 
 
 
 def order_chart(fit: Fitted, *, figure: Figure | None = None) -> Figure:
-    """The posterior probability of each autoregressive order, as ``Fit.order`` gives it."""
+    """The posterior probability of each autoregressive order, as ``Fit.order`` gives it.
+
+    Args:
+        fit: a ``Fit``, best under a prior that shrinks late lags, such as ``UnknownOrder``.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure, with one bar an order.
+    """
     order = posterior.order(fit)
     figure, (axes,) = panels(figure, 1, 1, (min(max(4, 0.45 * len(order)), 12), 2.6))
     bars = axes.bar(order.index, order.to_numpy(), color=BLUE)

@@ -17,10 +17,19 @@ _MAX_CELLS = 1600
 def response_grid(
     responses: xr.DataArray, *, intervals: Sequence[float] = INTERVALS, figure: Figure | None = None
 ) -> Figure:
-    """One row a response and one column a shock, with the median and central ``intervals``.
+    """Each response to each shock, with its median and credible bands.
 
-    ``responses`` comes from ``Fit.impulse_responses`` or ``Fit.variance_decomposition``. The cells
-    of a row share their scale. A large grid drops their axes, and gives each row's range instead.
+    The cells of a row share their scale. A large grid drops their axes, and gives each row's range
+    instead.
+
+    Args:
+        responses: what ``Fit.impulse_responses`` or ``Fit.variance_decomposition`` returns,
+            ``(sample, step, response, shock)``, or a part of it.
+        intervals: the masses of the central bands around the median.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure, with one row a response and one column a shock.
     """
     if not isinstance(responses, xr.DataArray) or not {"sample", "step"} <= set(responses.dims):
         raise TypeError("responses must be what fit.impulse_responses() returns, or a part of it.")

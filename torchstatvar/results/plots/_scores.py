@@ -20,10 +20,17 @@ _MAX_APART = 4
 
 
 def score_chart(scores: pd.DataFrame, *, figure: Figure | None = None) -> Figure:
-    """Each score against the horizon, one line a model, from ``backtest`` or ``Fit.score``.
+    """Each score against the horizon, one line a model.
 
     Up to four series get panels of their own. More are averaged: geometrically for CRPS and MSFE,
     so that their units do not weigh them.
+
+    Args:
+        scores: what ``backtest`` or ``Fit.score`` returns, or some of its rows.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure.
     """
     if not isinstance(scores, pd.DataFrame) or scores.empty or set(_COLUMNS) - set(scores):
         raise ValueError(f"scores must be a table with rows, and the columns {_COLUMNS}.")

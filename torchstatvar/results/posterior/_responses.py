@@ -84,13 +84,13 @@ def variance_decomposition(
 
     Args:
         steps: the last horizon.
-        kind: as for :meth:`impulse_responses`, but for "unit".
+        kind: any kind of :meth:`impulse_responses` except "unit".
         responses: the series to keep; all by default.
         draws: thins the posterior to at most this many draws.
         seed: repeats the rotations under ``Signs``.
 
     Returns:
-        ``(sample, step, response, shock)``, from step 1. The shares sum to one: the shocks that
+        ``(sample, step, response, shock)``, from step 1. The shares sum to one. The shocks that
         ``Signs`` does not name come last, together, as "(other shocks)". After them comes
         "(measurement error)", if the model has any.
     """

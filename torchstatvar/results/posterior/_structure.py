@@ -22,9 +22,16 @@ from ._fitted import Fitted, choose, law_of
 def autocovariances(
     fit: Fitted, lags: int = 20, *, series: Names = None, draws: int | None = None
 ) -> xr.DataArray:
-    """``(sample, lag, row, col)``: ``Cov(y[t, row], y[t + lag, col])``, from lag 0 to ``lags``.
+    """The autocovariances that each draw implies, in the data's units.
 
-    A draw that is not stationary has none, and gives NaN with a warning.
+    Args:
+        lags: the last lag.
+        series: the series to keep; all by default.
+        draws: thins the posterior to at most this many draws.
+
+    Returns:
+        ``(sample, lag, row, col)``, which holds ``Cov(y[t, row], y[t + lag, col])`` from lag 0.
+        A draw that is not stationary has none, and gives NaN with a warning.
     """
     check_horizon("lags", lags, 0)
     rows, names = choose(fit, series)
@@ -45,10 +52,18 @@ def spectral_density(
     series: Names = None,
     draws: int | None = None,
 ) -> xr.DataArray:
-    """The complex spectral density matrix, ``(sample, frequency, row, col)``.
+    """The spectral density matrix that each draw implies, in the data's units.
 
-    ``frequencies`` are in cycles a step: by default 65 of them, from 0 to 1/2. The integral from
-    -1/2 to 1/2 is ``gamma0``. A draw that is not stationary gives NaN, with a warning.
+    Its integral from -1/2 to 1/2 is the stationary variance of the series.
+
+    Args:
+        frequencies: in cycles a step, from -1/2 to 1/2; by default 65 of them, from 0 to 1/2.
+        series: the series to keep; all by default.
+        draws: thins the posterior to at most this many draws.
+
+    Returns:
+        Complex ``(sample, frequency, row, col)``. A draw that is not stationary gives NaN, with a
+        warning.
     """
     grid = np.linspace(0, 0.5, 65) if frequencies is None else np.atleast_1d(frequencies)
     if grid.ndim != 1 or grid.dtype.kind not in "fiu" or not (np.abs(grid) <= 0.5).all():
@@ -65,20 +80,42 @@ def spectral_density(
 
 
 def roots(fit: Fitted, *, draws: int | None = None) -> xr.DataArray:
-    """The companion matrix's complex eigenvalues, ``(sample, root)``, largest modulus first."""
+    """The eigenvalues of each draw's companion matrix.
+
+    Args:
+        draws: thins the posterior to at most this many draws.
+
+    Returns:
+        Complex ``(sample, root)``, largest modulus first. Those of a stationary draw all lie
+        inside the unit circle.
+    """
     count = law_of(fit).root_count
     coords, work = {"root": np.arange(1, count + 1)}, 2 * count**2
     return collect(fit, "roots", lambda law: law.roots(), coords, work, draws, dtype=complex)
 
 
 def half_lives(fit: Fitted, *, draws: int | None = None) -> xr.DataArray:
-    """The steps in which each of the :meth:`roots` halves; infinite if it does not decay."""
+    """The time in which each of the :meth:`roots` halves, ``log(1/2) / log|root|``.
+
+    Args:
+        draws: thins the posterior to at most this many draws.
+
+    Returns:
+        ``(sample, root)``, in steps and longest first; infinite for a root that does not decay.
+    """
     moduli = abs(roots(fit, draws=draws)).rename("half_lives")
     return moduli.copy(data=half_life(as_float64(moduli)).numpy())
 
 
 def prob_stationary(fit: Fitted, *, draws: int | None = None) -> float:
-    """The share of draws whose :meth:`roots` all lie inside the unit circle."""
+    """The posterior probability that the process is stationary.
+
+    Args:
+        draws: thins the posterior to at most this many draws.
+
+    Returns:
+        The share of draws whose :meth:`roots` all lie inside the unit circle.
+    """
     work = 2 * law_of(fit).root_count ** 2
     inside = [(law.roots().abs() < 1).all(-1) for law in laws(fit, work, draws)]
     return float(torch.cat(inside).double().mean())

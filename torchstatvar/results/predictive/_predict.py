@@ -41,6 +41,15 @@ def forecast(
         levels: whether to undo the logs and differences that ``read_table`` took.
         samples: the number of paths: by default one a draw, or 4,000 for a point estimate.
         seed: repeats the paths.
+
+    Returns:
+        A :class:`~torchstatvar.Forecast`, with ``(sample, step, series)`` paths in the data's
+        units, their mean and quantiles, and a chart.
+
+    >>> import torchstatvar as tsv
+    >>> fit = tsv.fit(tsv.data.example_table(), 1, method="mle", progress=False)
+    >>> fit.forecast(4, given={"interest_rate": 0.5}, samples=100).samples.shape
+    (100, 4, 3)
     """
     check_horizon("steps", steps)
     generator, total = seeded(seed), count_draws(fit.posterior)

@@ -31,10 +31,15 @@ BASELINE = "(baseline)"
 
 
 def residuals(fit: Fitted, *, standardize: bool = False, draws: int | None = None) -> xr.DataArray:
-    """The one-step forecast errors ``y[t] - E[y[t] | earlier rows]``, ``(sample, time, series)``.
+    """The one-step forecast errors ``y[t] - E[y[t] | earlier rows]`` under each draw.
 
-    They are NaN where a cell is missing. The comparators condition on the first p rows, and leave
-    them out. ``standardize`` divides each error by its sd; ``draws`` thins the posterior.
+    Args:
+        standardize: whether to divide each error by its sd. If not, it is in the data's units.
+        draws: thins the posterior to at most this many draws.
+
+    Returns:
+        ``(sample, time, series)``, with NaN where a cell is missing. The Minnesota and
+        semi-conjugate priors condition on the first p rows, and leave them out.
     """
     rows, first = fitted_rows(fit), law_of(fit)
 
@@ -47,10 +52,13 @@ def residuals(fit: Fitted, *, standardize: bool = False, draws: int | None = Non
 
 
 def log_likelihood(fit: Fitted) -> xr.DataArray:
-    """``log p(y[t] | earlier rows)`` in the data's units, ``(chain, draw, time)``, as ArviZ wants.
+    """``log p(y[t] | earlier rows)`` under each draw, in the data's units.
 
-    Its sum over time is the exact log likelihood. Rows with nothing observed are left out, and so
-    are the first p rows under the comparators, which condition on them.
+    Its sum over time is the exact log likelihood.
+
+    Returns:
+        ``(chain, draw, time)``, as ArviZ wants. Rows with nothing observed are left out, and so
+        are the first p rows under the Minnesota and semi-conjugate priors, which condition on them.
     """
     rows, first = fitted_rows(fit), law_of(fit)
     kept = ~np.isnan(rows.values[first.given_rows :]).all(1)
@@ -81,9 +89,14 @@ def volatility(fit: Fitted, *, series: Names = None, draws: int | None = None) -
 
 
 def impute(fit: Fitted, *, draws: int | None = None, seed: int = 0) -> xr.DataArray:
-    """The table with its missing cells drawn jointly, given all others: ``(sample, time, series)``.
+    """Draw the missing cells of the fitted table jointly, given all of its other cells.
 
-    There is one sample a draw, or exactly ``draws`` of them: so a point estimate can give many.
+    Args:
+        draws: the number of tables; by default one a draw. A point estimate can give many.
+        seed: repeats the tables.
+
+    Returns:
+        ``(sample, time, series)``, with the observed cells unchanged.
     """
     count = count_draws(fit.posterior) if draws is None else draws
     check_count("draws", count)

@@ -65,9 +65,19 @@ def msfe(
     exog: Any = None,
     draws: int | None = None,
 ) -> xr.DataArray:
-    """The posterior of the mean squared forecast error, ``(sample, horizon, series)``.
+    """The posterior of the mean squared forecast error on ``test``, as :meth:`score` forecasts it.
 
-    Each draw forecasts by its own conditional mean. The arguments are those of :meth:`score`.
+    Each draw forecasts by its own conditional mean.
+
+    Args:
+        test: the held-out rows, which follow the fitted ones. They may have gaps.
+        horizons: how far ahead to forecast.
+        series: the names of the series to score; all by default.
+        exog: the regressors for ``test``, if the model has any.
+        draws: thins the posterior to at most this many draws.
+
+    Returns:
+        ``(sample, horizon, series)``, in the squares of the data's units.
     """
     task = Task.of(fit, test, horizons, series, exog)._replace(draws=draws)
     outcomes, parts = as_float64(task.outcomes()), task.predictions(0, seeded(0))
