@@ -1,32 +1,38 @@
-"""Every Python block of the manual runs, page by page, and every link leads somewhere."""
+"""The manual's code runs, page by page, and every link leads somewhere."""
 
 import re
-from pathlib import Path
 
-import matplotlib.pyplot as plt
-import pyro
 import pytest
 
 import torchstatvar as tsv
+from docs.pages import ROOT, WORKED, blocks, downloads, pictures, run
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def words(output):
+    """What is printed, without the figures, which differ between machines."""
+    return re.sub(r"[-+]?\d[\d.,e+-]*\*?", "#", output or "").split()
 
 
 @pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p not in WORKED], ids=lambda page: page.name
+)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "manual"}
-    with pyro.get_param_store().scope():
-        for number, block in enumerate(blocks(page), 1):
-            exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
-    plt.close("all")
-    assert len(namespace) > 2
+    assert len(run(page)) >= page.read_text().count("```python\n") > 0
+
+
+@pytest.mark.parametrize("page", WORKED, ids=lambda page: page.name)
+def test_a_worked_page_prints_and_draws_what_it_shows(page, tmp_path, monkeypatch, request):
+    for name in downloads(page):
+        (tmp_path / name).symlink_to(request.getfixturevalue("shared").resolve() / "data" / name)
+    monkeypatch.chdir(tmp_path)
+    for block, output in zip(blocks(page), run(page), strict=True):
+        assert words(output) == words(block["output"])
+    assert pictures(page)
+    assert all(list(tmp_path.rglob(name)) for name in pictures(page))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

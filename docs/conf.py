@@ -1,0 +1,50 @@
+"""Settings of the manual's site, which ``make docs`` builds."""
+
+from typing import Any
+
+from sphinx.application import Sphinx
+
+import torchstatvar
+
+project = html_title = "torchstatvar"
+release = torchstatvar.__version__
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",  # so that equations render without a network
+    "sphinx_copybutton",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_templates"]
+html_theme = "furo"
+html_show_copyright = False
+copybutton_exclude = ".linenos, .gp, .go"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+add_module_names = False
+autodoc_inherit_docstrings = False
+autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented"
+autosummary_ignore_module_all = False
+napoleon_use_ivar = True
+python_use_unqualified_type_names = True
+toc_object_entries_show_parents = "hide"
+
+
+def _skip(app: Sphinx, what: str, name: str, member: Any, *_: Any) -> bool | None:
+    """Leave out what comes from torch, Pyro or Lightning, and names that the top level has too."""
+    if member is getattr(torchstatvar, name, app):
+        return None if app.env.docname == "reference/torchstatvar" else True
+    home = getattr(getattr(member, "fget", member), "__module__", None) or ""
+    return None if home.startswith("torchstatvar") or what == "module" else True
+
+
+def setup(app: Sphinx) -> None:
+    """Sphinx calls this."""
+    app.connect("autodoc-skip-member", _skip)
