@@ -20,6 +20,7 @@ templates_path = ["_templates"]
 exclude_patterns = ["_templates"]
 html_theme = "furo"
 html_show_copyright = False
+html_static_path, html_css_files = ["_static"], ["wide.css"]
 copybutton_exclude = ".linenos, .gp, .go"
 
 myst_enable_extensions = ["dollarmath"]
