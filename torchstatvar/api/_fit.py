@@ -30,6 +30,7 @@ from ..priors import Adaptive
 from ..results import Fit, Panel, as_result, assemble, files, gross_outliers
 from ._choose import choose_engine
 from ._members import warn_of_members
+from ._settings import settings_of
 
 
 def fit(
@@ -129,28 +130,12 @@ def fit(
     warn_of_members(table)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
+    run = Run(chains, draws, warmup, seed, progress)
     with isolated(seed, device):
         model = kind.of(series, regressors, scaling, spec)
-        result = engine.fit(model, Run(chains, draws, warmup, seed, progress), **options)
+        result = engine.fit(model, run, **options)
 
-    settings: dict[str, Any] = {
-        "method": engine.name,
-        "prior": None if method == "mle" else repr(spec.prior),
-        "lags": int(lags),
-        "ma_lags": int(ma_lags),
-        "noise": noise,
-        "mean": bool(mean),
-        "standardize": bool(standardize),
-        "chains": int(chains),
-        "draws": int(draws),
-        "seed": int(seed),
-        "device": str(device),
-    }
-    settings |= {x: getattr(spec, x) for x in ("factors", "measurement_error") if getattr(spec, x)}
-    if spec.root != "symmetric":
-        settings["root"] = spec.root
-    if periods:
-        settings |= {"periods": list(periods)} | ({} if lags else {"prior": None})
+    settings = settings_of(spec, engine.name, run, device, standardize=standardize)
     fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)

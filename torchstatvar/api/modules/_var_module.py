@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._checks import check_count
 from ...data import Labels, Scaling, check_fittable, make_table
-from ...inference import isolated
+from ...inference import Run, isolated
 from ...inference.guides import DEFAULT_RANK, Guide, check_kind, starts_from_data
 from ...inference.svi import (
     DEFAULT_RATE,
@@ -28,6 +28,7 @@ from ...models.var import GaussianVAR, WindowedModel
 from ...priors import Comparator
 from ...results import Fit, assemble
 from .._fit import check_prior
+from .._settings import settings_of
 
 _NO_COVARIATES = "A VARModule takes no covariates. Use fit(exog=..., method='svi')."
 
@@ -81,9 +82,9 @@ class VARModule(VariationalModule):
         horizon: int = 1,
         samples: int = 1000,
     ) -> None:
-        rates: dict[str, Any] = {"learning_rate": learning_rate, "particles": particles}
-        rates |= {"horizon": horizon, "samples": samples}
-        super().__init__(_unbuilt, _unbuilt, seed=seed, **rates)
+        training: dict[str, Any] = {"learning_rate": learning_rate, "particles": particles}
+        training |= {"seed": seed, "horizon": horizon, "samples": samples}
+        super().__init__(_unbuilt, _unbuilt, **training)
         check_count("lags", lags)
         check_count("rank", rank)
         check_kind(guide)
@@ -91,11 +92,8 @@ class VARModule(VariationalModule):
         self.prior = check_prior(prior)
         if isinstance(self.prior, Comparator):
             raise TypeError(f"prior must be an instance of a stationary prior, not {prior!r}.")
-        self._form: dict[str, Any] = {"lags": lags, "mean": mean, "standardize": standardize}
-        if root != "symmetric":
-            self._form["root"] = root
-        self._arguments: dict[str, Any] = self._form | rates
-        self._arguments |= {"guide": guide, "rank": rank, "seed": seed}
+        self._arguments: dict[str, Any] = {"lags": lags, "guide": guide, "rank": rank}
+        self._arguments |= {"mean": mean, "standardize": standardize, "root": root} | training
         self._tables: list[pd.DataFrame] = []
         self._plateau: dict[str, Any] | None = None
         self._probe: dict[str, Any] | None = None
@@ -110,9 +108,9 @@ class VARModule(VariationalModule):
         """Build the model and guide. Once built, it may be evaluated on other rows."""
         if data.covariates is not None:
             raise ValueError(_NO_COVARIATES)
-        if data.window is not None and data.overlap < self._form["lags"]:
+        if data.window is not None and data.overlap < self._spec.lags:
             raise ValueError(
-                f"Windows need overlap >= lags = {self._form['lags']} for an exact likelihood, "
+                f"Windows need overlap >= lags = {self._spec.lags} for an exact likelihood, "
                 f"but overlap is {data.overlap}."
             )
         if stage == "fit" or not self._tables:
@@ -126,24 +124,20 @@ class VARModule(VariationalModule):
             return
         pooled = _pooled(tables)
         self._kind_for(pooled).check_size(pooled.shape, self._spec, "svi", draws=0)
-        check_fittable(pooled, lags=self._form["lags"], allow_wide=True)
+        check_fittable(pooled, lags=self._spec.lags, allow_wide=True)
         self._tables = tables
 
     @property
     def _spec(self) -> Spec:
-        return Spec(
-            self.prior,
-            self._form["lags"],
-            mean=self._form["mean"],
-            root=self._form.get("root", "symmetric"),
-        )
+        given = {k: v for k, v in self._arguments.items() if k in Spec._fields}
+        return Spec(self.prior, **given)
 
     def _kind_for(self, table: pd.DataFrame) -> type[SeriesModel]:
         return choose_model(self._spec.features(table, exog=False))
 
     def _build(self, *, settle: bool) -> None:
         """Make the model on the present device, and the guide if there is none."""
-        mean, standardize = self._form["mean"], self._form["standardize"]
+        mean, standardize = self._spec.mean, self._arguments["standardize"]
         pooled = _pooled(self._tables)
         self._scaling = Scaling.of(pooled, pooled.iloc[:, :0], mean=mean, standardize=standardize)
         with isolated(self.seed, self.device):
@@ -207,9 +201,9 @@ class VARModule(VariationalModule):
             raise ValueError(f"member must be from 0 to {len(self._tables) - 1}, not {member!r}.")
         self._build(settle=False)
         result = draws_of(self.model.model, self, self.get_extra_state()["plateau"], self.seed)
-        settings = self._form | {"method": "svi", "prior": repr(self.prior), "ma_lags": 0}
-        settings |= {"noise": self._spec.noise}
-        settings |= {"chains": 1, "draws": draws, "seed": self.seed, "device": str(self.device)}
+        run = Run(chains=1, draws=draws, warmup=None, seed=self.seed, progress=False)
+        standardize = self._arguments["standardize"]
+        settings = settings_of(self._spec, "svi", run, self.device, standardize=standardize)
         table = self._tables[member]
         return assemble(result, self.model.model, table, table.iloc[:, :0], self._scaling, settings)
 
