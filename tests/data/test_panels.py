@@ -118,3 +118,15 @@ def test_the_mood_panel(shared):
     assert len(panel) == 260
     expected = pd.read_csv(path).query("subjno == 10720 and st_period == 1")[series]
     assert_frame_equal(panel[10720, 1], expected.reset_index(drop=True))
+
+
+@pytest.mark.parametrize("twin", ["ZOÉ", "zoé.", "zoe\u0301", "\uff5aoé"])
+def test_a_member_typed_in_two_ways_is_announced(read, twin):
+    with pytest.warns(DataWarning, match="which are taken as different"):
+        people = read(f"id,y\nzoé,1.5\nzoé,2.5\n{twin},0.5\n", member="id")
+    assert list(people) == ["zoé", twin]
+
+
+def test_the_only_series_of_a_panel_is_not_taken_for_its_steps(read):
+    people = read("id,y\n7,1\n7,2\n7,3\n9,4\n9,5\n9,6\n", member="id")
+    assert people[9]["y"].tolist() == [4, 5, 6]

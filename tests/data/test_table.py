@@ -168,3 +168,12 @@ def test_a_bare_stack_is_matched_as_its_members_are(names, order):
     for found, alone, wanted in zip(stack.series, members.series, expected, strict=True):
         assert found.equals(alone) and list(found) == names
         np.testing.assert_array_equal(found, wanted)
+
+
+def test_a_revised_table_without_dates_is_not_appended_in_silence():
+    whole = np.random.default_rng(0).normal(size=(22, 2))
+    table, revised = make_table(whole[:20]), whole.copy()
+    revised[18, 0] += 0.1
+    assert len(table.with_rows(whole, "new", revise=True)) == 22
+    with pytest.warns(DataWarning, match="begins much as the fitted rows do"):
+        assert len(table.with_rows(revised, "new", revise=True)) == 42

@@ -93,3 +93,26 @@ def test_the_verdict_follows_the_engine():
     )
     assert f"largest R-hat {fit.summary('mean')['r_hat'].max():.3f}" in repr(fit)
     assert "In doubt. It diverged." in repr(replace(fit, warnings=["It diverged."]))
+
+
+def test_rows_five_years_apart_are_steps_and_not_years():
+    fit = known_fit(2)
+    index = pd.PeriodIndex([str(1950 + 5 * row) for row in range(len(fit.data))], freq="Y")
+    text = " ".join(repr(replace(fit, data=fit.data.set_axis(index))).split())
+    assert "halves in 3.1 steps" in text
+
+
+def test_a_narrow_interval_around_a_large_mean_keeps_its_digits():
+    table = pd.DataFrame({"y": 23_456_000 + 2000 * np.tile([-1.0, 1.0], 200)})
+    cell = re.search(r"y +(\S+) \((\S+), (\S+)\)", repr(white_noise(table)))
+    reach = 1.645 * 2000
+    expected = [23_456_000, 23_456_000 - reach, 23_456_000 + reach]
+    np.testing.assert_allclose([float(x) for x in cell.groups()], expected, rtol=0, atol=600)
+
+
+def test_it_says_how_the_series_were_read(tmp_path):
+    np.exp(TABLE / 100).to_csv(path := tmp_path / "levels.csv")
+    table = tsv.read_table(path, log="gdp_growth,inflation", diff="gdp_growth")
+    text = " ".join(repr(white_noise(table)).split())
+    assert "Read as differences of logs (gdp_growth), logs (inflation)." in text
+    assert "interval, not in levels" in text and "levels" not in repr(white_noise(TABLE))

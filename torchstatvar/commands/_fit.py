@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from ._inputs import add_input_options, read_plain, read_series, silence_doubts, split_regressors
+from ._inputs import add_input_options, read_exog, read_series, silence_doubts, split_regressors
 from ._options import Parser, add_model_options, fit_arguments, parse_prior
 from ._output import (
     FORECAST_FILES,
@@ -42,7 +42,7 @@ def main(argv: Sequence[str]) -> int:
     if is_panel := isinstance(table, dict):
         exog, future = _split_by_member(read_regressors(args, table), table, args.steps)
     else:
-        exog, future = split_regressors(read_plain(args.exog), table, args.steps)
+        exog, future = split_regressors(read_exog(args), table, args.steps)
     for own in table.values() if is_panel else [table]:
         _check_forecast(args, own)
     forecasts = args.steps > 0 and (exog is None or future is not None)
@@ -84,11 +84,12 @@ def _show_report(args: Namespace, fitted: "Fit", forecast: "Forecast | None") ->
     folder = shlex.quote(args.out)
     files = Section("Files", f"{', '.join(names)} in {folder}")
     more = Section("Next", f"torchstatvar responses {folder}; also `summary` and `forecast`.")
-    show(as_text([*report(fitted, forecast or reason), files, more]))
+    show(as_text([*report(fitted, forecast or reason, levels=args.levels), files, more]))
 
 
 def _finish_panel(args: Namespace, panel: "Panel", options: dict[str, Any] | None) -> None:
     """Write the network and, with the ``options`` of a forecast, every member's; and report."""
+    from ..data import as_flag
     from ..results import Section, as_text
 
     names, folder = [FIT_FILE, NETWORK_FILE], shlex.quote(args.out)
@@ -99,8 +100,8 @@ def _finish_panel(args: Namespace, panel: "Panel", options: dict[str, Any] | Non
     if args.summary:
         show_table(panel.summary().reset_index())
         show("")
-    first = f"{folder} --member {shlex.quote(str(panel.members[0]))}"
-    more = Section("Next", f"torchstatvar forecast {first}; also `summary` and `responses`.")
+    command = f"torchstatvar responses {folder} {as_flag('member', str(panel.members[0]))}"
+    more = Section("Next", f"{command}; also `summary` and `forecast`.")
     show(f"{panel}\n" + as_text([Section("Files", f"{', '.join(names)} in {folder}"), more]))
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from ._inputs import add_exog_option, one_table, read_plain, split_regressors
+from ._inputs import add_exog_option, one_table, split_regressors
 from ._options import NAMES, Parser, split_names
 from ._output import (
     FORECAST_FILES,
@@ -16,7 +16,7 @@ from ._output import (
     write_forecast,
 )
 from ._panels import forecast_table, load_member
-from ._table_options import add_table_options, table_from_args
+from ._table_options import add_side_options, add_table_options, read_side, table_from_args
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,11 +34,15 @@ def main(argv: Sequence[str]) -> int:
     fit = load_member(args.fit, args.member)
     if args.new_member is not None and not isinstance(fit, Panel):
         raise ValueError("--new_member needs a saved panel, and no --member.")
-    args.member, exog = None, read_plain(args.exog)  # files hold the rows of one member
+    exog, given = read_side(args, "exog"), _read_given(args)
+    if isinstance(fit, Panel) and args.new_member is None:
+        return _forecast_all(args, fit, exog, given)
+    member = None if isinstance(fit, Panel) else fit.settings.get("member")
+    exog = one_table(exog, args.exog, member)
+    if isinstance(args.given, str):
+        given = one_table(given, args.given, member)
     if isinstance(fit, Panel):
-        if args.new_member is None:
-            return _forecast_all(args, fit, exog)
-        rows = one_table(table_from_args(args.new_member, args))
+        rows = _read_rows(args.new_member, args, member)
         past, exog = split_regressors(exog, rows, args.steps)
         fit = fit.new_member(rows, exog=past, seed=args.seed)
     _, names = choose(fit, split_names(args.series, list(fit.data)))
@@ -47,7 +51,7 @@ def main(argv: Sequence[str]) -> int:
         args.steps,
         new=None if args.new is None else _read_new(args, fit),
         exog=exog,
-        given=_read_given(args.given),
+        given=given,
         levels=args.levels,
         samples=args.samples,
         seed=args.seed,
@@ -60,7 +64,7 @@ def main(argv: Sequence[str]) -> int:
     return 0
 
 
-def _forecast_all(args: Namespace, panel: "Panel", exog: Any) -> int:
+def _forecast_all(args: Namespace, panel: "Panel", exog: Any, given: Any) -> int:
     """Every member of a panel, in one table."""
     from ..results.posterior import choose
 
@@ -70,7 +74,7 @@ def _forecast_all(args: Namespace, panel: "Panel", exog: Any) -> int:
     _, names = choose(centre, split_names(args.series, list(centre.data)))
     check_outputs(args, FORECAST_FILES[:1])
     options = {name: args[name] for name in ("levels", "samples", "seed")}
-    forecasts = panel.forecast(args.steps, exog=exog, given=_read_given(args.given), **options)
+    forecasts = panel.forecast(args.steps, exog=exog, given=given, **options)
     table = forecast_table(forecasts, args.quantiles)
     table = table[table["series"].isin(names)]
     if args.out is not None:
@@ -94,7 +98,14 @@ def _parser() -> Parser:
         metavar="FILE",
         help="Future values to condition on: a table, or a mapping such as '{rate: [1, 1.5]}'.",
     )
+    add_side_options(parser, "given")
     add("--new_member", type=str | None, metavar="FILE", help="First rows of a panel's new member.")
+    add(
+        "--member_column",
+        type=list[str | int] | str | bool,
+        metavar="NAME",
+        help="Column of --new or --new_member that says whose each row is; false if none does.",
+    )
     add_exog_option(parser)
     add("--samples", type=int | None, help="Number of paths; one a draw if not given.")
     add("--seed", type=int, default=0, help="Repeats the paths.")
@@ -103,15 +114,28 @@ def _parser() -> Parser:
     return parser
 
 
-def _read_given(given: dict[str, Any] | str | None) -> Any:
-    return {str(k): x for k, x in given.items()} if isinstance(given, dict) else read_plain(given)
+def _read_given(args: Namespace) -> Any:
+    if isinstance(args.given, dict):
+        return {str(name): path for name, path in args.given.items()}
+    return read_side(args, "given")
+
+
+def _read_rows(path: str, args: Namespace, member: str | None) -> "pd.DataFrame":
+    """One member's rows, under the table's flags. Here ``--member`` is a key, and not a column."""
+    from ..data import as_flag, options_spelled
+
+    def spelling(name: str, value: object) -> str:
+        return as_flag("member_column" if name == "member" else name, value)
+
+    with options_spelled(spelling):
+        return one_table(table_from_args(path, args, member=args.member_column), path, member)
 
 
 def _read_new(args: Namespace, fit: "Fit") -> "pd.DataFrame":
     """The file of ``--new``, under the logs and differences that the fitted table was read with."""
     from ..data import Levels, Table, is_dated, transformed, transforms_of
 
-    wanted, table = transforms_of(fit.data), one_table(table_from_args(args.new, args))
+    wanted, table = transforms_of(fit.data), _read_rows(args.new, args, fit.settings.get("member"))
     if not wanted or transforms_of(table):
         return table  # any flags or FRED codes of its own must agree with the fit's
     # A difference needs the level before it, which the file may leave to the fit's record.

@@ -8,7 +8,7 @@ from jsonargparse import Namespace
 
 from ._options import Parser
 from ._output import note
-from ._table_options import add_table_options, table_from_args
+from ._table_options import add_side_options, add_table_options, read_side, table_from_args
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +34,7 @@ def add_exog_option(parser: Parser) -> None:
         metavar="FILE",
         help="Table of regressors for the mean. Its later rows serve the forecast.",
     )
+    add_side_options(parser, "exog")
 
 
 def read_series(args: Namespace) -> Any:
@@ -47,13 +48,19 @@ def read_series(args: Namespace) -> Any:
         return table_from_args(path, args)
 
 
-def one_table(read: Any) -> "pd.DataFrame":
-    """What ``read_table`` gave, unless it is a panel."""
-    if isinstance(read, dict):
-        raise ValueError(
-            f"This command takes one table, and --member gives {len(read)}. Pass one member's rows."
-        )
-    return read
+def one_table(read: Any, path: str, member: str | None = None) -> Any:
+    """What was read from ``path``; of a panel, the rows of ``member``, or of its only one."""
+    from ..data import listing
+
+    if not isinstance(read, dict):
+        return read
+    tables = {str(key): table for key, table in read.items()}
+    if member is None and len(tables) == 1:
+        return tables.popitem()[1]
+    if member not in tables:
+        wanted = "one member" if member is None else f"the member {member!r}"
+        raise ValueError(f"{path} has the members {listing(tables)}. Give the rows of {wanted}.")
+    return tables[member]
 
 
 def silence_doubts() -> None:
@@ -63,11 +70,9 @@ def silence_doubts() -> None:
     warnings.simplefilter("ignore", DoubtWarning)  # until the command ends
 
 
-def read_plain(path: str | None) -> Any:
-    """A table that needs no options, or None for no path."""
-    from ..data import read_table
-
-    return None if path is None else read_table(path)
+def read_exog(args: Namespace) -> Any:
+    """The regressors of one table, or None."""
+    return one_table(read_side(args, "exog"), args.exog)
 
 
 def exog_for(exog: "pd.DataFrame", table: "pd.DataFrame") -> "pd.DataFrame":

@@ -91,7 +91,9 @@ def show_table(table: "pd.DataFrame") -> None:
 
 def number(x: float) -> str:
     """Three decimals, unless that would hide a small value or spell out a huge one."""
-    return f"{x:.3f}" if x == 0 or 0.01 <= abs(x) < 1e7 else f"{x:.2g}" if x < 1 else f"{x:.4g}"
+    if x == 0 or 0.01 <= abs(x) < 1e7:
+        return f"{x:.3f}"
+    return f"{x:.2g}" if abs(x) < 1 else f"{x:.4g}"
 
 
 def show_summary(fit: "Fit | Panel", summary: "pd.DataFrame", rows: int) -> None:

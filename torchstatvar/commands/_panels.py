@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from ._inputs import read_plain
 from ._options import Parser, split_names
 from ._output import write
+from ._table_options import read_side
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +29,7 @@ def load_member(path: str, member: Any) -> "Fit | Panel":
     from ..results import Panel
 
     saved = load(path)
-    if member is None or member is False:
+    if member is None or member is False or member == "null":
         return saved
     if not isinstance(saved, Panel):
         raise ValueError(f"{path} is the fit of one table, not of a panel: leave --member out.")
@@ -38,17 +38,19 @@ def load_member(path: str, member: Any) -> "Fit | Panel":
 
 def read_regressors(args: Namespace, tables: dict[Hashable, Any]) -> "dict[Hashable, Any] | None":
     """Each member's part of ``--exog``. A file without the members' column serves all."""
-    from ..data import listing, read_table
+    from ..data import NoSuchColumn, listing
 
     if args.exog is None:
         return None
     try:
-        own = read_table(args.exog, member=args.member)
-    except ValueError:
-        common = read_plain(args.exog)
+        own = read_side(args, "exog", member=args.member)
+    except NoSuchColumn:
+        common = read_side(args, "exog")
         if set(split_names(args.member, list(common)) or ()) & set(common):
             raise
         return dict.fromkeys(tables, common)
+    if not isinstance(own, dict):  # its own options say that it has no members
+        return dict.fromkeys(tables, own)
     if absent := [key for key in tables if key not in own]:
         raise ValueError(f"{args.exog} has no rows for the members {listing(absent)}.")
     return {key: own[key] for key in tables}

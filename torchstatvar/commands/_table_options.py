@@ -1,18 +1,18 @@
 """The options of ``read_table`` as flags, for every command that reads a table."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-# Text comes before bool in these types, or the column NO (Norway) would be read as false.
+# Text comes before bool in these types, or the column NO (Norway) would be read as false. Where
+# None is left out, it is because YAML would take a value such as #VALUE! for a comment.
 _NAMES = list[str | int] | str
+_MARK = dict[str, float | list[float]] | str | float
+_SIDE_OPTIONS = dict[str, str | bool | int | list[str | int | _MARK] | _MARK]
 _OPTIONS: dict[str, dict[str, Any]] = {
     "columns": {
-        "type": _NAMES | None,
+        "type": _NAMES,
         "metavar": "A,B",
         "help": "Series to keep, in this order; all if not given.",
     },
@@ -57,12 +57,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "decimal": {"type": str | None, "metavar": "MARK", "help": "Decimal mark: '.' or ','."},
     "missing": {
-        "type": list[str | float] | str | float | None,
+        "type": list[_MARK] | _MARK,
         "metavar": "MARK",
-        "help": "Another mark of a missing value, such as -999, or a list: '[-999, x]'.",
+        "help": "Another mark of a missing value, such as -999; a list, '[-999, x]'; "
+        "or the codes of single series, '{rating: 99}'.",
     },
     "sep": {
-        "type": str | None,
+        "type": str,
         "metavar": "CHAR",
         "help": "Separator: one character, 'tab' or 'space'.",
     },
@@ -72,9 +73,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "Line that holds the names, counting from 1; 0 if there is none.",
     },
-    "sheet": {"type": str | int | None, "metavar": "NAME", "help": "Worksheet of an xlsx file."},
+    "sheet": {"type": str | int, "metavar": "NAME", "help": "Worksheet of an xlsx file."},
     "member": {
-        "type": _NAMES | bool | None,
+        "type": _NAMES | bool,
         "metavar": "NAME",
         "help": "Column that says whose each row is, in a panel; false if the table is none. "
         "Beside a saved panel, the key of one member.",
@@ -100,11 +101,49 @@ def add_table_options(parser: ArgumentParser) -> None:
         group.add_argument(f"--{name}", **settings)
 
 
-def table_from_args(path: str | os.PathLike[str], args: Namespace) -> "pd.DataFrame":
-    """Read ``path`` with the flags that :func:`add_table_options` added."""
-    from ..data import read_table  # here, so that --help does not wait for pandas
+def add_side_options(parser: ArgumentParser, name: str) -> None:
+    """Add the flag that holds the options of the file ``--name``, which the others do not reach."""
+    parser.add_argument(
+        f"--{name}_options",
+        type=_SIDE_OPTIONS | None,
+        metavar="MAPPING",
+        help=f"How to read the file of --{name}, such as '{{sheet: Rates, missing: -999}}'.",
+    )
 
-    options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
+
+def table_from_args(path: str | os.PathLike[str], args: Namespace, **instead: Any) -> Any:
+    """Read ``path`` with the flags that :func:`add_table_options` added, or others ``instead``."""
+    from ..data import read_table, warn  # here, so that --help does not wait for pandas
+
+    options = _as_arguments({name: args[name] for name in _OPTIONS} | instead)
+    read = read_table(path, **options)
+    names = list(next(iter(read.values())) if isinstance(read, dict) else read)
+    if type(order := options.get("diff")) is int and str(order) in names and len(names) > 1:
+        warn(
+            f"{order} was taken as the number of differences of every series. For the series of "
+            f"that name, pass --diff '[{order}]'."
+        )
+    return read
+
+
+def read_side(args: Namespace, name: str, **defaults: Any) -> Any:
+    """The file ``--name``, under the options that :func:`add_side_options` added; or None."""
+    from ..data import as_flag, options_spelled, read_table, with_option
+
+    if args[name] is None:
+        return None
+    given = args[f"{name}_options"] or {}
+
+    def spelling(option: str, value: object) -> str:
+        return as_flag(f"{name}_options", with_option(given, option, value))
+
+    with options_spelled(spelling):
+        return read_table(args[name], **_as_arguments(defaults | given))
+
+
+def _as_arguments(flags: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of ``read_table``, from flags that keep text as text."""
+    options = {name: value for name, value in flags.items() if value not in (None, "null")}
     for name in ("log", "diff", "date_column", "member"):
         if isinstance(word := options.get(name), str):
             options[name] = _WORDS.get(word.lower(), word)
@@ -112,4 +151,4 @@ def table_from_args(path: str | os.PathLike[str], args: Namespace) -> "pd.DataFr
         options["diff"] = int(order)
     if "sheet" in options:
         options["sheet"] = str(options["sheet"])
-    return read_table(path, **options)
+    return options

@@ -89,7 +89,10 @@ def _check_shape(rows: int, series: int, lags: int, allow_wide: bool) -> None:
         return
     found = f"The data have {series} series but only {rows} rows. {turn}"
     if not allow_wide:
-        raise ValueError(f"{found} Otherwise there are too few rows: fit fewer series, or use SVI.")
+        raise ValueError(
+            f"{found} Otherwise there are too few rows: fit fewer series, or use SVI, with "
+            f"{option('method', 'svi')}."
+        )
     warn(found)
 
 

@@ -11,6 +11,10 @@ from ._transforms import FRED_CODES, Transform
 Names = str | Sequence[str]
 
 
+class NoSuchColumn(ValueError):
+    """An option names a column that the table lacks."""
+
+
 def named_columns(given: str | Iterable[str], available: Sequence[str], what: str) -> list[str]:
     """The columns that the option ``what`` names: one, a list, or several joined by commas.
 
@@ -31,7 +35,7 @@ def named_columns(given: str | Iterable[str], available: Sequence[str], what: st
                 if close
                 else f"There are {listing(available, 10)}."
             )
-            raise ValueError(f"{option(what)} names {quote(name)}, which is not a column. {hint}")
+            raise NoSuchColumn(f"{option(what)} names {quote(name)}, which is not a column. {hint}")
     return names
 
 

@@ -1,11 +1,14 @@
 """Noticing a number, such as -999, that stands for a missing value."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from ._choices import named_columns
 from ._messages import DoubtWarning, Source, listing, option, warn
+from ._numbers import is_one_of
 
 # Runs of nines or eights, counting digits, the ends of integer types, and the fills of netCDF.
 _CODE = re.compile(
@@ -19,15 +22,44 @@ _FEWEST_OTHERS = 5
 _MOST_CODES = 4  # at each end of a series: surveys tell "refused" from "not asked"
 
 
-def warn_of_codes(values: np.ndarray, names: Sequence[str], source: Source) -> None:
-    """Warn of what looks like a code for "missing" in ``(rows, columns)`` values."""
+def listed_marks(missing: Any) -> list[Any]:
+    """The option ``missing`` as a list, of marks and of mappings from series to their own codes."""
+    is_one = isinstance(missing, str | Mapping) or not isinstance(missing, Iterable)
+    return [missing] if is_one else list(missing)
+
+
+def blank_own_codes(values: np.ndarray, names: Sequence[str], marks: Sequence[Any]) -> None:
+    """Put NaN for the codes that the mappings among ``marks`` give to single series."""
+    for own in (x for x in marks if isinstance(x, Mapping)):
+        for name, codes in zip(named_columns(own, names, "missing"), own.values(), strict=True):
+            try:
+                numbers = [float(code) for code in listed_marks(codes)]
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"{option('missing')} takes numbers as a series' own codes, not {codes!r}."
+                ) from None
+            series = values[:, names.index(name)]
+            series[is_one_of(series, numbers)] = np.nan
+
+
+def warn_of_codes(
+    values: np.ndarray, names: Sequence[str], source: Source, marks: Sequence[Any] = ()
+) -> None:
+    """Warn of what looks like a code for "missing" in ``(rows, columns)`` values.
+
+    The advice keeps the ``marks`` that were given already.
+    """
     if not (found := find_codes(values)):
         return
     codes = sorted(found, key=abs)
     columns = sorted({at for code in codes for at in found[code]})
     shown = [int(code) if code.is_integer() and abs(code) < 1e15 else code for code in codes]
+    advised = [*marks, *shown]
+    if _are_ordinary_somewhere(codes, values):
+        own = {names[at]: [x for x in shown if at in found[x]] for at in columns}
+        advised = [*marks, own]
     remedy = source.remedy(
-        f"pass {option('missing', shown[0] if len(shown) == 1 else shown)}",
+        f"pass {option('missing', advised[0] if len(advised) == 1 else advised)}",
         "put NaN there, as read_table does with missing=",
     )
     warn(
@@ -50,6 +82,14 @@ def find_codes(values: np.ndarray) -> dict[float, list[int]]:
             for code in _codes_of(series):
                 found.setdefault(code, []).append(at)
     return found
+
+
+def _are_ordinary_somewhere(codes: Sequence[float], values: np.ndarray) -> bool:
+    """Whether a series has a code among its other values, as a price may be 99 beside a rating."""
+    coded = np.isin(values, codes)
+    others = np.where(coded, np.nan, values)
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    return bool((coded & (low < values) & (values < high)).any())
 
 
 def _has_the_form(value: float) -> bool:

@@ -56,9 +56,8 @@ class Levels(NamedTuple):
                     end = len(values) - behind
                     later = to_levels(anchor, values[end:, [j]])[:, 0]
                     past = series[name][1][: index.get_loc(anchor.index[-1]) + lost + 1]
-                    values[:, j] = np.concatenate([np.full(end, np.nan), past, later])[
-                        -len(values) :
-                    ]
+                    whole = np.concatenate([np.full(end, np.nan), past, later])
+                    values[:, j] = whole[-len(values) :]
         return pd.DataFrame(values, self.table.index, self.table.columns)
 
 

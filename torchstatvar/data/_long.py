@@ -1,6 +1,7 @@
 """A long table, in which a column says whose each row is, as one table for each member."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -19,7 +20,7 @@ from ._frames import (
     with_time,
     without_columns,
 )
-from ._messages import DataWarning, Source, quote, warn
+from ._messages import DataWarning, Source, listing, quote, warn
 from ._numbers import MISSING, to_numbers
 from ._stacked import index_levels, whole_numbers
 from .time import common_step, find_time_columns, names_a_clock, time_index
@@ -91,6 +92,8 @@ def find_steps(frame: pd.DataFrame, rows: Rows) -> list[int]:
     for at, (name, cells) in enumerate(frame.items()):
         if (values := whole_numbers(cells)) is None or np.isnan(values).any():
             continue
+        if frame.shape[1] == 1 and not names_a_clock(name):
+            continue  # the only series, however steadily it rises
         own = [np.sort(values[x]) if names_a_clock(name) else values[x] for x in rows.values()]
         steps = np.concatenate([np.diff(x) for x in own])
         if len(steps) > 2 and steps.min() > 0:
@@ -136,4 +139,18 @@ def _labels(cells: pd.Series, source: Source) -> list[Any]:
     is_written = source.is_file or cells.dtype.kind == "f"
     if is_written and all(re.fullmatch(r"-?(0|[1-9]\d*)([.,]0+)?", str(key)) for key in keys):
         keys = [int(re.split("[.,]", str(key))[0]) for key in keys]
+    _warn_of_twins(keys, source)
     return [keys[code] for code in codes]
+
+
+def _warn_of_twins(keys: list[Any], source: Source) -> None:
+    """One member that is typed in two ways would become two."""
+    spellings: dict[str, set[str]] = {}
+    for key in (x for x in keys if isinstance(x, str)):
+        plain = " ".join(unicodedata.normalize("NFKC", key).casefold().split()).rstrip(".")
+        spellings.setdefault(plain, set()).add(key)
+    if twins := next((x for x in spellings.values() if len(x) > 1), None):
+        warn(
+            f"{source.name} has the members {listing(sorted(twins))}, which are taken as "
+            "different. If they are one, spell it in one way."
+        )

@@ -1,14 +1,22 @@
 """The wording that every check on data shares: places, names, options and the warning."""
 
+import contextlib
+import json
 import os
+import re
 import shlex
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+# From the name of an option and its value, or ``...`` for the user's choice, to what to type.
+Spelling = Callable[[str, object], str]
+_SPELLING: ContextVar[Spelling | None] = ContextVar("spelling", default=None)
 
 
 class DataWarning(UserWarning):
@@ -49,13 +57,47 @@ def listing(values: Iterable[object], limit: int = 6) -> str:
 def option(name: str, value: object = ...) -> str:
     """An option of ``read_table`` as Python and the command line spell it.
 
+    Each message that calls this has a case in ``tests/advice``.
+
     >>> option("decimal", ",")
     "decimal=',' (--decimal ,)"
     """
+    if (spelling := _SPELLING.get()) is not None:
+        return spelling(name, value)
+    return f"{as_keyword(name, value)} ({as_flag(name, value)})"
+
+
+@contextlib.contextmanager
+def options_spelled(spelling: Spelling) -> Iterator[None]:
+    """Make :func:`option` right for a file that takes its options in another way."""
+    token = _SPELLING.set(spelling)
+    try:
+        yield
+    finally:
+        _SPELLING.reset(token)
+
+
+def as_keyword(name: str, value: object) -> str:
+    """An option as it is typed in Python."""
+    return f"{name}=" if value is ... else f"{name}={value!r}"
+
+
+def as_flag(name: str, value: object) -> str:
+    """An option as it is typed in a shell.
+
+    >>> print(as_flag("missing", ["x", -999]), as_flag("missing", -1e30))
+    --missing '["x", -999]' --missing=-1e+30
+    """
     if value is ...:
-        return f"{name}= (--{name})"
-    word = str(value).lower() if isinstance(value, bool) else shlex.quote(str(value))
-    return f"{name}={value!r} (--{name} {word})"
+        return f"--{name}"
+    word = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+    is_like_a_flag = word.startswith("-") and not re.fullmatch(r"-(\d*\.?\d+)?", word)
+    return f"--{name}{'=' if is_like_a_flag else ' '}{shlex.quote(word)}"
+
+
+def with_option(given: Mapping[str, object], name: str, value: object) -> dict[str, object]:
+    """A mapping of options with one more, since a second mapping would replace the first."""
+    return {**given, name: "..." if value is ... else value}
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ MISSING = frozenset(
     | {"#n/a", "#na", "#n/a n/a", "#nv", "#n/d", "#n/b"}
 )
 _PLAIN = re.compile(r"[-+.0-9eE\n]*")
+PLAIN_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _UNITS = "%$\u20ac\u00a3\u00a5\u20b9"
 _UNIT = re.compile(f" ?([{_UNITS}]) ?")
 _TIDY = str.maketrans(
@@ -33,6 +34,7 @@ _FORMS = {
 }
 _BARE = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 _TRUTH = {"true": "1", "false": "0"}
+_LONGEST_MARK = 30  # of a missing value, that a message will spell
 
 
 @dataclass
@@ -58,6 +60,12 @@ def proves_decimal_point(text: str) -> bool:
     return "." in text and not _FORMS[","].fullmatch(text.strip())
 
 
+def is_one_of(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
+    """Where ``values`` hold one of ``codes``, which a binary file may have in single precision."""
+    with np.errstate(over="ignore"):
+        return np.isin(values, [*codes, *np.array(codes).astype(np.float32)])
+
+
 def to_numbers(
     frame: pd.DataFrame,
     source: Source,
@@ -79,9 +87,8 @@ def to_numbers(
             for row, text in column.doubtful.items():
                 column.values[row] = float(text.translate(_BARE[mark]))
     values = np.column_stack([column.values for column in columns])
-    codes = np.array([float(code) for code in missing if _FORMS["."].fullmatch(code)])
-    with np.errstate(over="ignore"):  # a binary file may hold -99.99 in single precision
-        values[np.isin(values, [*codes, *codes.astype(np.float32)])] = np.nan
+    codes = [float(code) for code in missing if PLAIN_NUMBER.fullmatch(code)]
+    values[is_one_of(values, codes)] = np.nan
     if np.isinf(values).any():
         row, at = np.argwhere(np.isinf(values))[0]
         raise ValueError(
@@ -142,7 +149,7 @@ def _read(
         elif re.fullmatch("[-+]?(inf|infinity|\u221e)", bare.lower()):
             column.values[row] = np.inf
         else:
-            raise _not_a_number(name, items, row, source, decimal)
+            raise _not_a_number(name, items, row, source, decimal, missing)
     _check_one_notation(column, items, column.marks, "decimal marks", source)
     if "%" not in units:
         units.pop("", None)  # accountants put the currency on the first row only
@@ -197,6 +204,8 @@ def _decimal_mark(column: _Column, proven: set[str], sep: str | None, source: So
         f"Pass {option('decimal', '.')} or {option('decimal', ',')}.",
         "Convert the column to numbers.",
     )
+    if len(proven) > 1:  # either option would be refused in another column
+        remedy = "Other columns have both marks: write all the numbers in one way."
     raise ValueError(
         f"{source.cell(row, column.name)}: {quote(text)} is ambiguous, since its mark may start "
         f"the decimals or separate thousands. {remedy}"
@@ -204,14 +213,21 @@ def _decimal_mark(column: _Column, proven: set[str], sep: str | None, source: So
 
 
 def _not_a_number(
-    name: str, items: Sequence[object], row: int, source: Source, decimal: str | None
+    name: str,
+    items: Sequence[object],
+    row: int,
+    source: Source,
+    decimal: str | None,
+    missing: Collection[str],
 ) -> ValueError:
     found = f"{source.cell(row, name)}: {quote(items[row])} is not a number"
     if decimal is not None and looks_like_number(str(items[row])):
-        return ValueError(f"{found} with {option('decimal', decimal)}.")
+        return ValueError(f"{found} with {option('decimal', decimal)}. Leave that option out.")
     if any(looks_like_number(str(item)) for item in items[:1000]):
+        marks = [*sorted(missing), str(items[row]).strip()]  # as a list, so that [x] stays text
         remedy = source.remedy(
-            f"Correct it or, if it marks a missing value, list it in {option('missing')}.",
+            "Correct it or, if it marks a missing value, pass "
+            f"{option('missing', marks if len(marks[-1]) <= _LONGEST_MARK else ...)}.",
             "Correct it, or put NaN for a missing value.",
         )
         return ValueError(f"{found}. {remedy}")

@@ -12,8 +12,10 @@ from ._codes import find_codes, warn_of_codes
 from ._frames import as_frame
 from ._levels import check_same_units
 from ._matching import match_columns, positions
-from ._messages import Source, listing, quote, warn
+from ._messages import Source, listing, option, quote, warn
 from .time import extend_index, is_dated, label
+
+_FEWEST_TO_COMPARE = 10  # rows; fewer may agree by chance
 
 
 def check_horizon(name: str, value: int, minimum: int = 1) -> None:
@@ -47,6 +49,12 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
             if not revise:
                 raise ValueError(f"{name} begins with the fitted rows. Pass only later ones.")
             new = new.iloc[len(old) :]
+        elif len(new) >= len(old) and _mostly_repeats(new, old):
+            warn(
+                f"{name} begins much as the fitted rows do, but not exactly, so all of its rows "
+                "are taken as later ones. If it is a revised table, give both tables dates, or "
+                "pass only the later rows."
+            )
         index = extend_index(old.index, len(new))
         numbered = len(new) and old.index.dtype.kind == new.index.dtype.kind == "i"
         if numbered and not repeats and new.index[0] not in (0, index[len(old)]):
@@ -59,6 +67,14 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
         warn_of_codes(table.to_numpy(), list(table), Source(name))
     table.attrs = dict(new.attrs)
     return table
+
+
+def _mostly_repeats(new: pd.DataFrame, old: pd.DataFrame) -> bool:
+    """Whether most fitted rows come again in their places, not counting those that stand still."""
+    fitted, again = old.to_numpy(), new.to_numpy()[: len(old)]
+    same = ((fitted == again) | (np.isnan(fitted) & np.isnan(again))).all(axis=1)
+    moves = (np.abs(np.diff(fitted, axis=0)) > 0).any(axis=1)
+    return bool(moves.sum() >= _FEWEST_TO_COMPARE and same[1:][moves].mean() > 0.75)
 
 
 def _join_by_date(old: pd.DataFrame, new: pd.DataFrame, name: str, *, revise: bool) -> pd.DataFrame:
@@ -125,7 +141,7 @@ def conditions(given: Any, future: pd.Index, series: pd.Index) -> np.ndarray:
     if len(frame) > len(future) or (rows < 0).any():
         raise ValueError(
             f"given reaches outside the {len(future)} steps of the forecast, from "
-            f"{label(future[0])} to {label(future[-1])}. Raise steps, or shorten it."
+            f"{label(future[0])} to {label(future[-1])}. Raise {option('steps')}, or shorten it."
         )
     if frame.isna().all(axis=None):
         warn(f"given has no value for {listing(frame)}, so it fixes nothing.")

@@ -35,16 +35,17 @@ def check_one_member(frame: pd.DataFrame, times: pd.Index | None, source: Source
         if keys := distinguishing(_beside(levels, frame), times):
             raise ValueError(
                 f"{source.name} has several rows for one date, told apart by {listing(keys)}. "
-                f"To read them as the members of a panel, pass {_advice(keys, source)}."
+                f"To read them as the members of a panel, pass {member_option(keys, source)}."
             )
     elif (
         key := _member_level(levels) or _member_column(frame, dated=times is not None)
     ) is not None:
-        otherwise = source.remedy(f"pass {option('member', False)}", "drop it")
         warn(
             f"{source.name} seems to hold several members, told apart by {listing([key])}, but its "
-            f"rows are taken as one history. For a panel, pass {_advice([key], source)}; if it is "
-            f"none, {otherwise}.",
+            f"rows are taken as one history. For a panel, pass {member_option([key], source)}; "
+            + source.remedy(
+                f"if it is none, pass {option('member', False)}.", "if it is none, drop it."
+            ),
             DoubtWarning,
         )
 
@@ -87,10 +88,12 @@ def whole_numbers(cells: pd.Series) -> np.ndarray | None:
     return values
 
 
-def _advice(keys: Sequence[str], source: Source) -> str:
+def member_option(keys: Sequence[str], source: Source) -> str:
+    """How to say that the columns ``keys`` name the members."""
+    names = keys[0] if len(keys) == 1 else list(keys)
     if source.is_file:
-        return option("member", ",".join(keys))
-    return f"member={keys[0] if len(keys) == 1 else list(keys)!r}"
+        return option("member", names)
+    return f"member={names!r} to fit or backtest, and elsewhere a dict of tables"
 
 
 def _beside(levels: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from ._levels import check_same_units
 from ._long import Member
 from ._matching import match_columns
 from ._members import Form, context_of, covariates_of, is_file, split
-from ._messages import Source, listing, quote
+from ._messages import Source, as_flag, as_keyword, listing, options_spelled, quote, with_option
 from ._regressors import check_complete
 from ._rows import join_rows
 from ._stack import Stack, values_of
@@ -160,7 +160,7 @@ def make_table(
         return data.like(like, name=name, covariates_name=covariates_name)
     member = member or (reading or {}).get("member") or None
     if member is not None and reading is not None and is_file(data):
-        panel = split(read_table(data, **{**reading, "member": member}))
+        panel = split(_read_series(data, {**reading, "member": member}))
     else:
         panel = split(data, like.get("axes", ()), member=member, name=name)
     if not panel.parts:
@@ -173,14 +173,14 @@ def make_table(
         series = Stack(np.stack(given), as_frame(given[0]).columns)
     else:
         series = [
-            read_table(x, **reading)
+            _read_series(x, reading)
             if reading is not None and is_file(x)
             else as_frame(x, name=name + place, alone=panel.form == "table")
             for x, place in zip(given, places, strict=True)
         ]
     if covariates is not None:
         parts = covariates_of(panel, covariates, covariates_name, member)
-        parts = [read_table(x) if reading is not None and is_file(x) else x for x in parts]
+        parts = [_read_covariates(x) if reading is not None and is_file(x) else x for x in parts]
         covariates = [
             align(x, y.index, covariates_name + place, given=original, ahead=ahead)
             for x, y, original, place in zip(parts, series, given, places, strict=True)
@@ -196,6 +196,25 @@ def make_table(
                 values = np.concatenate(values_of(frames))
                 warn_of_codes(values, list(frames[0]), Source(called))
     return table
+
+
+def _read_series(path: Any, reading: Mapping[str, Any]) -> Any:
+    def spelling(name: str, value: object) -> str:
+        options = with_option(reading, name, value)
+        return f"{as_keyword('reading', options)} ({as_flag('data.reading', options)})"
+
+    with options_spelled(spelling):
+        return read_table(path, **reading)
+
+
+def _read_covariates(path: Any) -> Any:
+    """No option reaches this file, so one that needs any has to be passed as a table."""
+
+    def spelling(name: str, value: object) -> str:
+        return f"the table from read_table(path, {as_keyword(name, value)})"
+
+    with options_spelled(spelling):
+        return read_table(path)
 
 
 def _alike(

@@ -6,10 +6,11 @@ import unicodedata
 
 import pandas as pd
 
+from ._numbers import PLAIN_NUMBER
+
 _FORMULA_STARTS = "=+-@\uff1d\uff0b\uff0d\uff20"
 # A spreadsheet set to another separator starts a new cell after a semicolon or a tab.
 _FORMULA = re.compile(f'(^|[;\t\r\n])(?=[\\s"]*[{re.escape(_FORMULA_STARTS)}])')
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def to_csv_text(frame: pd.DataFrame, *, index: bool | None = None) -> str:
@@ -49,7 +50,7 @@ def _defuse(value: object) -> object:
         return value
     # A bare carriage return would end the row in some readers, quoted or not.
     text = str(value).replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
-    return text if _NUMBER.fullmatch(text) else _FORMULA.sub(r"\1'", text)
+    return text if PLAIN_NUMBER.fullmatch(text) else _FORMULA.sub(r"\1'", text)
 
 
 def _defuse_labels(labels: pd.Index) -> pd.Index:

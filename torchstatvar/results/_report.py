@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data import printable
+from ..data import Transform, printable, transforms_of
 from ..data.time import label
 from ._forecast import Forecast
 from .posterior import (
@@ -65,11 +65,13 @@ def describe(fit: Fitted) -> list[Section]:
     return [Section("Data", _data(fit)), Section("Model", model_text(fit))]
 
 
-def report(fit: Fitted, forecast: Forecast | str | None = None) -> list[Section]:
-    """The whole screen. ``forecast`` is one already made, or the reason why there is none."""
+def report(
+    fit: Fitted, forecast: Forecast | str | None = None, *, levels: bool = False
+) -> list[Section]:
+    """The whole screen. ``forecast`` is one already made, perhaps in ``levels``, or why none is."""
     parts: dict[str, Callable[[], tuple[str, pd.DataFrame | None]]] = {
         "Convergence": lambda: (convergence_text(fit), None),
-        "Forecast": lambda: _outlook(fit, forecast),
+        "Forecast": lambda: _outlook(fit, forecast, levels),
         "Persistence": lambda: (_persistence(fit), None),
     }
     sections = describe(fit)
@@ -116,7 +118,23 @@ def _data(fit: Fitted) -> str:
     text += f"{label(index[0])} to {label(index[-1])}"
     if gaps := int(fit.data.isna().to_numpy().sum()):
         text += f", {gaps} value(s) missing"
-    return text + ("." if fit.exog is None else f". Regressors: {series_names(fit.exog)}.")
+    text += "." + _transforms(fit.data)
+    return text if fit.exog is None else f"{text} Regressors: {series_names(fit.exog)}."
+
+
+def _transforms(data: pd.DataFrame) -> str:
+    """The logs and differences that the series were read with, and so are reported in."""
+    groups: dict[Transform, list[str]] = {}
+    for name, how in transforms_of(data).items():
+        groups.setdefault(how, []).append(name)
+    parts, are_few = [], sum(map(len, groups.values())) <= SERIES_SHOWN
+    for how, names in groups.items():
+        steps = ["", "differences", "second differences"][how.diff]
+        base = "logs" if how.log else "growth rates" if how.growth else ""
+        which = series_names(data[names]) if are_few else f"{len(names)} series"
+        which = "all" if len(names) == data.shape[1] else which
+        parts.append(f"{' of '.join(filter(None, [steps, base]))} ({which})")
+    return f" Read as {', '.join(parts)}." if parts else ""
 
 
 def model_text(fit: Fitted) -> str:
@@ -161,7 +179,9 @@ def convergence_text(fit: Fitted) -> str:
     )
 
 
-def _outlook(fit: Fitted, forecast: Forecast | str | None) -> tuple[str, pd.DataFrame | None]:
+def _outlook(
+    fit: Fitted, forecast: Forecast | str | None, levels: bool
+) -> tuple[str, pd.DataFrame | None]:
     if isinstance(forecast, str):
         return forecast, None
     basis = ""
@@ -180,7 +200,8 @@ def _outlook(fit: Fitted, forecast: Forecast | str | None) -> tuple[str, pd.Data
         [label(forecast.index[at]) for at in shown],
     )
     which = f" of the first {SERIES_SHOWN} series" if series > SERIES_SHOWN else ""
-    return f"Mean and 90% interval{which}{basis}:", table
+    units = (", in levels" if levels else ", not in levels") if transforms_of(fit.data) else ""
+    return f"Mean and 90% interval{which}{units}{basis}:", table
 
 
 def _persistence(fit: Fitted) -> str:
@@ -237,7 +258,12 @@ def _intervals(mean: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[str]
     """To the digits that the narrowest interval deserves."""
     widths = (high - low)[np.isfinite(high - low) & (high > low)]
     digits = 1 - math.floor(math.log10(widths.min() / 2)) if len(widths) else 2
-    form = f".{max(digits, 0)}f" if digits < 6 and np.abs(mean).max() < 1e7 else ".3g"
+    size, form = np.abs(mean).max(), ".3g"
+    if digits < 6 and size < 1e7:
+        form = f".{max(digits, 0)}f"
+    elif len(widths) and 0 < size < np.inf:
+        before_the_point = math.floor(math.log10(size)) + 1
+        form = f".{np.clip(before_the_point + digits, 3, 12)}g"
     return [f"{x:{form}} ({a:{form}}, {b:{form}})" for x, a, b in zip(mean, low, high, strict=True)]
 
 
@@ -247,7 +273,9 @@ def _count(steps: float) -> str:
 
 def _unit(index: pd.Index) -> str:
     units = {"Y-DEC": "years", "Q-DEC": "quarters", "M": "months"}
-    return units.get(index.freqstr, "steps") if isinstance(index, pd.PeriodIndex) else "steps"
+    # A row may be every fifth year, or every other quarter.
+    is_every_period = isinstance(index, pd.PeriodIndex) and (np.diff(index.asi8) == 1).all()
+    return units.get(index.freqstr, "steps") if is_every_period else "steps"
 
 
 def short_name(name: str) -> str:

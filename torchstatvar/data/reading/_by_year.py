@@ -14,6 +14,7 @@ from ._cells import Kind, Layout, Row, is_blank, kind_of, warn_of_notes
 
 _YEAR = re.compile(r"\s*[12]\d{3}(\.0)?\s*")
 _PARTS = {"M": 12, "Q": 4}
+_WIDTH = 1 + _PARTS["M"]  # of a year and its months
 
 
 def read_bare_years(rows: list[Row], source: Source) -> Layout | None:
@@ -22,30 +23,25 @@ def read_bare_years(rows: list[Row], source: Source) -> Layout | None:
     A number alone on the line below is their code for a missing value.
     """
     rows = [Row(line, _trimmed(cells)) for line, cells in rows[:5000] if _trimmed(cells)]
-    full = [at for at, row in enumerate(rows) if len(row.cells) == 1 + _PARTS["M"]]
-    if len(full) < 2 or max(len(row.cells) for row in rows[max(full[0] - 1, 0) :][:2]) > 13:
+    full = [at for at, row in enumerate(rows) if len(row.cells) == _WIDTH]
+    if len(full) < 2 or max(len(row.cells) for row in rows[max(full[0] - 1, 0) :][:2]) > _WIDTH:
         return None
     start = stop = full[0]
     while stop < len(rows) and _is_year(rows[stop], after=rows[stop - 1] if stop > start else None):
         stop += 1
     has_header = start > 0 and len(rows[start - 1].cells) >= _PARTS["M"]
-    if has_header or stop - start < 2 or any(len(x.cells) > 13 for x in rows[start:stop]):
+    if has_header or stop - start < 2 or any(len(x.cells) > _WIDTH for x in rows[start:stop]):
         return None
     notes, marks = rows[stop:], []
-    if any(len(row.cells) != 13 for row in rows[start : stop - 1]) or any(map(_is_year, notes)):
+    if any(len(row.cells) != _WIDTH for row in rows[start : stop - 1]) or any(map(_is_year, notes)):
         return None
     if notes and len(notes[0].cells) == 1 and looks_like_number(str(notes[0].cells[0])):
         marks, notes = [str(notes[0].cells[0]).strip()], notes[1:]
         warn(f"{source.name}: {marks[0]}, alone under the table, was taken to mark missing values.")
     warn_of_notes(notes, source)
-    cells = [row.cells + [""] * (13 - len(row.cells)) for row in rows[start:stop]]
+    cells = [row.cells + [""] * (_WIDTH - len(row.cells)) for row in rows[start:stop]]
     frame = pd.DataFrame(cells, columns=["year", *(f"M{n}" for n in range(1, 13))], dtype=object)
-    return Layout(
-        frame,
-        replace(source, numbers=[x.line for x in rows[start:stop]]),
-        marks=marks,
-        is_bare=True,
-    )
+    return Layout(frame, replace(source, numbers=[x.line for x in rows[start:stop]]), marks=marks)
 
 
 def unfold_years(layout: Layout, marks: Collection[str]) -> Layout:
@@ -75,13 +71,11 @@ def unfold_years(layout: Layout, marks: Collection[str]) -> Layout:
     seen = times[[not _is_gap(cell, marks) for cell in values]]
     kept = (times >= seen.min()) & (times <= seen.max()) if len(seen) else times > 0
     others = [name for at, name in enumerate(frame) if at not in (*parts, *labels, years[0])]
-    year = frame.columns[years[0]] or False
-    otherwise = option("header_line", 0) if layout.is_bare else option("date_column", year)
     warn(
         f"{source.name} has a row for each year, and its {len(parts)} columns were read as the "
         f"{'months' if span == 'M' else 'quarters'} of one series."
         + (f" Columns left out: {listing(others)}." if others else "")
-        + f" If each column is a series, pass {otherwise}."
+        + f" If each column is a series, pass {option('columns', ','.join(frame.columns[parts]))}."
     )
     numbers = np.asarray(source.numbers)[rows[kept]].tolist()
     table = table[kept].reset_index(drop=True)

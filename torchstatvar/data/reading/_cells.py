@@ -34,7 +34,6 @@ class Layout(NamedTuple):
     sep: str | None = None
     marks: Sequence[str] = ()  # of a missing value
     start: str | None = None  # the date of the first row
-    is_bare: bool = False  # whether the names were made up, for want of a header
 
 
 class Kind(enum.Enum):

@@ -10,9 +10,14 @@ from .._messages import Source, listing, option, warn
 from ._cells import Kind, kind_of
 
 
+def with_stand_ins(frame: pd.DataFrame) -> list[str]:
+    """The names of the columns, with y1, y2, ... by position for those that have none."""
+    return [name or f"y{at}" for at, name in enumerate(frame.columns, start=1)]
+
+
 def select(frame: pd.DataFrame, columns: str | Sequence[str], dates: list[str]) -> pd.DataFrame:
     """The chosen series. Naming the dates among them does no harm."""
-    names = [name or f"y{at}" for at, name in enumerate(frame.columns, start=1)]
+    names = with_stand_ins(frame)
     chosen = [name for name in named_columns(columns, names + dates, "columns") if name in names]
     if not chosen:
         raise ValueError(f"{option('columns')} names no series.")

@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from .._choices import named_columns
 from .._frames import dates_of_index, without_columns
 from .._long import Member, Rows, find_steps, take_members, times_of_index
-from .._messages import option
+from .._messages import Source, option
+from .._stacked import index_levels
 from ..time import (
     dated_from,
     find_time_columns,
@@ -17,6 +19,7 @@ from ..time import (
     time_index,
 )
 from ._cells import Layout
+from ._columns import with_stand_ins
 from ._spread import Dated
 
 
@@ -35,13 +38,16 @@ def find_dates(
         frame, rows = take_members(frame, member, source)
     found: list[int] = []
     if date_column is True:
+        if date_format or frequency or dayfirst is not None:
+            frame = _with_written_dates_as_columns(frame, source)
         index = (times_of_index if rows else dates_of_index)(frame.index, source)
         if index is None:
             found = find_time_columns(frame, source) or (find_steps(frame, rows) if rows else [])
     elif date_column is not False:
         if frame.index.name == date_column:
             frame = frame.reset_index(allow_duplicates=True)
-        names = list(frame)
+        # Messages call a column without a name y1, y2, ... by its position.
+        names = list(frame) if date_column == "" else with_stand_ins(frame)
         found = [names.index(name) for name in named_columns(date_column, names, "date_column")]
     if not found:
         if index is None and date_format is not None:
@@ -71,6 +77,14 @@ def with_start(table: Dated, start: object, frequency: str | None) -> Dated:
         for own in rows.values():
             steps[own] = np.arange(len(own))
     return table._replace(times=dated_from(start, frequency, steps))
+
+
+def _with_written_dates_as_columns(frame: pd.DataFrame, source: Source) -> pd.DataFrame:
+    """A Parquet file may have dates as text in its index, where no option would reach them."""
+    levels = index_levels(frame.index.set_names(range(frame.index.nlevels)))
+    found = find_time_columns(levels, source)
+    written = [at for at in found if pd.api.types.is_string_dtype(levels.iloc[:, at])]
+    return frame.reset_index(written, allow_duplicates=True) if written else frame
 
 
 def _only(table: Dated, kept: np.ndarray) -> Dated:

@@ -22,7 +22,7 @@ def decode(raw: bytes, name: str, encoding: str | None) -> str:
     """The text of a file. A code page cannot be known for sure, so its choice is announced."""
     encoding = encoding or _unicode_encoding(raw)
     try:
-        text = raw.decode(encoding or "utf-8")
+        text = raw.removeprefix(codecs.BOM_UTF8).decode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"{option('encoding', encoding)} is not a known encoding.") from None
     except UnicodeError as error:

@@ -33,9 +33,9 @@ def without_preface(text: str) -> tuple[str, str | None]:
 
 
 def split_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
-    """The rows of ``text``, and the separator: ``sep``, or the one that leaves most numbers.
+    r"""The rows of ``text``, and the separator: ``sep``, or the one that leaves most numbers.
 
-    >>> split_rows("a;b\\n1,5;2", "data", None)
+    >>> split_rows("a;b\n1,5;2", "data", None)
     ([Row(line=1, cells=['a', 'b']), Row(line=2, cells=['1,5', '2'])], ';')
     """
     if hint := _HINT.match(text):
@@ -69,16 +69,11 @@ def _with_row_names(rows: list[Row], text: str, sep: str, name: str) -> list[Row
     if len(numbers) != len(rows) - 1 or names_a_calendar(rows[0].cells[0]):
         return rows
     header = Row(rows[0].line, ["", *rows[0].cells])
-    first = pd.DataFrame({"": numbers, "series": 0.0})
-    if min(np.diff(numbers), default=1) > 0 and find_time_columns(
-        first, Source(name, is_file=True)
-    ):
+    first, source = pd.DataFrame({"": numbers, "series": 0.0}), Source(name, is_file=True)
+    if min(np.diff(numbers), default=1) > 0 and find_time_columns(first, source):
         return [header, *rows[1:]]
     warn(f"The row names of {name} are no run of steps, so its rows are taken as consecutive.")
-    return [
-        rows[0],
-        *(Row(line, cells[1:]) for line, cells in rows[1:]),
-    ]
+    return [rows[0], *(Row(line, cells[1:]) for line, cells in rows[1:])]
 
 
 def _rows(text: str, sep: str) -> Iterator[Row]:

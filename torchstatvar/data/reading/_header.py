@@ -138,13 +138,14 @@ def _find_header(rows: list[Row], kinds: dict[int, Kind], source: Source) -> Row
         )
         return Row(best[0].line, ["date", *best[0].cells[1:]])
     if len(best) > 1 and best[-2].line + 1 == best[-1].line:
-        found_both = (
-            f"{source.name}: {source.unit}s {best[-2].line} and {best[-1].line} both look like the "
-            f"header. Choose with {option('header_line', best[-2].line)}"
-        )
+        upper, lower = best[-2].line, best[-1].line
+        found_both = f"{source.name}: {source.unit}s {upper} and {lower} both look like the header."
         if len(kinds) > 1 or " " not in str(best[-2].cells[0]).strip():
-            raise ValueError(f"{found_both} or {option('header_line', best[-1].line)}.")
-        warn(f"{found_both} if the first is not a title.")
+            raise ValueError(
+                f"{found_both} Choose with {option('header_line', upper)} or "
+                f"{option('header_line', lower)}."
+            )
+        warn(f"{found_both} If the first is not a title, pass {option('header_line', upper)}.")
     return best[-1]
 
 

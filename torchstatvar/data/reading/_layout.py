@@ -28,10 +28,10 @@ def find_table(rows: list[Row], source: Source, sep: str | None, header_line: in
         raise ValueError(f"{option('header_line', header_line)}: that {source.unit} is empty.")
     kinds = column_kinds([row for row in rows if row.line > (header_line or 0)])
     if not kinds:
-        remedy = f" If it is a table, give its separator with {option('sep')}." if rows else ""
-        raise ValueError(f"{source.name} has no rows of numbers.{remedy}")
+        remedy = f" If it is a table, give its separator with {option('sep')}."
+        raise ValueError(f"{source.name} has no rows of numbers.{remedy if rows and sep else ''}")
     header, body = split_header(rows, kinds, source, header_line)
-    body, codes = _trim(header, body, kinds, source)
+    body, codes = _trim(header, body, kinds, source, is_given=bool(header_line))
     if not body:
         raise ValueError(f"{source.name} has no rows of numbers under its header.")
     names = _names(header, body, source, sep)
@@ -52,13 +52,17 @@ def find_table(rows: list[Row], source: Source, sep: str | None, header_line: in
 
 
 def _trim(
-    header: Row | None, body: list[Row], kinds: dict[int, Kind], source: Source
+    header: Row | None, body: list[Row], kinds: dict[int, Kind], source: Source, *, is_given: bool
 ) -> tuple[list[Row], list[object] | None]:
-    """Take off the FRED rows and units above the data, and the notes and totals below."""
+    """Take off the FRED rows and units above the data, and the notes and totals below.
+
+    ``is_given`` says that the user chose the header, so that a word under it is its unit.
+    """
 
     def is_remark(row: Row) -> bool:
         found = kinds_in(row, kinds)
-        if len(kinds) == 1 and len(row.cells) == 1:  # one word here may be a mistyped value
+        is_unit = is_given and row is body[0]
+        if len(kinds) == 1 and len(row.cells) == 1 and not is_unit:  # one word may be a slip
             return found == [Kind.WORD] and bool(re.search(r"\w[ :]", str(row.cells[0]).strip()))
         return not is_data(row, kinds) and Kind.NUMBER not in found
 
@@ -115,7 +119,8 @@ def _names(header: Row | None, body: list[Row], source: Source, sep: str | None)
         line, cells = (long or short)[0]
         advice = f"Look for a stray or missing {quote(sep)}, in that line or in the header."
         if others := [x for x in "\t;|," if x != sep and any(x in cell for cell in cells)]:
-            advice += f" If {quote(others[0])} separates the cells, pass {option('sep')}."
+            other = others[0].replace("\t", "tab")
+            advice += f" If {quote(others[0])} separates the cells, pass {option('sep', other)}."
         if header is not None and header.line < body[0].line - 1:
             advice += f" If line {header.line} is not the header, pass {option('header_line')}."
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._choices import chosen_transforms
-from .._codes import warn_of_codes
+from .._codes import blank_own_codes, listed_marks, warn_of_codes
 from .._frames import clean_names, name_series, with_time
 from .._long import by_member
 from .._messages import option, warn
@@ -20,6 +20,8 @@ from ._columns import select, without_notes
 from ._dating import find_dates, with_start
 from ._load import Hints, load
 from ._spread import spread
+
+Mark = str | float | Mapping[str, float | Sequence[float]]
 
 
 def read_table(
@@ -33,7 +35,7 @@ def read_table(
     date_format: str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
-    missing: str | float | Sequence[str | float] = (),
+    missing: Mark | Sequence[Mark] = (),
     sep: str | None = None,
     encoding: str | None = None,
     header_line: int | None = None,
@@ -42,7 +44,7 @@ def read_table(
     start: str | int | pd.Period | pd.Timestamp | None = None,
     frequency: str | None = None,
 ) -> Any:
-    """Read a CSV, TSV, xlsx, Parquet or Stata file of time series.
+    r"""Read a CSV, TSV, xlsx, Parquet or Stata file of time series.
 
     Format and layout are detected. Where a file can be read in two ways, the error names the option
     that settles it. Series are named by a list, or by one string with commas between them.
@@ -59,7 +61,8 @@ def read_table(
         date_format: The form of the dates, in ``strftime`` codes such as ``"%d/%m/%y"``.
         dayfirst: Whether 01/02/2024 is the first of February.
         decimal: The decimal mark, ``"."`` or ``","``. The other one separates thousands.
-        missing: More marks of a missing value, such as ``"-"`` or ``-999``.
+        missing: More marks of a missing value, such as ``"-"`` or ``-999``. A mapping such as
+            ``{"rating": 99}`` gives codes to single series. A list may hold several of either.
         sep: The separator: one character, ``"tab"`` or ``"space"``.
         encoding: The encoding of a text file, such as ``"cp1250"``.
         header_line: The line that holds the names, counting from 1; 0 if there is none.
@@ -83,7 +86,7 @@ def read_table(
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "prices.csv")
-    ...     _ = path.write_text("Prices\\nDatum;Brot\\n01.07.1959;1,5\\n01.10.1959;1,75\\n")
+    ...     _ = path.write_text("Prices\nDatum;Brot\n01.07.1959;1,5\n01.10.1959;1,75\n")
     ...     read_table(path, diff=True)  # doctest: +NORMALIZE_WHITESPACE
             Brot
     Datum
@@ -95,7 +98,8 @@ def read_table(
         raise ValueError(f"{option('header_line')} must be 0 or more, not {header_line}.")
     if member is True:
         raise ValueError(f"{option('member')} takes the name of a column, or False.")
-    marks = set(map(str, [missing] if isinstance(missing, str | int | float) else missing))
+    missing = listed_marks(missing)
+    marks = {str(mark) for mark in missing if not isinstance(mark, Mapping)}
     listed = columns.split(",") if isinstance(columns, str) else columns
     chosen = clean_names(listed) if isinstance(listed, Iterable) else []
     as_text = bool(member) or date_format is not None or decimal == ","
@@ -109,6 +113,7 @@ def read_table(
         return to_numbers(cells, dated.source, decimal=decimal, sep=layout.sep, missing=marks)
 
     dated, dates = find_dates(layout, member or None, date_column, date_format, dayfirst, frequency)
+    has_chosen_rows = len(dated.frame) < len(layout.frame)
     dated = spread(dated, numbers)
     if member is None:
         check_one_member(dated.frame, dated.times, dated.source)
@@ -117,7 +122,7 @@ def read_table(
         start = layout.start
     if start is not None:
         dated = with_start(dated, start, frequency)
-    elif frequency is not None:
+    elif frequency is not None and not has_chosen_rows:
         check_frequency(dated.times, frequency, dated.source)
     frame, index, rows, source = dated
     if columns is None:
@@ -125,8 +130,10 @@ def read_table(
     else:
         frame = select(frame, columns, dates)
     frame = name_series(frame, source)
-    table = pd.DataFrame(values := numbers(frame), columns=frame.columns, copy=False)
-    warn_of_codes(values, list(table), source)
+    values = numbers(frame)
+    blank_own_codes(values, list(frame), missing)
+    warn_of_codes(values, list(frame), source, missing)
+    table = pd.DataFrame(values, columns=frame.columns, copy=False)
     transforms = chosen_transforms(list(table), fred, log, diff)
     if rows:
         return {

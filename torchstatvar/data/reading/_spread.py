@@ -10,8 +10,8 @@ import pandas as pd
 from .._frames import clean_names
 from .._limits import check_shape
 from .._long import Rows
-from .._messages import Source, listing, option, quote, warn
-from .._stacked import distinguishing, holds_labels, is_text
+from .._messages import Source, listing, quote, warn
+from .._stacked import distinguishing, holds_labels, is_text, member_option
 
 
 class Dated(NamedTuple):
@@ -50,7 +50,7 @@ def spread(table: Dated, numbers: Callable[[pd.DataFrame], np.ndarray]) -> Dated
         f"{source.name} is a long table: {quote(values[0] or 'the value')} was spread into "
         f"{len(names)} series by {listing(keys)}."
         + (f" Columns left out: {listing(others)}." if others else "")
-        + ("" if rows else f" For a panel instead, pass {option('member', ','.join(keys))}.")
+        + ("" if rows else f" For a panel instead, pass {member_option(keys, source)}.")
     )
     first = np.unique(slots, return_index=True)[1]
     return Dated(

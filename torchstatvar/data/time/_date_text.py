@@ -113,7 +113,11 @@ def parse_dates(
         if not cells[row]:
             return ValueError(f"{source.cell(row, column)}: the date is missing. Fill it in.")
         found = f"{quote(cells[row])} is not a date"
-        if date_format is None and (span := span_of(cells[row])) in ("Y", "Q") and source.is_file:
+        if (
+            date_format is None
+            and (span := span_of(cells[row])) in ("Y", "Q", "M")
+            and source.is_file
+        ):
             finest = next((x for x in "DMQ" if x in set(map(span_of, cells))), span)
             if finest != span:
                 return ValueError(
@@ -127,11 +131,7 @@ def parse_dates(
         return ValueError(f"{source.cell(row, column)}: {found}. {remedy}")
 
     if date_format is not None:
-        zoned = "%z" in date_format
-        dates = pd.to_datetime(list(cells), format=date_format, errors="coerce", utc=zoned)
-        if dates.hasnans:
-            raise refusal(int(np.argmax(dates.isna())))
-        return as_periods(dates)
+        return as_periods(_by_format(cells, date_format, source, refusal))
     parts = []
     for row, cell in enumerate(cells):
         if (split := _split(cell)) is None:
@@ -165,6 +165,24 @@ def parse_dates(
         f"{source.cell(row, column)}: {quote(cells[row])} is ambiguous: {label(european[row])} "
         f"with the day first, {label(american[row])} with the month first. {remedy}"
     )
+
+
+def _by_format(
+    cells: Sequence[str], date_format: str, source: Source, refusal: Callable[[int], Exception]
+) -> pd.DatetimeIndex:
+    """As ``strptime`` reads them, but for two of its habits that would give other dates."""
+    if re.fullmatch("%[dmy](%[dmyYHMS])+", date_format):
+        # A spreadsheet drops the leading zero of 01022020, which would leave 10 February.
+        width = len(datetime.datetime(2000, 1, 1).strftime(date_format))
+        cells = [cell.zfill(width) if cell.isdigit() else cell for cell in cells]
+    zoned = "%z" in date_format
+    dates = pd.to_datetime(list(cells), format=date_format, errors="coerce", utc=zoned)
+    if dates.hasnans:
+        raise refusal(int(np.argmax(dates.isna())))
+    if "%y" in date_format and (np.abs(np.diff(dates.year)) > 50).any():  # 68 is 2068, 69 is 1969
+        pairs = zip(dates, _recent_years(dates.year, source), strict=True)
+        return pd.DatetimeIndex([date.replace(year=year) for date, year in pairs])
+    return dates
 
 
 def _split(text: str) -> _Parts | None:
@@ -202,30 +220,42 @@ def _split(text: str) -> _Parts | None:
         span = ":"
     elif "w" in found:
         try:
-            year, month, day = datetime.date.fromisocalendar(year, int(found["w"]), 1).timetuple()[
-                :3
-            ]
+            monday = datetime.date.fromisocalendar(year, int(found["w"]), 1)
         except ValueError:
             return None
+        year, month, day = monday.year, monday.month, monday.day
     short_year = len(found["y"]) == 2
     return _Parts(year, month, day, span, short_year, found.get("mark", ""), seconds, offset)
 
 
 def _with_centuries(parts: list[_Parts], source: Source) -> list[_Parts]:
-    """Two-digit years run on across a century, and end at most ten years from now."""
+    """Two-digit years run on from any that is written in full."""
     if not any(part.short_year for part in parts):
         return parts
-    years = np.unwrap([part.year % 100 for part in parts], period=100).astype(int)
+    written = [part.year for part in parts]
     known = next((row for row, part in enumerate(parts) if not part.short_year), None)
     if known is None:
-        years += (datetime.date.today().year + 10 - years.max()) // 100 * 100
-        warn(f"The two-digit years of {source.name} were read as {years.min()} to {years.max()}.")
+        years = _recent_years(written, source)
     else:
-        years += parts[known].year - years[known]
+        years = _running_on(written)
+        years += written[known] - years[known]
     return [
         part._replace(year=int(year)) if part.short_year else part
         for part, year in zip(parts, years, strict=True)
     ]
+
+
+def _running_on(years: Sequence[int]) -> np.ndarray:
+    """The last two digits of ``years``, with 100 after 99."""
+    return np.unwrap(np.asarray(years) % 100, period=100).astype(int)
+
+
+def _recent_years(written: Sequence[int], source: Source) -> np.ndarray:
+    """Two-digit years that run on across a century, and end at most ten years from now."""
+    years = _running_on(written)
+    years += (datetime.date.today().year + 10 - years.max()) // 100 * 100
+    warn(f"The two-digit years of {source.name} were read as {years.min()} to {years.max()}.")
+    return years
 
 
 def _assemble(parts: list[_Parts], dayfirst: bool, refusal: Callable[[int], Exception]) -> pd.Index:
@@ -242,6 +272,8 @@ def _assemble(parts: list[_Parts], dayfirst: bool, refusal: Callable[[int], Exce
         wrong |= spans == "Y"
     if {"Q", "M"} <= kinds:
         wrong |= spans == "Q"
+    if (day > 1).any():  # a month's mean among the days is no first of the month
+        wrong |= spans != "D"
     if wrong.any():
         raise refusal(int(np.argmax(wrong)))
     dates = pd.DatetimeIndex(days.astype("M8[us]") + np.round(seconds * 1e6).astype("m8[us]"))

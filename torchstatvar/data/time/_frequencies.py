@@ -65,7 +65,9 @@ def dated_from(start: object, frequency: str | None, steps: np.ndarray) -> pd.In
         raise ValueError(f"{option('start')} cannot date {len(steps)} rows over {count} steps.")
     first = _first_date(start)
     if frequency is None and isinstance(first, pd.Timestamp) and first != first.normalize():
-        raise ValueError(f"A start with a time of day needs its step: {option('frequency', 'h')}.")
+        raise ValueError(
+            f"A start with a time of day needs its step, such as {option('frequency', 'h')}."
+        )
     try:
         if (frequency or "").upper() in ("Y", "Q", "M"):
             first = pd.Period(getattr(first, "start_time", first), str(frequency).upper())
