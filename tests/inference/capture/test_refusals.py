@@ -30,6 +30,18 @@ def swallowed(x):
         return x
 
 
+@torch.library.custom_op("tests::is_large", mutates_args=())
+def is_large(x: torch.Tensor) -> bool:
+    return bool(x > 9)
+
+
+def root_or_itself(x):
+    try:
+        return torch.linalg.cholesky((x - 9).view(1, 1))
+    except torch.linalg.LinAlgError:
+        return x
+
+
 ESCAPES = {
     "branches on": lambda x: x if x > 9 else -x,  # at no point of the check
     r"as \.item\(\) does": lambda x: x * math.tanh(x.item()),
@@ -37,6 +49,12 @@ ESCAPES = {
     r"by tolist\(\)": lambda x: x * (x.tolist() > 9),
     "use torch.stack": lambda x: x * torch.tensor([x.detach() > 9, True]),
     "a shape depends": lambda x: x[None][x[None] < 9],
+    "a shape dep": lambda x: x * torch.ones(5).tensor_split((x[None] > 9) + 2)[0].sum(),
+    "constructor copies": lambda x: x + torch.Tensor([x.detach() > 9]),
+    "an index lists": lambda x: x * torch.arange(2.0)[[(x > 9).long(), 0],].sum(),
+    r"by apply_\(\)": lambda x: x + x.detach().clone().apply_(lambda v: v > 9),
+    "is_large turns": lambda x: x if is_large(x.detach()) else -x,
+    "is_nonzero turns": lambda x: x if torch.inference_mode()(torch.is_nonzero)(x > 9) else -x,
 }
 
 
@@ -55,6 +73,25 @@ def test_an_escape_is_named_with_its_line_and_goes_the_slow_way(words):
 def test_a_model_cannot_catch_the_refusal():
     with pytest.warns(RuntimeWarning, match="Python number"):
         assert not isinstance(density_of(swallowed), CapturedDensity)
+
+
+def test_a_handler_that_the_first_point_reaches_is_not_kept():
+    with pytest.warns(RuntimeWarning, match="raises .*LinAlgError at .*test_refusals.py"):
+        density = density_of(root_or_itself)
+    assert density(np.array([13.0]))[0] == pytest.approx(2 - 13**2 / 2 - math.log(2 * math.pi) / 2)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: x * (x.detach() * torch.tensor([0.35, 0.35])).sum(dtype=torch.long),
+        lambda x: x * (30 * x.detach().clamp(min=3)).long().to(torch.uint8),
+        lambda x: x * (x > torch.tensor([-9.0, 9.0])).any(dim=()),
+    ],
+)
+def test_whole_numbers_are_torchs_far_from_the_start(term):
+    density, z = density_of(term), np.array([10.0])
+    assert density.program(z)[0] == pytest.approx(density.plain(z)[0])
 
 
 def test_the_check_finds_what_the_recorder_cannot_see():

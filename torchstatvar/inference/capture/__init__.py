@@ -1,8 +1,9 @@
 """From one run of a torch function to machine code that repeats it.
 
 ``_recorder`` watches the run and builds a ``_graph``, by the rules in ``_formulas``, ``_moves`` and
-``_algebra``. ``_schedule`` fuses that into steps, ``_loops`` writes them for LLVM, ``_machine``
-compiles and caches them, and a ``Program`` runs them.
+``_algebra``, while ``_exits`` watches for values that slip past it. ``_schedule`` fuses the graph
+into steps, ``_loops`` writes them for LLVM, ``_machine`` compiles and caches them, and a
+``Program`` runs them.
 """
 
 from ._graph import CaptureError

@@ -126,7 +126,11 @@ def _reduction(op: str) -> Callable[..., Value]:
 
 
 def _truth(op: str) -> Callable[..., Value]:
-    return lambda x, dim=None, keepdim=False: unequal(x, 0).reduce(op, dim, keepdim)
+    def rule(x: Value, dim: Axes = None, keepdim: bool = False) -> Value:
+        truths = unequal(x, 0)
+        return truths if dim == [] else truths.reduce(op, dim, keepdim)  # here, no axes means none
+
+    return rule
 
 
 def _all_close(

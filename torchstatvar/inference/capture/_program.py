@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._dispatch import recording
 from ...kernels import native
+from ._exits import Exits
 from ._graph import (
     Block,
     Call,
@@ -22,7 +23,7 @@ from ._graph import (
 )
 from ._loops import Routine, call_routine, loop_routine
 from ._machine import load
-from ._recorder import Exits, Recorder
+from ._recorder import Recorder
 from ._schedule import Loop, schedule
 from ._value import Value
 

@@ -5,18 +5,28 @@ Everything else is simply computed, so code may branch on data and on shapes as 
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..._dispatch import Changed, Filled, as_array
 from . import _algebra, _formulas
-from ._graph import Block, Cells, Graph, Operand, TorchCall, Unknown, cells_of, leaves, map_leaves
+from ._graph import (
+    Block,
+    CaptureError,
+    Cells,
+    Graph,
+    Operand,
+    TorchCall,
+    Unknown,
+    cells_of,
+    leaves,
+    map_leaves,
+)
 from ._memory import Memory
 from ._moves import MOVES, PLACES, move
 from ._place import in_library, place
@@ -29,9 +39,8 @@ _BLANKS = frozenset(
     [f"{kind}_like" for kind in ("empty", "zeros", "ones", "full")]
     + [f"new_{kind}" for kind in ("empty", "empty_strided", "zeros", "ones", "full")]
 )
-# Ways out of torch that call no operator.
-_EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr)
-_IMPORTS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
+# Operators that give Python no tensor, and nothing but what shapes decide.
+_SHAPE_QUESTIONS = frozenset(["is_same_size", "is_contiguous", "is_pinned", "dim", "numel", "size"])
 
 
 class Recorder(TorchDispatchMode):
@@ -64,14 +73,27 @@ class Recorder(TorchDispatchMode):
         random = torch.Tag.nondeterministic_seeded in func.tags
         if self.fault or not (random or any(map(self.is_live, leaves([args, kwargs])))):
             return func(*args, **kwargs)
+        try:
+            return self._draw(func, args, kwargs) if random else self._record(func, args, kwargs)
+        except CaptureError as error:
+            self.fault = str(error)
+            raise
+        except Exception as error:  # were it caught, the graph would keep to the handler for ever
+            self.refuse(f"{func.overloadpacket.__name__} raises {type(error).__name__}")
+            raise
+
+    def _draw(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """A random operator, whose results no graph can hold."""
+        result = func(*args, **kwargs)
+        for x in leaves(result):
+            block = self.graph.reserve((*x.shape, *[2] * x.is_complex()))
+            self.graph.add(Unknown(f"it makes a random draw {place()}"), [], [block])
+            self.memory.write(x, cells_of(block))
+        return result
+
+    def _record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Run an operator that reads a live tensor, and add it to the graph."""
         name = func.overloadpacket.__name__
-        if random:
-            result = func(*args, **kwargs)
-            for x in leaves(result):
-                block = self.graph.reserve((*x.shape, *[2] * x.is_complex()))
-                self.graph.add(Unknown(f"it makes a random draw {place()}"), [], [block])
-                self.memory.write(x, cells_of(block))
-            return result
         if func._schema.is_mutable and torch.Tag.inplace_view not in func.tags:
             return self._change(func, name, args, kwargs)
         result = func(*args, **kwargs)
@@ -79,12 +101,17 @@ class Recorder(TorchDispatchMode):
             self._answer(name, args, result)
         elif name == "_linalg_check_errors":
             self._expect(self._value(args[0]), 0)
+        elif not all(x is None or isinstance(x, Tensor) for x in leaves(result)):
+            if name not in _SHAPE_QUESTIONS:
+                self.refuse(f"{name} turns a sampled value into a Python number")
         elif name not in _BLANKS and not self._is_view(result):
-            cells = self._compute(func, name, args, kwargs, result)
-            for x, found in zip(leaves(result), cells, strict=False):
-                if found is not None:
-                    self.memory.write(x, found)
+            self._store(leaves(result), self._compute(func, name, args, kwargs, result))
         return result
+
+    def _store(self, tensors: Sequence[Tensor], cells: Sequence[Cells | None]) -> None:
+        for x, found in zip(tensors, cells, strict=False):
+            if found is not None:
+                self.memory.write(x, found)
 
     def _is_view(self, result: Any) -> bool:
         return all(self.is_live(x) or not x.numel() for x in leaves(result) if torch.is_tensor(x))
@@ -99,9 +126,7 @@ class Recorder(TorchDispatchMode):
             return func(*args, **kwargs)
         cells = self._compute(func, name, args, pure, operator(*args, **pure))
         result = func(*args, **kwargs)
-        for x, found in zip([kwargs[key] for key in outs] or args[:1], cells, strict=False):
-            if found is not None:
-                self.memory.write(x, found)
+        self._store([kwargs[key] for key in outs] or args[:1], cells)
         return result
 
     def _compute(self, func: Any, name: str, args: Any, kwargs: Any, result: Any) -> list[Any]:
@@ -125,7 +150,7 @@ class Recorder(TorchDispatchMode):
         return self._leave_to_torch((func.namespace, name), args, kwargs, results)
 
     def _by_rule(self, name: str, args: Any, kwargs: Any, result: Tensor) -> list[Any] | None:
-        if name not in _RULES or (name.startswith("bitwise") and result.dtype != torch.bool):
+        if name not in _RULES or not _is_exact_in_floats(name, kwargs, result):
             return None
         try:
             _signature(_RULES[name]).bind(*args, **kwargs)
@@ -150,9 +175,6 @@ class Recorder(TorchDispatchMode):
                 return x.detach().to(_wide(x.dtype), copy=True)
             return _wide(x) if isinstance(x, torch.dtype) else x
 
-        if not all(x is None or isinstance(x, Tensor) for x in results):
-            self.refuse(f"{operator[1]} reads a sampled value")
-            return []
         args, kwargs = map_leaves(operand, (args, kwargs))
         shapes = [(0,) if x is None else (*x.shape, *[2] * x.is_complex()) for x in results]
         blocks = [self.graph.reserve(shape) for shape in shapes]
@@ -213,21 +235,12 @@ class Recorder(TorchDispatchMode):
         return result
 
 
-class Exits(TorchFunctionMode):
-    """Tells ``recorder`` of values that leave torch without passing through an operator."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self.recorder = recorder
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _EXPORTS and self.recorder.is_live(args[0]):
-            self.recorder.refuse(f"a sampled value leaves torch by {func.__name__}()")
-        elif func in _IMPORTS:
-            lists = [x for x in (*args, *(kwargs or {}).values()) if type(x) in (list, tuple)]
-            if any(map(self.recorder.is_live, leaves(lists))):
-                self.recorder.refuse(f"{func.__name__}() copies sampled values (use torch.stack)")
-        return func(*args, **(kwargs or {}))
+def _is_exact_in_floats(name: str, options: dict[str, Any], result: Tensor) -> bool:
+    """Whether a rule, which computes in floats and then truncates, gives what torch does."""
+    if result.is_floating_point() or result.dtype == torch.bool:
+        return True
+    casts_first = options.get("dtype") is not None and name != "_to_copy"
+    return not (casts_first or name.startswith("bitwise") or result.element_size() < 4)
 
 
 def _is_plain(x: Tensor) -> bool:
