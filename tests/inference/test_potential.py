@@ -10,7 +10,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 import torchstatvar as tsv
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.density import CompiledDensity, Density, make_density
+from torchstatvar.inference.density import CapturedDensity, Density, make_density
 from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVAR
 from torchstatvar.process import StateSpace
@@ -38,7 +38,7 @@ def near(potential, spread=0.4):
 def test_fused_potential_is_pyros_own(options):
     model = model_of(**options)
     fused = make_density(model)
-    assert isinstance(fused, CompiledDensity)
+    assert isinstance(fused, CapturedDensity)
     z = near(fused)
     point = torch.tensor(z, requires_grad=True)
     with tsv.use_compiled(False):
@@ -78,7 +78,7 @@ def test_with_gaps_both_compiled_routes_give_the_filters_density(gaps, m, k, lag
         y[cells] = torch.nan
     spec = Spec(tsv.priors.Exchangeable(), lags, mean=k > 0)
     fused = make_density(model := GaussianVAR(y, x, spec))
-    assert isinstance(fused, CompiledDensity)
+    assert isinstance(fused, CapturedDensity)
     z = near(fused)
     expected, slope = Density(Filtered(y, x, spec))(z)
     for potential in (fused, pickle.loads(pickle.dumps(fused)), Density(model)):
@@ -93,7 +93,7 @@ def test_what_a_gradient_reads_follows_the_gaps_and_not_the_length():
         y = torch.randn(n, 3)
         y[10 : 10 * (gaps + 1) : 10, 0] = torch.nan
         model = GaussianVAR(y, y[:, :0], Spec(tsv.priors.Exchangeable(), 2))
-        return len(make_density(model).twin.likelihood.y)
+        return len(model.compressed.untouched.y) + len(model.compressed.y)
 
     assert size(200, 4) == size(20_000, 4) == size(200, 3) + (2 + 1) ** 2
 
@@ -112,14 +112,6 @@ def test_points_out_of_range_are_rejected(size):
         value, grad = potential(near(potential, size))
         assert value == -math.inf
         assert not grad.any()
-
-
-def test_a_subclass_does_not_inherit_the_twin():
-    class Halved(tsv.priors.Exchangeable):
-        def sample_a(self, dim, lags, like):
-            return super().sample_a(dim, lags, like) / 2
-
-    assert not isinstance(make_density(model_of(prior=Halved())), CompiledDensity)
 
 
 def test_a_discrete_site_is_refused():

@@ -15,6 +15,7 @@ from torchstatvar.inference.nuts._chain import ChainJob, Draw, Restarted, Tuned,
 from torchstatvar.inference.nuts._engine import _find_sampler, _gather, _warn_of_device
 from torchstatvar.inference.nuts._metric import dense_factor
 from torchstatvar.inference.nuts._sampler import Tuning, run_nuts
+from torchstatvar.inference.nuts._trajectory import LEAPFROG, THREE_STAGE, Particle
 from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVAR
 from torchstatvar.priors import Exchangeable
@@ -93,17 +94,38 @@ def test_an_interrupt_while_tuning_again_keeps_the_first_attempt():
     assert found.interrupted
 
 
-def test_a_skewed_density_keeps_its_law_under_long_steps():
+@pytest.mark.parametrize(("integrator", "step"), [(LEAPFROG, 1.0), (THREE_STAGE, 0.9)])
+def test_a_skewed_density_keeps_its_law_under_long_steps(integrator, step):
     """Large errors of energy show any fault in the weights by which a draw is chosen."""
 
     def log_gamma(u):
         return float(np.sum(2 * u - np.exp(u))), 2 - np.exp(u)
 
-    u = np.array([u for u, _ in run_nuts(log_gamma, 3, 200, 8000, Tuning(0.6, 10), 0)])[200:]
+    particle = Particle(log_gamma, 3, 0)
+    particle.integrator = integrator
+    moves = [(particle.transition(step, 10), particle.point[0]) for _ in range(8200)][200:]
+    assert np.mean([stats.acceptance_rate for stats, _ in moves]) < 0.7
+    u = np.array([u for _, u in moves])
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
     below = (u[..., None] < scipy.stats.loggamma(2).ppf(levels)).mean(1)
     error = array_stats.mcse(below[None], chain_axis=0, draw_axis=1)
     assert (np.abs(below.mean(0) - levels) < 4 * error).all()
+
+
+@pytest.mark.parametrize(
+    ("stiffest", "target", "stages"), [(1, 0.8, 3), (1, 0.95, 1), (200, 0.8, 1)]
+)
+def test_three_stages_are_taken_only_where_accuracy_limits_the_step(stiffest, target, stages):
+    precision = np.r_[stiffest, np.ones(1999)]
+
+    def normal(u):
+        return -u @ (precision * u) / 2, -precision * u
+
+    run = list(run_nuts(normal, 2000, 120, 150, Tuning(target, 10), 0))[120:]
+    assert np.median([s.n_steps / (2**s.tree_depth - 1) for _, s in run]) == stages
+    squares = np.array([precision @ u**2 for u, _ in run])
+    assert abs(squares.mean() - 2000) < 4 * array_stats.mcse(squares[None], 0, 1)
+    assert squares.std() > 0.6 * np.sqrt(2 * 2000)  # steps of half an orbit would freeze the radius
 
 
 def test_a_trajectory_stops_at_the_greatest_depth():

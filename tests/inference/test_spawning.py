@@ -6,8 +6,14 @@ import os
 import threading
 import time
 
+import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
+import torch
 
+import torchstatvar as tsv
+from torchstatvar.inference.density import UserModel, make_density
 from torchstatvar.inference.nuts import _workers
 from torchstatvar.inference.nuts._workers import Failure, run_jobs
 
@@ -69,3 +75,27 @@ def test_a_job_that_cannot_be_pickled_stays_in_the_queue():
         with pytest.warns(UserWarning, match="fewer run at once: cannot pickle"):
             pool._assign(*pool.workers)
         assert (pool.waiting, pool.workers) == ([0], {})
+
+
+@pytest.mark.slow
+def test_a_spawned_worker_runs_a_captured_density_to_the_same_bits(monkeypatch):
+    y = torch.randn(40, 3)
+    y[20, 1] = torch.nan
+
+    def model():  # float32, with kernels, fused loops, a table of indices and a call of torch
+        a = pyro.sample("a", dist.Normal(0.0, 0.3).expand([2, 3, 3]).to_event(3))
+        sigma = pyro.sample("sigma", tsv.distributions.InverseWishart(7, torch.eye(3)))
+        pyro.factor("widest", -torch.linalg.eigvalsh(sigma)[-1])
+        pyro.sample("y", tsv.distributions.VAR(tsv.to_var(a, sigma), 40), obs=y)
+
+    density = make_density(UserModel(model))
+    assert density.program.left_to_torch
+
+    def evaluate():
+        yield os.getpid(), density.program(density.start).copy()
+
+    monkeypatch.setattr(_workers, "_PATIENCE", 0)
+    with contextlib.closing(run_jobs([idle, evaluate], 2)) as updates:
+        ((pid, found),) = next(update for number, update in updates if number and update)
+    assert pid != os.getpid()
+    np.testing.assert_array_equal(found, density.program(density.start))

@@ -10,7 +10,7 @@ from scipy import stats
 import torchstatvar as tsv
 from tests.test_docs import ROOT, blocks
 from torchstatvar.inference import Run, isolated
-from torchstatvar.inference.density import CompiledDensity
+from torchstatvar.inference.density import CapturedDensity
 from torchstatvar.inference.mle import fit_mle
 from torchstatvar.inference.nuts import fit_nuts
 from torchstatvar.inference.svi import fit_svi
@@ -147,12 +147,12 @@ def test_a_site_with_a_name_of_the_models_is_refused(site):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_chain_that_tunes_again_says_so(seed, monkeypatch):
-    def walled(self, z, smooth=CompiledDensity.__call__):
+    def walled(self, z, smooth=CapturedDensity.__call__):
         """A wall just past the mode of the mean, which any whole trajectory may hit."""
         at = self.sites["coef"].span.start
         return smooth(self, z) if z[at] < 0.05 else (-np.inf, np.zeros_like(z))
 
-    monkeypatch.setattr(CompiledDensity, "__call__", walled)
+    monkeypatch.setattr(CapturedDensity, "__call__", walled)
     with pytest.warns(tsv.ConvergenceWarning, match=r"1 of \d+ first transitions diverged"):
         options = {"chains": 1, "draws": 50, "warmup": 30, "max_tree_depth": 7, "progress": False}
         fit = tsv.fit(TABLE.iloc[:, :1], 1, seed=seed, **options)

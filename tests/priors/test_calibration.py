@@ -8,7 +8,7 @@ from scipy import stats
 import torchstatvar as tsv
 from tests.priors.cases import every_prior
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.density import CompiledDensity, make_density
+from torchstatvar.inference.density import CapturedDensity, make_density
 from torchstatvar.inference.nuts._chain import dispersed_start
 from torchstatvar.inference.nuts._metric import Whitened
 from torchstatvar.inference.nuts._sampler import Tuning
@@ -61,7 +61,7 @@ def test_ranks_are_uniform(prior):
     pytest.importorskip("nutpie")
     rng = np.random.default_rng(0)
     with isolated(0, torch.device("cpu")):
-        compiled = isinstance(potential_of(prior, torch.randn(ROWS, DIM)), CompiledDensity)
+        compiled = isinstance(potential_of(prior, torch.randn(ROWS, DIM)), CapturedDensity)
         runs, thin = (100, 4) if compiled else (20, 2)
         ranks = np.array([ranks_of_one_run(prior, thin, rng) for _ in range(runs)])
     # Ranks show a bias; folded, they show a posterior that is too narrow or too wide.

@@ -17,7 +17,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 import torchstatvar as tsv
 from torchstatvar.inference import NUTS
-from torchstatvar.inference.density import Density, UserModel, make_density
+from torchstatvar.inference.density import UserModel, make_density
 
 COUNTS = [3.0, 5.0, 2.0, 6.0]
 MEAN, SD = 18 / 5, 18**0.5 / 5  # of the posterior, Gamma(2 + 16, 1 + 4)
@@ -240,7 +240,7 @@ def test_fit_compiles_a_users_prior(ma_lags, monkeypatch):
     def both_ways(self, zs):
         points.append(zs)
         assert self._draws is not None
-        found, expected = constrain(self, zs), Density(self.model).constrain(zs[:3])
+        found, expected = constrain(self, zs), self.plain.constrain(zs[:3])
         torch.testing.assert_close({name: x[:3] for name, x in found.items()}, expected)
         return found
 
@@ -248,9 +248,3 @@ def test_fit_compiles_a_users_prior(ma_lags, monkeypatch):
     options = {"prior": prior if ma_lags else own_prior, "ma_lags": ma_lags, "progress": False}
     fit = tsv.fit(tsv.data.example_table()[:60], 1, chains=1, draws=20, warmup=60, **options)
     assert fit.settings["info"]["fused"] and points
-
-
-def test_a_tiny_fit_does_not_wait_for_a_compilation():
-    options = {"chains": 1, "draws": 2, "warmup": 2, "max_tree_depth": 2, "progress": False}
-    fit = tsv.fit(tsv.data.example_table(), 1, prior=own_prior, **options)
-    assert not fit.settings["info"]["fused"]

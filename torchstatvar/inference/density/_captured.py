@@ -12,25 +12,26 @@ from torch import Tensor
 from ..._settings import compiled_enabled
 from ...models import Model, Values
 from ..capture import CaptureError, Program, capture
-from ._density import CompiledDensity, Density, finite_or_rejected
-from ._user import UserDensity, UserModel
+from ._density import Density, finite_or_rejected
+from ._user_density import UserDensity
+from ._user_model import UserModel
 
-# Capturing and compiling a small model costs about as much as running it this many times.
-_BREAK_EVEN = 500
 _SPREADS = (0.03, 0.1, 0.2, 0.35, 0.5)  # of the points of the check, in the model's units
 # Relative. A graph computes in float64 throughout, so a float32 model differs by its own rounding.
 _TOLERANCE = {False: 1e-6, True: 2e-3}
 
 
-class CapturedDensity(Density):
+class CapturedDensity:
     """The values of ``plain``, from its graph wherever that holds.
+
+    The graph is captured at the first of ``points``, and checked at all of them.
 
     Raises:
         CaptureError: the model is no fixed graph, or the graph does not agree with it.
     """
 
     def __init__(self, plain: Density, points: list[np.ndarray]) -> None:
-        vars(self).update(vars(plain))
+        self.sites, self.start, self.units = plain.sites, plain.start, plain.units
         self.plain, self._first = plain, points[0]
         self.program = capture(self._with_gradient, self._first)
         self._check(points)
@@ -44,9 +45,10 @@ class CapturedDensity(Density):
     def _check(self, points: list[np.ndarray]) -> None:
         tolerance, judged = _TOLERANCE[self.program.narrow], 0
         for z in points:
-            if self.program(z) is None:
+            if (found := self.program(z)) is None:
                 continue
-            (value, grad), (expected, slope), judged = self(z), self.plain(z), judged + 1
+            judged += 1
+            (value, grad), (expected, slope) = _unpack(found), self.plain(z)
             if not (_near(value, expected, tolerance) and _near(grad, slope, tolerance)):
                 raise CaptureError(
                     f"its graph gives a log density of {value:.8g} where it gives {expected:.8g}, "
@@ -58,9 +60,7 @@ class CapturedDensity(Density):
             )
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        if (found := self.program(z)) is None:
-            return self.plain(z)
-        return finite_or_rejected(found.item(0), found[1:].copy())
+        return self.plain(z) if (found := self.program(z)) is None else _unpack(found)
 
     @functools.cached_property
     def _draws(self) -> Program | None:
@@ -69,19 +69,20 @@ class CapturedDensity(Density):
         expected = self.plain.constrain(points)
         try:
             program = capture(self.plain.draw, self._first)
-        except Exception:
+        except Exception:  # the model itself then gives every draw
             return None
-        for i, z in enumerate(points):
-            if (found := program(z)) is None or program.shapes.keys() != expected.keys():
-                return None
-            flat = np.concatenate([expected[name][i] for name in program.shapes], axis=None)
-            if not _near(found, flat, _TOLERANCE[program.narrow]):
-                return None
-        return program
+        if program.shapes.keys() != expected.keys():
+            return None
+        found, tolerance = self._constrain_by(program, points), _TOLERANCE[program.narrow]
+        return program if all(_near(found[k], x, tolerance) for k, x in expected.items()) else None
 
     def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:
-        if self.model.broadcasts or (program := self._draws) is None:
+        """What a posterior holds of each of ``(draw, size)`` points."""
+        if self.plain.model.broadcasts or self._draws is None:
             return self.plain.constrain(zs)
+        return self._constrain_by(self._draws, zs)
+
+    def _constrain_by(self, program: Program, zs: np.ndarray) -> dict[str, np.ndarray]:
         ends = np.cumsum([math.prod(shape) for shape in program.shapes.values()])
         rows = np.empty((len(zs), ends[-1]))
         for row, z in zip(rows, zs, strict=True):
@@ -93,22 +94,25 @@ class CapturedDensity(Density):
         return {name: x.reshape(len(zs), *shape) for (name, shape), x in parts}
 
 
+AnyDensity = Density | CapturedDensity
+"""What a sampler takes. Both have the same coordinates and values."""
+
+
+def _unpack(found: np.ndarray) -> tuple[float, np.ndarray]:
+    return finite_or_rejected(found.item(0), found[1:].copy())
+
+
 def _near(found: np.ndarray | float, expected: np.ndarray | float, tolerance: float) -> bool:
     size = np.max(np.abs(expected), where=np.isfinite(expected), initial=1.0)
     return np.allclose(found, expected, rtol=0, atol=tolerance * size, equal_nan=True)
 
 
-def make_density(model: Model, *, gradients: float = math.inf) -> Density:
-    """The fastest density that ``model`` admits. All have the same coordinates and values.
-
-    ``gradients`` is about how many will be asked for: a few do not repay a compilation.
-    """
-    plain = UserDensity(model) if isinstance(model, UserModel) else Density(model)
-    twin = model.twin(plain.sites)
-    return compile_density(plain, gradients) if twin is None else CompiledDensity(plain, twin)
+def make_density(model: Model) -> AnyDensity:
+    """The fastest density that ``model`` admits."""
+    return compile_density(UserDensity(model) if isinstance(model, UserModel) else Density(model))
 
 
-def compile_density(plain: Density, gradients: float = math.inf) -> Density:
+def compile_density(plain: Density) -> AnyDensity:
     """``plain`` as a graph; or itself, with a warning that says why, if it is none.
 
     Raises:
@@ -120,7 +124,7 @@ def compile_density(plain: Density, gradients: float = math.inf) -> Density:
     if not points:  # the sampler will look further, and say so if it finds none
         return plain
     reason = None
-    if gradients >= _BREAK_EVEN and plain.model.device.type == "cpu" and compiled_enabled():
+    if plain.model.device.type == "cpu" and compiled_enabled():
         try:
             return CapturedDensity(plain, points)
         except CaptureError as error:

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._device import deferred_checks, reads_freely
 from ..._errors import DomainError
 from ...distributions import constrain
-from ...models import Model, Site, Twin, Values, record_draw, typical_sites
+from ...models import Model, Site, Values, record_draw, typical_sites
 from ._supports import bijection
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -76,10 +76,8 @@ class Density:
 
     def __init__(self, model: Model) -> None:
         self.model, self.sites, self._supports = model, dict[str, Site](), {}
-        typical, size = (
-            typical_sites(model, model.start(), init_to_median(num_samples=_MEDIAN_OF)),
-            0,
-        )
+        typical = typical_sites(model, model.start(), init_to_median(num_samples=_MEDIAN_OF))
+        size = 0
         for name, site in typical.items():
             if not site["is_observed"]:
                 self._supports[name] = site["fn"].support
@@ -162,20 +160,6 @@ class Likelihood(Density):
         with self.feed(point, scored=False):
             parameters = self.model.sample_parameters()
         return self.model.log_likelihood(parameters)
-
-
-class CompiledDensity(Density):
-    """The values of ``plain``, from a compiled ``twin`` wherever that can judge."""
-
-    def __init__(self, plain: Density, twin: Twin) -> None:
-        vars(self).update(vars(plain))
-        self.twin, self.constant = twin, 0.0
-        self.constant = plain(self.start)[0] - self(self.start)[0]
-
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        if (found := self.twin(z)) is None:
-            return super().__call__(z)
-        return finite_or_rejected(found[0] + self.constant, found[1])
 
 
 def finite_or_rejected(value: float, grad: np.ndarray) -> tuple[float, np.ndarray]:

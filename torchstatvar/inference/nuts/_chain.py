@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import DomainError
-from ..density import Density
+from ..density import AnyDensity
 from ._metric import MAX_DENSE_SIZE, Whitened, dense_factor, diagonal_scale
-from ._sampler import Sampler, Stats, Tuning
+from ._sampler import Sampler, Tuning
+from ._trajectory import Stats
 
 _FIRST_WINDOW = 10  # transitions: a first estimate of the scales, before many steps are wasted
 _PILOT_SHARE = 0.45  # of warm-up; the step size needs the larger part
@@ -45,7 +46,7 @@ class ChainJob(NamedTuple):
     chain back to tune for that rate, and to draw afresh.
     """
 
-    density: Density
+    density: AnyDensity
     warmup: int
     draws: int
     tuning: Tuning
@@ -109,7 +110,7 @@ def _pilot_windows(warmup: int) -> list[int]:
     return windows
 
 
-def dispersed_start(density: Density, rng: np.random.Generator) -> np.ndarray:
+def dispersed_start(density: AnyDensity, rng: np.random.Generator) -> np.ndarray:
     """The model's start, moved at random so that R-hat means something."""
     spread = _DISPERSAL * density.units
     for shrink in 0.7 ** np.arange(20):

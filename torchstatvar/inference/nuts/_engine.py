@@ -15,14 +15,14 @@ from ..._errors import ConvergenceWarning
 from ..._settings import compiled_enabled
 from ...models import Model
 from .. import Draws, Run
-from ..density import CapturedDensity, CompiledDensity, make_density
+from ..density import CapturedDensity, make_density
 from ._chain import ChainJob, Draw, Restarted
 from ._factors import load_kernels
-from ._sampler import Sampler, Stats, Tuning, run_nuts
+from ._sampler import Sampler, Tuning, run_nuts
+from ._trajectory import Stats
 from ._workers import Failure, available_cores, run_jobs
 
 DEFAULT_WARMUP = 250  # transitions; the metric comes from the curvature, so few are needed
-_FEWEST_STEPS = 7  # a transition, for a posterior that is whitened well
 _ACCEPT = 0.8  # the usual target
 _CAUTIOUS_ACCEPT = 0.97  # after a divergence: about half the step size
 
@@ -55,8 +55,7 @@ def fit_nuts(
     _warn_of_device(model)
     cores = (cores or available_cores()) if model.device.type == "cpu" else 1
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
-    density = make_density(model, gradients=_FEWEST_STEPS * run.chains * (warmup + run.draws))
-    density(density.start)  # compile once here, not once in each worker
+    density = make_density(model)
     load_kernels(len(density.start))
     tuning = Tuning(target_accept, max_tree_depth)
     seeds = np.random.SeedSequence(run.seed).spawn(run.chains)
@@ -71,7 +70,7 @@ def fit_nuts(
         "retuned_chains": sorted(set_aside),
         "divergences_before_retuning": sum(bool(draw.stats.diverging) for draw in earlier),
         "max_tree_depth": max_tree_depth,
-        "fused": isinstance(density, CompiledDensity | CapturedDensity),
+        "fused": isinstance(density, CapturedDensity),
         "sampling_time": time.monotonic() - began,
     }
     problems = []

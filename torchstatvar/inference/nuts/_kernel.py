@@ -17,10 +17,11 @@ from torch import Tensor
 from torch.distributions.transforms import Transform, identity_transform
 
 from ...models import Values
-from ..density import Density, UserDensity, UserModel, compile_density
+from ..density import AnyDensity, UserDensity, UserModel, compile_density
 from ._chain import ChainJob
 from ._engine import check_options
-from ._sampler import Stats, Tuning, run_nuts
+from ._sampler import Tuning, run_nuts
+from ._trajectory import Stats
 
 
 def _model_of_potential(potential: Callable[[Values], Tensor], like: Values) -> None:
@@ -96,15 +97,17 @@ class NUTS(MCMCKernel):
         self.cleanup()
 
     def cleanup(self) -> None:
+        """Forget the last run."""
         self._given: Values | None = None
         self._params: Values | None = None
         self._events: Iterator[object] | None = None
         self._plain: UserDensity | None = None
-        self._density: Density | None = None
+        self._density: AnyDensity | None = None
         self._stats: Stats | None = None
 
     @property
     def initial_params(self) -> Values | None:
+        """The unconstrained start by site, if one was given; or else the present point."""
         return self._given or self._params
 
     @initial_params.setter
@@ -112,7 +115,13 @@ class NUTS(MCMCKernel):
         self._given = params
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        """Run the model, and find a start. It is compiled at the first transition."""
+        """Run the model, and find a start. It is compiled at the first transition.
+
+        Args:
+            warmup_steps: the number of transitions for tuning.
+            *args: the model's arguments.
+            **kwargs: its keyword arguments.
+        """
         given, self._given, program = self._given, None, self.model
         if program is None:
             if given is None:
@@ -143,7 +152,7 @@ class NUTS(MCMCKernel):
             raise ValueError("A support has changed since the last run: make a new NUTS and MCMC.")
         self.transforms.update(found)
 
-    def _report(self, z: np.ndarray, density: Density) -> Values:
+    def _report(self, z: np.ndarray, density: AnyDensity) -> Values:
         """The point ``z`` in the coordinates of ``transforms``."""
         assert self._plain is not None and self.transforms is not None
         like = self._plain.model.latent
@@ -169,7 +178,14 @@ class NUTS(MCMCKernel):
         return job._replace(start=self._start)()
 
     def sample(self, params: Values) -> Values:
-        """Make one transition from ``params``, which must be what the last one gave."""
+        """Make one transition.
+
+        Args:
+            params: what the last transition gave, or ``initial_params`` before the first.
+
+        Returns:
+            Each site's next value, in the shape and the coordinates that its transform gives it.
+        """
         if self._plain is None or self._params is None:
             raise RuntimeError("Call setup before sample, as pyro.infer.MCMC does.")
         last = self._params
@@ -198,11 +214,21 @@ class NUTS(MCMCKernel):
         return float("nan") if self._stats is None else self._stats.step_size
 
     def logging(self) -> OrderedDict[str, str]:
+        """What a progress bar shows.
+
+        Returns:
+            The step size, and the mean acceptance rate of the present stage.
+        """
         count = self._count - self._warmup * (self._count > self._warmup)
         rate = self._accepted / max(count, 1)
         return OrderedDict([("step size", f"{self.step_size:.2e}"), ("acc. prob", f"{rate:.3f}")])
 
     def diagnostics(self) -> dict[str, Any]:
+        """What ``MCMC.diagnostics`` reports of a chain.
+
+        Returns:
+            The numbers of the divergent draws, and the share of draws that moved.
+        """
         rate = self._moves / max(self._count - self._warmup, 1)
         return {"divergences": self._divergences, "acceptance rate": rate}
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..density import LogDensity
-from ._sampler import Stats, Tuning
+from ._sampler import Tuning
+from ._trajectory import Stats
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ's notice, which is not about our use

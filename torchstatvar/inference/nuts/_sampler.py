@@ -1,26 +1,24 @@
-"""The default sampler: the algorithm of Pyro's NUTS on a flat, whitened log density.
-
-That is multinomial NUTS (Betancourt 2017) with Pyro's dual averaging of the step size. Pyro builds
-its trees from dicts of tensors, at several times the cost of a compiled gradient, so they are built
-here from arrays. The density is called once a step, and a step costs about 5 microseconds more.
-"""
+"""The default sampler: NUTS with Pyro's dual averaging of the step size, and two integrators."""
 
 import math
-import random
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from pyro.ops.dual_averaging import DualAveraging
-from scipy.linalg.blas import daxpy, ddot
 
 from ..density import LogDensity
+from ._trajectory import LEAPFROG, THREE_STAGE, Integrator, Particle, Stats
 
-_FIRST_STEP = 0.5  # about right for a density that comes whitened
-_STEP_SEARCHES = 60  # doublings or halvings, which span any scale that a pilot can meet
 # Pyro's default swings so widely that the averaged step size comes out too small.
 _STEP_DAMPING = 0.12
-_MAX_ERROR = 1000.0  # of the energy; beyond it a trajectory has diverged, as in Pyro and Stan
+_TRIAL = 30  # transitions of each integrator
+_MIN_TRIAL_SIZE = 100  # parameters; with fewer, stability limits the step, and accuracy does not
+_MAX_TRIAL_ACCEPT = 0.9  # whoever aims this high is after stability
+_MIN_GAIN = 1.15  # of the step size, for which the less stable integrator is worth taking
+# On a round normal the three stages stay accurate up to half an orbit a step, which would only
+# mirror the point. Three such steps of this size already make a U-turn.
+_LONGEST = {LEAPFROG: math.inf, THREE_STAGE: 0.42}
 
 
 class Tuning(NamedTuple):
@@ -30,142 +28,60 @@ class Tuning(NamedTuple):
     max_tree_depth: int
 
 
-class Stats(NamedTuple):
-    """One transition, under ArviZ's names."""
-
-    lp: float
-    energy: float
-    acceptance_rate: float
-    step_size: float
-    n_steps: int
-    tree_depth: int
-    diverging: bool
-
-
-Sampler = Callable[[LogDensity, int, int, int, Tuning, int], Iterator[tuple[np.ndarray, Stats]]]
+Transitions = Iterator[tuple[np.ndarray, Stats]]
+Sampler = Callable[[LogDensity, int, int, int, Tuning, int], Transitions]
 """As :func:`run_nuts`."""
 
-# Plain tuples, since named ones would add a fifth to the cost of a step.
-_Point = tuple[np.ndarray, np.ndarray, np.ndarray, float, float]
-"""Position, momentum, gradient, log density and energy."""
-_Tree = tuple[_Point, _Point, np.ndarray, float, _Point]
-"""A stretch of trajectory: its first and last points, the sum of its momenta, the logarithm of its
-weight, and the point that it proposes."""
 
+class _Tuner:
+    """Moves ``particle`` by one integrator, and adapts its step size.
 
-def _turns(start: _Point, end: _Point, momenta: np.ndarray) -> bool:
-    return ddot(start[1], momenta) <= 0 or ddot(end[1], momenta) <= 0
+    Attributes:
+        settled: the step size to draw with, were warm-up to end now.
+    """
 
+    def __init__(
+        self, particle: Particle, tuning: Tuning, integrator: Integrator, step: float
+    ) -> None:
+        self.particle, self.tuning, self.integrator = particle, tuning, integrator
+        self.averaging = DualAveraging(prox_center=math.log(2 * step), gamma=_STEP_DAMPING)
+        self.latest = self.settled = min(step, _LONGEST[integrator])
 
-def _turns_when_joined(old: _Tree, new: _Tree, momenta: np.ndarray) -> bool:
-    """Also across the seam, where a round posterior can hide a whole orbit from the ends."""
-    return _turns(old[0], new[1], momenta) or (
-        old[0] is not old[1]
-        and (
-            _turns(old[0], new[0], old[2] + new[0][1]) or _turns(old[1], new[1], new[2] + old[1][1])
-        )
-    )
+    def _move(self, step: float) -> tuple[np.ndarray, Stats]:
+        self.particle.integrator = self.integrator
+        stats = self.particle.transition(step, self.tuning.max_tree_depth)
+        return self.particle.point[0], stats
 
+    def tune(self, count: int) -> Transitions:
+        for _ in range(count):
+            position, stats = self._move(self.latest)
+            self.averaging.step(self.tuning.target_accept - stats.acceptance_rate)
+            self.latest, self.settled = (
+                min(math.exp(x), _LONGEST[self.integrator]) for x in self.averaging.get_state()
+            )
+            yield position, stats
 
-def _log_sum(a: float, b: float) -> float:
-    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
-
-
-class _Chain:
-    """A point that moves from the origin. The mass matrix is the identity."""
-
-    def __init__(self, density: LogDensity, size: int, seed: int) -> None:
-        self.density, self.size = density, size
-        self.normal, self.uniform = np.random.default_rng(seed), random.Random(seed).random
-        origin = np.zeros(size)
-        value, grad = density(origin)
-        self.point: _Point = origin, origin, grad, value, -value
-
-    def _kick(self) -> _Point:
-        """Draw a momentum, and begin a trajectory."""
-        position, _, grad, value, _ = self.point
-        momentum = self.normal.standard_normal(self.size)
-        self.energy = 0.5 * ddot(momentum, momentum) - value
-        self.steps, self.accepted, self.diverged = 0, 0.0, False
-        return position, momentum, grad, value, self.energy
-
-    def _leapfrog(self, point: _Point, step: float) -> _Tree | None:
-        size = self.size
-        momentum = daxpy(point[2], point[1].copy(), size, 0.5 * step)
-        position = daxpy(momentum, point[0].copy(), size, step)
-        value, grad = self.density(position)
-        momentum = daxpy(grad, momentum, size, 0.5 * step)
-        energy = 0.5 * ddot(momentum, momentum) - value
-        error = energy - self.energy
-        self.steps += 1
-        if not error <= _MAX_ERROR:
-            self.diverged = True
-            return None
-        self.accepted += math.exp(-error) if error > 0 else 1.0
-        point = position, momentum, grad, value, energy
-        return point, point, momentum, -error, point
-
-    def _build(self, point: _Point, step: float, depth: int) -> _Tree | None:
-        """The ``2^depth`` steps after ``point``; None if any part of them turns or diverges."""
-        if depth == 0:
-            return self._leapfrog(point, step)
-        if (old := self._build(point, step, depth - 1)) is None:
-            return None
-        if (new := self._build(old[1], step, depth - 1)) is None:
-            return None
-        momenta, weight = old[2] + new[2], _log_sum(old[3], new[3])
-        if _turns_when_joined(old, new, momenta):
-            return None
-        chosen = new if self.uniform() < math.exp(new[3] - weight) else old
-        return old[0], new[1], momenta, weight, chosen[4]
-
-    @np.errstate(all="ignore")  # overflow is how a trajectory diverges
-    def transition(self, step: float, max_depth: int) -> Stats:
-        """Move to the next draw."""
-        self.point = self._kick()
-        ends, momenta, weight = [self.point, self.point], self.point[1], 0.0
-        for depth in range(max_depth):
-            forward = self.uniform() < 0.5
-            if (new := self._build(ends[forward], step if forward else -step, depth)) is None:
-                break
-            # The newer half is favoured, which carries a draw further from the last.
-            if new[3] > weight or self.uniform() < math.exp(new[3] - weight):
-                self.point = new[4]
-            old = ends[not forward], ends[forward], momenta, weight, self.point
-            ends[forward], momenta, weight = new[1], momenta + new[2], _log_sum(weight, new[3])
-            if _turns_when_joined(old, new, momenta):
-                break
-        (value, energy), steps = self.point[3:], self.steps
-        rate = self.accepted / steps
-        return Stats(value, energy, rate, step, steps, steps.bit_length(), self.diverged)
-
-    @np.errstate(all="ignore")
-    def first_step_size(self) -> float:
-        """Double or halve it until the chance of accepting one step crosses a half."""
-
-        def is_accepted(step: float) -> bool:
-            self._leapfrog(self._kick(), step)
-            return self.accepted > 0.5
-
-        step, grow = _FIRST_STEP, is_accepted(_FIRST_STEP)
-        for _ in range(_STEP_SEARCHES):
-            step *= 2.0 if grow else 0.5
-            if is_accepted(step) != grow:
-                break
-        return step / 2 if grow else step
+    def draw(self, count: int) -> Transitions:
+        return (self._move(self.settled) for _ in range(count))
 
 
 def run_nuts(
     density: LogDensity, size: int, warmup: int, draws: int, tuning: Tuning, seed: int
-) -> Iterator[tuple[np.ndarray, Stats]]:
-    """From the origin, ``warmup`` transitions that adapt the step size and then ``draws`` more."""
-    chain = _Chain(density, size, seed)
-    step = chain.first_step_size()
-    averaging = DualAveraging(prox_center=math.log(2 * step), gamma=_STEP_DAMPING)
-    for i in range(warmup + draws):
-        stats = chain.transition(step, tuning.max_tree_depth)
-        if i < warmup:
-            averaging.step(tuning.target_accept - stats.acceptance_rate)
-            latest, average = averaging.get_state()
-            step = math.exp(latest if i < warmup - 1 else average)
-        yield chain.point[0], stats
+) -> Transitions:
+    """From the origin, ``warmup`` transitions that adapt the step size and then ``draws`` more.
+
+    With many parameters, small errors of energy add up and force short steps. There warm-up tries
+    both integrators, and keeps the three-stage one if it goes clearly further for each gradient.
+    """
+    particle = Particle(density, size, seed)
+    tuner = _Tuner(particle, tuning, LEAPFROG, particle.first_step_size())
+    promising = size >= _MIN_TRIAL_SIZE and tuning.target_accept < _MAX_TRIAL_ACCEPT
+    if promising and draws and warmup >= 4 * _TRIAL:
+        yield from tuner.tune(_TRIAL)
+        warmup, to_beat = warmup - _TRIAL, _MIN_GAIN * tuner.settled
+        if to_beat < _LONGEST[THREE_STAGE]:
+            rival = _Tuner(particle, tuning, THREE_STAGE, tuner.settled)
+            yield from rival.tune(_TRIAL)
+            warmup, tuner = warmup - _TRIAL, rival if rival.settled > to_beat else tuner
+    yield from tuner.tune(warmup)
+    yield from tuner.draw(draws)

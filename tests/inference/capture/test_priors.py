@@ -1,4 +1,4 @@
-"""Each compiled twin against the Pyro model that it mirrors."""
+"""The captured density of each built-in prior, against the Pyro model itself."""
 
 import pickle
 
@@ -8,11 +8,11 @@ import torch
 
 from torchstatvar import priors
 from torchstatvar.inference._engine import isolated
-from torchstatvar.inference.density import CompiledDensity, Density, make_density
+from torchstatvar.inference.density import CapturedDensity, make_density
 from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVAR
 
-TWINS = [
+PRIORS = [
     priors.Adaptive(),
     priors.Adaptive(scale=0.05, decay=2, sigma=priors.InverseWishartSigma(correlation=0.2)),
     priors.Exchangeable(e=[(0.5, 0.1)], g=[(2, 3)], sigma=priors.HierarchicalSigma()),
@@ -38,35 +38,19 @@ def potential_of(prior, dim, lags):
 
 
 def assert_mirrors_the_model(potential):
-    assert isinstance(potential, CompiledDensity)
+    assert isinstance(potential, CapturedDensity)
     copy, rng = pickle.loads(pickle.dumps(potential)), np.random.default_rng(0)
     for step in (0.0, 0.3, 1.0):
         z = potential.start + step * rng.standard_normal(len(potential.start))
-        expected, expected_grad = Density.__call__(potential, z)
+        expected, expected_grad = potential.plain(z)
         for value, grad in (potential(z), copy(z)):
             assert np.isfinite(value)
             assert value == pytest.approx(expected, rel=1e-9)
             np.testing.assert_allclose(grad, expected_grad, atol=1e-8 * np.abs(grad).max())
 
 
-@pytest.mark.parametrize("prior", TWINS, ids=lambda prior: type(prior).__name__)
-@pytest.mark.parametrize(("dim", "lags"), [(1, 2), (2, 1), (9, 3)])
-def test_value_and_gradient(prior, dim, lags):
-    assert_mirrors_the_model(potential_of(prior, dim, lags))
-
-
-def test_diagonal_with_a_full_covariance():
-    prior = priors.Diagonal(loc=[[1.0, 0.2], [0.0, -0.3]], cov=[[0.2, 0.1], [0.1, 0.3]])
-    assert_mirrors_the_model(potential_of(prior, 2, 2))
-
-
-def test_adaptive_products_survive_many_entries():
-    assert_mirrors_the_model(potential_of(priors.Adaptive(), 24, 1))
-
-
-@pytest.mark.parametrize("prior", TWINS, ids=lambda prior: type(prior).__name__)
-def test_a_runaway_trajectory_is_rejected(prior):
-    potential, rng = potential_of(prior, 3, 2), np.random.default_rng(0)
+def assert_rejects_runaways(potential):
+    rng = np.random.default_rng(0)
     best = potential(potential.start)[0]
     for site in potential.sites.values():
         for sign in (-1, 1):
@@ -76,3 +60,22 @@ def test_a_runaway_trajectory_is_rejected(prior):
                 value, grad = potential(z)
             assert value < best - 100
             assert np.isfinite(grad).all()
+
+
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
+def test_value_and_gradient_and_a_runaway_trajectory(prior):
+    potential = potential_of(prior, 3, 2)
+    assert_mirrors_the_model(potential)
+    assert_rejects_runaways(potential)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
+@pytest.mark.parametrize(("dim", "lags"), [(1, 2), (2, 1), (9, 3)])
+def test_other_sizes(prior, dim, lags):
+    assert_mirrors_the_model(potential_of(prior, dim, lags))
+
+
+def test_diagonal_with_a_full_covariance():
+    prior = priors.Diagonal(loc=[[1.0, 0.2], [0.0, -0.3]], cov=[[0.2, 0.1], [0.1, 0.3]])
+    assert_mirrors_the_model(potential_of(prior, 2, 2))
