@@ -21,7 +21,9 @@ from ._observed import Observed
 
 
 class VAR(Observed):
-    """``duration`` consecutive rows of a stationary VAR(p), as one ``(duration, m)`` event::
+    """``duration`` consecutive rows of a stationary VAR(p), as one ``(duration, m)`` event.
+
+    ::
 
         x[:p] ~ the stationary law
         for t in range(p, duration):
@@ -35,7 +37,8 @@ class VAR(Observed):
         dyn: the dynamics, from :func:`~torchstatvar.to_var`, a layer or a prior.
         duration: the number of rows, which may be below p.
         loc: the mean: ``(m,)``, or ``(..., duration, m)`` or ``(..., 1, m)``. A batch of constant
-            means needs that axis of length one, ``loc[..., None, :]``.
+            means needs that axis of length one, ``loc[..., None, :]``. Zero by default.
+        validate_args: whether to check that ``loc`` is finite; torch's setting by default.
 
     >>> import torchstatvar as tsv
     >>> law = VAR(tsv.to_var(torch.zeros(2, 3, 3), torch.eye(3)), duration=10)
@@ -55,10 +58,26 @@ class VAR(Observed):
         self._set_up(duration, dyn.dim, validate_args, dyn=dyn.batch_shape)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draw paths that start in the stationary law.
+
+        Args:
+            sample_shape: the shape of the independent draws.
+
+        Returns:
+            Differentiable ``(*sample_shape, *batch_shape, duration, m)`` paths.
+        """
         noise = self._noise(self._extended_shape(torch.Size(sample_shape)))
         return self._shift(simulate(self.dyn, noise))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The exact log density of the observed cells.
+
+        Args:
+            value: ``(..., duration, m)``, with NaN in the cells that were not observed.
+
+        Returns:
+            One number a path, in the shape that ``(...)`` and the batch broadcast to.
+        """
         self._check_scored(value)
         if capturing(self.dyn.phi) and not capturing(value) and self._can_compress(value):
             return self._spread(self._log_prob_of_data(value))
@@ -82,7 +101,14 @@ class VAR(Observed):
         return data.log_likelihood(self.dyn, *beta).to(result_dtype(self.dyn.phi, value, *means))
 
     def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
-        """``value``, ``(..., duration, m)``, with its NaN cells drawn jointly, given the others.
+        """Draw the gaps of ``value`` jointly, given all of its other cells.
+
+        Args:
+            value: ``(..., duration, m)``, with NaN in the cells to draw.
+            sample_shape: the shape of the independent draws.
+
+        Returns:
+            ``(*sample_shape, ..., duration, m)``, with the observed cells unchanged.
 
         >>> import torchstatvar as tsv
         >>> law = VAR(tsv.to_var(torch.zeros(1, 1, 1), torch.eye(1)), duration=2)
@@ -95,6 +121,7 @@ class VAR(Observed):
 
     @property
     def variance(self) -> Tensor:
+        """The stationary variance of each cell, ``(*batch_shape, duration, m)``."""
         diagonal = self.dyn.gamma0.diagonal(dim1=-2, dim2=-1)
         return diagonal[..., None, :].expand(self._extended_shape())
 

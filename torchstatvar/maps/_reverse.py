@@ -35,6 +35,9 @@ def to_var(
         check: whether to examine values. Without it, bad input gives NaN or a ``phi`` that
             rounding has left non-stationary, and a GPU is spared one synchronisation.
 
+    Returns:
+        The dynamics, with ``(..., p, m, m)`` coefficients ``phi``, over the broadcast batch shape.
+
     Raises:
         DomainError: ``a`` is not finite or is beyond what the precision can hold, or the variance
             is not positive definite.
