@@ -24,10 +24,9 @@ from arviz_stats.base import array_stats
 
 import torchstatvar as tsv
 from torchstatvar.inference import Run
-from torchstatvar.inference.density import UserModel
 
+from ..speed.ours import timed_chain
 from ..speed.problem import Sampled
-from ..speed.users_model import timed_chain
 from . import in_pyro
 from .tasks import Task, load
 
@@ -63,9 +62,12 @@ def _sampler(kind: str, name: str, task: Task, run: Run) -> Callable[[int], Samp
         own = partial(pyro.infer.NUTS, init_strategy=pyro.infer.autoguide.init_to_median)
         kernel = tsv.inference.NUTS if kind == "NUTS" else own
         return lambda seed: _under_mcmc(kernel, name, task, run._replace(seed=seed))
-    program = UserModel(getattr(in_pyro, name), (torch.tensor(task.y), torch.tensor(task.x)))
+    model, data = getattr(in_pyro, name), map(torch.tensor, (task.y, task.x))
     sampler = "nutpie" if kind == "sample, nutpie" else "pyro"
-    return lambda seed: timed_chain(program, task.sites, run._replace(seed=seed), sampler)
+    sample = partial(tsv.sample, model, *data, sampler=sampler, progress=False)
+    return lambda seed: timed_chain(
+        sample, task.sites, warmup=run.warmup, draws=run.draws, seed=seed
+    )
 
 
 def _summary(run: Sampled) -> tuple[np.ndarray, np.ndarray, float]:
@@ -98,7 +100,8 @@ def main() -> None:
                 first = first or summary
                 z = (means - first[0]) / np.sqrt(errors + first[1])
                 figures = {"ESS/s": ess / run.seconds, "ESS": ess, "seconds": run.seconds}
-                figures |= {"steps": run.steps_per_draw, "divergences": run.divergences}
+                figures |= {"ESS/s, whole call": ess / run.whole_call}
+                figures |= {"gradients": run.gradients_per_draw, "divergences": run.divergences}
                 figures |= {"largest z": abs(z).max(), "rms z": (z**2).mean() ** 0.5, "of": len(z)}
                 rounded = {key: round(float(x), 2) for key, x in figures.items()}
                 print(

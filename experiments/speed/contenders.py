@@ -68,8 +68,8 @@ def _nutpie_on_jax(**settings: bool) -> Entry:
 
 
 # A dense metric that is learnt from draws needs many more of them than there are parameters. Ten
-# series already have 471.
-_DENSE = {"warmups": 4, "most_series": 5}
+# series already have 471. At three, twice the warm-up does better than once or four times.
+_DENSE = {"warmups": 2, "most_series": 5}
 
 CONTENDERS = {
     "fit": _ours(sampler="pyro"),

@@ -14,15 +14,17 @@ data {
   int m;
   int p;
   int n;
-  matrix[m, n] y;
-  matrix[m * p, n - p] past;  // column t holds the p lags of y[:, p + t]
+  int cases;
+  matrix[m, p] y;  // the first p rows of the table
+  // The later rows and their lags, rotated so that only `cases` columns are not zero.
+  matrix[m, cases] now;
+  matrix[m * p, cases] past;
   real f2;
   real g;
   real h;
 }
 transformed data {
   matrix[m, m] eye = identity_matrix(m);
-  matrix[m, n - p] now = y[:, p + 1:n];
   array[m] int on;
   array[m * (m - 1)] int off;
   {

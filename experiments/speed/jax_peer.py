@@ -1,7 +1,7 @@
 """The same model in JAX and NumPyro, jitted, with the gap-free derivative of the matrix root."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import multigammaln
 from numpyro.infer import hmc, util
 
-from .problem import LAGS, Problem, Sampled, Values
+from .problem import LAGS, Problem, Sampled, Values, regression
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # no second thread to wait for
@@ -36,9 +36,9 @@ root = jax.custom_vjp(lambda x: _root_forward(x)[0])
 root.defvjp(_root_forward, _root_backward)
 
 
-def log_likelihood(a: Array, sigma: Array, scale: Array, y: Array) -> Array:
-    """``scale`` is the Cholesky factor of ``sigma``."""
-    p, (n, m) = len(a), y.shape
+def log_likelihood(a: Array, sigma: Array, scale: Array, data: Sequence[Array], n: int) -> Array:
+    """``scale`` is the Cholesky factor of ``sigma``; ``data`` the ``regression`` of ``n`` rows."""
+    (p, m, _), (y, now, past) = a.shape, map(jnp.asarray, data)
     eye = jnp.eye(m)
     b, b_inv = jax.vmap(root)(eye + a @ a.mT)
     pacf, shrink = b_inv @ a, jnp.linalg.cholesky(eye + a.mT @ a)
@@ -59,15 +59,14 @@ def log_likelihood(a: Array, sigma: Array, scale: Array, y: Array) -> Array:
         if k < p - 1:
             w = solve_triangular(shrink[k], star, lower=True)
             star, star_inv = root(w.T @ w)
-    past = jnp.hstack([y[p - i : -i] for i in range(1, p + 1)])
-    white = solve_triangular(scale, (y[p:] - past @ forward.T).T, lower=True)
+    white = solve_triangular(scale, (now - past @ forward.T).T, lower=True)
     log_det = jnp.log(jnp.diag(scale)).sum()
     return total - jnp.sum(white**2) / 2 - n * log_det - n * m * jnp.log(2 * jnp.pi) / 2
 
 
 def model(problem: Problem) -> None:
     """Sigma is sampled as its Cholesky factor, so that it is never factored."""
-    m = problem.y.shape[1]
+    n, m = problem.y.shape
     mu = numpyro.sample("mu", dist.Normal(0, problem.f2**0.5).expand([LAGS, 2]).to_event(2))
     omega = numpyro.sample("omega", dist.Gamma(problem.g, problem.h).expand([LAGS, 2]).to_event(2))
     kind = 1 - np.eye(m, dtype=int)
@@ -79,7 +78,7 @@ def model(problem: Problem) -> None:
     constant = df * m / 2 * jnp.log(2) + multigammaln(df / 2, m)
     numpyro.factor("iw", -(df + m + 1) * logs.sum() - trace / 2 - constant)
     numpyro.factor("jacobian", _log_jacobian(scale))
-    numpyro.factor("y", log_likelihood(a, scale @ scale.T, scale, jnp.asarray(problem.y)))
+    numpyro.factor("y", log_likelihood(a, scale @ scale.T, scale, regression(problem.y), n))
 
 
 def _log_jacobian(scale: Array) -> Array:
@@ -180,10 +179,12 @@ class NutpieOnJax(NumPyro):
 
 
 def likelihood_gradient(a: np.ndarray, sigma: np.ndarray, y: np.ndarray) -> Callable[[], object]:
-    """The likelihood alone and its gradient, for one model or a batch."""
+    """The likelihood alone and its gradient, for one model or a batch, on rows as they come."""
 
     def one(a: Array, sigma: Array, y: Array) -> Array:
-        return log_likelihood(a, sigma, jnp.linalg.cholesky(sigma), y)
+        p = len(a)
+        data = y[:p], y[p:], jnp.hstack([y[p - i : -i] for i in range(1, p + 1)])
+        return log_likelihood(a, sigma, jnp.linalg.cholesky(sigma), data, len(y))
 
     each = one if a.ndim == 3 else jax.vmap(one)
     compiled = jax.jit(jax.value_and_grad(lambda *x: each(*x).sum(), (0, 1)))

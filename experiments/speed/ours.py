@@ -3,20 +3,46 @@
 import functools
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import pyro
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.inference._engine import Run, isolated
+from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import make_density
-from torchstatvar.inference.nuts._engine import fit_nuts
+from torchstatvar.inference.nuts import _engine
 from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVAR
 
 from .problem import LAGS, Problem, Sampled, Values
+
+
+def timed_chain(public: Callable[..., Any], names: Sequence[str], **options: int) -> Sampled:
+    """One chain by ``tsv.fit`` or ``tsv.sample``, in a process that has compiled the model before.
+
+    The clock is read around the whole call, and inside it around the part that the peers time.
+    """
+    clock, gather = [], _engine._gather
+
+    def timed_gather(*args: Any, **kwargs: Any) -> Any:
+        clock.append(time.process_time())
+        chains = gather(*args, **kwargs)
+        clock.append(time.process_time())
+        return chains
+
+    with warnings.catch_warnings(action="ignore"):
+        public(chains=1, draws=4, warmup=4, max_tree_depth=2)
+        with mock.patch.object(_engine, "_gather", timed_gather):
+            began = time.process_time()
+            run = public(chains=1, **options)
+    whole, stats = time.process_time() - began, run.sample_stats
+    values = {name: run.posterior[name].values[0] for name in names}
+    divergences, gradients = int(stats["diverging"].sum()), float(stats["n_steps"].mean())
+    return Sampled(values, clock[1] - clock[0], divergences, gradients, whole)
 
 
 class Ours:
@@ -55,16 +81,7 @@ class Ours:
             )
 
     def sample(self, warmup: int, draws: int, seed: int) -> Sampled:
-        """Timed from the model to constrained draws; the peers run no diagnostics either."""
-        with isolated(seed, self.y.device):
-            fit_nuts(self.model, Run(1, 2, 2, seed, False), sampler=self.sampler)  # loads kernels
-            began = time.process_time()
-            run = fit_nuts(self.model, Run(1, draws, warmup, seed, False), sampler=self.sampler)
-        seconds = time.process_time() - began
-        values = {name: run.values[name][0] for name in ("a", "sigma")}
-        return Sampled(
-            values, seconds, int(run.stats["diverging"].sum()), run.stats["n_steps"].mean()
-        )
+        return timed_chain(self.fit, ("a", "sigma"), warmup=warmup, draws=draws, seed=seed)
 
 
 def likelihood_gradient(

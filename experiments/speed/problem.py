@@ -1,5 +1,6 @@
 """The paper's set-up, and what each contender must offer."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -21,14 +22,9 @@ class Problem(NamedTuple):
 
     @classmethod
     def load(cls, path: Path, m: int) -> "Problem":
-        y = pd.read_csv(path, index_col=0).to_numpy()[:ROWS, :m]
+        y = np.ascontiguousarray(pd.read_csv(path, index_col=0).to_numpy()[:ROWS, :m])
         hyper = (0.455, 1.365, 0.071175) if m == 3 else (0.7, 2.1, 0.333)
         return cls((y - y.mean(0)) / y.std(0, ddof=1), *hyper)
-
-    @property
-    def past(self) -> np.ndarray:
-        """Row t holds the lags of ``y[LAGS + t]``, side by side."""
-        return np.hstack([self.y[LAGS - i : -i] for i in range(1, LAGS + 1)])
 
     def random_point(self, seed: int) -> Values:
         """Values of every parameter, for checks and timings and as a common start."""
@@ -42,13 +38,31 @@ class Problem(NamedTuple):
         }
 
 
+def regression(y: np.ndarray, lags: int = LAGS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first ``lags`` rows, the later ones, and the lags of those side by side.
+
+    The last two are rotated to as few rows as keep their cross products. torchstatvar does the
+    same inside its likelihood, so the peers are given it too.
+    """
+    m = y.shape[1]
+    rows = np.hstack([y[lags - i : len(y) - i] for i in range(lags + 1)])
+    rows = np.linalg.qr(rows, mode="r")
+    return y[:lags], rows[:, :m], rows[:, m:]
+
+
 class Sampled(NamedTuple):
-    """One chain's "a" and "sigma", and the CPU seconds of warm-up and sampling together."""
+    """One chain's draws, and the CPU seconds of warm-up and sampling together.
+
+    Attributes:
+        whole_call: for ours, the seconds of the public function, which also records and checks the
+            model, maps each draw and runs the diagnostics.
+    """
 
     values: Values
     seconds: float
     divergences: int
-    steps_per_draw: float
+    gradients_per_draw: float
+    whole_call: float = math.nan
 
 
 class Contender(Protocol):

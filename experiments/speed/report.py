@@ -31,6 +31,7 @@ def report(path: Path) -> str:
             table["lowest"], table["highest"] = runs["ESS/s"].min(), runs["ESS/s"].max()
             peer = table["ESS/s"].unstack().filter(_PEERS).max(axis=1)
             table["over best peer"] = table["ESS/s"].div(peer, level="m")
+            table["whole call over it"] = table["ESS/s, whole call"].div(peer, level="m")
         tables[part] = table.T if part in ("priors", "gaps") else table
     return "\n\n".join(
         f"{k}\n{x.to_string(float_format='{:.4g}'.format)}" for k, x in tables.items()

@@ -39,7 +39,8 @@ def _chain(args: Namespace, name: str, m: int, seed: int) -> Row:
         "ESS/s": ess / run.seconds,
         "ESS": ess,
         "seconds": run.seconds,
-        "steps a draw": run.steps_per_draw,
+        "ESS/s, whole call": ess / run.whole_call,
+        "gradients a draw": run.gradients_per_draw,
         "divergences": run.divergences,
         "peak MB": megabytes,
     }

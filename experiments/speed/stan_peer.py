@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .problem import LAGS, Problem, Sampled, Values
+from .problem import LAGS, Problem, Sampled, Values, regression
 
 _PROGRAM, _DRIVER = (Path(__file__).with_name(x) for x in ("exchangeable.stan", "stan_driver.cpp"))
 _STAN = Path(str(importlib.metadata.distribution("httpstan").locate_file("httpstan")))
@@ -23,12 +23,16 @@ _FLAGS = (
     "-std=c++17 -w -shared -fPIC -fno-semantic-interposition -fvisibility-inlines-hidden "
     "-D_REENTRANT -DBOOST_DISABLE_ASSERTS -D_GLIBCXX_USE_CXX11_ABI=0"
 )
+# Under --O1 stanc inlines `root` by computing its argument anew at every use, and can give none of
+# these matrices the faster layout, since tuples have none.
+_OPTIMISATION = "--O0"
 _STATISTICS, _STEPS, _DIVERGENT = 7, 4, 5  # the columns that come before a draw's parameters
 
 
 def build() -> tuple[Path, float]:
     """The library, compiled unless it is cached, and the CPU seconds that compiling took."""
-    key = hashlib.sha256(_PROGRAM.read_bytes() + _DRIVER.read_bytes() + _FLAGS.encode())
+    flags = f"{_OPTIMISATION} {_FLAGS}".encode()
+    key = hashlib.sha256(_PROGRAM.read_bytes() + _DRIVER.read_bytes() + flags)
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchstatvar"
     library = cache / f"stan-{key.hexdigest()[:12]}.so"
     record = library.with_suffix(".seconds")
@@ -36,7 +40,7 @@ def build() -> tuple[Path, float]:
         cache.mkdir(mode=0o700, parents=True, exist_ok=True)
         began = sum(os.times()[2:4])
         with tempfile.TemporaryDirectory() as folder:
-            translate = [_STAN / "stanc", "--O1", f"--o={folder}/model.hpp", _PROGRAM]
+            translate = [_STAN / "stanc", _OPTIMISATION, f"--o={folder}/model.hpp", _PROGRAM]
             subprocess.run(translate, check=True)
             paths = [
                 f"-I{folder}",
@@ -63,9 +67,9 @@ class Stan:
         self.library, self.problem, self.dense = ctypes.CDLL(str(build()[0])), problem, dense
         self.library.create.restype = ctypes.c_void_p
         self.library.log_density.restype = self.library.gradient.restype = ctypes.c_double
-        n, m = problem.y.shape
-        data = {"m": m, "p": LAGS, "n": n, "y": problem.y.T, "past": problem.past.T}
-        data |= {"f2": problem.f2, "g": problem.g, "h": problem.h}
+        (n, m), (first, now, past) = problem.y.shape, regression(problem.y)
+        data = {"m": m, "p": LAGS, "n": n, "cases": len(now), "y": first.T, "now": now.T}
+        data |= {"past": past.T, "f2": problem.f2, "g": problem.g, "h": problem.h}
         self.model = ctypes.c_void_p(self.library.create(_json(data)))
 
     def _unconstrain(self, point: Values) -> ctypes.Array:

@@ -1,19 +1,17 @@
 """The paper's model as a user would write it, from plain Pyro distributions, as a contender."""
 
 import functools
-import time
-from collections.abc import Callable, Sequence
-from unittest import mock
+from collections.abc import Callable
 
 import pyro
 import pyro.distributions as dist
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.inference import Run, isolated
-from torchstatvar.inference.density import CapturedDensity, UserModel, make_density
-from torchstatvar.inference.nuts import _engine
+from torchstatvar.inference import isolated
+from torchstatvar.inference.density import UserModel, make_density
 
+from .ours import timed_chain
 from .problem import LAGS, Problem, Sampled, Values
 
 
@@ -25,19 +23,6 @@ def model(y: torch.Tensor, f2: float, g: float, h: float) -> None:
     a = pyro.sample("a", dist.Normal(mu[:, kind], omega.rsqrt()[:, kind]).to_event(3))
     sigma = pyro.sample("sigma", tsv.distributions.InverseWishart(m + 4, torch.eye(m)))
     pyro.sample("y", tsv.distributions.VAR(tsv.to_var(a, sigma), rows), obs=y)
-
-
-def timed_chain(program: UserModel, names: Sequence[str], run: Run, sampler: str) -> Sampled:
-    """One chain as ``tsv.sample`` draws it, timed once its graphs are compiled, as peers are."""
-    density = make_density(program)
-    assert isinstance(density, CapturedDensity)
-    with mock.patch.object(_engine, "make_density", return_value=density):
-        _engine.fit_nuts(program, run._replace(draws=2, warmup=2), sampler=sampler)
-        began = time.process_time()
-        result = _engine.fit_nuts(program, run, sampler=sampler)
-    seconds, stats = time.process_time() - began, result.stats
-    values = {name: result.values[name][0] for name in names}
-    return Sampled(values, seconds, int(stats["diverging"].sum()), stats["n_steps"].mean())
 
 
 class UsersModel:
@@ -56,6 +41,8 @@ class UsersModel:
         return functools.partial(density, z)
 
     def sample(self, warmup: int, draws: int, seed: int) -> Sampled:
-        with isolated(seed, torch.device("cpu")):
-            run = Run(1, draws, warmup, seed, False)
-            return timed_chain(UserModel(model, self.args), ("a", "sigma"), run, self.sampler)
+        torch.set_default_dtype(torch.float64)
+        sample = functools.partial(
+            tsv.sample, model, *self.args, sampler=self.sampler, progress=False
+        )
+        return timed_chain(sample, ("a", "sigma"), warmup=warmup, draws=draws, seed=seed)
