@@ -3,6 +3,7 @@
 import math
 import numbers
 import time
+import warnings
 
 import numpy as np
 import scipy.optimize
@@ -15,7 +16,7 @@ from ..._limits import check_memory
 from ...maps import Root, check_root
 from ...models import Model
 from .. import Draws, Run
-from ..density import Likelihood, LogDensity
+from ..density import Likelihood, LogDensity, compile_density
 from ._errors import one_error_away
 
 _TRIAL_STEPS = 60  # by then the order of the starts seldom changes
@@ -38,25 +39,31 @@ def fit_mle(
     """Maximise the exact likelihood. The prior plays no part, and the result is one draw.
 
     Args:
+        model: what to fit.
+        run: only its seed and its ``progress`` count.
         root: the matrix root of the map. It changes ``a`` and ``pacf``, but not the maximum.
         starts: the number of starting points. Each gets a short trial, and the best three go on
-            to the top. The default is one for a VAR, and eight for a VARMA, whose likelihood
-            often has several peaks.
+            to the top. The default is one for a VAR, and more where the likelihood often has
+            several peaks: three for factors, and eight for a VARMA.
         max_steps: the most steps of L-BFGS from each.
         tolerance: the largest gradient that counts as converged, per standard error.
-        standard_errors: whether to compute them, at two evaluations a parameter. By default they
+        standard_errors: whether to compute them, at one evaluation a parameter. By default they
             are, for up to 600 parameters.
+
+    Returns:
+        One chain of one draw, with the log likelihood and the search's record in ``info``.
     """
     _check_options(root, starts, max_steps, tolerance)
     model, began = model.without_prior(root), time.monotonic()
-    surface = Likelihood(model)
+    likelihood = Likelihood(model)
     climbs: list[_Climb] = []
     interrupted = False
     with tqdm(desc="L-BFGS", disable=not run.progress, delay=1, mininterval=1) as bar:
         try:
             points = model.starts(starts, np.random.default_rng(run.seed))
+            surface = _surface(likelihood, len(points), max_steps)
             for point in points:
-                climbs.append(_Climb(surface, surface.point(point)))
+                climbs.append(_Climb(surface, likelihood.point(point)))
                 if len(points) > _FINALISTS:
                     climbs[-1].run(min(_TRIAL_STEPS, max_steps), tolerance, bar)
             best, *rivals = sorted(climbs, key=lambda climb: -climb.value)[:_FINALISTS]
@@ -75,7 +82,7 @@ def fit_mle(
             "No starting point has a finite likelihood: some series is all but determined by the "
             "past. Difference it, or move it to exog."
         )
-    values = surface.constrain(best.z[None])
+    values = likelihood.constrain(best.z[None])
     info = {
         "root": root,
         "log_likelihood": best.value,
@@ -101,7 +108,7 @@ def fit_mle(
     if wanted and not (problems or interrupted):
         check_memory("The standard errors", 12 * len(best.z) ** 2, "Pass standard_errors=False")
         try:
-            moved = one_error_away(surface, best.z)
+            moved = one_error_away(surface, likelihood.constrain, best.z)
         except KeyboardInterrupt:
             interrupted = True
         if moved is None and not interrupted:
@@ -114,6 +121,15 @@ def fit_mle(
         interrupted=interrupted,
         one_error_away=moved or {},
     )
+
+
+def _surface(likelihood: Likelihood, starts: int, max_steps: int) -> LogDensity:
+    """Compiled, for a small model that is climbed several times: most of its cost is Python's."""
+    if starts < _FINALISTS or max_steps < _TRIAL_STEPS or len(likelihood.start) > _MAX_PARAMETERS:
+        return likelihood
+    with warnings.catch_warnings():  # if it cannot be compiled, it is no slower than any other fit
+        warnings.filterwarnings("ignore", "The model is not compiled")
+        return compile_density(likelihood)
 
 
 class _Climb:

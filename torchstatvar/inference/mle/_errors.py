@@ -1,15 +1,21 @@
 """Standard errors from the observed information, carried to any result by the delta method."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..density import Likelihood, curvature
+from ..density import LogDensity, curvature
 
 _STEP = 1e-4  # of a difference, in coordinates whose unit is about one standard error
 _FLAT = 1e-4  # curvature below this is an error of the differences, or a hundred such units
 _MOVES = 1e-2  # a result that moves this many of its errors along a flat unit is not identified
 
+Results = dict[str, np.ndarray]
 
-def one_error_away(surface: Likelihood, z: np.ndarray) -> dict[str, np.ndarray] | None:
+
+def one_error_away(
+    surface: LogDensity, describe: Callable[[np.ndarray], Results], z: np.ndarray
+) -> Results | None:
     """The results, to first order, one standard error from ``z`` along each principal axis.
 
     Any linear function of them has as its variance the sum of its squared changes. Entries that the
@@ -22,7 +28,7 @@ def one_error_away(surface: Likelihood, z: np.ndarray) -> dict[str, np.ndarray] 
         return None
     flat = strengths < _FLAT
     errors = np.where(flat, 1, strengths) ** -0.5
-    moved = surface.constrain(np.vstack([z, z + _STEP * axes.T]))
+    moved = describe(np.vstack([z, z + _STEP * axes.T]))
     results = {}
     for name, x in moved.items():
         changes = ((x[1:] - x[0]).T / _STEP * errors).T
