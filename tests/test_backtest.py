@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import torchstatvar as tsv
 from torchstatvar import backtest
@@ -93,3 +94,34 @@ def test_undated_regressors_follow_rows_that_are_put_in_order():
         for step in (1, -1)
     )
     np.testing.assert_allclose(backwards["value"], forwards["value"], rtol=1e-6)
+
+
+def test_a_wide_table_is_forecast_by_factors_and_by_independent_white_noise():
+    rng = np.random.default_rng(0)
+    y = np.sin(np.arange(30))[:, None] * rng.normal(size=40) + 0.1 * rng.normal(size=(30, 40))
+    y[np.arange(24), np.arange(24)] = np.nan
+    models = {"factors": {"factors": 1, "method": "mle", "starts": 1}, "naive": "white noise"}
+    scores = backtest(y, models, test_size=6, horizons=1, lags=2, progress=False)
+    logs = scores.query("metric == 'log_score'").groupby("model")["value"].agg(list)
+    naive = stats.norm(np.nanmean(y[:24], 0), np.nanstd(y[:24], 0, ddof=1))
+    np.testing.assert_allclose(logs["naive"], -naive.logpdf(y[24:]).mean(0))
+    assert np.mean(logs["factors"]) < np.mean(logs["naive"]) - 0.5
+    assert np.isfinite(scores["value"]).all()
+
+
+def test_white_noise_of_a_member_that_never_varies_has_the_sd_of_the_others():
+    flat = pd.DataFrame({"x": [5.0, 5.0, 5.0, 6.0]})
+    tables = {"flat": flat, "other": pd.DataFrame({"x": [0.0, 3.0, 6.0, np.nan]})}
+    options = {"test_size": 1, "horizons": 1, "progress": False}
+    found = backtest(tables, ["white noise"], **options).query("metric == 'log_score'")["value"]
+    assert found.item() == pytest.approx(-stats.norm(5, (18 / 5) ** 0.5).logpdf(6))
+    with pytest.raises(ValueError, match="White noise needs series that vary, not 'x'"):
+        backtest(flat, ["white noise"], **options)
+
+
+def test_a_combination_is_refused_before_any_model_is_fitted():
+    def never(dim, lags):
+        raise AssertionError("it was fitted")
+
+    with pytest.raises(ValueError, match=r"tight: .*cannot be combined with"):
+        backtest(DATA, {"first": never, "tight": PRIOR}, test_size=8, noise="student_t")

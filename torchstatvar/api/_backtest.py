@@ -21,11 +21,13 @@ from ..data import (
     within_members,
 )
 from ..data.time import label
-from ..models import Rows, Targets
+from ..models import Rows, Spec, Targets, choose_model
+from ..nn import as_periods
 from ..priors import Comparator
 from ..results import Fit, Panel, white_noise
 from ..results.posterior import seeded, table_of
 from ..results.predictive import Task, average, check_horizons, losses
+from ._choose import choose_engine
 from ._fit import fit
 
 WHITE_NOISE = "white noise"
@@ -57,7 +59,9 @@ def backtest(
         data: the whole table, as for :func:`fit`. Of a panel, each member's last rows are
             forecast, and the scores are averaged over all of them.
         models: a list of models, or a mapping from names to them. A model is a prior, a mapping
-            of arguments of :func:`fit` such as ``{"method": "mle"}``, or "white noise".
+            of arguments of :func:`fit` such as ``{"method": "mle"}``, or "white noise". That
+            has each series' sample mean and variance, and their correlations if the complete
+            rows outnumber the series.
         test_size: how many of the last rows to forecast.
         horizons: how far ahead to forecast.
         series: the names of the series to score; all by default.
@@ -102,6 +106,12 @@ def backtest(
     # Origins count back from each member's last row.
     origins, every = range(-test_size, 1 - steps[0]), int(refit) or test_size
     blocks = [origins[i : i + every] for i in range(0, len(origins), every)]
+
+    for name, settings in arguments.items():  # now, so that no fit is lost to a later refusal
+        if settings is not None:
+            _check_combination(
+                name, settings, _cut(whole, window and origins[0] - window, origins[0])
+            )
 
     results = {}
     with tqdm(total=len(arguments) * len(blocks), unit="fit", disable=not progress) as bar:
@@ -156,10 +166,29 @@ def _arguments(models: Any, shared: dict[str, Any]) -> dict[str, dict[str, Any] 
     return arguments
 
 
+def _check_combination(name: str, settings: dict[str, Any], table: Table) -> None:
+    """Refuse arguments of ``fit`` that no model or engine takes together."""
+    given = {key: x for key, x in settings.items() if key in Spec._fields and x is not None}
+    try:
+        spec = Spec(None, lags=1)._replace(**given, members=member_lengths(table))
+        spec = spec._replace(periods=as_periods(spec.periods))
+        kind = choose_model(spec.features(end_to_end(table)[0], exog=bool(table.covariates)))
+        choose_engine(settings.get("method", "nuts"), kind, {})
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from error
+
+
 def _cut(table: Table, start: int | None, stop: int | None) -> Table:
     """Those rows of every member."""
     covariates = table.covariates and [x.iloc[start:stop] for x in table.covariates]
     return replace(table, series=[y.iloc[start:stop] for y in table.series], covariates=covariates)
+
+
+def _usual(panel: Table) -> pd.DataFrame:
+    """Each series' mean over all members, and its sd within them."""
+    rows = end_to_end(panel)[0]
+    sd = within_members(rows, member_lengths(panel)).std()
+    return pd.DataFrame({"mean": rows.mean(), "sd": sd})
 
 
 def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) -> Iterator[Fit]:
@@ -172,7 +201,8 @@ def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) ->
         warnings.simplefilter("always")
         try:
             if settings is None:
-                fits = [white_noise(y) for y in table.series]
+                usual = _usual(table) if is_panel else None
+                fits = [white_noise(y, usual=usual) for y in table.series]
             else:
                 fits = [fit(rows, **({"exog": exog, "seed": seed, "progress": False} | settings))]
         except ValueError as error:

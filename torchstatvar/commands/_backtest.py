@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from jsonargparse import Namespace
+
 from ._inputs import add_input_options, exog_for, read_exog, read_series, silence_doubts
 from ._options import NAMES, Parser, add_model_options, fit_arguments, parse_prior, split_names
 from ._output import add_output_options, check_outputs, show_table, write
@@ -25,10 +27,10 @@ def main(argv: Sequence[str]) -> int:
     if isinstance(data := read_series(args), dict):
         table, exog = min(data.values(), key=len), read_regressors(args, data)
         exog = exog and {key: exog_for(x, data[key]) for key, x in exog.items()}
-        if args.priors == _PRIORS:
-            del models["minnesota"]  # which has no form for a panel
     else:
         table, exog = data, None if args.exog is None else exog_for(read_exog(args), data)
+    if args.priors == _PRIORS and (isinstance(data, dict) or not _is_plain(args, table)):
+        del models["minnesota"]
     check_outputs(args, SCORE_FILES)
     silence_doubts()
     scores = backtest(
@@ -50,6 +52,13 @@ def main(argv: Sequence[str]) -> int:
         write(args, SCORE_FILES[0], scores)
         write(args, SCORE_FILES[1], as_png(score_chart(scores, figure=Figure())))
     return 0
+
+
+def _is_plain(args: Namespace, table: Any) -> bool:
+    """Whether this is a Gaussian VAR of complete rows, which is all that a comparator takes."""
+    further = args.ma_lags or args.periods or args.factors or args.measurement_error
+    usual = args.noise == "gaussian" and args.method == "nuts"
+    return usual and not further and not table.isna().any(axis=None)
 
 
 def _parser() -> Parser:
