@@ -1,6 +1,7 @@
 """A Gaussian fit names a gross outlier, and is silent on clean data."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -30,6 +31,25 @@ def test_the_row_and_the_remedies_are_named(options):
     words = r"1995Q3 \('inflation', \d+ sds\).*student_t.*stochastic_volatility"
     with pytest.warns(tsv.data.DataWarning, match=words):
         tsv.fit(spoiled() * [1e-6, 1e5, 1], 2, progress=False, **options)
+
+
+@pytest.mark.parametrize("model", [{"factors": 1}, {"measurement_error": True}, {"periods": 4}])
+def test_a_hidden_var_names_the_row_and_what_can_be_done(model):
+    options = model | {"method": "svi", "max_steps": 2, "draws": 2, "progress": False}
+    gapped = spoiled().mask(np.random.default_rng(0).random(EXAMPLE.shape) < 0.05)
+    with pytest.warns(tsv.data.DataWarning, match=r"1995Q3 \('inflation', \d+ sds\).*to NaN"):
+        tsv.fit(gapped, 1, **options)
+    gapped.loc["1995Q3", "inflation"] = np.nan
+    assert gross_outliers(tsv.fit(gapped, 1, **options)) is None
+
+
+def test_a_panel_names_the_member_too():
+    options = {"method": "svi", "max_steps": 2, "draws": 2, "progress": False}
+    tables = {"early": EXAMPLE[:100], "brief": EXAMPLE[:3], "late": spoiled()[100:]}
+    with pytest.warns(tsv.data.DataWarning, match=r"1995Q3 of member 'late' \('inflation'"):
+        tsv.fit(tables, 1, **options)
+    dummy = pd.DataFrame({"dummy": EXAMPLE.index == "1995Q3"}, EXAMPLE.index)
+    assert gross_outliers(tsv.fit(tables, 1, exog=dummy, **options)) is None
 
 
 @pytest.mark.parametrize("lags", [1, 2, 4])

@@ -139,9 +139,10 @@ def fit(
     fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
-    if outliers := gross_outliers(fitted):
+    found = Panel._of(fitted, table, scaling) if spec.members else fitted
+    if outliers := gross_outliers(found):
         warnings.warn(outliers, DataWarning, stacklevel=2)
-    return Panel._of(fitted, table, scaling) if spec.members else fitted
+    return found
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Panel:
