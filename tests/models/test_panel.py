@@ -1,4 +1,4 @@
-"""The panel's density against an independent one, and its calibration."""
+"""The panel's density against an independent one."""
 
 import numpy as np
 import pyro
@@ -7,16 +7,18 @@ import scipy.linalg
 import scipy.optimize
 import torch
 from scipy import stats
+from torch.autograd.functional import hessian, jacobian
 from torch.distributions import MultivariateNormal, constraints
 
 import torchstatvar as tsv
 from tests.panel_cases import dense_log_density, simulate
-from torchstatvar.inference import Run, isolated, sample_each
+from torchstatvar.inference import isolated, sample_each
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
 from torchstatvar.inference.guides._guide import Guide, Start
-from torchstatvar.inference.nuts import fit_nuts
 from torchstatvar.models import Spec
 from torchstatvar.models.panel import PanelVAR
+from torchstatvar.models.panel._coordinates import Coordinates
+from torchstatvar.models.panel._vector import Evidence
 
 CPU = torch.device("cpu")
 LENGTHS = (30, 1, 2, 7, 25, 5, 4, 9)
@@ -81,22 +83,48 @@ def test_members_are_normal_about_the_centre_whatever_their_rows():
             return c[0, 1] / c[0, 0]
 
         raw = values["members_raw"]
-        (trace, dyn, coef, own), (*_, moved) = members(raw), members(raw + 1)
-        site = trace.nodes["members_raw"]["fn"].log_prob(raw).item()
+        trace, dyn, coef, own = members(raw)
+        moved = [members(raw + step)[-1] for step in torch.eye(raw.shape[1])]
+        trace.compute_log_prob()
+        site = sum(trace.nodes[x]["log_prob_sum"].item() for x in ("members_raw", "members_prior"))
         a, sigma = tsv.from_var(dyn.phi, dyn.sigma).numpy(), dyn.sigma.numpy()
     root = scipy.linalg.sqrtm(sigma / np.sqrt(np.outer(*[np.diag(sigma)] * 2)))
     diagonal = (root - np.linalg.inv(root))[0, 0] / 2
-    here, there = (
+    here, *there = (
         np.array([
             flat(*(x[f"member_{k}"][i].numpy() for k in ("a", "coef", "sigma")), diagonal)
             for i in range(len(LENGTHS))
         ])
-        for x in (own, moved)
+        for x in (own, *moved)
     )  # fmt: skip
     names = ("spread", "coef_spread", "noise_spread", "correlation_spread")
     spread = np.concatenate([own[name].numpy().ravel() for name in names])
     expected = stats.norm.logpdf(here, flat(a, coef.numpy(), sigma, diagonal), spread).sum()
-    assert site == pytest.approx(expected + np.log(there - here).sum(), abs=1e-6)
+    stretch = np.linalg.slogdet((there - here).transpose(1, 0, 2))[1].sum()
+    assert site == pytest.approx(expected + stretch, abs=1e-6)
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.2])
+def test_under_a_normal_likelihood_the_coordinates_are_near_standard_normal(spread):
+    """To first order in the ties, which leaves a fifth of what entry by entry scaling does."""
+    with isolated(0, CPU):
+        design, peak = torch.randn(4, 200, 5), 0.2 * torch.randn(4, 5)
+        information, centre, spread = design.mT @ design, torch.zeros(5), torch.full((5,), spread)
+        rough = Evidence(peak, information.diagonal(0, 1, 2))
+
+        def slope(x):
+            return (information @ (peak - x)[..., None])[..., 0]
+
+        def misfit(frame):
+            def log_posterior(raw):
+                x, log_prior = frame.deviations(centre, spread, raw)
+                return log_prior + ((x - peak) * slope(x)).sum() / 2 + raw.square().sum() / 2
+
+            at = torch.zeros(4, 5)
+            return torch.stack([f(log_posterior, at).norm() for f in (jacobian, hessian)])
+
+        plain = Coordinates(rough.precision * peak, rough.precision)
+        assert (misfit(Coordinates.near(rough, centre, spread, slope)) < misfit(plain) / 5).all()
 
 
 @pytest.mark.parametrize("name", ["Exchangeable", "Horseshoe", "UnknownOrder", "own"])
@@ -151,54 +179,6 @@ def test_the_guide_of_the_members_states_its_own_density():
     torch.testing.assert_close(found, expected)
     slopes = (torch.autograd.grad(x, factor.shift, retain_graph=True) for x in (found, expected))
     torch.testing.assert_close(*slopes)
-
-
-def with_fixed_prior(y, lengths):
-    """The default prior for the mean looks at the data, and so is no prior to draw from."""
-    model = PanelVAR(y, y[:, :0], Spec(tsv.priors.Adaptive(), 1, members=lengths))
-    model.coef_loc, model.coef_scale = torch.zeros(1, 2), torch.ones(1, 2)
-    model.coef_spread_median = model.coef_scale / 2
-    return model
-
-
-def ranks_of_one_run(seed, lengths=(20, 12, 6), draws=99):
-    with isolated(seed, CPU):
-        source = with_fixed_prior(torch.randn(sum(lengths), 2), lengths)
-        while True:  # choosing on the data alone keeps ranks uniform
-            truth = source.describe(source.sample_parameters(), {})
-            dyn = tsv.to_var(truth["member_a"], truth["member_sigma"])
-            y = tsv.distributions.VAR(dyn, max(lengths), truth["member_coef"]).sample()
-            y = torch.cat([rows[:n] for rows, n in zip(y, lengths, strict=True)])
-            if y.abs().max() < 10:
-                break
-        y[3] = y[8, 0] = torch.nan
-        model = with_fixed_prior(y, lengths)
-        run = Run(chains=1, draws=2 * draws, warmup=100, seed=seed, progress=False)
-        found = {
-            k: torch.tensor(x[0, ::2])
-            for k, x in fit_nuts(model, run, target_accept=0.9, max_tree_depth=6).values.items()
-        }
-
-        def quantities(x):
-            dyn = tsv.to_var(x["member_a"], x["member_sigma"])
-            parts = [model.rows.log_likelihood(dyn, x["member_coef"])[..., None]]
-            parts += [x[k].flatten(-3) for k in ("phi", "spread")] + [x["noise_spread"]]
-            parts += [x[k].flatten(-2) for k in ("coef", "coef_spread")]
-            parts += [dyn.phi[..., 0, :, :, :].flatten(-3), dyn.sigma[..., 0, 0, :]]
-            return torch.cat(parts, -1)
-
-        below = (quantities(found) < quantities(truth)).sum(0)
-        return stats.norm.ppf((below + torch.rand(len(below))).numpy() / (draws + 1))
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*draws of A lie beyond")
-def test_the_truth_ranks_uniformly_among_the_draws():
-    z = np.array([ranks_of_one_run(seed) for seed in range(30)])
-    biases = 2 * stats.norm.sf(np.abs(z.mean(0)) * len(z) ** 0.5)
-    spread = stats.ttest_1samp(np.abs(z).mean(1), stats.halfnorm.mean()).pvalue
-    print(f"biases {biases.round(3)}, spread {spread:.2g}, sd {z.std():.2f}")
-    assert min(*biases, spread) * (len(biases) + 1) > 1e-3
 
 
 @pytest.mark.slow

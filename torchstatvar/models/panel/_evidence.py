@@ -24,6 +24,14 @@ def own_variances(rows: MemberRows, deviations: list[Tensor]) -> Tensor:
 
 
 @torch.enable_grad()
+def slope_of_rows(rows: MemberRows, centre: Centre, members: Tensor, root: Root) -> Tensor:
+    """The gradient of each member's log likelihood, at its row of ``members``."""
+    own = centre.parts.split(members := members.detach().requires_grad_())
+    dyn = to_var(own.a, centre.sigma(own, rows.floor), root=root, check=False)
+    total = rows.log_likelihood(dyn, own.coef) + 0 * members.sum()  # even without any rows
+    return torch.autograd.grad(total, members)[0]
+
+
 def weigh_rows(
     rows: MemberRows, a: Tensor, coef: Tensor, sigma: Tensor, root: Root, *, mean: bool
 ) -> Evidence:
@@ -62,19 +70,16 @@ def weigh_rows(
     )
 
     log_sd = centre.parts.log_sd + (variance / usual).log() / 2
-    links = centre.parts.links.repeat(count, 1).requires_grad_()
-    own = Parts(a.repeat(count, 1, 1, 1).requires_grad_(), coefs, log_sd, links)
-    members = to_var(own.a, centre.sigma(own, rows.floor), root=root)
-    total = rows.log_likelihood(members, coefs) + 0 * members.phi.sum()  # even without any rows
-    a_slope, link_slope = torch.autograd.grad(total, (own.a, links))
+    own = Parts(a.repeat(count, 1, 1, 1), coefs, log_sd, centre.parts.links.repeat(count, 1))
+    slopes = own.split(slope_of_rows(rows, centre, own.join(), root))
 
     def step(slope: Tensor, information: Tensor) -> Tensor:
         return (slope / information.clamp(min=1)).clamp(-_MAX_STEP, _MAX_STEP)
 
     estimate = Parts(
-        a + step(a_slope, precision.a),
+        a + step(slopes.a, precision.a),
         coefs + products / squares.clamp(min=1),
         log_sd,
-        centre.parts.links + step(link_slope, precision.links),
+        centre.parts.links + step(slopes.links, precision.links),
     )
     return Evidence(estimate.join(), precision.join())

@@ -1,7 +1,7 @@
 """The model of a panel: every member's A is the population's, plus a normal deviation."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,12 +17,13 @@ from ...maps import to_var, unconstrain
 from .._model import GuidePlan, Values
 from .._series import Spec
 from ..var import GaussianVAR, Parameters, RegressionModel, VARGuidePlan
-from ._evidence import own_levels, own_variances, weigh_rows
+from ._coordinates import Coordinates
+from ._evidence import own_levels, own_variances, slope_of_rows, weigh_rows
 from ._law import MEMBER, PanelLaw, member_in_data_units, split_coef
 from ._rows import MemberRows, least_variances
 from ._vector import Centre, Parts
 
-RAW = "members_raw"
+RAW, PRIOR = "members_raw", "members_prior"
 # The prior medians of the spreads between members, and the sds of their logs.
 _A_SPREAD, _NOISE_SPREAD, _LINK_SPREAD = 0.1, 0.3, 0.05
 _LEVEL_SHARE, _SLOPE_SHARE = 0.5, 0.1  # of the prior sd of the population's own coefficient
@@ -64,7 +65,7 @@ class PanelVAR(RegressionModel):
 
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         super().__init__(y, exog, spec)
-        self.own_sites |= {RAW, "coef_spread", MEMBER + "coef"}
+        self.own_sites |= {RAW, PRIOR, "coef_spread", MEMBER + "coef"}
         ys, xs = y.split(list(spec.members)), self.x.split(list(spec.members))
         self.rows = MemberRows(ys, xs, self.lags, least_variances(ys))
         self.size = len(ys) * _member_size(self.dim, self.lags, self.x.shape[1])
@@ -72,12 +73,15 @@ class PanelVAR(RegressionModel):
         self.evidence = weigh_rows(
             self.rows, guess["a"], self.coef_loc, guess["sigma"], spec.root, mean=spec.mean
         )
-        self._first = Centre.of(guess["a"], self.coef_loc, guess["sigma"]).parts
+        self._first = Centre.of(guess["a"], self.coef_loc, guess["sigma"])
         lag = torch.arange(1, self.lags + 1).to(y)[:, None]
         self._level_median = _A_SPREAD / lag * y.new_tensor([1, 1 / math.sqrt(self.dim)])
         shares = [_LEVEL_SHARE] * spec.mean + [_SLOPE_SHARE] * exog.shape[1]
         self.coef_spread_median = self.coef_scale * y.new_tensor(shares)[:, None]
         self._eye = torch.eye(self.dim).to(y)
+        slope = partial(slope_of_rows, self.rows, self._first, root=spec.root)
+        spread = self._join(self.start())
+        self.frame = Coordinates.near(self.evidence, self._first.parts.join(), spread, slope)
 
     @classmethod
     def check_size(cls, shape: tuple[int, int], spec: Spec, engine: str, draws: int) -> None:
@@ -122,15 +126,22 @@ class PanelVAR(RegressionModel):
     def _by_entry(self, level: Tensor) -> Tensor:
         return level[:, :1, None] * self._eye + level[:, 1:, None] * (1 - self._eye)
 
+    def _join(self, spreads: Values) -> Tensor:
+        """One for each entry of a member's vector."""
+        links = self._first.parts.links  # of which a single series has none
+        links = spreads.get("correlation_spread", links).expand_as(links)
+        return Parts(*(spreads[x] for x in ("spread", "coef_spread", "noise_spread")), links).join()
+
     def sample_parameters(self) -> Parameters:
         dyn, coef, own = super().sample_parameters()
         a = unconstrain(dyn.pacf, self.spec.root)
         centre = Centre.of(a, self.coef_loc if coef is None else coef, dyn.sigma)
-        links = own.get("correlation_spread", a.new_ones(())).expand_as(centre.parts.links)
-        spread = Parts(own["spread"], own["coef_spread"], own["noise_spread"], links).join()
-        loc, scale = self.evidence.frame(middle := centre.parts.join(), spread)
-        law = dist.Normal((middle - loc) / scale, spread / scale, validate_args=False)
-        members = centre.parts.split(loc + scale * pyro.sample(RAW, law.to_event(2)))
+        flat = dist.Normal(torch.zeros_like(self.evidence.estimate), a.new_ones(())).mask(False)
+        raw = pyro.sample(RAW, flat.to_event(2))  # its density is the factor below
+        middle = centre.parts.join()
+        deviations, log_prior = self.frame.deviations(middle, self._join(own), raw)
+        pyro.factor(PRIOR, log_prior)
+        members = centre.parts.split(middle + deviations)
         found = {"a": members.a, "coef": members.coef}
         found["sigma"] = centre.sigma(members, self.rows.floor)
         return Parameters(dyn, coef, own | {MEMBER + name: x for name, x in found.items()})
@@ -147,7 +158,7 @@ class PanelVAR(RegressionModel):
         middle = (estimate * used).sum(0) / count
         weight = precision / (precision + precision.median(0).values).clamp(min=1e-300)
         excess = weight * ((estimate - middle).square() - 1 / precision.where(precision > 0, 1))
-        spread = self._first.split((excess.sum(0) / weight.sum(0)).nan_to_num().relu().sqrt())
+        spread = self._first.parts.split((excess.sum(0) / weight.sum(0)).nan_to_num().relu().sqrt())
         return self._pooled.start() | {
             "coef": self.coef_loc,
             "spread_level": self._level_median,

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ..._device import reads_freely
 from ...maps import Dynamics, map_fields
-from ...process import marginal_log_likelihood
+from ...process import StateSpace, kalman_log_likelihood, marginal_log_likelihood
 from ...process.definitions import whiten_rest, whiten_start
 
 MIN_VALUES = 3  # from which a member's own variance of a series is worth taking
@@ -110,7 +111,10 @@ class _Gapped:
         self.y, self.x = rows[..., :dim].contiguous(), rows[..., dim:].nan_to_num()
 
     def log_likelihood(self, dyn: Dynamics, coef: Tensor) -> Tensor:
-        return marginal_log_likelihood(dyn, self.y, loc=self.x @ coef)
+        if reads_freely(coef.device):
+            return marginal_log_likelihood(dyn, self.y, loc=self.x @ coef)
+        # The filter's shapes do not depend on the gaps, so a device never waits to hear of them.
+        return kalman_log_likelihood(StateSpace.of(dyn), self.y, loc=self.x @ coef)
 
 
 def _counts(ys: Sequence[Tensor]) -> Tensor:

@@ -76,8 +76,7 @@ class Evidence(NamedTuple):
     def frame(self, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         """About the mean and the sd of each entry, given the population and the member's rows.
 
-        In these units members are nearly independent of the population, be they long or short. So
-        a sampler meets no funnel, and a guide loses little by taking them to be independent.
+        In these units members are nearly independent of the population, be they long or short.
         """
         weight = self.precision * spread.square()
         return (centre + weight * self.estimate) / (1 + weight), spread / (1 + weight).sqrt()
