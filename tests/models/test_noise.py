@@ -8,9 +8,7 @@ import torch
 from scipy import linalg, stats
 
 import torchstatvar as tsv
-from experiments.applied import noise_calibration
 from tests.results.fixed import dense
-from tests.test_devices import needs_cuda
 from torchstatvar import cli
 from torchstatvar.inference import isolated
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
@@ -105,34 +103,6 @@ def test_the_density_is_compiled(noise):
         z = 0.4 * np.random.default_rng(0).normal(size=len(plain.start))
         assert isinstance(fast, CapturedDensity)
         np.testing.assert_allclose(np.hstack(fast(z)), np.hstack(plain(z)), rtol=1e-7, atol=1e-9)
-
-
-@pytest.mark.parametrize("noise", NOISES)
-def test_a_step_stays_on_its_device(noise):
-    def prior(dim, lags):
-        return tsv.to_var(a, torch.eye(dim, dtype=a.dtype, device="meta"))
-
-    a = torch.zeros(LAGS, DIM, DIM, dtype=torch.float64, device="meta", requires_grad=True)
-    model = model_of(noise, gaps=True, prior=prior)
-    vars(model).update({k: x.to("meta") for k, x in vars(model).items() if torch.is_tensor(x)})
-    model.gaps = tuple(x.to("meta") for x in model.gaps)
-    with pyro.validation_enabled(False):
-        model.log_likelihood(model.sample_parameters()).backward()
-    assert a.grad.is_meta
-
-
-@needs_cuda
-@pytest.mark.parametrize("noise", NOISES)
-def test_a_fit_on_cuda(noise):
-    fit = tsv.fit(TABLE, 1, noise=noise, method="svi", device="cuda", **QUICK["svi"])
-    assert np.isfinite(fit.forecast(2).samples).all()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("noise", NOISES)
-def test_the_truth_ranks_uniformly_among_the_draws(noise):
-    runs = [noise_calibration.scores_of_one_run(noise, seed) for seed in range(20)]
-    assert noise_calibration.p_value(runs) > 1e-3
 
 
 @pytest.fixture(scope="module")

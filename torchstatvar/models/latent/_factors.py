@@ -74,11 +74,13 @@ class FactorModel(RegressionModel):
         with Reserved({"y", *self.own_sites}):
             dyn = sample_unit_var(self.prior, k, self.lags)
         coef = self.sample_coef()
-        scales = dist.LogNormal(like.new_full((k,), -math.log(2 * k) / 2), _SCALE_SD)
+        scales = dist.LogNormal(
+            *(like.new_full((k,), x) for x in (-math.log(2 * k) / 2, _SCALE_SD))
+        )
         scale = pyro.sample("loading_scale", scales.to_event(1))
         entries = dist.Normal(like.new_zeros(self.dim, k), scale[..., None, :])
         loadings = pyro.sample("loadings", entries.to_event(2))
-        precisions = dist.Gamma(like.new_full((self.dim,), _PRECISION[0]), _PRECISION[1])
+        precisions = dist.Gamma(*(like.new_full((self.dim,), x) for x in _PRECISION))
         sd = pyro.sample("measurement_precision", precisions.to_event(1)).rsqrt()
         return Parameters(dyn, coef, {"loadings": loadings, "measurement_sd": sd})
 

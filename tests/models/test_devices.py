@@ -1,0 +1,89 @@
+"""Each model beyond the plain VAR, as a GPU would run it."""
+
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+import torchstatvar as tsv
+from tests.svi_cases import quiet
+from tests.test_device_steps import needs_cuda, svi_step
+from torchstatvar._device import deferred_checks
+from torchstatvar.inference import isolated
+from torchstatvar.inference.density import Density
+from torchstatvar.models import Spec, choose_model
+
+pytestmark = quiet
+ROWS, LENGTHS = 24, (12, 7, 5)
+MODELS = {
+    "student_t": (2, {"noise": "student_t"}),
+    "volatility": (2, {"noise": "stochastic_volatility"}),
+    "few series on factors": (4, {"factors": 2}),
+    "many series on factors": (30, {"factors": 2}),
+    "measurement_error": (2, {"measurement_error": True}),
+    "panel": (2, {"members": LENGTHS}),
+}
+
+
+@pytest.fixture(params=MODELS.values(), ids=MODELS)
+def case(request):
+    """A table with gaps, of which a panel's other members have none; and what is asked of it."""
+    dim, options = request.param
+    y = np.random.default_rng(0).normal(size=(ROWS, dim))
+    y[3] = y[6, 0] = np.nan
+    with tsv.use_compiled(False):
+        yield y, options
+
+
+def arguments(y, options):
+    if "members" in options:
+        return {"data": np.split(y, np.cumsum(LENGTHS[:-1])), "prior": None}
+    return {"data": y, "prior": None} | options
+
+
+def on_meta(thing):
+    """A copy with every tensor moved, however deep it lies."""
+    tensors, file = [], io.BytesIO()
+
+    class Out(pickle.Pickler):
+        def persistent_id(self, x):
+            return tensors.append(x) or len(tensors) if torch.is_tensor(x) else None
+
+    class In(pickle.Unpickler):
+        def persistent_load(self, count):
+            return tensors[count - 1].to("meta")
+
+    Out(file).dump(thing)
+    return In(io.BytesIO(file.getvalue())).load()
+
+
+@pytest.mark.parametrize("fake", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_gradient_stays_on_its_device(case, fake):
+    y, options = case
+    spec = Spec(tsv.priors.Adaptive(), 2, **options)
+    kind = choose_model(spec.features(pd.DataFrame(y), exog=True))
+    with isolated(0, torch.device("cpu")):
+        density = on_meta(Density(kind(torch.tensor(y), torch.randn(ROWS, 1), spec)))
+    with isolated(0, torch.device("cpu")), torch.device("meta"):
+        point = torch.zeros(len(density.start), requires_grad=True)
+        mode = FakeTensorMode(allow_non_fake_inputs=True) if fake else torch.enable_grad()
+        with mode, pyro.validation_enabled(False), deferred_checks():
+            assert torch.autograd.grad(density.evaluate(point), point)[0].device.type == "meta"
+
+
+def test_a_step_of_svi_reads_nothing_back(case):
+    """torch's ``HalfNormal`` uploads its zero."""
+    assert svi_step(**arguments(*case), lags=2).waits in ([], ["lift_fresh"])
+
+
+@needs_cuda
+@pytest.mark.parametrize("method", ["nuts", "svi"])
+def test_a_fit_on_cuda(case, method):
+    quick = {"max_steps": 10} if method == "svi" else {"chains": 1, "warmup": 5}
+    options = {"method": method, "draws": 5, "device": "cuda", "progress": False} | quick
+    assert np.isfinite(tsv.fit(**arguments(*case), lags=1, **options).posterior["phi"]).all()
