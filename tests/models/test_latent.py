@@ -188,6 +188,8 @@ def test_it_is_saved_scored_and_drawn(fitted, tmp_path):
     assert len(plots.factor_chart(again, draws=20, figure=Figure()).axes) == 2
     labels = plots.pacf_heatmap(again, figure=Figure()).axes[0].get_yticklabels()
     assert [x.get_text() for x in labels] == list(again.factors(draws=1).mean)
+    nodes = {x.get_text() for x in plots.lag_network(again, figure=Figure()).axes[0].texts}
+    assert nodes >= {x.get_text() for x in labels}
 
 
 def test_the_orientation_is_stated_and_ignores_order_and_units():

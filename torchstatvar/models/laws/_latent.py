@@ -93,6 +93,9 @@ class LatentVARLaw(StateSpaceLaw):
         noise = torch.where(noise.isnan(), drawn * self.read("measurement_sd")[:, None], noise)
         return torch.cat([parts, torch.stack([noise, signal - parts.sum(-1)], -1)], -1)
 
+    def first_lag(self) -> Tensor:
+        return self.var.first_lag()
+
     def partial_autocorrelations(self) -> Tensor:
         return self.read("pacf")
 

@@ -9,7 +9,7 @@ from matplotlib.patches import Circle, FancyArrowPatch
 
 from ..._checks import check_probabilities
 from ...data import Names
-from ..posterior import Fitted, choose, count_draws, laws, walk
+from ..posterior import Fitted, choose_latent, count_draws, laws, walk
 from ._canvas import BLUE, GREY, INK, panels, plain
 
 MAX_NODES, _MAX_NUMBERED = 30, 14  # nodes in a figure; arrows that are given their weights
@@ -38,7 +38,7 @@ def lag_network(
     check_probabilities("certainty", [certainty])
     is_panel = not isinstance(fit, Fitted)
     centre = fit.population if is_panel else fit
-    at, names = choose(centre, series)
+    at, names = choose_latent(centre, series)
     if (m := len(at)) > MAX_NODES:
         raise ValueError(
             f"{m} series are too many for a network (at most {MAX_NODES}). Choose some."
