@@ -13,6 +13,7 @@ from scipy import stats
 
 import torchstatvar as tsv
 from tests.panel_cases import simulate
+from tests.results import fixed
 from torchstatvar.cli import main
 from torchstatvar.results.plots import lag_network
 
@@ -236,3 +237,18 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     expected = tsv.load("results").member(8).forecast().to_frame().sort_values(["series", "step"])
     np.testing.assert_allclose(pd.read_csv("one/forecast.csv")["mean"], expected["mean"])
     assert "member" in run("forecast results --series a")
+
+
+def test_a_member_with_fewer_rows_than_lags_is_forecast():
+    draw, row = fixed.parameters(0, p=3), fixed.table(1)
+    forecast = fixed.fit_at(draw, row).forecast(2, samples=4000)
+    mean, cov = fixed.condition(draw, np.vstack([row, np.full((2, 3), np.nan)]))
+    np.testing.assert_allclose(forecast.mean, mean[1:], rtol=1e-8)
+    sd = np.sqrt(np.einsum("titi->ti", cov)[1:])
+    np.testing.assert_allclose(forecast.samples.std("sample"), sd, rtol=0.05)
+
+
+def test_the_order_is_judged_by_the_rows_of_all_members(panel):
+    assert panel.order()[1] > 0.9
+    with pytest.raises(ValueError, match="no rows"):
+        panel.population.order()

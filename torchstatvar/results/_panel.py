@@ -48,6 +48,10 @@ class Panel:
     Each member is a stationary VAR with its own dynamics, mean and noise, all drawn towards those
     of the population.
 
+    Args:
+        whole: the fit of all the members' rows, end to end.
+        keys: the members' keys, if not those that ``whole`` has kept.
+
     Attributes:
         posterior: draws, with ``chain`` and ``draw`` first. The population's have the names that
             they have in a ``Fit``. The sds between members are ``spread`` (of A), ``phi_spread``,
@@ -55,7 +59,8 @@ class Panel:
             ``correlation_spread``. Each member's own begin with ``member_``.
         members: the members' keys, in order.
         data: each member's table, by its key.
-        sample_stats, settings, warnings, complete, guide: as in a ``Fit``.
+        sample_stats: as in a ``Fit``; so are ``settings``, ``warnings``, ``complete`` and
+            ``guide``.
 
     >>> import torchstatvar as tsv
     >>> table = tsv.data.example_table()
@@ -94,7 +99,14 @@ class Panel:
         return self._fit(posterior, self._empty_member(), {})
 
     def member(self, key: Hashable) -> Fit:
-        """The ordinary ``Fit`` of one member, found by its key or by that key's text."""
+        """The ordinary ``Fit`` of one member, found by its key or by that key's text.
+
+        Args:
+            key: one of ``members``.
+
+        Returns:
+            A ``Fit`` with all the panel's draws, whose table is the member's.
+        """
         at = self._position(key)
         kept = [str(name) for name in self.posterior if name in PanelLaw.of_members]
         own = self.posterior[kept].isel(member=at)
@@ -116,6 +128,9 @@ class Panel:
             exog: the regressors for ``rows``, if the panel has any.
             draws: use at most this many of the panel's draws.
             seed: repeats the result.
+
+        Returns:
+            A ``Fit`` of one chain, whose table is ``rows``.
         """
         check_count("draws", draws)
         table = self._empty_member() if rows is None else self._new_table(rows, exog)
@@ -149,6 +164,9 @@ class Panel:
             **options: those of :meth:`Fit.forecast`. ``new`` is a dict by member, which may leave
                 some out. ``exog`` and ``given`` are such dicts, or one value for all. Each member
                 has its own noise, and path i of each comes from the same draw of the population.
+
+        Returns:
+            A dict of each member's ``Forecast``.
         """
         seed = options.pop("seed", 0)
         check_count("seed", seed, 0)
@@ -183,6 +201,9 @@ class Panel:
             series: the names of the series to score; all by default.
             exog: the regressors for ``test``: a dict by member, or one table for all.
             seed: repeats the samples behind "crps" and "energy".
+
+        Returns:
+            The columns ``horizon``, ``metric``, ``series`` and ``value``.
         """
         if not self._is_by_member(test):
             raise ValueError(
@@ -200,29 +221,53 @@ class Panel:
         return average(joined, steps, list(choose(self._whole, series)[1]))
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """As :meth:`Fit.summary`; by default, of the population and the spreads about it."""
+        """As :meth:`Fit.summary`.
+
+        Args:
+            variables: names in ``posterior``; by default, the population's and the spreads.
+
+        Returns:
+            One row for each entry.
+        """
         return self._whole.summary(variables)
 
     def order(self) -> pd.Series:
-        """As :meth:`Fit.order`, of the population. Members may still differ at any lag."""
-        centre = self.posterior.drop_dims("member")
-        return replace(self.population, posterior=centre).order()
+        """As :meth:`Fit.order`, of the population, and with the rows of all members as n.
+
+        Returns:
+            The probability of each order from 0 to ``lags``. Members may still differ at any lag.
+        """
+        return replace(self.population, data=self._whole.data).order()
 
     def plot(self, series: Names = None, **options: Any) -> "Figure":
         """The population's lag-one network, beside that of the spread between members.
 
-        The arguments are those of :func:`torchstatvar.results.plots.lag_network`.
+        Args:
+            series: the names of the series to show; all by default.
+            **options: those of :func:`torchstatvar.results.plots.lag_network`.
+
+        Returns:
+            The matplotlib figure.
         """
         from .plots import lag_network
 
         return lag_network(self, series, **options)
 
     def to_datatree(self) -> xr.DataTree:
-        """The groups that ArviZ reads. The members' rows stand end to end."""
+        """The panel for ArviZ.
+
+        Returns:
+            The groups that it reads. The members' rows stand end to end.
+        """
         return self._whole.to_datatree()
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the whole panel as one netCDF file, as :meth:`Fit.save` does."""
+        """Write the whole panel as one netCDF file, as :meth:`Fit.save` does.
+
+        Args:
+            path: the file, which :func:`torchstatvar.load` opens.
+            overwrite: whether to replace one that exists.
+        """
         self._whole.save(path, overwrite=overwrite)
 
     def __repr__(self) -> str:

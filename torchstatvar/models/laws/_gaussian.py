@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ... import process
 from ..._limits import check_memory
@@ -157,6 +158,9 @@ class VARLaw(GaussianLaw):
     kind = "var"
 
     def fill(self, x: Tensor, copies: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        if (short := self.lags - x.shape[1]) > 0:  # a state reaches back before the first row
+            filled, state = self.fill(pad(x, (0, 0, short, 0), value=torch.nan), copies, generator)
+            return filled[..., short:, :], state
         if self.shows_state(x):
             return super().fill(x, copies, generator)
         filled = process.impute(self.dynamics, x.expand(copies, *x.shape), generator=generator)

@@ -20,7 +20,8 @@ def order(fit: Fitted) -> pd.Series:
     The rule is meant for a prior that shrinks late lags; under others it overstates the order.
     """
     _, lags, dim, _ = law_of(fit).partial_autocorrelations().shape
-    rows = int(fit.data.notna().any(axis=1).sum())
+    if not (rows := int(fit.data.notna().any(axis=1).sum())):
+        raise ValueError("This fit has no rows to judge an order by. For a panel's, ask the panel.")
     threshold = ndtri((1 + _CONFIDENCE ** (1 / dim**2)) / 2) / math.sqrt(rows)
     counts = np.zeros(lags + 1)
     for law in laws(fit):
