@@ -1,8 +1,8 @@
 """Bringmann et al.'s (2013) mood panel: ``python experiments/applied/mood.py FILE [PART ...]``.
 
-``pattern`` fits the whole file, and ``spread`` a simulated panel. ``panel``, ``pooled`` and
-``separate`` forecast each person's last day. Nothing is tuned: all have one lag, as the paper
-does, and the default prior. Each person's scores are kept in the current folder.
+``pattern`` fits the whole file. ``panel``, ``pooled`` and ``separate`` forecast each person's last
+day. Nothing is tuned: all have one lag, as the paper does, and the default prior. Each person's
+scores are kept in the current folder.
 """
 
 import sys
@@ -14,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 
 import torchstatvar as tsv
 
@@ -28,7 +27,7 @@ NAMES = {
 }
 VALENCE = np.array([1, 1, 1, -1, -1, -1])
 DAY = 11  # rows: ten questionnaires, and an empty one for the night
-PARTS = ("pattern", "panel", "pooled", "separate", "spread")
+PARTS = ("pattern", "panel", "pooled", "separate")
 MODELS = ("panel", "pooled", "pooled_own_means", "separate")
 QUIET = {"lags": 1, "progress": False}
 People = dict[int, pd.DataFrame]
@@ -86,27 +85,12 @@ def pooled(train: People, test: People) -> Scores:
 
 
 def separate(train: People, test: People) -> Scores:
-    """A posterior for each person. A series that never varied is forecast to stay as it is."""
+    """A posterior for each person, by NUTS. A series that never varied is forecast to stay so."""
     for key, rows in train.items():
         varies = rows.columns[rows.nunique() > 1]
-        fit = tsv.fit(rows[varies], chains=1, warmup=100, draws=200, max_tree_depth=5, **QUIET)
+        fit = tsv.fit(rows[varies], chains=1, warmup=150, draws=200, max_tree_depth=6, **QUIET)
         constant = (test[key] - rows.mean()).abs().sum()
         yield "separate", key, crps(fit, test[key][varies]).combine_first(constant)
-
-
-def spread(members: int = 100, rows: int = 100) -> None:
-    """Three series, of which a fifth of the cells are missing."""
-    torch.manual_seed(0)
-    a = torch.tensor([[[0.5, 0.2, 0], [0, 0.3, -0.15], [0.1, 0, 0.4]]]).double()
-    truth = torch.tensor([[[0.3, 0.1, 0.1], [0.1, 0.2, 0.1], [0.1, 0.1, 0.1]]]).double()
-    sd = (0.3 * torch.randn(members, 3, 1)).exp()
-    dyn = tsv.to_var(
-        a + truth * torch.randn(members, 1, 3, 3), (0.6 * torch.eye(3) + 0.4) * (sd * sd.mT)
-    )
-    y = tsv.distributions.VAR(dyn, rows, 2 * torch.randn(members, 1, 3).double()).sample()
-    fit = tsv.fit(y.masked_fill(torch.rand(y.shape) < 0.2, torch.nan), method="svi", **QUIET)
-    table = fit.summary(["spread", "mean_spread", "noise_spread"])
-    print(table.assign(truth=[*truth.flatten().tolist(), *[2] * 3, *[0.3] * 3]).round(3))
 
 
 def compare(test: People) -> None:
@@ -128,6 +112,8 @@ def main(path: str, *parts: str) -> None:
     train, test = split(people := read(path))
     forecasters = {"panel": panel, "pooled": pooled, "separate": separate}
     for part in parts or PARTS:
+        if part not in PARTS:
+            sys.exit(f"Choose parts from {PARTS}, not {part!r}.")
         if part in forecasters:
             found: dict[str, dict[int, pd.Series]] = {}
             for name, key, scores in forecasters[part](train, test):
@@ -135,7 +121,7 @@ def main(path: str, *parts: str) -> None:
                 pd.DataFrame(found[name]).T.to_csv(f"crps_{name}.csv")
             compare(test)
         else:
-            {"pattern": lambda: pattern(people), "spread": spread}[part]()
+            pattern(people)
         sys.stdout.flush()
 
 

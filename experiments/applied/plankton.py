@@ -1,17 +1,19 @@
-"""Lake Washington's plankton, as it is: ``python experiments/applied/plankton.py FILE [STEPS]``."""
+"""Lake Washington's plankton, as it is: ``python experiments/applied/plankton.py FILE``."""
 
-import sys
+import argparse
 import time
 
 import torchstatvar as tsv
 
 if __name__ == "__main__":
-    table, began = tsv.read_table(sys.argv[1]), time.process_time()
-    engine = {"max_steps": int(sys.argv[2]) if sys.argv[2:] else 20_000, "draws": 40}
-    fit = tsv.fit(
-        table, lags=1, periods=12, measurement_error=True, method="svi", progress=False, **engine
-    )
-    print(f"{table.shape}, {table.isna().to_numpy().sum()} gaps", fit.warnings)
-    print(f"{time.process_time() - began:.0f} s, {fit.settings['info']['steps']} steps", flush=True)
-    print(fit.summary("measurement_sd").round(2))
-    print(fit.forecast(12).mean[["Temp", "Diatoms", "Daphnia"]].round(2))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file")
+    parser.add_argument("--method", default="svi")
+    for count in ("chains", "warmup", "draws"):
+        parser.add_argument(f"--{count}", type=int, default=argparse.SUPPRESS)
+    options = vars(parser.parse_args())
+    table, began = tsv.read_table(options.pop("file")), time.process_time()
+    fit = tsv.fit(table, lags=1, periods=12, measurement_error=True, **options)
+    print(f"{time.process_time() - began:.0f} CPU seconds in this process", fit.settings["info"])
+    print(fit.sample_stats.mean(), fit.summary("measurement_sd").round(2), sep="\n", flush=True)
+    print(fit.forecast(12, samples=100).mean[["Temp", "Diatoms", "Daphnia"]].round(2))

@@ -1,0 +1,45 @@
+"""The spreads of a simulated panel, by SVI and by NUTS: ``python experiments/applied/spread.py``.
+
+It has three series, and a fifth of its cells are missing.
+"""
+
+import argparse
+
+import pandas as pd
+import torch
+
+import torchstatvar as tsv
+
+A = [[[0.5, 0.2, 0], [0, 0.3, -0.15], [0.1, 0, 0.4]]]
+OWN_LAG, OTHER_LAG, MEAN, NOISE = 0.2, 0.08, 2.0, 0.3  # the sds between members
+ENGINES = {"svi": {"draws": 300}, "nuts": {"chains": 1, "draws": 400}}
+
+
+def simulate(members: int, rows: int) -> torch.Tensor:
+    torch.manual_seed(0)
+    spread = torch.where(torch.eye(3, dtype=torch.bool), OWN_LAG, OTHER_LAG).double()
+    sd = (NOISE * torch.randn(members, 3, 1)).exp().double()
+    a = torch.tensor(A).double() + spread * torch.randn(members, 1, 3, 3)
+    dyn = tsv.to_var(a, (0.6 * torch.eye(3) + 0.4) * (sd * sd.mT))
+    y = tsv.distributions.VAR(dyn, rows, MEAN * torch.randn(members, 1, 3).double()).sample()
+    return y.masked_fill(torch.rand(y.shape) < 0.2, torch.nan)
+
+
+def averages(panel: tsv.Panel) -> pd.Series:
+    """The posterior mean and sd of each kind of spread, averaged over its entries."""
+    names = ("spread", "mean_spread", "noise_spread")
+    a, mean, noise = (torch.tensor(panel.posterior[x].values).flatten(0, 1) for x in names)
+    own = torch.eye(3, dtype=torch.bool)
+    kinds = {"own lag": a[:, 0, own], "other lag": a[:, 0, ~own], "mean": mean, "noise": noise}
+    return pd.Series({k: f"{x.mean():.3f} ± {x.std(0).mean():.3f}" for k, x in kinds.items()})
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--members", type=int, default=60)
+    parser.add_argument("--rows", type=int, default=70)
+    y = simulate(**vars(parser.parse_args()))
+    print(f"truth: {OWN_LAG=}, {OTHER_LAG=}, {MEAN=}, {NOISE=}")
+    for method, options in ENGINES.items():
+        panel = tsv.fit(y, 1, method=method, progress=False, **options)
+        print(method, averages(panel).to_dict(), flush=True)
