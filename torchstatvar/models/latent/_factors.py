@@ -74,13 +74,13 @@ class FactorModel(RegressionModel):
         with Reserved({"y", *self.own_sites}):
             dyn = sample_unit_var(self.prior, k, self.lags)
         coef = self.sample_coef()
-        scales = dist.LogNormal(
-            *(like.new_full((k,), x) for x in (-math.log(2 * k) / 2, _SCALE_SD))
-        )
+        ones = like.new_ones(k)
+        scales = dist.LogNormal(-math.log(2 * k) / 2 * ones, _SCALE_SD * ones)
         scale = pyro.sample("loading_scale", scales.to_event(1))
         entries = dist.Normal(like.new_zeros(self.dim, k), scale[..., None, :])
         loadings = pyro.sample("loadings", entries.to_event(2))
-        precisions = dist.Gamma(*(like.new_full((self.dim,), x) for x in _PRECISION))
+        shape, rate = (like.new_full((self.dim,), x) for x in _PRECISION)
+        precisions = dist.Gamma(shape, rate)
         sd = pyro.sample("measurement_precision", precisions.to_event(1)).rsqrt()
         return Parameters(dyn, coef, {"loadings": loadings, "measurement_sd": sd})
 

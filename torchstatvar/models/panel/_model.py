@@ -130,7 +130,9 @@ class PanelVAR(RegressionModel):
         """One for each entry of a member's vector."""
         links = self._first.parts.links  # of which a single series has none
         links = spreads.get("correlation_spread", links).expand_as(links)
-        return Parts(*(spreads[x] for x in ("spread", "coef_spread", "noise_spread")), links).join()
+        return Parts(
+            spreads["spread"], spreads["coef_spread"], spreads["noise_spread"], links
+        ).join()
 
     def sample_parameters(self) -> Parameters:
         dyn, coef, own = super().sample_parameters()
