@@ -26,7 +26,7 @@ class Uncoupled(Adaptive):
     """Off-diagonal scales that take no account of persistence."""
 
     _coupling = 0.0
-    _twin = Adaptive._twin
+    _broadcasts = True
 
 
 FORMS = {

@@ -11,10 +11,10 @@ from torchstatvar.kernels._jit import _digest
 
 SCRIPT = """
 import numpy as np
-from kernels.covariance import covariance_from_free
-cov = np.empty((1, 1))
-covariance_from_free(np.log([3.0]), np.empty((1, 1)), cov)
-print(round(cov.item(), 6))
+from kernels.dense import running_sum
+sums = np.empty((1, 2, 1))
+running_sum(np.full((1, 2, 1), 4.5), sums)
+print(sums.max())
 """
 CALLEE = """
 
@@ -23,7 +23,7 @@ def answer():
     return {}
 """
 CALLER = """
-from ._entries import answer
+from ._roots import answer
 from ._jit import entry
 
 @entry
@@ -57,9 +57,9 @@ def test_compiles_once_even_where_the_install_cannot_be_written(install):
 
 def test_a_change_to_a_file_that_a_kernel_calls_into_reaches_the_machine_code(install):
     (install / "caller.py").write_text(CALLER)
-    source = (install / "_entries.py").read_text()
+    source = (install / "_roots.py").read_text()
     for answer in (1, 22):
-        (install / "_entries.py").write_text(source + CALLEE.format(answer))
+        (install / "_roots.py").write_text(source + CALLEE.format(answer))
         assert run("from kernels.caller import ask; print(ask())", install).stdout == f"{answer}\n"
 
 

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from ._law import Errors, Latent, Law, Paths, Prediction, Rows, Targets, as_float64
-from ._model import GuidePlan, Model, Site, Twin, Values, record_draw, typical_sites
+from ._model import GuidePlan, Model, Site, Values, record_draw, typical_sites
 from ._registry import MODELS, choose_model, law_of_kind
 from ._series import SeriesModel, Spec
 

@@ -1,7 +1,7 @@
 """The model contract: all that NUTS, SVI and maximum likelihood know of what they fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -17,9 +17,6 @@ from ..maps import Root
 
 Values = dict[str, Tensor]
 """Tensors, by the names of their sites."""
-
-Twin = Callable[[np.ndarray], tuple[float, np.ndarray] | None]
-"""A compiled log density, up to a constant, and a fresh gradient; None where it cannot judge."""
 
 
 class Site(NamedTuple):
@@ -93,10 +90,6 @@ class Model(ABC):
     def describe(self, parameters: Any, sites: Values) -> Values:
         """What a posterior holds of a draw."""
         return sites
-
-    def twin(self, sites: Mapping[str, Site]) -> Twin | None:
-        """The log density in kernels, for these coordinates, if the model has written one."""
-        return None
 
     def guide_plan(self) -> GuidePlan:
         """How SVI should begin."""

@@ -13,11 +13,9 @@ import pyro.distributions as dist
 from torch import Tensor
 
 from .._device import constant
-from ._base import Prior, Twin
+from ._base import Prior
 from ._entries import (
-    KNEE,
     assemble,
-    diagonal_unit,
     off_diagonal,
     record,
     sample_diagonals,
@@ -75,6 +73,7 @@ class Adaptive(Prior):
         "mu": ("lag",),
     }
     _coupling: ClassVar = 1.0  # the power of the cosh
+    _broadcasts = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -114,12 +113,3 @@ class Adaptive(Prior):
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
         a = guess["a"]
         return super()._start(guess) | split_start(a.diagonal(0, 1, 2).asinh(), a / 2)
-
-    def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels.adaptive import AdaptiveTwin, Form
-
-        form = Form(
-            *self._log_medians(dim), _GLOBAL_SD, self.decay, _DECAY_SD, _LAG_SD, self._coupling,
-            self.df, KNEE, diagonal_unit(lags), unit_for(dim, lags),
-        )  # fmt: skip
-        return AdaptiveTwin(form, dim, lags)

@@ -3,9 +3,8 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,26 +13,7 @@ from .._device import checks_are_deferred
 from .._dispatch import capturing
 from .._errors import RangeWarning
 from ..maps import Dynamics, Root, is_held, to_var
-from ._sigma import InverseWishartSigma, SigmaTwin
-
-
-class Twin(Protocol):
-    """A compiled copy of ``Prior.sample_a``.
-
-    ``z`` starts with the unconstrained values of its sites, flattened, in the order of sampling.
-    """
-
-    def fill(self, z: np.ndarray, a: np.ndarray, cov: np.ndarray) -> None:
-        """Write the ``(p, m, m)`` matrices into ``a``. ``cov`` is Sigma."""
-
-    def finish(
-        self, z: np.ndarray, a: np.ndarray, a_bar: np.ndarray, grad: np.ndarray, cov_bar: np.ndarray
-    ) -> float:
-        """Return the sites' log density, Jacobians included, and write their part of ``grad``.
-
-        ``a_bar`` is the gradient of the likelihood, which is to be carried back to the sites,
-        and added to ``cov_bar`` as far as A depends on Sigma. A constant may be left out.
-        """
+from ._sigma import InverseWishartSigma
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,10 +86,6 @@ class Prior:
         start = getattr(self.sigma, "_start", None)
         return {} if start is None else start(guess["sigma"])
 
-    def _twin(self, dim: int, lags: int) -> Twin | None:
-        """The compiled copy of ``sample_a``, if this very class has one. Subclasses do not."""
-        return None
-
 
 def matrices_of(prior: object, dim: int, lags: int, root: Root) -> tuple[Tensor, Tensor] | None:
     """Sample A and Sigma without the map, if the map is all that a call of ``prior`` adds."""
@@ -119,17 +95,13 @@ def matrices_of(prior: object, dim: int, lags: int, root: Root) -> tuple[Tensor,
     return prior._sample(dim, lags, torch.empty(()))
 
 
-def twins_of(prior: object, dim: int, orders: list[int]) -> tuple[list[Twin], SigmaTwin] | None:
-    """A twin of A's prior for each order, and one of Sigma's; None unless all exist.
+def broadcasts(prior: object) -> bool:
+    """Whether ``prior`` is known to take many draws of its sites at once, along a first axis.
 
-    A twin counts only on the very class that defines it, since a subclass may sample otherwise.
+    The mark counts only on the very class that bears it, since a subclass may sample otherwise.
     """
-    if not isinstance(prior, Prior) or "_twin" not in vars(type(prior)):
-        return None
-    if (sigma_twin := vars(type(prior.sigma)).get("_twin")) is None:
-        return None
-    twins = [twin for order in orders if (twin := prior._twin(dim, order)) is not None]
-    return (twins, sigma_twin(prior.sigma, dim)) if len(twins) == len(orders) else None
+    parts = prior, getattr(prior, "sigma", None)
+    return all(vars(type(part)).get("_broadcasts", False) for part in parts)
 
 
 def dynamics_of_draw(a: Tensor, sigma: Tensor, root: Root = "symmetric") -> Dynamics:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._checks import check_covariance
 from .._device import constant
-from ._base import Prior, Twin
-from ._entries import KNEE, assemble, diagonal_unit, record, sample_entries, split_start, unit_for
+from ._base import Prior
+from ._entries import assemble, diagonal_unit, record, sample_entries, split_start, unit_for
 from ._exchangeable import hyperparameters
 from ._hyper import Hyper, Matrices, as_numbers, as_table, check_tables
 
@@ -46,6 +46,7 @@ class Diagonal(Prior):
     cov: Matrices | None = None
 
     dims: ClassVar = dict.fromkeys(("mu", "diagonal_omega", "omega"), ("lag",))
+    _broadcasts = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,14 +105,6 @@ class Diagonal(Prior):
 
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
         return super()._start(guess) | split_start(guess["a"].diagonal(0, 1, 2), guess["a"])
-
-    def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels.mixtures import DiagonalTwin
-
-        if normal := self._normal(dim, lags):
-            normal = normal[0], np.linalg.inv(normal[1])
-        units = diagonal_unit(lags), unit_for(dim, lags)
-        return DiagonalTwin(self._hyperparameters(dim, lags), normal, dim, units, KNEE)
 
 
 def _sample_sd(name: str, g: Tensor, h: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ import pyro.distributions as dist
 from torch import Tensor
 
 from .._device import constant
-from ..distributions import LagMatrices, LagNormal
-from ._base import Prior, Twin
+from ..distributions import LagNormal
+from ._base import Prior
 from ._hyper import Hyper, as_table, by_lag, check_tables, spread
 
 # Marginal variances of an entry, just under those at which the prior on P turns multimodal.
@@ -56,6 +56,7 @@ class Exchangeable(Prior):
     h: Hyper | None = None
 
     dims: ClassVar = {"mu": ("lag", "entry"), "omega": ("lag", "entry")}
+    _broadcasts = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,8 +72,3 @@ class Exchangeable(Prior):
         mu = pyro.sample("mu", dist.Normal(e, f2.sqrt(), validate_args=False).to_event(2))
         omega = pyro.sample("omega", dist.Gamma(g, h, validate_args=False).to_event(2))
         return pyro.sample("a", LagNormal(spread(mu, dim), spread(omega.rsqrt(), dim)))
-
-    def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels.exchangeable import ExchangeableTwin
-
-        return ExchangeableTwin(self._hyperparameters(dim, lags), LagMatrices(dim, lags).unit)

@@ -10,8 +10,8 @@ import pyro.distributions as dist
 from torch import Tensor
 
 from .._device import constant
-from ._base import Prior, Twin
-from ._entries import KNEE, record, sample_entries, unit_for, whole_start
+from ._base import Prior
+from ._entries import record, sample_entries, unit_for, whole_start
 from ._families import half_cauchy
 from ._hyper import Hyper, by_lag, check_positive, check_tables, spread
 
@@ -40,6 +40,7 @@ class Horseshoe(Prior):
     slab_df: float = 4.0
 
     dims: ClassVar = {"global_scale": ("lag", "entry"), "local_scale": ("lag", "row", "col")}
+    _broadcasts = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,8 +67,3 @@ class Horseshoe(Prior):
 
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
         return super()._start(guess) | whole_start(guess["a"])
-
-    def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels.mixtures import HorseshoeTwin
-
-        return HorseshoeTwin(self._scale(dim, lags), self._slab(), dim, unit_for(dim, lags), KNEE)

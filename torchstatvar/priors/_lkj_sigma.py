@@ -13,7 +13,6 @@ from torch import Tensor
 from ..distributions import InverseWishart, covariance
 from ..maps import cholesky, symmetrize
 from ._hyper import check_positive
-from ._sigma import SigmaTwin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +28,8 @@ class LKJSigma:
     concentration: float = 2.0
     scale: float = 1.0
 
+    _broadcasts = True
+
     def __post_init__(self) -> None:
         check_positive(concentration=self.concentration, scale=self.scale)
 
@@ -36,11 +37,6 @@ class LKJSigma:
         return pyro.sample(
             "sigma", _ScaledLKJ(self.concentration, like.new_full((dim,), self.scale))
         )
-
-    def _twin(self, dim: int) -> SigmaTwin:
-        from ..kernels.sigma import LKJTwin
-
-        return LKJTwin(dim, float(self.concentration), float(self.scale))
 
 
 class _ScaledLKJ(TorchDistribution):

@@ -2,32 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
-import numpy as np
 import pyro
 import torch
 from torch import Tensor
 
 from .._device import constant
-from .._dispatch import as_array
 from ..distributions import InverseWishart
 from ._families import log_normal
 
 _WEIGHT_SD, _SCALE_MEDIAN, _SCALE_SD = 1.0, 0.5, 2.0
 _FLOOR = 1e-3  # keeps Sigma definite when one series is a sum of others
-
-
-class SigmaTwin(Protocol):
-    """A compiled copy of a prior for Sigma. Its other sites come just before "sigma"."""
-
-    def finish(
-        self, z: np.ndarray, span: slice, factor: np.ndarray, cov_bar: np.ndarray, grad: np.ndarray
-    ) -> float:
-        """Return the sites' log density, less a constant, and write their part of ``grad``.
-
-        ``z[span]`` gave the Cholesky ``factor`` of Sigma, and ``cov_bar`` is carried back to it.
-        """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +28,8 @@ class InverseWishartSigma:
     df: float | None = None
     scale: float = 1.0
     correlation: float = 0.0
+
+    _broadcasts = True
 
     def __post_init__(self) -> None:
         if not 0 < self.scale < math.inf:
@@ -67,12 +54,6 @@ class InverseWishartSigma:
     def __call__(self, dim: int, like: Tensor) -> Tensor:
         return pyro.sample("sigma", self.distribution(dim, like))
 
-    def _twin(self, dim: int) -> SigmaTwin:
-        from ..kernels.sigma import InverseWishartTwin
-
-        law = self.distribution(dim, torch.empty((), dtype=torch.float64, device="cpu"))
-        return InverseWishartTwin(float(law.df), as_array(torch.linalg.cholesky(law.scale)))
-
 
 @dataclass(frozen=True)
 class HierarchicalSigma:
@@ -90,6 +71,8 @@ class HierarchicalSigma:
     torch.Size([3, 3])
     """
 
+    _broadcasts = True
+
     def __call__(self, dim: int, like: Tensor) -> Tensor:
         weight = pyro.sample(
             "sigma_weight", log_normal(constant(math.log(dim + 2), like), _WEIGHT_SD)
@@ -100,9 +83,3 @@ class HierarchicalSigma:
 
     def _start(self, sigma: Tensor) -> dict[str, Tensor]:
         return {"sigma_scale": sigma.diagonal()}
-
-    def _twin(self, dim: int) -> SigmaTwin:
-        from ..kernels.sigma import HierarchicalTwin
-
-        form = math.log(dim + 2), _WEIGHT_SD, math.log(_SCALE_MEDIAN), _SCALE_SD, _FLOOR
-        return HierarchicalTwin(dim, form)

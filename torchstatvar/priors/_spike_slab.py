@@ -12,8 +12,7 @@ from torch import Tensor
 
 from .._device import constant
 from ..distributions import LagMatrices
-from ._base import Prior, Twin
-from ._entries import unit_for
+from ._base import Prior
 from ._hyper import Hyper, as_table, by_lag, check_tables, spread
 
 
@@ -40,6 +39,7 @@ class SpikeSlab(Prior):
     beta: Hyper = 1.0
 
     dims: ClassVar = {"inclusion": ("lag", "entry")}
+    _broadcasts = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,11 +59,6 @@ class SpikeSlab(Prior):
         weights = torch.stack([1 - inclusion, inclusion], -1)
         scales = torch.stack([spread(spike, dim), spread(slab, dim)], -1)
         return pyro.sample("a", _LagMixture(weights, scales))
-
-    def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels.mixtures import SpikeSlabTwin
-
-        return SpikeSlabTwin(self._hyperparameters(lags), dim, unit_for(dim, lags))
 
 
 class _LagMixture(dist.Independent):

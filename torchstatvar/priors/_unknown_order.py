@@ -10,8 +10,8 @@ import pyro.distributions as dist
 from torch import Tensor
 
 from .._device import constant
-from ._base import Prior, Twin
-from ._entries import KNEE, record, sample_entries, unit_for, whole_start
+from ._base import Prior
+from ._entries import record, sample_entries, unit_for, whole_start
 from ._families import centred_t
 from ._hyper import check_positive
 
@@ -37,6 +37,7 @@ class UnknownOrder(Prior):
     df: float = 6.0
 
     dims: ClassVar = {"delta": ("lag",)}
+    _broadcasts = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,8 +58,3 @@ class UnknownOrder(Prior):
 
     def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
         return super()._start(guess) | whole_start(guess["a"])
-
-    def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels.mixtures import UnknownOrderTwin
-
-        return UnknownOrderTwin(self._shapes(lags), float(self.df), dim, unit_for(dim, lags), KNEE)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..distributions import LagNormal
 from ..maps import Root, matrix_root, to_var
-from ._base import Prior, Twin
-from ._entries import record, unit_for
+from ._base import Prior
+from ._entries import record
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +31,7 @@ class Vague(Prior):
     """
 
     dims: ClassVar = {"c": ("lag", "row", "col")}
+    _broadcasts = True
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
         raise TypeError("Under Vague, A depends on Sigma. Call the prior itself to sample both.")
@@ -52,11 +53,6 @@ class Vague(Prior):
         dyn = to_var(guess["a"], guess["sigma"])
         roots = matrix_root(dyn.scales[:-1] @ dyn.scales[:-1].mT, "symmetric")[0]
         return super()._start(guess) | {"c": roots @ dyn.pacf}
-
-    def _twin(self, dim: int, lags: int) -> Twin:
-        from ..kernels.vague import VagueTwin
-
-        return VagueTwin(dim, lags, unit_for(dim, lags))
 
 
 def _sample_c(dim: int, lags: int, like: Tensor) -> Tensor:

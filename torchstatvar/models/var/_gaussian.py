@@ -1,7 +1,5 @@
 """The VAR and the VARMA with Gaussian noise, by their exact likelihoods."""
 
-from collections.abc import Mapping
-
 import pyro
 from torch import Tensor
 
@@ -10,9 +8,8 @@ from ..._dispatch import can_compile, capturing
 from ..._limits import check_memory
 from ...distributions import VAR
 from ...maps import MAX_COMPILED_STATES
-from ...priors import twins_of
+from ...priors import broadcasts
 from ...process import Compressed, CompressedGaps, likelihood_from_matrices, varma_log_likelihood
-from .._model import Site, Twin
 from .._series import Spec
 from ..laws import VARLaw, VARMALaw
 from ._base import Parameters
@@ -32,7 +29,7 @@ class GaussianVAR(VARModel):
             self.compressed = Compressed.of(y, self.x, self.lags)
         elif y.is_cpu and len(y) > self.lags:
             self.compressed = CompressedGaps.of(y, self.x, self.lags)
-        self.broadcasts = twins_of(self.prior, self.dim, [self.lags]) is not None
+        self.broadcasts = broadcasts(self.prior)
 
     def __call__(self) -> None:
         pyro.factor("y", self.sample_and_score())
@@ -52,15 +49,6 @@ class GaussianVAR(VARModel):
             return data.log_likelihood(dyn, coef)
         return VAR(dyn, len(self.y), None if coef is None else self.x @ coef).log_prob(self.y)
 
-    def twin(self, sites: Mapping[str, Site]) -> Twin | None:
-        if self.compressed is None or not (self.broadcasts and can_compile(self.dim, self.y)):
-            return None
-        from ._twin import CompressedLikelihood, GapsLikelihood, GaussianTwin
-
-        if isinstance(self.compressed, CompressedGaps):
-            return GaussianTwin(self, sites, GapsLikelihood(self.compressed))
-        return GaussianTwin(self, sites, CompressedLikelihood(self.compressed))
-
 
 class GaussianVARMA(VARModel):
     """The prior is sampled twice, for phi and for theta, with one Sigma."""
@@ -71,8 +59,7 @@ class GaussianVARMA(VARModel):
 
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         super().__init__(y, exog, spec)
-        orders = [order for order in (self.lags, self.ma_lags) if order]
-        self.broadcasts = twins_of(self.prior, self.dim, orders) is not None
+        self.broadcasts = broadcasts(self.prior)
         self.has_kernels &= _states(self.dim, spec) <= MAX_COMPILED_STATES
 
     @classmethod

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...maps import Root, matrix_root
-from ...priors import twins_of
+from ...priors import broadcasts
 from ...process.definitions import lagged, whiten_rest, whiten_start
 from .._model import GuidePlan, Model, Values
 from .._series import Spec
@@ -47,7 +47,7 @@ class NoiseVAR(VARModel):
 
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         super().__init__(y, exog, spec)
-        self.broadcasts = twins_of(self.prior, self.dim, [self.lags]) is not None
+        self.broadcasts = broadcasts(self.prior)
         self.own_sites.add(_GAPS)
         self.gaps = y.isnan().nonzero(as_tuple=True)
         rest = _interpolate(y - self.x @ self.coef_loc)
