@@ -1,7 +1,9 @@
-"""Products with a strictly upper triangular matrix of small integers, in float32.
+"""Products with ``diag(scale) @ (diag(diagonal) + integers @ diag(unit))``.
 
-A large matrix is limited by the memory that it reads, so its entries take a byte or two. Columns
-are packed four at a time, each padded with zeros to the ``_length`` of its group.
+A large matrix is limited by the memory that it reads, so the strictly upper triangular ``integers``
+take a byte or two each, and are summed in float32. Their columns are packed four at a time, each
+padded with zeros to the ``_length`` of its group. ``vectors`` holds scale, diagonal and unit, and
+``work`` is two float32 rows of the padded size, of which the first starts as zeros.
 """
 
 import numpy as np
@@ -25,9 +27,9 @@ def _length(j: int) -> int:
     return (j // PADDING + 1) * PADDING
 
 
-@entry
-def times(packed: Array, x: Array, out: Array) -> None:
-    """``out = matrix @ x``. It reads backwards, to meet what the other product left cached."""
+@kernel
+def _times(packed: Array, x: Array, out: Array) -> None:
+    """``out = integers @ x``. It reads backwards, to meet what the other product left cached."""
     for i in range(len(out)):
         out[i] = 0.0
     at = len(packed)
@@ -41,9 +43,9 @@ def times(packed: Array, x: Array, out: Array) -> None:
             out[i] += first + xc * np.float32(c[i]) + xd * np.float32(d[i])
 
 
-@entry
-def transposed_times(packed: Array, x: Array, out: Array) -> None:
-    """``out = matrix.T @ x``."""
+@kernel
+def _transposed_times(packed: Array, x: Array, out: Array) -> None:
+    """``out = integers.T @ x``."""
     at = 0
     for j in range(0, len(x), 4):
         n = _length(j)
@@ -56,3 +58,27 @@ def transposed_times(packed: Array, x: Array, out: Array) -> None:
             sc += x[i] * np.float32(c[i])
             sd += x[i] * np.float32(d[i])
         out[j], out[j + 1], out[j + 2], out[j + 3] = sa, sb, sc, sd
+
+
+@entry
+def times(packed: Array, vectors: Array, work: Array, u: Array, out: Array) -> None:
+    """``out = matrix @ u``."""
+    scale, diagonal, unit = vectors[0], vectors[1], vectors[2]
+    given, found = work[0], work[1]
+    for i in range(len(u)):
+        given[i] = unit[i] * u[i]
+    _times(packed, given, found)
+    for i in range(len(u)):
+        out[i] = scale[i] * (diagonal[i] * u[i] + found[i])
+
+
+@entry
+def transposed_times(packed: Array, vectors: Array, work: Array, grad: Array, out: Array) -> None:
+    """``out = matrix.T @ grad``."""
+    scale, diagonal, unit = vectors[0], vectors[1], vectors[2]
+    given, found = work[0], work[1]
+    for i in range(len(grad)):
+        given[i] = scale[i] * grad[i]
+    _transposed_times(packed, given, found)
+    for i in range(len(grad)):
+        out[i] = diagonal[i] * scale[i] * grad[i] + unit[i] * found[i]

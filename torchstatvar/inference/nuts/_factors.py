@@ -39,26 +39,26 @@ class Rounded:
     def __init__(self, scale: np.ndarray, upper: np.ndarray, dtype: type[np.integer]) -> None:
         from ...kernels import rounded
 
-        size, columns = len(scale), np.tril(upper.T.astype(np.float32), -1)
-        self.kernels, self.scale, self.diagonal = rounded, scale, upper.diagonal().copy()
-        self.unit = np.abs(columns).max(1).clip(np.finfo(np.float32).eps) / np.iinfo(dtype).max
-        columns /= self.unit[:, None]
-        spare = -size % rounded.PADDING
-        self.packed = rounded.pack(np.pad(columns.round().astype(dtype), (0, spare)))
-        self.padded_size = size + spare
+        columns = np.tril(upper.T.astype(np.float32), -1)
+        unit = np.abs(columns).max(1).clip(np.finfo(np.float32).eps) / np.iinfo(dtype).max
+        columns /= unit[:, None]
+        integers = np.pad(columns.round().astype(dtype), (0, -len(scale) % rounded.PADDING))
+        self.kernels, self.scale, self.work_shape = rounded, scale, (2, len(integers))
+        self.packed, self.vectors = (
+            rounded.pack(integers),
+            np.stack([scale, upper.diagonal(), unit]),
+        )
 
     def _run(self, kernel: Callable[..., None], x: np.ndarray) -> np.ndarray:
-        given, found = np.zeros((2, self.padded_size), np.float32)  # new: nutpie has its own thread
-        given[: len(x)] = x
-        kernel(self.packed, given, found)
-        return found[: len(x)]
+        work, out = np.zeros(self.work_shape, np.float32), np.empty(len(x))
+        kernel(self.packed, self.vectors, work, x, out)  # new arrays: nutpie has its own thread
+        return out
 
     def times(self, u: np.ndarray) -> np.ndarray:
-        return self.scale * (self.diagonal * u + self._run(self.kernels.times, self.unit * u))
+        return self._run(self.kernels.times, u)
 
     def transposed_times(self, grad: np.ndarray) -> np.ndarray:
-        grad = self.scale * grad
-        return self.diagonal * grad + self.unit * self._run(self.kernels.transposed_times, grad)
+        return self._run(self.kernels.transposed_times, grad)
 
 
 Factor = Plain | Rounded
