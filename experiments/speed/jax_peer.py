@@ -36,7 +36,7 @@ root = jax.custom_vjp(lambda x: _root_forward(x)[0])
 root.defvjp(_root_forward, _root_backward)
 
 
-def log_likelihood(a: Array, sigma: Array, scale: Array, data: Sequence[Array], n: int) -> Array:
+def _of_regression(a: Array, sigma: Array, scale: Array, data: Sequence[Array], n: int) -> Array:
     """``scale`` is the Cholesky factor of ``sigma``; ``data`` the ``regression`` of ``n`` rows."""
     (p, m, _), (y, now, past) = a.shape, map(jnp.asarray, data)
     eye = jnp.eye(m)
@@ -64,6 +64,13 @@ def log_likelihood(a: Array, sigma: Array, scale: Array, data: Sequence[Array], 
     return total - jnp.sum(white**2) / 2 - n * log_det - n * m * jnp.log(2 * jnp.pi) / 2
 
 
+def log_likelihood(a: Array, sigma: Array, scale: Array, y: Array) -> Array:
+    """The same, of rows that may differ from call to call."""
+    p = len(a)
+    past = jnp.hstack([y[p - i : -i] for i in range(1, p + 1)])
+    return _of_regression(a, sigma, scale, (y[:p], y[p:], past), len(y))
+
+
 def model(problem: Problem) -> None:
     """Sigma is sampled as its Cholesky factor, so that it is never factored."""
     n, m = problem.y.shape
@@ -78,7 +85,7 @@ def model(problem: Problem) -> None:
     constant = df * m / 2 * jnp.log(2) + multigammaln(df / 2, m)
     numpyro.factor("iw", -(df + m + 1) * logs.sum() - trace / 2 - constant)
     numpyro.factor("jacobian", _log_jacobian(scale))
-    numpyro.factor("y", log_likelihood(a, scale @ scale.T, scale, regression(problem.y), n))
+    numpyro.factor("y", _of_regression(a, scale @ scale.T, scale, regression(problem.y), n))
 
 
 def _log_jacobian(scale: Array) -> Array:
@@ -182,9 +189,7 @@ def likelihood_gradient(a: np.ndarray, sigma: np.ndarray, y: np.ndarray) -> Call
     """The likelihood alone and its gradient, for one model or a batch, on rows as they come."""
 
     def one(a: Array, sigma: Array, y: Array) -> Array:
-        p = len(a)
-        data = y[:p], y[p:], jnp.hstack([y[p - i : -i] for i in range(1, p + 1)])
-        return log_likelihood(a, sigma, jnp.linalg.cholesky(sigma), data, len(y))
+        return log_likelihood(a, sigma, jnp.linalg.cholesky(sigma), y)
 
     each = one if a.ndim == 3 else jax.vmap(one)
     compiled = jax.jit(jax.value_and_grad(lambda *x: each(*x).sum(), (0, 1)))
