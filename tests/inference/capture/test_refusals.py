@@ -103,6 +103,17 @@ def test_the_check_finds_what_the_recorder_cannot_see():
         assert not isinstance(density_of(hidden), CapturedDensity)
 
 
+def test_what_shows_only_where_the_posterior_lies_is_found_at_the_draws():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        with torch._C.DisableTorchFunction():
+            far = bool(x.detach().numpy() > 9)
+        pyro.sample("y", dist.Normal(x + far, 0.1), obs=torch.tensor(20.0))
+
+    with pytest.warns(tsv.ConvergenceWarning, match="The draws cannot be trusted"):
+        tsv.sample(model, chains=1, warmup=60, draws=20, progress=False)
+
+
 def test_a_librarys_check_is_kept():
     density = density_of(lambda x: dist.Normal(0, x + 5, validate_args=True).log_prob(x))
     assert density.program(np.array([1.0])) is not None

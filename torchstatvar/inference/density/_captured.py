@@ -19,6 +19,8 @@ from ._user_model import UserModel
 _SPREADS = (0.03, 0.1, 0.2, 0.35, 0.5)  # of the points of the check, in the model's units
 # Relative. A graph computes in float64 throughout, so a float32 model differs by its own rounding.
 _TOLERANCE = {False: 1e-6, True: 2e-3}
+_DRAWS_CHECKED = 8
+_HARMLESS = 0.01  # an error of the log density that no run of a sampler could show
 
 
 class CapturedDensity:
@@ -58,6 +60,19 @@ class CapturedDensity:
             raise CaptureError(
                 "a library's branch on a sampled value goes both ways near the start"
             )
+
+    def problems(self, draws: list[np.ndarray]) -> list[str]:
+        """Check the graph again where the posterior lies, which may be far from the start."""
+        tolerance = _TOLERANCE[self.program.narrow]
+        for z in draws[:: math.ceil(len(draws) / _DRAWS_CHECKED)]:
+            value, expected = self(z)[0], self.plain(z)[0]
+            if not (_near(value, expected, tolerance) or abs(value - expected) < _HARMLESS):
+                return [
+                    f"The draws cannot be trusted: at one of them the compiled log density is "
+                    f"{value:.8g}, and the model's own is {expected:.8g}. It computes something "
+                    "outside torch. Sample again within torchstatvar.use_compiled(False)."
+                ]
+        return []
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         return self.plain(z) if (found := self.program(z)) is None else _unpack(found)

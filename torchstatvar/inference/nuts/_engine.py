@@ -82,11 +82,9 @@ def fit_nuts(
             "missed. Compare a fit with target_accept=0.99, or use a tighter prior."
         )
 
-    # A posterior is a rectangle: take the largest, and keep the other draws beside it.
-    lengths = [len(chain) for chain in chains]
-    length = max(lengths, key=lambda n: n * sum(other >= n for other in lengths))
-    kept = [draw for chain in chains if len(chain) >= length for draw in chain[:length]]
-    rest = [draw for chain in chains for draw in (chain if len(chain) < length else chain[length:])]
+    kept, length, rest = _largest_rectangle(chains)
+    if isinstance(density, CapturedDensity):
+        problems += density.problems([draw.position for draw in kept])
 
     def constrain(draws: list[Draw], length: int) -> dict[str, np.ndarray]:
         values = density.constrain(np.array([z for z, _ in draws])) if draws else {}
@@ -104,6 +102,15 @@ def fit_nuts(
         interrupted=interrupted,
         leftover=leftover,
     )
+
+
+def _largest_rectangle(chains: list[list[Draw]]) -> tuple[list[Draw], int, list[Draw]]:
+    """The most draws that make chains of one length, that length, and all the other draws."""
+    lengths = [len(chain) for chain in chains]
+    length = max(lengths, key=lambda n: n * sum(other >= n for other in lengths))
+    kept = [draw for chain in chains if len(chain) >= length for draw in chain[:length]]
+    rest = [draw for chain in chains for draw in (chain if len(chain) < length else chain[length:])]
+    return kept, length, rest
 
 
 def _warn_of_device(model: Model) -> None:
