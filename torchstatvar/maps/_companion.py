@@ -21,7 +21,13 @@ def split_blocks(row: Tensor) -> Tensor:
 
 
 def companion(phi: Tensor) -> Tensor:
-    """The ``(..., p * m, p * m)`` transition matrix of ``(y[t], ..., y[t-p+1])``.
+    """The transition matrix of ``(y[t], ..., y[t-p+1])``.
+
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients.
+
+    Returns:
+        ``(..., p * m, p * m)``, with phi side by side in its first m rows.
 
     >>> companion(torch.tensor([[[0.5]], [[0.25]]]))
     tensor([[0.5000, 0.2500],
@@ -36,7 +42,11 @@ def companion(phi: Tensor) -> Tensor:
 def spectral_radius(phi: Tensor) -> Tensor:
     """The largest modulus among the companion's eigenvalues: below 1 just when phi is stationary.
 
-    ``phi`` is ``(..., p, m, m)``. The result is float64, and NaN where ``phi`` is not finite.
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients.
+
+    Returns:
+        ``(...)`` in float64, and NaN where ``phi`` is not finite.
 
     >>> spectral_radius(torch.tensor([[[0.0]], [[0.25]]]))
     tensor(0.5000, dtype=torch.float64)

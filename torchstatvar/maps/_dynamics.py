@@ -59,15 +59,34 @@ class Dynamics(NamedTuple):
         return self.phi.shape[:-3]
 
     def to(self, *args: Any, **kwargs: Any) -> "Dynamics":
-        """Move or cast every field, as ``Tensor.to`` does."""
+        """Move or cast every field, as ``Tensor.to`` does.
+
+        Args:
+            *args: a device, a dtype, or both.
+            **kwargs: those of ``Tensor.to``.
+
+        Returns:
+            Dynamics of the same shapes.
+        """
         return Dynamics(*(x.to(*args, **kwargs) for x in self))
 
     def detach(self) -> "Dynamics":
-        """The same values, outside the autograd graph."""
+        """The same values, outside the autograd graph.
+
+        Returns:
+            Dynamics of the same shapes, which share their memory with these.
+        """
         return Dynamics(*(x.detach() for x in self))
 
     def expand(self, batch_shape: Sequence[int]) -> "Dynamics":
-        """A view with a larger batch shape."""
+        """A view with a larger batch shape.
+
+        Args:
+            batch_shape: one that the present batch shape broadcasts to.
+
+        Returns:
+            Dynamics whose fields all begin with ``batch_shape``.
+        """
         return map_fields(self, lambda x, event: x.expand(*batch_shape, *event))
 
 

@@ -9,7 +9,14 @@ from ._roots import Root, check_root, eye_like, matrix_root
 
 
 def to_pacf(a: Tensor, *, root: Root = "symmetric") -> Tensor:
-    """``P = B^-1 A``, where ``B B' = I + A A'``. Both are ``(..., m, m)``.
+    """``P = B^-1 A``, where ``B B' = I + A A'``.
+
+    Args:
+        a: ``(..., m, m)`` real matrices.
+        root: the kind of B, as in :func:`~torchstatvar.to_var`.
+
+    Returns:
+        ``(..., m, m)`` matrices whose singular values are below 1.
 
     >>> to_pacf(torch.tensor([[0.75]]))
     tensor([[0.6000]])
@@ -24,6 +31,13 @@ def to_pacf(a: Tensor, *, root: Root = "symmetric") -> Tensor:
 
 def from_pacf(pacf: Tensor, *, root: Root = "symmetric") -> Tensor:
     """``A = B P``, where ``B^-1 B^-T = I - P P'``: the inverse of :func:`to_pacf`.
+
+    Args:
+        pacf: ``(..., m, m)`` matrices whose singular values are below 1.
+        root: the kind of B, as in :func:`~torchstatvar.to_var`.
+
+    Returns:
+        ``(..., m, m)`` real matrices.
 
     >>> from_pacf(torch.tensor([[0.6]]))
     tensor([[0.7500]])

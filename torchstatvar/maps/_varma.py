@@ -71,15 +71,34 @@ class VARMADynamics(NamedTuple):
         return self.theta.shape[:-3]
 
     def to(self, *args: Any, **kwargs: Any) -> "VARMADynamics":
-        """Move or cast every field, as ``Tensor.to`` does."""
+        """Move or cast every field, as ``Tensor.to`` does.
+
+        Args:
+            *args: a device, a dtype, or both.
+            **kwargs: those of ``Tensor.to``.
+
+        Returns:
+            Dynamics of the same shapes.
+        """
         return map_varma(self, lambda x, _: x.to(*args, **kwargs))
 
     def detach(self) -> "VARMADynamics":
-        """The same values, outside the autograd graph."""
+        """The same values, outside the autograd graph.
+
+        Returns:
+            Dynamics of the same shapes, which share their memory with these.
+        """
         return map_varma(self, lambda x, _: x.detach())
 
     def expand(self, batch_shape: Sequence[int]) -> "VARMADynamics":
-        """A view with a larger batch shape."""
+        """A view with a larger batch shape.
+
+        Args:
+            batch_shape: one that the present batch shape broadcasts to.
+
+        Returns:
+            Dynamics whose fields all begin with ``batch_shape``.
+        """
         return map_varma(self, lambda x, event: x.expand(*batch_shape, *event))
 
 
@@ -96,6 +115,9 @@ def to_varma(
         sigma: ``(..., m, m)`` variance of the noise.
         root: as in :func:`~torchstatvar.to_var`.
         check: likewise.
+
+    Returns:
+        The dynamics, whose batch shape is that of the three inputs, broadcast.
 
     Raises:
         DomainError: as ``to_var`` does, for either set of matrices.
@@ -117,6 +139,15 @@ def from_varma(
     phi: Tensor | None, theta: Tensor, sigma: Tensor, *, root: Root = "symmetric"
 ) -> tuple[Tensor, Tensor]:
     """``a`` and ``ma_a``, shaped as ``phi`` and ``theta``: the inverse of :func:`to_varma`.
+
+    Args:
+        phi: ``(..., p, m, m)`` autoregressive coefficients; None for a pure moving average.
+        theta: ``(..., q, m, m)`` moving-average coefficients.
+        sigma: ``(..., m, m)`` variance of the noise.
+        root: as in :func:`~torchstatvar.to_var`.
+
+    Returns:
+        ``a``, ``(..., p, m, m)``, and ``ma_a``, ``(..., q, m, m)``.
 
     Raises:
         DomainError: ``phi`` is not stationary, or ``theta`` is not invertible.

@@ -33,6 +33,11 @@ class Diagonal(Prior):
     Args:
         loc: a number, ``(dim,)`` or ``(lags, dim)``; 0 if only ``cov`` is given.
         cov: a variance, ``(dim, dim)`` or ``(lags, dim, dim)``; 0.25 if only ``loc`` is given.
+        e: the mean of the diagonal's ``mu``.
+        f2: the variance of the diagonal's ``mu``.
+        g: the shape of ``omega``.
+        h: the rate of ``omega``.
+        sigma: the prior for the variance of the noise; IW(m + 4, I) by default.
 
     >>> Diagonal(loc=[[2.0, 0.5], [0.0, 0.0]], cov=0.1, h=0.01)(dim=2, lags=2).phi.shape
     torch.Size([2, 2, 2])
@@ -85,6 +90,7 @@ class Diagonal(Prior):
         return loc + np.zeros((lags, dim)), cov + np.zeros((lags, dim, dim))
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
         e, f2, g, h = constant(self._hyperparameters(dim, lags), like).mT
         unit = diagonal_unit(lags)
         if normal := self._normal(dim, lags):

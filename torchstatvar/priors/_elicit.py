@@ -15,6 +15,14 @@ def exchangeable_means(diagonal: float, off_diagonal: float, *, dim: int) -> tup
     Such a P has the eigenvalues ``diagonal - off_diagonal`` and ``diagonal + (dim - 1) *
     off_diagonal``, and A has ``r / sqrt(1 - r^2)`` in place of each r. The pair is one lag's ``e``.
 
+    Args:
+        diagonal: each diagonal entry of P.
+        off_diagonal: each other entry.
+        dim: the number of series, m.
+
+    Returns:
+        The diagonal entry of A, and the other.
+
     >>> [round(x, 3) for x in exchangeable_means(0.6, 0.1, dim=3)]
     [0.829, 0.252]
     """
@@ -41,6 +49,14 @@ def exchangeable_hyperparameters(
     They solve ``variance = f2 + h / (g - 1)`` and ``correlation = f2 / variance``. The nearer ``g``
     is to 1, the heavier the tails.
 
+    Args:
+        variance: of one entry of A.
+        correlation: between two entries of one kind at one lag, in (0, 1).
+        g: the shape of the precision, above 1.
+
+    Returns:
+        The three numbers by name, as keywords for :class:`Exchangeable`.
+
     >>> {k: round(x, 6) for k, x in exchangeable_hyperparameters(0.65, 0.7, g=1.365).items()}
     {'f2': 0.455, 'g': 1.365, 'h': 0.071175}
     """
@@ -60,6 +76,12 @@ def unimodal_limit(dim: int) -> float:
         sum_i [1.5 log(1 + x_i) - x_i / (2 sd^2)] + sum_{i<j} log |x_i - x_j|
 
     The limit is the sd at which its maximum leaves the boundary, where the smallest x is zero.
+
+    Args:
+        dim: the number of series, m.
+
+    Returns:
+        The sd, as one number.
 
     >>> round(unimodal_limit(3), 3)
     0.812

@@ -46,6 +46,13 @@ class Exchangeable(Prior):
 
     The sites are "mu" and "omega", each ``(lags, 2)``, "a" and "sigma".
 
+    Args:
+        e: the mean of ``mu``.
+        f2: the variance of ``mu``.
+        g: the shape of ``omega``.
+        h: the rate of ``omega``.
+        sigma: the prior for the variance of the noise; IW(m + 4, I) by default.
+
     >>> Exchangeable(e=[(0.5, 0.0), (0.0, 0.0)])(dim=3, lags=2).phi.shape
     torch.Size([2, 3, 3])
     """
@@ -68,6 +75,7 @@ class Exchangeable(Prior):
         return hyperparameters(dim, lags, e=self.e, f2=self.f2, g=self.g, h=self.h)
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
         e, f2, g, h = constant(self._hyperparameters(dim, lags), like)
         mu = pyro.sample("mu", dist.Normal(e, f2.sqrt(), validate_args=False).to_event(2))
         omega = pyro.sample("omega", dist.Gamma(g, h, validate_args=False).to_event(2))

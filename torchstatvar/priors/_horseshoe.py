@@ -30,6 +30,7 @@ class Horseshoe(Prior):
             ``(0.2, 0.1 / sqrt(m))``.
         slab_scale: the size of the entries that escape. Raise it for very persistent series.
         slab_df: the degrees of freedom of their t distribution.
+        sigma: the prior for the variance of the noise; IW(m + 4, I) by default.
 
     >>> Horseshoe(scale=[(0.5, 0.02)])(dim=3, lags=2).phi.shape
     torch.Size([2, 3, 3])
@@ -55,6 +56,7 @@ class Horseshoe(Prior):
         return self.slab_df / 2, self.slab_df * self.slab_scale**2 / 2
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
         law = half_cauchy(constant(self._scale(dim, lags), like))
         shared = pyro.sample("global_scale", law.to_event(2))
         law = half_cauchy(like.new_ones(lags, dim, dim))

@@ -21,6 +21,10 @@ class LKJSigma:
 
     A concentration of 1 is uniform over correlation matrices; a larger one favours the identity.
 
+    Args:
+        concentration: LKJ's, which is positive.
+        scale: of the half-normal prior of each sd.
+
     >>> LKJSigma(concentration=2.0)(3, torch.empty(())).shape
     torch.Size([3, 3])
     """

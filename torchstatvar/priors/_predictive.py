@@ -21,9 +21,17 @@ if TYPE_CHECKING:
 def prior_draws(
     prior: Callable[..., Dynamics], dim: int, lags: int, *, draws: int = 1000, seed: int = 0
 ) -> Dynamics:
-    """Independent draws of the dynamics, in float64, with the batch shape ``(draws,)``.
+    """Independent draws of the dynamics.
 
-    ``prior`` is a :class:`Prior`, or any callable ``prior(dim, lags)`` that returns dynamics.
+    Args:
+        prior: a :class:`Prior`, or any callable ``prior(dim, lags)`` that returns dynamics.
+        dim: the number of series, m.
+        lags: the order, p.
+        draws: how many to make.
+        seed: repeats them.
+
+    Returns:
+        Dynamics in float64, with the batch shape ``(draws,)``.
 
     >>> from torchstatvar.priors import Exchangeable
     >>> prior_draws(Exchangeable(), dim=3, lags=2, draws=50).pacf.shape
@@ -55,6 +63,16 @@ def plot_prior(
     """The prior densities of P's entries, on the diagonal and off it, and of the spectral radius.
 
     Humps near -1 and 1 mean that the prior on A is too wide: see :func:`unimodal_limit`.
+
+    Args:
+        prior: a :class:`Prior`, or any callable ``prior(dim, lags)`` that returns dynamics.
+        dim: the number of series, m.
+        lags: the order, p.
+        draws: how many to make.
+        seed: repeats them.
+
+    Returns:
+        A figure of three panels, or of two for one series.
 
     >>> from torchstatvar.priors import Exchangeable
     >>> len(plot_prior(Exchangeable(), dim=2, lags=2, draws=100).axes)

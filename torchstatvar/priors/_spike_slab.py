@@ -29,6 +29,13 @@ class SpikeSlab(Prior):
 
     The sites are "inclusion", ``(lags, 2)``, "a" and "sigma".
 
+    Args:
+        spike: the sd of a negligible entry.
+        slab: the sd of a free one, which must be larger.
+        alpha: the first shape of ``inclusion``: the free entries that the prior counts.
+        beta: its second shape: the negligible ones.
+        sigma: the prior for the variance of the noise; IW(m + 4, I) by default.
+
     >>> SpikeSlab(beta=[(1, 9)])(dim=3, lags=2).phi.shape
     torch.Size([2, 3, 3])
     """
@@ -53,6 +60,7 @@ class SpikeSlab(Prior):
         return np.stack([by_lag(name, getattr(self, name), lags) for name in names])
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
         spike, slab, alpha, beta = constant(self._hyperparameters(lags), like)
         law = dist.Beta(alpha, beta, validate_args=False)
         inclusion = spread(pyro.sample("inclusion", law.to_event(2)), dim)

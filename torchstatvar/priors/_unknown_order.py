@@ -28,6 +28,12 @@ class UnknownOrder(Prior):
     Fit with more ``lags`` than you expect to need, and read ``fit.order()``. Each lambda is
     integrated out, which leaves Student's t. The sites are "delta", "a_raw" and "sigma".
 
+    Args:
+        first_shape: the mean of the first lag's precision.
+        later_shape: the mean factor by which each further lag multiplies it.
+        df: the degrees of freedom of the entries' t distribution.
+        sigma: the prior for the variance of the noise; IW(m + 4, I) by default.
+
     >>> UnknownOrder()(dim=3, lags=8).phi.shape
     torch.Size([8, 3, 3])
     """
@@ -47,6 +53,7 @@ class UnknownOrder(Prior):
         return np.array([self.first_shape] + [self.later_shape] * (lags - 1), dtype=np.float64)
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
         law = dist.Gamma(
             constant(self._shapes(lags), like), constant(1.0, like), validate_args=False
         )

@@ -26,6 +26,9 @@ class Vague(Prior):
 
     The sites are "c", ``(lags, dim, dim)``, and "sigma". A depends on both.
 
+    Args:
+        sigma: the prior for the variance of the noise; IW(m + 4, I) by default.
+
     >>> Vague()(dim=3, lags=2).phi.shape
     torch.Size([2, 3, 3])
     """
@@ -34,6 +37,7 @@ class Vague(Prior):
     _broadcasts = True
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        """Refuse, since A depends on Sigma here."""
         raise TypeError("Under Vague, A depends on Sigma. Call the prior itself to sample both.")
 
     def _check_root(self, root: Root) -> None:

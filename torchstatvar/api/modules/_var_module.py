@@ -49,11 +49,17 @@ class VARModule(VariationalModule):
 
     Args:
         lags: the order, p.
-        prior: as in :func:`torchstatvar.fit`, and so are ``mean``, ``standardize`` and ``root``.
+        prior: a stationary prior, as in :func:`torchstatvar.fit`; by default ``Adaptive()``.
         guide: "kronecker", "low_rank" or "mean_field".
         rank: of the low-rank guide.
-        learning_rate: as in :class:`VariationalModule`, and so are ``particles``, ``seed``,
-            ``horizon`` and ``samples``.
+        mean: whether the mean is a parameter.
+        standardize: whether to fit each series in units of its sample sd.
+        root: as in :func:`~torchstatvar.to_var`.
+        learning_rate: Adam's, at the start. :class:`Plateau` lowers it.
+        particles: draws from the guide in each step, on each rank.
+        seed: repeats the run.
+        horizon: the rows that ``trainer.predict`` forecasts.
+        samples: the paths that it draws.
 
     >>> import lightning, torchstatvar as tsv
     >>> module, data = VARModule(lags=1), SeriesDataModule(tsv.data.example_table())
@@ -105,7 +111,12 @@ class VARModule(VariationalModule):
         return {"data": list(self._tables[0])} if self._tables else {}
 
     def start_from(self, data: SeriesDataModule, *, stage: str = "fit") -> None:
-        """Build the model and guide. Once built, it may be evaluated on other rows."""
+        """Build the model and guide. Once built, it may be evaluated on other rows.
+
+        Args:
+            data: the series.
+            stage: Lightning's. In "fit", a module that is built refuses other data.
+        """
         if data.covariates is not None:
             raise ValueError(_NO_COVARIATES)
         if data.window is not None and data.overlap < self._spec.lags:
@@ -154,14 +165,17 @@ class VARModule(VariationalModule):
         return torch.float64
 
     def initialize(self, batch: Any) -> None:
+        """As :meth:`VariationalModule.initialize`, in float64."""
         with isolated(self.seed, self.device):
             super().initialize(batch)
 
     def loss(self, batch: Any, *, step: int = 0, rank: int = 0) -> Tensor:
+        """As :meth:`VariationalModule.loss`, in float64."""
         with isolated(self.seed, self.device):
             return super().loss(batch, step=step, rank=rank)
 
     def get_extra_state(self) -> dict[str, Any]:
+        """Add the data, the schedule and what identifies the prior to the state dict."""
         for callback in getattr(self._trainer, "callbacks", ()):
             if isinstance(callback, Plateau) and callback.has_run:
                 self._plateau = callback.state_dict()
@@ -193,7 +207,15 @@ class VARModule(VariationalModule):
         self._plateau = state["plateau"]
 
     def to_fit(self, *, draws: int = 1000, member: int = 0) -> Fit:
-        """The ``Fit`` of the guide as it stands. Of a panel, it forecasts the table ``member``."""
+        """The ``Fit`` of the guide as it stands.
+
+        Args:
+            draws: how many the posterior has.
+            member: of a panel, the position of the table that the fit forecasts.
+
+        Returns:
+            A ``Fit`` of one chain.
+        """
         check_count("draws", draws)
         if not self._tables:
             raise ValueError("The module has not been trained, so there is no fit yet.")
@@ -211,9 +233,11 @@ class VARModule(VariationalModule):
         return True
 
     def on_predict_start(self) -> None:
+        """Make the draws that every batch is forecast from."""
         self._predicting = self.to_fit(draws=self.samples)  # the same draws for every batch
 
     def on_predict_end(self) -> None:
+        """Let go of them."""
         self._predicting = None
 
     def _forecast(self, series: Any, *known: Any) -> list[Any]:
@@ -226,6 +250,7 @@ class VARModule(VariationalModule):
         ]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Keep the arguments, for ``load_from_checkpoint``."""
         super().on_save_checkpoint(checkpoint)
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self._arguments
 

@@ -54,6 +54,12 @@ class Guide(nn.Module):
 
     Calling it samples its Pyro sites, which are the model's, and returns their values.
 
+    Args:
+        starts: where each site begins, by name.
+        kind: "kronecker", "low_rank" or "mean_field".
+        rank: of the low-rank guide.
+        tuning: the constants of a saved guide; by default, this release's.
+
     >>> import torchstatvar as tsv
     >>> data, prior = tsv.data.example_table(), tsv.priors.Exchangeable()
     >>> fit = tsv.fit(data, lags=1, prior=prior, method="svi", draws=10, progress=False)
@@ -98,7 +104,11 @@ class Guide(nn.Module):
         return sum(shape.numel() for shape in self._shapes.values())
 
     def layout(self) -> dict[str, Any]:
-        """What gives the state dict its meaning, as plain values."""
+        """What gives the state dict its meaning, as plain values.
+
+        Returns:
+            The kind, the rank, the tuning, and the name, shape and role of each site.
+        """
         sites = [[name, list(shape), self._roles[name]] for name, shape in self._shapes.items()]
         tuning = self.tuning._asdict()
         return {"kind": self.kind, "rank": int(self.rank), "tuning": tuning, "sites": sites}
@@ -107,6 +117,9 @@ class Guide(nn.Module):
         """Make ready for the state dict of a guide that had the layout ``saved``.
 
         What that leaves out is as it is here, but for the tuning, which is then that of format 1.
+
+        Args:
+            saved: what that guide's :meth:`layout` gave.
         """
         own, tuning = self.layout(), read_tuning(saved.get("tuning", {}))
         layout = {**own, **saved, "tuning": tuning._asdict()}
@@ -128,6 +141,15 @@ class Guide(nn.Module):
         self._build(starts, layout["kind"], layout["rank"], tuning)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Sample every site, inside Pyro.
+
+        Args:
+            *args: the model's, which are ignored.
+            **kwargs: likewise.
+
+        Returns:
+            Each site's value by name, in the site's shape.
+        """
         values, log_density = self.rsample_with_log_prob()
         for name, value in values.items():
             # The sites are drawn jointly, so the first one carries the density of all.
@@ -138,12 +160,26 @@ class Guide(nn.Module):
 
     @torch.no_grad()
     def sample(self, *, generator: torch.Generator | None = None) -> dict[str, Tensor]:
-        """One draw of every site, outside Pyro."""
+        """One draw of every site, outside Pyro.
+
+        Args:
+            generator: the source of the noise; by default, torch's own.
+
+        Returns:
+            Each site's value by name, in the site's shape.
+        """
         return self._draw(self._noise(generator), scored=False)[0]
 
     @torch.no_grad()
     def sample_each(self, generators: Sequence[torch.Generator]) -> dict[str, Tensor]:
-        """What ``sample`` gives for each of ``generators``, computed at once along a first axis."""
+        """What ``sample`` gives for each of ``generators``, computed at once along a first axis.
+
+        Args:
+            generators: one for each draw.
+
+        Returns:
+            Each site's ``(draw, ...)`` values, by name.
+        """
         sources = [self._noise(generator) for generator in generators]
 
         def draw(which: Tensor) -> dict[str, Tensor]:
@@ -157,7 +193,11 @@ class Guide(nn.Module):
         return torch.func.vmap(draw, randomness="same")(places)
 
     def rsample_with_log_prob(self) -> tuple[dict[str, Tensor], Tensor]:
-        """A differentiable draw of every site, outside Pyro, and its joint log density."""
+        """A differentiable draw of every site, outside Pyro, and its joint log density.
+
+        Returns:
+            Each site's value by name, in the site's shape, and a scalar.
+        """
         return self._draw(self._noise(None), scored=True)
 
     def parameter_groups(self, rate: float) -> list[dict[str, Any]]:
@@ -165,6 +205,12 @@ class Guide(nn.Module):
 
         In units of its sd, that is a natural-gradient step of length ``rate``, capped at
         ``max_shift * rate`` sds. Plain Adam would cover a hundred sds as slowly as one.
+
+        Args:
+            rate: the learning rate.
+
+        Returns:
+            Two groups: the spreads, and the locations.
         """
         named, cap = dict(self.named_parameters()), self.tuning.max_shift
         shifts = [named.pop(name) for name in list(named) if name.endswith(".shift")]
@@ -174,7 +220,11 @@ class Guide(nn.Module):
         ]
 
     def matrix_factors(self) -> list[Kronecker]:
-        """The factors of the sites that hold coefficient matrices."""
+        """The factors of the sites that hold coefficient matrices.
+
+        Returns:
+            One for A, and one for a moving average; none if the guide is not structured in them.
+        """
         return [factor for factor in self.factors if isinstance(factor, Kronecker)]
 
     def rebase(self) -> None:
@@ -189,7 +239,15 @@ class Guide(nn.Module):
                 factor.realign()
 
     def split(self, names: list[str], vector: Tensor) -> dict[str, Tensor]:
-        """A factor's ``vector`` as the unconstrained values of its sites, ``names``."""
+        """A factor's vector as the unconstrained values of its sites.
+
+        Args:
+            names: those of the sites, in order.
+            vector: their entries, end to end.
+
+        Returns:
+            Views of it by name, in the unconstrained shapes.
+        """
         pieces = vector.split([self._shapes[name].numel() for name in names])
         return {name: x.view(self._shapes[name]) for name, x in zip(names, pieces, strict=True)}
 

@@ -20,6 +20,12 @@ class Plateau(lightning.Callback):
     plus ``tolerance``, below that of the window before. The rate is then multiplied by ``factor``.
     After ``cuts`` such cuts the next plateau ends training, and ``converged`` becomes True.
 
+    Args:
+        window: the steps between tests.
+        factor: what a cut multiplies the learning rate by.
+        cuts: how many are made before a plateau ends training.
+        tolerance: the gain in a window, in nats, that counts as none.
+
     Attributes:
         converged: whether this callback ended the training.
         stalled: whether it did so because no step of a whole window was finite.
@@ -49,11 +55,13 @@ class Plateau(lightning.Callback):
         return bool(self.history or self._losses)
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        trainer.should_stop |= self.converged  # resumed from the very end
+        """Stop at once if the run was resumed from its very end."""
+        trainer.should_stop |= self.converged
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
+        """Keep the step's loss, and test it at the end of a window."""
         self._losses.append(trainer.strategy.reduce(outputs["loss"].detach().clone()))
         if len(self._losses) < self.window:
             return
@@ -83,6 +91,7 @@ class Plateau(lightning.Callback):
                 group["lr"] *= self.factor
 
     def state_dict(self) -> dict[str, Any]:
+        """The progress so far, as plain values."""
         return {
             "converged": self.converged,
             "stalled": self.stalled,
@@ -92,5 +101,6 @@ class Plateau(lightning.Callback):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from what :meth:`state_dict` gave."""
         self.converged, self._made = state_dict["converged"], state_dict["cuts"]
         self.history, self._losses = list(state_dict["history"]), list(state_dict["losses"])
