@@ -70,23 +70,55 @@ def test_data_that_change_are_searched_for_gaps_again():
     assert_close(law.log_prob(y), VAR(law.dyn, 4).log_prob(y[:-1]))
 
 
-def test_a_latent_var():
-    inputs = random_a(8, 1), random_cov(8), torch.randn(8, 8).double(), torch.ones(8).double()
-    a, sigma, loads, noise = (x.requires_grad_() for x in inputs)
-    law, y = functools.partial(LatentVAR, validate_args=False), torch.tensor(NOISE[:, :8])
-    log = second_gradient(lambda: law(tsv.to_var(a, sigma), loads, noise, 200).log_prob(y))
-    assert len(log.names) <= 902 and len(log.waits) == 1
+def latent_inputs(dense):
+    noise = random_cov(8) if dense else torch.ones(8).double()
+    inputs = random_a(8, 1), random_cov(8), torch.randn(8, 8).double(), noise, torch.randn(8)
+    return [x.requires_grad_() for x in inputs]
 
 
-@pytest.mark.parametrize(("prior", "most"), [("Exchangeable", 648), ("Adaptive", 700)])
-def test_a_gradient_under_nuts(prior, most):
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize(
+    ("check", "validate", "waits"), [(True, False, 1), (False, None, 1), (True, None, 2)]
+)
+def test_a_latent_var(check, validate, waits, dense):
+    (a, sigma, loads, noise, loc), y = latent_inputs(dense), torch.tensor(NOISE[:, :8])
+
+    def density():
+        dyn = tsv.to_var(a, sigma, check=check)
+        return LatentVAR(dyn, loads, noise, 200, loc, validate).log_prob(y)
+
+    log = second_gradient(density)
+    assert len(log.names) <= 902 and len(log.waits) == waits
+
+
+@pytest.mark.parametrize("method", ["log_prob", "filter", "posterior", "impute", "rsample"])
+@pytest.mark.parametrize(
+    ("dense", "which", "entry", "value", "message"),
+    [
+        (False, 2, (0, 0), torch.nan, "obs_matrix must be finite"),
+        (False, 3, 0, -1e-9, "negative variance"),
+        (False, 4, 0, torch.inf, "loc must be finite"),
+        (True, 3, (0, 1), 5.0, "not symmetric"),
+    ],
+)
+def test_its_gathered_checks_still_name_the_fault(dense, which, entry, value, message, method):
+    a, sigma, loads, noise, loc = inputs = latent_inputs(dense)
+    inputs[which].data[entry] = value
+    law, y = LatentVAR(tsv.to_var(a, sigma), loads, noise, 5, loc), torch.tensor(NOISE[:5, :8])
+    y[:, 0] = torch.nan  # so that the fault need not reach the density
+    with pytest.raises(tsv.DomainError, match=message):
+        getattr(law, method)(() if method == "rsample" else y)
+
+
+@pytest.mark.parametrize("prior", ["Exchangeable", "Adaptive"])
+def test_a_gradient_under_nuts(prior):
     with isolated(0, torch.device("cpu")):
         spec = Spec(getattr(tsv.priors, prior)(), 4)
         density = Density(GaussianVAR(torch.tensor(NOISE), torch.zeros(200, 0), spec))
         found = density(density.start)
         with Operations() as log:
             density(density.start)
-        assert len(log.names) <= most and log.waits == ["lift_fresh"]  # the point goes up
+        assert len(log.names) <= 648 and log.waits == ["lift_fresh"]  # the point goes up
         assert density(density.start + 1e4)[0] == -np.inf
         with tsv.use_compiled(True):
             assert_close(found, density(density.start))

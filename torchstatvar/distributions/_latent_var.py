@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, check_tensor, result_dtype, value_check
+from .._checks import check_finite, check_tensor, is_symmetric, result_dtype, value_check
+from .._device import reads_freely
+from .._dispatch import is_transformed
 from ..maps import Dynamics, check_dynamics
 from ..process import kalman_filter, kalman_log_likelihood, kalman_smoother, simulate
-from ..process.definitions import Moments, StateSpace, check_semidefinite, times_root
+from ..process.definitions import Moments, StateSpace, check_semidefinite, is_readable, times_root
 from ._observed import Observed
 from ._posterior import PathPosterior
 
@@ -37,6 +39,8 @@ class LatentVAR(Observed):
         diagonal: whether ``obs_cov`` is ``(..., k)``; needed only for a batch of diagonals.
         time_varying: whether ``obs_cov`` has a time axis after its batch axes: it is then
             ``(..., duration, k, k)``, or ``(..., duration, k)`` if diagonal.
+        validate_args: whether to examine the parameters' values; by default, as Pyro does. On a
+            GPU, those that are being trained are examined when the law is used, in one wait.
 
     >>> import torchstatvar as tsv
     >>> dyn = tsv.to_var(torch.zeros(2, 3, 3), torch.eye(3))
@@ -48,6 +52,7 @@ class LatentVAR(Observed):
     """
 
     _tensors: ClassVar[dict[str, int]] = {"loc": 2, "obs_matrix": 2, "_obs_cov": 3}
+    _unchecked = False  # whether the parameters have yet to be validated
 
     def __init__(
         self,
@@ -75,42 +80,114 @@ class LatentVAR(Observed):
         self._obs_cov = noise = _with_every_axis(obs_cov, duration, k, diagonal, time_varying)
         batches = {"obs_matrix": obs_matrix.shape[:-2], "obs_cov": noise.shape[:-3]}
         self._set_up(duration, k, validate_args, dyn=dyn.batch_shape, **batches)
-        if self._validate_args:
-            _check_finite("obs_matrix", obs_matrix)
-            _check_semidefinite("obs_cov", noise)
+
+    def _validate_parameters(self) -> None:
+        """On a device, a law that is being trained waits once, when it is used, and not here."""
+        trained = any(x.requires_grad for x in (self.dyn.phi, *self._parameters()))
+        waits = not reads_freely(self.obs_matrix.device) and is_readable(self.obs_matrix)
+        self._unchecked = True
+        if not (trained and waits and torch.is_grad_enabled() and not is_transformed()):
+            self._check_parameters()
+
+    def _parameters(self) -> tuple[Tensor, ...]:
+        return self.obs_matrix, self._obs_cov, *(() if self.loc is None else (self.loc,))
+
+    def _check_parameters(self) -> None:
+        if self._unchecked:
+            super()._validate_parameters()
+            _check_finite("obs_matrix", self.obs_matrix)
+            _check_semidefinite("obs_cov", self._obs_cov)
+            self._unchecked = False
+
+    @torch.no_grad()
+    def _is_ordinary(self, total: Tensor) -> Tensor:
+        """One boolean, which clears the parameters and their log density in the usual case."""
+        cov = self._obs_cov
+        finite = torch.stack([x.sum() for x in (total, *self._parameters())]).sum().isfinite()
+        if cov.shape[-1] == 1:
+            return finite & (cov >= 0).all()
+        return finite & (is_symmetric(cov) & (torch.linalg.cholesky_ex(cov).info == 0)).all()
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Differentiable draws of the observed series.
+
+        Args:
+            sample_shape: the leading axes of the draws.
+
+        Returns:
+            ``(*sample_shape, *batch_shape, duration, k)``.
+        """
+        self._check_parameters()
         shape = self._extended_shape(torch.Size(sample_shape))
         path = simulate(self.dyn, self._noise((*shape[:-1], self.dyn.dim)))
         signal, noise = self._observe(path)
         return (signal + noise).to(self._dtype())
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The exact log density of the observed cells.
+
+        Args:
+            value: ``(..., duration, k)`` rows, with NaN where a cell was not observed.
+
+        Returns:
+            ``(...)``: the value's batch shape and the law's, broadcast.
+        """
         self._check_scored(value)
-        model, check = self._state_space(), self._validate_args
-        total = kalman_log_likelihood(model, value, loc=self.loc, check=check)
+        total = None
+        if self._unchecked and is_readable(value) and not is_transformed():
+            total = kalman_log_likelihood(self._unchecked_space(), value, loc=self.loc, check=False)
+        if total is None or not self._is_ordinary(total):  # then look closely, and name any fault
+            model, check = self._state_space(), self._validate_args
+            total = kalman_log_likelihood(model, value, loc=self.loc, check=check)
         return self._spread(total.to(self._dtype(value)))
 
     def filter(self, value: Tensor) -> Moments:
         """The moments of each ``x[t]`` given ``value[:t+1]``.
 
-        The ``mean`` is ``(..., duration, m)``, and the ``cov`` is ``(..., duration, m, m)``.
+        Args:
+            value: ``(..., duration, k)`` rows, with NaN where a cell was not observed.
+
+        Returns:
+            ``mean``, ``(..., duration, m)``, and ``cov``, ``(..., duration, m, m)``.
         """
         return self._moments(kalman_filter, value)
 
     def smooth(self, value: Tensor) -> Moments:
-        """The moments of each ``x[t]`` given all of ``value``, shaped as those of ``filter``."""
+        """The moments of each ``x[t]`` given all of ``value``.
+
+        Args:
+            value: ``(..., duration, k)`` rows, with NaN where a cell was not observed.
+
+        Returns:
+            ``mean``, ``(..., duration, m)``, and ``cov``, ``(..., duration, m, m)``.
+        """
         return self._moments(kalman_smoother, value)
 
     def posterior(self, value: Tensor) -> PathPosterior:
-        """The joint law of the ``(duration, m)`` hidden path given ``value``, with ``rsample``."""
+        """The joint law of the hidden path given ``value``.
+
+        Args:
+            value: ``(..., duration, k)`` rows, with NaN where a cell was not observed.
+
+        Returns:
+            A distribution of ``(duration, m)`` events, with ``rsample``.
+        """
         self._check_event("value", value)
+        self._check_parameters()
         loads = self.obs_matrix[..., None, :, :]
         law = PathPosterior(self.dyn, loads, self._obs_cov, value, self.loc)
         return law.expand(self.batch_shape)
 
     def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
-        """``value`` with its NaN cells drawn jointly, noise included, given all the others."""
+        """``value`` with its NaN cells drawn jointly, noise included, given all the others.
+
+        Args:
+            value: ``(..., duration, k)`` rows, with NaN where a cell was not observed.
+            sample_shape: the leading axes of the draws.
+
+        Returns:
+            ``(*sample_shape, ..., duration, k)``.
+        """
         signal, noise = self._observe(self.posterior(value).rsample(sample_shape))
         seen, cov = value == value, self._obs_cov.double()
         if cov.shape[-1] > 1:  # the noise of a row's observed cells tells of that of the others
@@ -121,17 +198,22 @@ class LatentVAR(Observed):
 
     @property
     def variance(self) -> Tensor:
+        """That of each cell, ``(*batch_shape, duration, k)``."""
+        self._check_parameters()
         loads, cov = self.obs_matrix.double(), self._obs_cov
         signal = (loads @ self.dyn.gamma0.double() * loads).sum(-1)[..., None, :]
         noise = cov[..., 0] if cov.shape[-1] == 1 else cov.diagonal(dim1=-2, dim2=-1)
         return (signal + noise).to(self._dtype()).expand(self._extended_shape())
 
     def _state_space(self) -> StateSpace:
+        self._check_parameters()
+        return self._unchecked_space()
+
+    def _unchecked_space(self) -> StateSpace:
         return StateSpace.of(self.dyn, self.obs_matrix[..., None, :, :], self._obs_cov)
 
     def _dtype(self, *others: Tensor) -> torch.dtype:
-        means = () if self.loc is None else (self.loc,)
-        return result_dtype(self.dyn.phi, self.obs_matrix, self._obs_cov, *means, *others)
+        return result_dtype(self.dyn.phi, *self._parameters(), *others)
 
     def _observe(self, path: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of the series given a path, and a draw of their noise, in float64."""

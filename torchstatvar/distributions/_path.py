@@ -62,8 +62,12 @@ class Path(TorchDistribution):
             batches["loc"] = loc.shape[:-2]
         super().__init__(broadcast_batches(**batches), event, validate_args=validate_args)
         self._doubtful_axes = doubtful_axes(present_mask(), self.batch_shape, event)
-        if loc is not None and self._validate_args:
-            _check_finite("loc", loc)
+        if self._validate_args:
+            self._validate_parameters()
+
+    def _validate_parameters(self) -> None:
+        if self.loc is not None:
+            _check_finite("loc", self.loc)
 
     @property
     def duration(self) -> int:

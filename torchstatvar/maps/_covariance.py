@@ -22,9 +22,10 @@ def factor_from_free(free: Tensor) -> Tensor:
     """L, from the m entries of d followed by those of N, row by row."""
     m = dim_of(free.shape[-1])
     row, col = torch.tril_indices(m, m, -1, device=free.device)
-    lower = free.new_zeros(*free.shape[:-1], m * m).index_add(-1, row * m + col, free[..., m:])
+    places = col.add(row, alpha=m)
+    lower = free.new_zeros(*free.shape[:-1], m * m).index_add(-1, places, free[..., m:])
     unit = torch.eye(m, dtype=free.dtype, device=free.device)
-    return free[..., :m, None].exp() * (unit + lower.unflatten(-1, (m, m)) / math.sqrt(m))
+    return free[..., :m, None].exp() * unit.add(lower.unflatten(-1, (m, m)), alpha=m**-0.5)
 
 
 def covariance_from_free(free: Tensor) -> Tensor:
@@ -46,4 +47,4 @@ def free_from_covariance(cov: Tensor) -> Tensor:
 def log_jacobian(free: Tensor) -> Tensor:
     """The log Jacobian determinant of the map to the covariance's lower triangle."""
     m = dim_of(free.shape[-1])
-    return (m + 1) * free[..., :m].sum(-1) + m * math.log(2) - m * (m - 1) / 4 * math.log(m)
+    return (m + 1) * free[..., :m].sum(-1) + m * (math.log(2) - (m - 1) / 4 * math.log(m))

@@ -1,12 +1,13 @@
 """The two terms that normal and inverse Wishart densities take from a covariance."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._dispatch import needs_replay, replay, takes_adjoints
-from ._roots import cholesky, eye_like, symmetrize
+from ._roots import cholesky, symmetrize
 
 
 def gaussian_terms(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,7 +30,7 @@ def _terms(factor: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _GaussianTerms(torch.autograd.Function):
-    """Autograd would differentiate the factorisation, at twice the cost of the inverse."""
+    """Autograd would differentiate the factorisation, at twice the cost of these solves."""
 
     @staticmethod
     def forward(ctx: Any, cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,9 +43,11 @@ class _GaussianTerms(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         if needs_replay(grads):
             return replay(_by_factor, ctx.saved_tensors, grads)
-        log_det_bar, trace_bar = (x[..., None, None] for x in grads)
-        inverse = torch.linalg.solve_triangular(ctx.factor, eye_like(ctx.factor), upper=False)
-        solved = inverse.mT @ ctx.white
-        pull = solved * trace_bar
-        cov_bar = (inverse.mT @ inverse).mul_(log_det_bar / 2).sub_(pull @ solved.mT)
-        return cov_bar, 2 * pull
+        log_det_bar, trace_bar = grads
+        factor, white = ctx.factor, ctx.white
+        pull = white * -trace_bar[..., None, None]
+        inner = pull @ white.mT
+        inner.diagonal(dim1=-2, dim2=-1).add_(log_det_bar[..., None], alpha=0.5)
+        unwhiten = functools.partial(torch.linalg.solve_triangular, factor.mT, upper=True)
+        half_bar = unwhiten(pull).mul_(-2) if ctx.needs_input_grad[1] else None
+        return unwhiten(unwhiten(inner).mT), half_bar

@@ -79,8 +79,8 @@ def is_ordinary(dyn: Dynamics, cov: Tensor) -> Tensor:
 
 def has_ordinary_roots(a: Tensor, first: Tensor, last_inverse: Tensor) -> Tensor:
     """The like for one model in float64, from S_0 and the inverse of S_{p-1}, by a looser bound."""
-    norms = [torch.linalg.vector_norm(x) for x in (first, last_inverse, a[-1])]
-    return norms[0] * norms[1] * (1 + norms[2]) < (SAFE_STRAIN / _ROOT_STRAIN / 2) ** 0.5
+    root, inverse, last = (torch.linalg.vector_norm(x) for x in (first, last_inverse, a[-1]))
+    return root * inverse.addcmul(inverse, last) < (SAFE_STRAIN / _ROOT_STRAIN / 2) ** 0.5
 
 
 @value_check

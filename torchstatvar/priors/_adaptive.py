@@ -9,7 +9,6 @@ from typing import ClassVar
 
 import numpy as np
 import pyro
-import pyro.distributions as dist
 from torch import Tensor
 
 from .._device import constant
@@ -23,7 +22,7 @@ from ._entries import (
     split_start,
     unit_for,
 )
-from ._families import centred_t, log_normal, normal
+from ._families import centred_normal, centred_t, log_normal, normal
 from ._hyper import check_positive
 from ._sigma import HierarchicalSigma
 
@@ -90,13 +89,11 @@ class Adaptive(Prior):
         level = pyro.sample("global_scale", log_normal(medians, _GLOBAL_SD).to_event(1))
         law = normal(constant([self.decay] * 2, like), _DECAY_SD)
         decay = pyro.sample("decay", law.to_event(1))
-        trend = (
-            level.log()[..., None, :] - decay[..., None, :] * constant(np.log(lag), like)[:, None]
-        )
+        falls = decay[..., None, :] * constant(-np.log(lag), like)[:, None]
+        trend = level.log()[..., None, :] + falls
         scale = pyro.sample("lag_scale", log_normal(trend, _LAG_SD).to_event(2))
         own, cross = scale[..., None].unbind(-2)
-        law = dist.Normal(constant(0.0, like), constant(1 / lag, like), validate_args=False)
-        mu = pyro.sample("mu", law.to_event(1))
+        mu = pyro.sample("mu", centred_normal(constant(1 / lag, like)).to_event(1))
         x = sample_diagonals("diagonal_raw", mu[..., None], own, dim=dim)
         if dim == 1:
             return record(x.sinh()[..., None])

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from .._device import constant
+from ._families import centred_normal, soft_laplace
 
 KNEE = 0.06  # the standard error of an entry of A, from a few hundred rows
 
@@ -36,12 +37,8 @@ def diagonal_unit(lags: int) -> float:
     return unit_for(4, lags)
 
 
-def _centred_normal(scale: Tensor) -> dist.Normal:
-    return dist.Normal(constant(0.0, scale), scale, validate_args=False)
-
-
 def sample_entries(
-    name: str, scale: Tensor, *, unit: float, event_dim: int, family: Family = _centred_normal
+    name: str, scale: Tensor, *, unit: float, event_dim: int, family: Family = centred_normal
 ) -> Tensor:
     """Draw ``x ~ family(scale)`` through the site ``name``, which holds ``raw / unit``."""
     width = _width(scale, unit)
@@ -54,7 +51,7 @@ def sample_diagonals(name: str, loc: Tensor, scale: Tensor, *, dim: int) -> Tens
     width = _width(scale, unit)
     step = scale / width
     centre = step * loc / unit**2
-    law = dist.SoftLaplace(centre.expand(*centre.shape[:-1], dim), width, validate_args=False)
+    law = soft_laplace(centre.expand(*centre.shape[:-1], dim), width)
     return loc + step * (pyro.sample(name, law.to_event(2)) - centre)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import pyro.distributions as dist
 from torch import Tensor
 from torch.distributions import AbsTransform, TransformedDistribution
+from torch.nn.functional import softplus
 
 from .._device import constant
 from ..distributions import StudentT
@@ -50,7 +51,20 @@ class _CentredT(StudentT):
         df = self.number
         norm = math.lgamma(df / 2) - math.lgamma((df + 1) / 2) + math.log(df * math.pi) / 2
         tails = ((value / self.scale).square() / df).log1p()
-        return (-norm - self.scale.log()).sub(tails, alpha=(df + 1) / 2)
+        return -norm - self.scale.log().add(tails, alpha=(df + 1) / 2)
+
+
+class _SoftLaplace(dist.SoftLaplace):
+    def log_prob(self, value: Tensor) -> Tensor:
+        z = (value - self.loc) / self.scale
+        # Twice this softplus, less z, is log(2 cosh z). Beyond the threshold it is z to rounding.
+        cost = self.scale.log().add(softplus(z, beta=2, threshold=40), alpha=2)
+        return z - cost + math.log(2 / math.pi)
+
+
+class _CentredNormal(dist.Normal):
+    def log_prob(self, value: Tensor) -> Tensor:
+        return -_LOG_ROOT_TWO_PI - self.scale.log().add((value / self.scale).square(), alpha=0.5)
 
 
 def _normal_log_prob(deviation: Tensor, sd: float) -> Tensor:
@@ -70,6 +84,16 @@ def log_normal(loc: Tensor, sd: float) -> dist.LogNormal:
     law = _LogNormal(loc, constant(sd, loc), validate_args=False)
     law.sd = sd
     return law
+
+
+def centred_normal(scale: Tensor) -> dist.Normal:
+    """``Normal(0, scale)``."""
+    return _CentredNormal(constant(0.0, scale), scale, validate_args=False)
+
+
+def soft_laplace(loc: Tensor, scale: Tensor) -> dist.SoftLaplace:
+    """``SoftLaplace(loc, scale)``."""
+    return _SoftLaplace(loc, scale, validate_args=False)
 
 
 def half_cauchy(scale: Tensor) -> dist.HalfCauchy:

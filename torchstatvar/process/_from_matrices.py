@@ -23,23 +23,25 @@ def likelihood_from_matrices(
     if ranges_are_wanted():
         defer(has_ordinary_roots(a.detach(), steps.roots[0].detach(), steps.whiteners[-1]))
     *early, phi = steps.coefs
-    start_y, start_x = (rows[:p].flip(0) for rows in data[:2])  # the latest first, as lags are
-    y, x = data.windows(p)
+    (y, x), first = data.windows(p), data.y[:p]
+    y = y.view(-1, m)
     if beta is not None:
-        start_y, y = torch.addmm(start_y, start_x, beta, alpha=-1), y - x @ beta
-    first, rest = start_y.to(phi), y.to(phi)
-    now, past = rest.flatten(1).split([m, p * m], -1)
+        first = torch.addmm(first, data.x[:p], beta, alpha=-1)
+        y = torch.addmm(y, x.flatten(0, 1), beta, alpha=-1)
+    first = first.to(phi)
+    now, past = y.to(phi).view(-1, (p + 1) * m).split([m, p * m], -1)
     log_det, squares = gaussian_terms(sigma, torch.addmm(now, past, phi.mT, alpha=-1).mT)
 
     zeros = torch.zeros_like(phi)
     padded = [zeros, *(part for row in early for part in (zeros[:, row.shape[-1] :], row))]
-    predicted = (torch.cat(padded, -1).view(m * p, -1) @ first.flatten()).view(m, p).mT
-    error = (first.flip(0) - predicted)[..., None]
-    # e' V^-1 e is the greatest 2 u'e - u'V u, and so has the gradient of that at a fixed u.
-    best = steps.whiteners.mT @ (steps.whiteners @ error.detach())
-    start = (2 * best * error - (steps.roots.mT @ best).square()).sum()
+    predicted = torch.cat(padded, -1).view(m * p, -1) @ first.flip(0).flatten()
+    error = (first - predicted.view(m, p).mT)[..., None]
+    # With w = S^-1 e, the gradient of w'w is that of 2 u'(e - S w) at a fixed w and u = S^-T w.
+    white = steps.whiteners @ error.detach()
+    nothing = torch.baddbmm(error, steps.roots, white, alpha=-1).flatten()
+    slope = (steps.whiteners.mT @ white).flatten() @ nothing
     # The root of row s has the log determinant of Sigma's, and that of every B from lag s on.
     growth = steps.log_dets @ torch.arange(1, p + 1, dtype=phi.dtype, device=phi.device)
     rows = p + data.layout.steps
-    cost = growth.add(squares + start, alpha=0.5).add(log_det, alpha=rows)
+    cost = (growth + slope).add(squares + white.square().sum(), alpha=0.5).add(log_det, alpha=rows)
     return -rows * m / 2 * math.log(2 * math.pi) - cost
