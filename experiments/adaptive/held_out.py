@@ -47,8 +47,6 @@ def run(model: str, dim: int) -> dict[str, object]:
     began = time.process_time()
     fit = fit_model(model, train)
     seconds = time.process_time() - began
-    if dim == 187 and model == "Adaptive":
-        fit.save(OUTPUT.with_name("m187.nc"), overwrite=True)
     scores = fit.score(test[list(fit.data)], series=SCORED)
     energy = scores.loc[scores["metric"] == "energy", "value"]
     return {

@@ -10,7 +10,7 @@ from ._pacf import from_pacf, to_pacf, unconstrain
 from ._range import SAFE_STRAIN, has_ordinary_roots, is_held
 from ._reverse import to_var
 from ._roots import Root, check_root, cholesky, eye_like, matrix_root, symmetrize
-from ._steps import rough_steps
+from ._steps import outline_of, rough_steps
 from ._varma import VARMADynamics, check_varma, from_varma, join, map_varma, state_form, to_varma
 
 __all__ = [

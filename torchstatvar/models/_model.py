@@ -60,6 +60,7 @@ class Model(ABC):
         broadcasts: whether ``sample_parameters`` takes many draws at once, along a first axis.
         has_kernels: whether compiled kernels would do most of its work, were its data on the CPU.
         needs_small_steps: whether NUTS is known to diverge at its usual acceptance rate.
+        settles_quickly: whether a guide begins so near its optimum that nothing has far to go.
     """
 
     device = torch.device("cpu")
@@ -67,6 +68,7 @@ class Model(ABC):
     broadcasts = False
     has_kernels = False
     needs_small_steps = False
+    settles_quickly = False
 
     @abstractmethod
     def sample_parameters(self) -> Any:
@@ -87,6 +89,10 @@ class Model(ABC):
         """The size of a large move in a site's unconstrained coordinates, where it is not one."""
         return {}
 
+    def sample_to_describe(self) -> Any:
+        """``sample_parameters``, which may leave out what only the likelihood needs."""
+        return self.sample_parameters()
+
     def describe(self, parameters: Any, sites: Values) -> Values:
         """What a posterior holds of a draw."""
         return sites
@@ -94,6 +100,10 @@ class Model(ABC):
     def guide_plan(self) -> GuidePlan:
         """How SVI should begin."""
         return GuidePlan(self.start())
+
+    def as_released(self) -> "Model":
+        """What its arguments meant in format 1, for the sake of a run that began then."""
+        return self
 
     def without_prior(self, root: Root) -> "Model":
         """The same likelihood, in the coordinates that suit an optimiser."""
@@ -112,7 +122,7 @@ def record_draw(model: Model, feed: AbstractContextManager) -> Values:
     """What a posterior holds of the draw whose sites the Pyro handler ``feed`` sets."""
     with torch.no_grad(), pyro.validation_enabled(False):
         with pyro.poutine.trace() as traced, feed:
-            parameters = model.sample_parameters()
+            parameters = model.sample_to_describe()
         sites = _sample_sites(traced.trace)
         values = {name: site["value"] for name, site in sites.items() if not site_is_factor(site)}
         return model.describe(parameters, values)

@@ -11,7 +11,7 @@ from ._horseshoe import Horseshoe
 from ._lkj_sigma import LKJSigma
 from ._log_sigma import LogNormalSigma
 from ._predictive import plot_prior, prior_draws
-from ._sigma import HierarchicalSigma, InverseWishartSigma
+from ._sigma import AnchoredSigma, HierarchicalSigma, InverseWishartSigma
 from ._spike_slab import SpikeSlab
 from ._unknown_order import UnknownOrder
 from ._vague import Vague

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pyro
@@ -28,6 +28,7 @@ from ._sigma import HierarchicalSigma
 
 _DIAGONAL_SCALE = 0.25
 _GLOBAL_SD, _DECAY_SD, _LAG_SD = 1.0, 0.5, 0.5
+_WIDE_FLOOR = 2.0  # times the prior median of the off-diagonal scales
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,10 +52,15 @@ class Adaptive(Prior):
     x = 2.6. The entries of A that join persistent series grow with them, hence the cosh. Sigma's
     prior is :class:`HierarchicalSigma` by default.
 
+    Where that is anchored, for a wide table, the off-diagonal entries take the scale
+    ``hypot(lag_scale[s], 2 * scale / sqrt(m) / s^decay)``. The data can then raise it, but cannot
+    switch the links between series off.
+
     Args:
         scale: the typical size of all that the other series add to a row of A, at the first lag.
         decay: the expected power of the lag by which the scales fall.
         df: the degrees of freedom of the off-diagonal entries. Fewer let more of them escape.
+        sigma: the prior for the variance of the noise.
 
     >>> Adaptive()(dim=3, lags=2).phi.shape
     torch.Size([2, 3, 3])
@@ -72,6 +78,7 @@ class Adaptive(Prior):
         "mu": ("lag",),
     }
     _coupling: ClassVar = 1.0  # the power of the cosh
+    _floor: ClassVar = 0.0  # of the off-diagonal scales, in units of their median
     _broadcasts = True
 
     def __post_init__(self) -> None:
@@ -83,7 +90,17 @@ class Adaptive(Prior):
     def _log_medians(self, dim: int) -> tuple[float, float]:
         return math.log(_DIAGONAL_SCALE), math.log(self.scale / math.sqrt(dim))
 
+    def _least_cross_scales(self, dim: int, lags: int) -> np.ndarray:
+        return self._floor * self.scale / math.sqrt(dim) / np.arange(1, lags + 1) ** self.decay
+
+    def _anchored(self, variances: Tensor, lags: int) -> Self:
+        prior, dim = self._with(_floor=_WIDE_FLOOR), len(variances)
+        # The other series add this much to each one's variance, which the noise must leave to them.
+        added = dim * float(np.square(prior._least_cross_scales(dim, lags)).sum())
+        return super(Adaptive, prior)._anchored(variances / (1 + added), lags)
+
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
+        """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
         lag = np.arange(1, lags + 1)
         medians = constant(self._log_medians(dim), like)
         level = pyro.sample("global_scale", log_normal(medians, _GLOBAL_SD).to_event(1))
@@ -93,6 +110,8 @@ class Adaptive(Prior):
         trend = level.log()[..., None, :] + falls
         scale = pyro.sample("lag_scale", log_normal(trend, _LAG_SD).to_event(2))
         own, cross = scale[..., None].unbind(-2)
+        if self._floor:
+            cross = cross.hypot(constant(self._least_cross_scales(dim, lags), like)[:, None])
         mu = pyro.sample("mu", centred_normal(constant(1 / lag, like)).to_event(1))
         x = sample_diagonals("diagonal_raw", mu[..., None], own, dim=dim)
         if dim == 1:

@@ -1,9 +1,10 @@
 """What every stationary prior shares."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from .._device import checks_are_deferred
 from .._dispatch import capturing
 from .._errors import RangeWarning
 from ..maps import Dynamics, Root, is_held, to_var
-from ._sigma import InverseWishartSigma
+from ._sigma import AnchoredSigma, InverseWishartSigma
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +54,16 @@ class Prior:
             )
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        """Sample ``(..., lags, dim, dim)`` matrices, in the dtype and on the device of ``like``."""
+        """Sample the prior's sites, and give A.
+
+        Args:
+            dim: the number of series, m.
+            lags: the order, p.
+            like: a tensor of the dtype and on the device to use.
+
+        Returns:
+            ``(..., p, m, m)`` matrices. Any leading axes are those of enclosing plates.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define sample_a.")
 
     def __call__(
@@ -85,6 +95,16 @@ class Prior:
         """Starting values for other sites, that agree with a ``guess`` at "a" and "sigma"."""
         start = getattr(self.sigma, "_start", None)
         return {} if start is None else start(guess["sigma"])
+
+    def _anchored(self, variances: Tensor, lags: int) -> Self:
+        """This prior for a wide table, whose series' own lags leave these ``variances``."""
+        return self._with(sigma=AnchoredSigma(tuple(variances.tolist())))
+
+    def _with(self, **changes: object) -> Self:
+        """``dataclasses.replace``, without a call of whatever constructor a subclass has."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
 
 def matrices_of(prior: object, dim: int, lags: int, root: Root) -> tuple[Tensor, Tensor] | None:

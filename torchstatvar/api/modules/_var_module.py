@@ -71,6 +71,7 @@ class VARModule(VariationalModule):
     """
 
     needs_full_precision = True
+    _as_released = True  # as in a module that an earlier release pickled
 
     def __init__(
         self,
@@ -104,6 +105,7 @@ class VARModule(VariationalModule):
         self._plateau: dict[str, Any] | None = None
         self._probe: dict[str, Any] | None = None
         self._predicting: Fit | None = None
+        self._as_released = False
 
     @property
     def column_names(self) -> dict[str, list[str]]:
@@ -155,6 +157,7 @@ class VARModule(VariationalModule):
             centre, scale = torch.tensor(self._scaling.centre), torch.tensor(self._scaling.scale)
             model = self._kind_for(pooled).of(pooled, pooled.iloc[:, :0], self._scaling, self._spec)
             assert isinstance(model, GaussianVAR)
+            model = model.as_released() if self._as_released else model
             if not isinstance(self.guide, Guide):
                 kind, rank = self._arguments["guide"], self._arguments["rank"]
                 self.guide = Guide(starts_from_data(model, settle=settle), kind, rank)
@@ -184,9 +187,11 @@ class VARModule(VariationalModule):
             "tables": [_encode(table) for table in self._tables],
             "prior": prior_name(self.prior),
             "model_probe": self._probe,
+            "as_released": self._as_released,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Rebuild the model from a state dict, and refuse that of another prior."""
         # Format 1, and a module that has seen no data, know the prior only by its name.
         saved, name = state.get("model_probe"), state["prior"]
         if saved is None and name != prior_name(self.prior):
@@ -195,6 +200,9 @@ class VARModule(VariationalModule):
                 "Pass that one as prior."
             )
         if state["tables"]:
+            if (as_released := state.get("as_released", saved is None)) != self._as_released:
+                del self.guide  # which may have been built for other sites
+                self.guide, self._as_released = _unbuilt, as_released
             self._take([_decode(table) for table in state["tables"]])
             self._build(settle=False)
         if saved is not None and (sites := differences(saved, self.model.model, self.device)):

@@ -33,6 +33,7 @@ class Start(NamedTuple):
         scale: its sd, entry by entry.
         role: "matrices" for ``(p, m, m)`` coefficients, or for their ``(p, m)`` "diagonal" and
             ``(p, m, m - 1)`` "off_diagonal" entries in two sites that follow one another;
+            "entries" for any of those under a prior so strong that the data hardly tie them;
             "covariance" for Sigma; "hyper" for what only the prior sees, and may have far to go;
             "members" for the ``(member, size)`` parameters of a panel; or "other".
     """
@@ -267,7 +268,8 @@ class Guide(nn.Module):
             if isinstance(factor, Bartlett):
                 drawn = factor.draw(noise)
                 values[names[0]] = factor.covariance(drawn.k)
-                root_change = factor.root_change(drawn.white)
+                if self.matrix_factors():
+                    root_change = factor.root_change(drawn.white)
                 covariances.append((factor, drawn, []))
                 continue
             follows = [root_change] if isinstance(factor, Kronecker) else []

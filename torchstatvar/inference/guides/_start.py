@@ -15,7 +15,7 @@ from torch.distributions import biject_to
 from ...models import Model, typical_sites
 from ._guide import Guide, Start
 
-_ENTRIES = ("matrices", "diagonal", "off_diagonal")
+_ENTRIES = ("matrices", "diagonal", "off_diagonal", "entries")
 _MEDIAN_OF = 15  # prior draws, for a site that the model has no guess at
 _SETTLING_STEPS = 120  # enough for a scale to cross several orders of magnitude
 _SETTLING_RATES = (0.5, 0.02)  # the first and the last: fast to arrive, and then slow to stay

@@ -66,6 +66,7 @@ class Resumable(lightning.Callback):
 
     Attributes:
         resumes: whether there is a run to go on with.
+        model: the one to run with. A run that began in format 1 keeps the model of that release.
         options: those to run with. One that was and is left at its default keeps the value that
             the run began with, even if the default has changed since.
     """
@@ -80,7 +81,10 @@ class Resumable(lightning.Callback):
         self.path = check_writable(path, overwrite=True)
         self.options, self._defaults = dict(options), dict(defaults)
         self.resumes = self.path.exists()
-        if self.resumes and (changes := self._take_over(read_record(self.path), model)):
+        record = read_record(self.path) if self.resumes else {}
+        self._as_released = record.get("format") == 1 or record.get("as_released", False)
+        self.model = model = model.as_released() if self._as_released else model
+        if self.resumes and (changes := self._take_over(record, model)):
             raise ValueError(
                 f"{self.path} is the checkpoint of a fit with other data or settings, or another "
                 f"prior (it differs in {', '.join(changes)}). Choose another name, or delete it."
@@ -107,7 +111,7 @@ class Resumable(lightning.Callback):
         # Lightning calls the module's hook, which adds to this record, after those of callbacks.
         options = {name: np.asarray(value).item() for name, value in self.options.items()}
         run = {"options": options, "defaults": self._defaults, "model": self._probe}
-        checkpoint.setdefault(RECORD, {})["run"] = run
+        checkpoint.setdefault(RECORD, {}).update(run=run, as_released=self._as_released)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)  # with the optimiser's state

@@ -48,7 +48,7 @@ def fit_svi(
     if checkpoint is not None:
         defaults = {k: v for k, v in (fit_svi.__kwdefaults__ or {}).items() if k in options}
         keeper = Resumable(checkpoint, model, options, defaults)
-        options = dict(keeper.options)
+        model, options = keeper.model, dict(keeper.options)
     began = time.monotonic()
     fitted = Guide(starts_from_data(model), options.pop("guide"), options.pop("rank"))
     module = VariationalModule(model, fitted, **options)
@@ -73,8 +73,8 @@ def fit_svi(
 
 def plateau_for(model: Model) -> Plateau:
     """The schedule for a model of this size."""
-    size = model.size
-    return Plateau(window=50 if size > _LARGE else 100, tolerance=0.01 + _GAIN_PER_PARAMETER * size)
+    window = 25 if model.settles_quickly else 50 if model.size > _LARGE else 100
+    return Plateau(window=window, tolerance=0.01 + _GAIN_PER_PARAMETER * model.size)
 
 
 def draws_of(

@@ -1,5 +1,8 @@
 """The VAR and the VARMA with Gaussian noise, by their exact likelihoods."""
 
+import copy
+from typing import Self
+
 import pyro
 from torch import Tensor
 
@@ -7,13 +10,14 @@ from ..._device import in_step
 from ..._dispatch import can_compile, capturing
 from ..._limits import check_memory
 from ...distributions import VAR
-from ...maps import MAX_COMPILED_STATES
-from ...priors import broadcasts
+from ...maps import MAX_COMPILED_STATES, outline_of
+from ...priors import broadcasts, dynamics_of_draw
 from ...process import Compressed, CompressedGaps, likelihood_from_matrices, varma_log_likelihood
 from .._series import Spec
 from ..laws import VARLaw, VARMALaw
 from ._base import Parameters
 from ._stationary import VARModel
+from ._wide import prior_for
 
 
 class GaussianVAR(VARModel):
@@ -30,6 +34,13 @@ class GaussianVAR(VARModel):
         elif y.is_cpu and len(y) > self.lags:
             self.compressed = CompressedGaps.of(y, self.x, self.lags)
         self.broadcasts = broadcasts(self.prior)
+        self.prior = prior_for(self.prior, self.deviations(self.coef_loc), self.lags)
+        self.settles_quickly = self.prior is not spec.prior
+
+    def as_released(self) -> Self:
+        model = copy.copy(self)
+        model.prior, model.settles_quickly = self.spec.prior, False
+        return model
 
     def __call__(self) -> None:
         pyro.factor("y", self.sample_and_score())
@@ -41,6 +52,17 @@ class GaussianVAR(VARModel):
         if lean and isinstance(data, Compressed) and (found := self.sample_matrices()):
             return likelihood_from_matrices(data, *found, self.sample_coef(), self.spec.root)
         return self.log_likelihood(self.sample_parameters())
+
+    def sample_to_describe(self) -> Parameters:
+        if (
+            self.has_kernels
+            or type(self) is not GaussianVAR
+            or not (found := self.sample_matrices())
+        ):
+            return self.sample_parameters()
+        root = self.spec.root
+        dyn = outline_of(*found, root) or dynamics_of_draw(*found, root)
+        return Parameters(dyn, self.sample_coef(), {})
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         dyn, coef, _ = parameters

@@ -13,6 +13,7 @@ from ...process.definitions import lagged
 from .._model import GuidePlan, Values
 from ._base import RegressionModel
 from ._start import remove_mean, yule_walker
+from ._wide import anchor_of, with_links
 
 _HYPER_SD = 0.1  # narrow, so that a hyperparameter's first draws do not unsettle A
 _PRIOR_ROWS = 2  # what the first guess at Sigma counts for beside the residuals
@@ -25,11 +26,14 @@ class VARGuidePlan(GuidePlan):
     def __init__(self, model: RegressionModel) -> None:
         super().__init__(yule_walker(model, root=model.spec.root))
         self.model, (rows, dim) = model, model.y.shape
-        if not model.ma_lags:
-            self.guess["sigma"] = _residual_variance(model, self.guess)
         self.targets = {name: self.guess[name] for name in ("a", "ma_a") if name in self.guess}
         # Noise of sd s in every entry adds 2 s sqrt(m) to the norm of A, which must stay modest.
         self.target_sd = 0.5 / math.sqrt(rows + 4 * dim * (model.lags + model.ma_lags))
+        if anchor_of(model.prior):  # the prior keeps the norm modest, so the target can be as it is
+            x, self.target_sd = remove_mean(model)[1], 1 / math.sqrt(rows)
+            self.targets["a"] = with_links(self.guess["a"], x, self.guess["sigma"], model.spec.root)
+        elif not model.ma_lags:
+            self.guess["sigma"] = _residual_variance(model, self.guess)
 
     def role(self, name: str, support: Constraint, value: Tensor) -> str:
         m = self.model.dim
@@ -42,7 +46,7 @@ class VARGuidePlan(GuidePlan):
         if value.shape[1:] == (m,) and "diagonal" in name:
             role = "diagonal"
         if role and all(support.check(torch.full_like(value, x)).all() for x in (-_FAR, _FAR)):
-            return role
+            return "entries" if anchor_of(self.model.prior) else role
         return "hyper"
 
     def sd(self, name: str, support: Constraint, value: Tensor) -> Tensor | float:

@@ -19,6 +19,7 @@ from ...priors import Prior
 from ...process.definitions import lagged
 from ._base import RegressionModel
 from ._moving_average import PREFIX
+from ._wide import anchor_of, own_autoregressions
 
 _MAX_RADIUS = 0.98  # of a start: persistent, yet far enough inside for A to stay moderate
 
@@ -33,6 +34,8 @@ def yule_walker(
     coef, y = remove_mean(model)
     if model.ma_lags:
         start = hannan_rissanen(y, model.lags, model.ma_lags, ridge, root)
+    elif anchor := anchor_of(model.prior):
+        start = own_autoregressions(y, model.lags, anchor, root)
     else:
         start = autoregression(y, model.lags, ridge, root)
     if isinstance(prior := model.prior, Prior):
