@@ -6,7 +6,14 @@ import resource
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 SHARED = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
+
+
+def stock_watson() -> pd.DataFrame:
+    """All 187 series, without the first row, which holds placeholders."""
+    return pd.read_csv(SHARED / "data/stock_watson.csv").iloc[1:]
 
 
 def peak_gb() -> float:

@@ -1,50 +1,67 @@
-"""All 187 Stock and Watson series at four lags: ``python -m experiments.large.all_series``."""
+"""All 187 Stock and Watson series at four lags: ``python -m experiments.large.all_series [OTHER]``.
+
+Given the folder of another checkout, that one then fits them too, in a process of its own.
+"""
 
 import argparse
+import subprocess
+import sys
 import time
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
-import torchstatvar as tsv
-
-from ._common import SHARED, peak_gb, report
+from ._common import peak_gb, report, stock_watson
 
 CHUNK = 20
+DRAWS = 1000
 
 
-def check_draws(fit: tsv.Fit) -> dict[str, float]:
-    """The time to make every draw, and the largest singular value of any P.
+def make_draws(fit: Any, count: int) -> dict[str, float]:
+    """The time for all the draws, from ``count`` of them, and how near those come to the edge.
 
-    That is below 1 just when a draw is stationary. The spectral radius says the same of phi as
-    stored, at ten times the cost: one draw a chunk.
+    The largest singular value of any P is below 1 just when a draw is stationary. The spectral
+    radius says the same of phi as stored, at ten times the cost: one draw a chunk.
     """
+    from torchstatvar.maps import spectral_radius
+
     norm = radius = seconds = 0.0
-    for start in range(0, fit.posterior.sizes["draw"], CHUNK):
+    for start in range(0, count, CHUNK):
         began = time.process_time()
-        chunk = fit.posterior.isel(chain=0, draw=slice(start, start + CHUNK))
-        pacf = chunk["pacf"].values
+        chunk = fit.posterior.isel(chain=0, draw=slice(start, min(start + CHUNK, count)))
+        pacf, phi = chunk["pacf"].values, chunk["phi"].values
         seconds += time.process_time() - began
         norm = max(norm, np.linalg.eigvalsh(pacf @ pacf.mT).max() ** 0.5)
-        radius = max(radius, float(tsv.maps.spectral_radius(torch.tensor(chunk["phi"][0].values))))
-    return {"making_seconds": seconds, "largest_pacf_norm": norm, "largest_radius": radius}
+        radius = max(radius, float(spectral_radius(torch.tensor(phi[0]))))
+    found = {"draws_seconds": seconds * DRAWS / count, "draws_made": count}
+    return found | {"largest_pacf_norm": norm, "largest_radius": radius}
+
+
+def measure(checkout: str | None, prior: str, count: int) -> None:
+    """Fit with the package in ``checkout``, or else with this one."""
+    sys.path[:0] = [checkout] if checkout else []
+    import torchstatvar as tsv
+
+    law = getattr(tsv.priors, prior)()
+    fit = tsv.fit(stock_watson(), lags=4, prior=law, method="svi", draws=DRAWS, progress=False)
+    row = {"checkout": checkout, "prior": prior, "fit_seconds": time.process_time()}
+    report("all_series", row | fit.settings["info"])
+    report("all_series", row | make_draws(fit, count) | {"peak_gb": peak_gb()})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", nargs="?", help="the folder of another checkout")
     parser.add_argument("--prior", default="Adaptive")
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--other_draws", type=int, default=100, help="whose time is scaled up")
+    parser.add_argument("--work", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    data = pd.read_csv(SHARED / "data/stock_watson.csv").iloc[1:]
-    prior = getattr(tsv.priors, options.prior)()
-    fit = tsv.fit(data, lags=4, prior=prior, method="svi", draws=options.draws)
-    fitted = time.process_time()
-    row = {"prior": options.prior, "threads": torch.get_num_threads(), "cpu_seconds": fitted}
-    report("all_series", row | {"peak_gb": peak_gb()} | fit.settings["info"])
-    checks = check_draws(fit)
-    row |= {"draws": options.draws, "cpu_seconds": time.process_time() - fitted}
-    report("all_series", row | {"peak_gb": peak_gb()} | checks)
+    if options.work:
+        return measure(options.other, options.prior, options.other_draws)
+    measure(None, options.prior, DRAWS)
+    if options.other:
+        subprocess.run([sys.executable, "-m", __spec__.name, *sys.argv[1:], "--work"], check=True)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,8 @@
 Each side fits the first Stock and Watson series in a process of its own. They take turns of ten
 steps, so that both meet the same load, and each turn includes one move of the guide's frame.
 
-These first steps are well conditioned. Later, collinear series put the map in float64, so a third
-process runs ours with that throughout.
+A third process runs ours at its dearest: with a prior that is not anchored, and so the whole
+Kronecker guide, and with the map in float64, where collinear series then put it.
 """
 
 import argparse
@@ -17,9 +17,8 @@ from typing import Any
 
 import lightning
 import numpy as np
-import pandas as pd
 
-from ._common import SHARED, report
+from ._common import report, stock_watson
 
 TURN = 10
 
@@ -42,11 +41,13 @@ def work(checkout: str, dims: list[int], prior: str, turns: int, *, exact: bool)
     sys.path.insert(0, checkout)
     import torchstatvar as tsv
 
+    law = getattr(tsv.priors, prior)()
     if exact:
         tsv.maps._steps.MAX_ROUGH_CONDITION = 0.0
+        if prior == "Adaptive":
+            law = tsv.priors.Adaptive(sigma=tsv.priors.HierarchicalSigma(anchor=False))
     warnings.simplefilter("ignore")
-    data = pd.read_csv(SHARED / "data/stock_watson.csv").iloc[1:]
-    options = {"prior": getattr(tsv.priors, prior)(), "max_steps": TURN * turns, "draws": 1}
+    data, options = stock_watson(), {"prior": law, "max_steps": TURN * turns, "draws": 1}
     for dim in dims:
         tsv.fit(data.iloc[:, :dim], 4, method="svi", progress=False, callbacks=[Turns()], **options)
 
