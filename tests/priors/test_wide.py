@@ -84,6 +84,13 @@ def test_a_wide_fit_has_every_variable_and_survives_saving(wide, options, tmp_pa
     assert tsv.load(tmp_path / "fit.nc").posterior.equals(fit.posterior)
 
 
+def test_nuts_samples_the_anchored_prior_too(wide):
+    brief = {"chains": 1, "warmup": 3, "draws": 3, "max_tree_depth": 2, "progress": False}
+    with tsv.use_compiled(False):  # as above 64 series
+        fit = tsv.fit(wide, 1, **brief)
+    assert (fit.posterior["sigma_weight"] == 8).all() and np.isfinite(fit.posterior["phi"]).all()
+
+
 @pytest.mark.parametrize("root", ["symmetric", "cholesky"])
 def test_draws_that_are_made_singly_are_those_of_the_map(wide, root, monkeypatch):
     monkeypatch.setattr("torchstatvar.models.var._base.MAX_COMPILED_DIM", 3)
