@@ -31,7 +31,8 @@ PRIORS = ["Adaptive", "Exchangeable", "Diagonal", "Horseshoe", "SpikeSlab", "Unk
 
 @pytest.fixture(autouse=True)
 def _as_a_gpu_runs():
-    with tsv.use_compiled(False):
+    # The first use of torch.compile in a process turns validation off.
+    with tsv.use_compiled(False), pyro.validation_enabled(True):
         yield
 
 

@@ -52,6 +52,7 @@ def test_default_starting_points_are_positive_definite_in_float32():
     assert covariance.check(transform_to(covariance)(4 * torch.rand(200, 210) - 2)).all()
 
 
+@pyro.validation_enabled(True)  # the first use of torch.compile in a process turns it off
 def test_bad_arguments():
     with pytest.raises(ValueError, match="df must be finite and above m - 1 = 2"):
         InverseWishart(2, torch.eye(3))
