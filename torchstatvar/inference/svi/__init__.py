@@ -2,7 +2,7 @@
 
 from ._batches import Forecasts
 from ._checkpoints import AtomicCheckpoints, read_record
-from ._data_module import SeriesDataModule
+from ._data_module import Batches, SeriesDataModule
 from ._engine import DEFAULT_RATE, draws_of, fit_svi
 from ._format_1 import prior_name
 from ._module import VariationalModule

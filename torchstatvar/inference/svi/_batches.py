@@ -38,11 +38,11 @@ def count_in(batch: Any) -> int:
 
 
 def members_ending_in(data: SeriesDataModule, batch: Any, batch_idx: int) -> tuple[Any, ...]:
-    """The whole tables, with any covariates, whose last window is in this batch of a pass."""
+    """The whole tables, with what else is known, whose last window is in this batch of a pass."""
     width = arguments_of(batch)[0].shape[1] - data.overlap
     ends = itertools.accumulate(math.ceil(len(table) / width) for table in data.tables)
     chosen = [at for at, end in enumerate(ends) if (end - 1) // data.batch_size == batch_idx]
-    return tuple([x[at] for at in chosen] for x in (data.tables, data.covariates) if x is not None)
+    return data._members(chosen)
 
 
 def loader_of(trainer: lightning.Trainer, stage: str) -> Any:

@@ -1,7 +1,7 @@
 """Time series as minibatches that stand for all of them, on one rank or many."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lightning
@@ -18,8 +18,9 @@ class SeriesDataModule(lightning.LightningDataModule):
     """One long series, or a panel of many, as batches for :class:`VariationalModule`.
 
     The model is called as ``model(y)``, or ``model(y, covariates)``, with ``(batch, time, ...)``
-    tensors in its own dtype, padded with NaN. Each pass takes the sequences in a new order, each
-    rank its own share, and the batch's weight is the number of sequences over ``batch_size``.
+    tensors in its own dtype, padded with NaN. A ``(batch, feature)`` context comes third, after
+    None if there are no covariates. Each pass takes the sequences in a new order, each rank its
+    own share, and the batch's weight is the number of sequences over ``batch_size``.
 
     Windows are treated as independent, which ignores the dependence across each cut. A model whose
     memory is at most ``overlap`` rows can be exact instead: each window is then preceded by that
@@ -32,12 +33,14 @@ class SeriesDataModule(lightning.LightningDataModule):
     Args:
         series: a file, table or ``(time, m)`` array; a list or dict of them; or ``(n, time, m)``.
         covariates: likewise, matched by member and by date. One table serves all members.
+        context: ``(member, feature)`` constant features, or a list or dict of rows, by member.
         window: the rows in a window. By default no series is cut.
         overlap: the rows to repeat before each window.
         batch_size: the sequences in a step, on each rank. By default, all.
         steps_per_epoch: the steps between Lightning's checkpoints and validations.
         validation: held-out series, cut in the same way, for "val_loss".
         validation_covariates: their covariates.
+        validation_context: and their context.
         reading: options of :func:`torchstatvar.read_table`, for the files of series.
         seed: of the order.
 
@@ -52,12 +55,14 @@ class SeriesDataModule(lightning.LightningDataModule):
         series: Any,
         covariates: Any = None,
         *,
+        context: Any = None,
         window: int | None = None,
         overlap: int = 0,
         batch_size: int | None = None,
         steps_per_epoch: int = 100,
         validation: Any = None,
         validation_covariates: Any = None,
+        validation_context: Any = None,
         reading: dict[str, Any] | None = None,
         seed: int = 0,
     ) -> None:
@@ -72,16 +77,19 @@ class SeriesDataModule(lightning.LightningDataModule):
         self.window, self.overlap = window, overlap
         self.steps_per_epoch, self.seed = steps_per_epoch, seed
         reading = reading or {}
-        self.table = make_table(series, covariates, reading=reading, name="series")
+        self.table = make_table(series, covariates, context, reading=reading, name="series")
         self._validation: Table | None = None
         if validation is None:
             self.val_dataloader = None  # type: ignore[assignment]  # Lightning then skips the loop
         elif (validation_covariates is None) != (covariates is None):
             raise ValueError("Give validation_covariates exactly when you give covariates.")
+        elif (validation_context is None) != (context is None):
+            raise ValueError("Give validation_context exactly when you give context.")
         else:
             self._validation = make_table(
                 validation,
                 validation_covariates,
+                validation_context,
                 like=self.table.names,
                 reading=reading,
                 name="validation",
@@ -102,6 +110,16 @@ class SeriesDataModule(lightning.LightningDataModule):
         """The covariates of each member, on the rows of its series."""
         return None if self.table.covariates is None else list(self.table.covariates)
 
+    def _members(self, chosen: Sequence[int] | None = None) -> tuple[Any, ...]:
+        """The whole tables of the ``chosen`` members, or all, with any covariates and context."""
+        table = self.table
+        at = list(range(len(table.series)) if chosen is None else chosen)
+        frames = table.series, table.covariates
+        parts = [None if x is None else [x[i] for i in at] for x in frames]
+        if table.context is not None:
+            return *parts, table.context.iloc[at].reset_index(drop=True)
+        return tuple(x for x in parts if x is not None)
+
     def _follow_model(self) -> None:
         """Batches have no names, so their columns take the order that the model was fitted in."""
         for part in self.trainer.lightning_module.modules() if self.trainer else ():
@@ -110,11 +128,17 @@ class SeriesDataModule(lightning.LightningDataModule):
                 if table.names != self.table.names:
                     self.table, self._sequences = table, self._cut(table)
 
-    def _cut(self, table: Table) -> list[Tensor]:
+    def _cut(self, table: Table) -> list[Any]:
         longest = max(map(len, table.series))
         width = min(self.window or longest, longest)
-        parts = [list(part) for part in (table.series, table.covariates) if part is not None]
-        return [_windows(part, width, self.overlap) for part in parts]
+        parts = [
+            None if part is None else _windows(list(part), width, self.overlap)
+            for part in (table.series, table.covariates)
+        ]
+        if table.context is None:
+            return [x for x in parts if x is not None]
+        counts = [math.ceil(len(rows) / width) for rows in table.series]
+        return [*parts, torch.tensor(table.context.to_numpy().repeat(counts, 0), device="cpu")]
 
     def _in_order(self, table: Table) -> "Batches":
         self._follow_model()
@@ -122,13 +146,22 @@ class SeriesDataModule(lightning.LightningDataModule):
         starts = range(0, len(sequences[0]), self.batch_size)
         return Batches([self._pack(sequences, slice(i, i + self.batch_size)) for i in starts])
 
-    def _pack(self, sequences: list[Tensor], chosen: Any) -> dict[str, Any]:
-        args = tuple(x[chosen] for x in sequences)
+    def _pack(self, sequences: list[Any], chosen: Any) -> dict[str, Any]:
+        args: tuple[Any, ...] = tuple(None if x is None else x[chosen] for x in sequences)
         kwargs = {"overlap": self.overlap} if self.overlap else {}
         return {"args": args, "kwargs": kwargs, "weight": len(sequences[0]) / len(args[0])}
 
     def batch(self, step: int, *, rank: int = 0, world_size: int = 1) -> dict[str, Any]:
-        """What ``rank``, of ``world_size``, trains on at ``step``."""
+        """What ``rank``, of ``world_size``, trains on at ``step``.
+
+        Args:
+            step: counted from zero.
+            rank: of the process.
+            world_size: the number of processes.
+
+        Returns:
+            The model's "args" and "kwargs", and the batch's "weight".
+        """
         count, size = self._count, self.batch_size
         if size == count:
             return self._pack(self._sequences, slice(None))

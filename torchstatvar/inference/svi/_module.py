@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from ..._checks import check_count
 from ..._device import reads_freely, rough_products
+from ..._errors import DomainError
 from ..guides import Guide
 from ._batches import (
     Forecasts,
@@ -32,9 +33,12 @@ from ._elbo import PLATE, PathwiseELBO, Program, Weigh, apart, draw_sites, owner
 from ._probe import differences, probe
 from ._skipping import SkippingModule
 from ._trainer_settings import PrepareFirst, check_averaging, check_float64, keep_full_precision
+from ._warmup import Temper, check_warmable, usual_warmup, warn_if_collapsed
 
 _BETAS = (0.8, 0.95)  # short memories, since the gradients' scale changes as the guide narrows
 _CPU = torch.device("cpu")
+_JUDGED_AFTER = 50  # steps, before which a model that ignores its path may only be slow to start
+_JUDGED_ON = 4  # of the last batches
 
 
 class VariationalModule(SkippingModule):
@@ -55,6 +59,9 @@ class VariationalModule(SkippingModule):
     ``skipped``. Every parameter, even of a ``pyro.param`` statement, lives in this module, and
     Pyro's global store is left alone.
 
+    A deep model's sequences are taken in groups of like lengths, so that padding costs little, and
+    training ends with a ``ConvergenceWarning`` if its latent path has collapsed.
+
     Args:
         model: a Pyro model: a function, an ``nn.Module`` or a ``PyroModule``.
         guide: its guide, likewise, or an autoguide. By default, ``model.guide``.
@@ -64,6 +71,11 @@ class VariationalModule(SkippingModule):
         elbo: another estimator than ``Trace_ELBO``; it overrides ``particles``.
         horizon: the rows that ``trainer.predict`` forecasts.
         samples: the draws that it makes.
+        kl_warmup: the steps over which the weight of the KL term, that of the latent sites in the
+            plate "sequences", rises from zero to one. It acts on the gradient alone, so the loss
+            is still minus the ELBO. By default there is none, but for an untrained deep model
+            with networks or observations of your own, or of choices: a third of the run,
+            and at most 1,000 steps.
 
     >>> import pyro.distributions as dist
     >>> from pyro.infer.autoguide import AutoNormal
@@ -84,6 +96,8 @@ class VariationalModule(SkippingModule):
     horizon, samples = 1, 1000
     _scales_itself = False
     _plain_weight = 1.0
+    kl_warmup: int | None = 0
+    _recent: tuple[Any, ...] = ()
 
     def __init__(
         self,
@@ -96,8 +110,10 @@ class VariationalModule(SkippingModule):
         elbo: ELBO | None = None,
         horizon: int = 1,
         samples: int = 1000,
+        kl_warmup: int | None = None,
     ) -> None:
         super().__init__()
+        check_count("kl_warmup", 0 if kl_warmup is None else kl_warmup, 0)
         check_count("particles", particles)
         check_count("horizon", horizon)
         check_count("samples", samples)
@@ -120,13 +136,17 @@ class VariationalModule(SkippingModule):
         self.params = nn.ParameterDict()
         self.learning_rate, self.seed = learning_rate, seed
         self.elbo = elbo or PathwiseELBO(num_particles=particles)
-        self.horizon, self.samples = horizon, samples
+        self.horizon, self.samples, self.kl_warmup = horizon, samples, kl_warmup
         self._store: dict[str, tuple[str, Any]] = {}
         self._example: Any = None
         self._plated = False
 
     def initialize(self, batch: Any) -> None:
-        """Run model and guide once, to create their parameters. A ``Trainer`` does so itself."""
+        """Run model and guide once, to create their parameters. A ``Trainer`` does so itself.
+
+        Args:
+            batch: any one, as a loader gives it.
+        """
         if self._example is not None:
             return
         args, kwargs, _ = self._unpack(move_data_to_device(batch, self.device))
@@ -135,6 +155,8 @@ class VariationalModule(SkippingModule):
         pyro.util.check_model_guide_match(
             prune_subsample_sites(trace), prune_subsample_sites(drawn)
         )
+        if self.kl_warmup:
+            check_warmable(drawn)
         self._plated = PLATE in trace
         scales = (torch.as_tensor(site.get("scale", 1)) for site in trace.nodes.values())
         self._scales_itself = any((scale != 1).any() for scale in scales)
@@ -148,28 +170,62 @@ class VariationalModule(SkippingModule):
 
     @contextlib.contextmanager
     def param_store(self) -> Iterator[None]:
-        """A context in which Pyro's store holds just this module's ``pyro.param`` values."""
+        """A context in which Pyro's store holds just this module's ``pyro.param`` values.
+
+        Yields:
+            Nothing.
+        """
         params = {name: self.params[key] for name, (key, _) in self._store.items()}
         supports = {name: support for name, (_, support) in self._store.items()}
         with pyro.get_param_store().scope({"params": params, "constraints": supports}):  # type: ignore[typeddict-item]
             yield
 
     def loss(self, batch: Any, *, step: int = 0, rank: int = 0) -> Tensor:
-        """Minus the ELBO, with the noise that ``rank`` has at ``step``."""
+        """Minus the ELBO, with the noise that ``rank`` has at ``step``.
+
+        Args:
+            batch: as a loader gives it.
+            step: counted from zero. It also sets how far the KL term's warm-up has gone.
+            rank: of the process.
+
+        Returns:
+            A scalar.
+        """
         self.initialize(batch)
         args, kwargs, weight = self._unpack(batch)
-        model, guide = apart(self.model), apart(self.guide)
-        if weight != 1:
-            model = Weigh(weight, plated=self._plated)(model)
-            if not isinstance(guide, Guide):  # which has only sites that all sequences share
-                guide = Weigh(weight, plated=self._plated)(guide)
+        deep = self._deep_model()
         objective = self.elbo
         if isinstance(objective, PathwiseELBO) and not reads_freely(self.device):
             objective = objective.in_one_batch(owner_of(self.model), self.guide)
+        with self._in_step(step, rank), self.param_store():
+            groups = [args] if deep is None or kwargs else deep._without_padding(*args)
+            # Each group stands for its part of the batch, and has an equal share of the prior.
+            programs = self._weighted(weight * len(groups), step)
+            losses = [objective.differentiable_loss(*programs, *x, **kwargs) for x in groups]  # type: ignore[attr-defined]
+        return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
+
+    def _deep_model(self) -> Any:
+        """The model, if it is a deep one that is trained with its own program and guide."""
+        model = owner_of(self.model)
+        plain = getattr(model, "_is_plain", False) and owner_of(self.guide) is model
+        return model if plain else None
+
+    def _weighted(self, weight: float, step: int) -> tuple[Program, Program]:
+        handlers: list[Any] = [Weigh(weight, plated=self._plated)] if weight != 1 else []
+        if step + 1 < (self.kl_warmup or 0):
+            handlers.append(Temper((step + 1) / (self.kl_warmup or 1)))
+        model, guide = apart(self.model), apart(self.guide)
+        for handler in handlers:
+            model = handler(model)
+            if not isinstance(guide, Guide):  # which has only sites that all sequences share
+                guide = handler(guide)
+        return model, guide
+
+    @contextlib.contextmanager
+    def _in_step(self, step: int, rank: int) -> Iterator[None]:
         # Validation has run once; here a value out of range is a step to skip, not an error.
-        noise = seeded(self.device, self.seed, rank, step + 1)
-        with noise, pyro.validation_enabled(False), self.param_store():
-            return objective.differentiable_loss(model, guide, *args, **kwargs)  # type: ignore[attr-defined]
+        with seeded(self.device, self.seed, rank, step + 1), pyro.validation_enabled(False):
+            yield
 
     def configure_callbacks(self) -> list[lightning.Callback]:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
@@ -182,7 +238,11 @@ class VariationalModule(SkippingModule):
             self.prepare(stage)  # a subclass has callbacks of its own
 
     def prepare(self, stage: str) -> None:
-        """Create every parameter, before an optimiser or a callback looks for them."""
+        """Create every parameter, before an optimiser or a callback looks for them.
+
+        Args:
+            stage: Lightning's: "fit", "validate", "test" or "predict".
+        """
         trainer, model = self.trainer, owner_of(self.model)
         exact = self.needs_full_precision or isinstance(self.guide, Guide)
         if exact := exact or getattr(model, "needs_full_precision", False):
@@ -191,6 +251,8 @@ class VariationalModule(SkippingModule):
         data = getattr(trainer, "datamodule", None)
         if isinstance(data, SeriesDataModule):
             self.start_from(data, stage=stage)
+            if data.table.context is not None and isinstance(self.guide, Guide):
+                raise ValueError("A VAR takes no context: leave it out, or use a DeepStateSpace.")
         elif stage == "fit" and self._awaits_data():
             with seeded(self.device, self.seed):
                 model.initialize(*all_arguments(loader_of(trainer, stage)))
@@ -204,10 +266,15 @@ class VariationalModule(SkippingModule):
             self.initialize(next(iter(loader_of(trainer, stage))))
 
     def start_from(self, data: SeriesDataModule, *, stage: str = "fit") -> None:
-        """Let a model that starts from the data, as the deep one does, see all of them."""
+        """Let a model that starts from the data, as the deep one does, see all of them.
+
+        Args:
+            data: the series to train on.
+            stage: Lightning's: "fit", "validate", "test" or "predict".
+        """
         if self._awaits_data():
             with seeded(self.device, self.seed):
-                owner_of(self.model).initialize(data.tables, data.covariates)
+                owner_of(self.model).initialize(*data._members())
 
     def _awaits_data(self) -> bool:
         model = owner_of(self.model)
@@ -249,7 +316,14 @@ class VariationalModule(SkippingModule):
         mixed = isinstance(getattr(self._trainer, "precision_plugin", None), MixedPrecision)
         return torch.optim.Adam(groups, self.learning_rate, _BETAS, fused=not mixed)
 
+    def on_train_start(self) -> None:
+        if self.kl_warmup is None:  # and no checkpoint has set it
+            wanted = (deep := self._deep_model()) is not None and deep._wants_warmup()
+            self.kl_warmup = usual_warmup(self.trainer.estimated_stepping_batches) if wanted else 0
+
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        if (deep := self._deep_model()) is not None:
+            self._recent, deep._untrained = (batch, *self._recent[: _JUDGED_ON - 1]), False
         if isinstance(self.guide, Guide) and self.steps % self.guide.tuning.rebase_every == 0:
             self.guide.rebase()
 
@@ -269,6 +343,21 @@ class VariationalModule(SkippingModule):
     def on_train_end(self) -> None:
         super().on_train_end()
         self._realign()
+        recent, self._recent = self._recent, ()
+        if recent and self.steps >= _JUDGED_AFTER and self.trainer.is_global_zero:
+            with contextlib.suppress(DomainError):  # of which the skipped steps have told
+                self._judge_path(recent)
+
+    def _judge_path(self, batches: tuple[Any, ...]) -> None:
+        model, calls = self._deep_model(), [self._unpack(batch)[:2] for batch in batches]
+        modes = {part: part.training for part in model.modules()}
+        try:
+            with seeded(self.device, self.seed):
+                gains = [model.eval()._path_gain(*args, **kwargs) for args, kwargs in calls]
+        finally:
+            for part, mode in modes.items():
+                part.training = mode
+        warn_if_collapsed(gains, self.kl_warmup or 0)
 
     def _realign(self) -> None:
         """Weight averaging has, by the time of these hooks, put its average in place."""
@@ -323,6 +412,7 @@ class VariationalModule(SkippingModule):
         # Only the state dict comes back from the processes that Lightning spawns or forks.
         self.count_skipped()
         state = {"steps": self.steps, "skipped": self.skipped, "example": self._example}
+        state["kl_warmup"] = self.kl_warmup
         if isinstance(self.guide, Guide):
             state["guide"] = self.guide.layout()
         if (prior := getattr(owner_of(self.model), "sample_prior", None)) is not None:
@@ -338,6 +428,8 @@ class VariationalModule(SkippingModule):
                 f"{', '.join(sites)}). Build the model with that one."
             )
         self.steps, self.skipped = state["steps"], state["skipped"]
+        if self.kl_warmup is None:  # a run goes on as it began, and format 1 had no warm-up
+            self.kl_warmup = state.get("kl_warmup", 0)
         # torch loads the submodules next, so they must exist, and be as they were saved.
         if isinstance(self.guide, Guide):
             self.guide.adopt_layout(state.get("guide", {}))

@@ -33,14 +33,17 @@ class _NoData:
 
 
 class _Progress(lightning.Callback):
-    """One bar for the whole run, whose length nobody knows."""
+    """One bar for the whole run, which may end sooner than it says."""
 
     def __init__(self, bar: tqdm) -> None:
         self.bar = bar
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, *_: Any) -> None:
         if pl_module.steps % READ_EVERY == 0:
-            self.bar.set_postfix_str(f"ELBO {-float(outputs['loss']):.1f}", refresh=False)
+            text = f"ELBO {-float(outputs['loss']):.1f}"
+            if (held_out := trainer.callback_metrics.get("val_loss")) is not None:
+                text += f", validation {-float(held_out):.1f}"
+            self.bar.set_postfix_str(text, refresh=False)
         self.bar.update(pl_module.steps - self.bar.n)
 
 
@@ -91,17 +94,22 @@ def train(
     max_steps: int,
     callbacks: list[lightning.Callback],
     batches: Iterable[Any] | None = None,
+    validation: Iterable[Any] | None = None,
+    validate_every: int | None = None,
     max_gradient_norm: float | None = None,
     logger: Any = False,
-    progress: bool = False,
+    progress: bool | None = False,
     resume: Path | None = None,
 ) -> bool:
     """Train ``module`` on ``device``, and return whether Ctrl-C cut it short.
 
-    ``batches`` is gone through again and again; without it the model must hold its own data.
+    ``batches`` is gone through again and again; without it the model must hold its own data, and
+    the length of the run is not known. ``validation`` is gone through every so many steps. If
+    ``progress`` is None, a bar is shown only on a terminal or in a notebook.
     """
-    stopper = _StopOnInterrupt()
-    bar = tqdm(desc="SVI", unit=" steps", disable=not progress, file=sys.stderr)
+    stopper, total = _StopOnInterrupt(), None if batches is None else max_steps
+    hidden = None if progress is None else not progress
+    bar = tqdm(desc="SVI", total=total, unit=" steps", disable=hidden, file=sys.stderr)
     with _quiet(), bar, stopper.listening():
         trainer = lightning.Trainer(
             accelerator=device.type,
@@ -110,7 +118,9 @@ def train(
             plugins=[LightningEnvironment(), AtomicCheckpoints()],
             max_steps=max_steps,
             max_epochs=-1,
-            callbacks=[*callbacks, stopper, *([_Progress(bar)] if progress else [])],
+            callbacks=[*callbacks, stopper, *([_Progress(bar)] if not bar.disable else [])],
+            val_check_interval=validate_every,
+            num_sanity_val_steps=0,
             gradient_clip_val=max_gradient_norm,
             logger=logger,
             enable_checkpointing=any(
@@ -121,7 +131,7 @@ def train(
         )
         batches = _NoData() if batches is None else batches
         try:
-            trainer.fit(module, batches, ckpt_path=resume, weights_only=True)
+            trainer.fit(module, batches, validation, ckpt_path=resume, weights_only=True)
         except SystemExit as stop:
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None
