@@ -43,7 +43,7 @@ def checksum(groups: dict[str, xr.Dataset], sink: _Sink | None = None) -> str:
 
     The draws are read once, and ``sink`` is shown each run of them.
     """
-    posterior = groups["posterior"]
+    posterior = groups.get("posterior", xr.Dataset())
     streamed = {name: hashlib.sha256() for name in by_draw(posterior)}
     for where in _runs(posterior) if streamed else ():
         for name, digest in streamed.items():
@@ -104,6 +104,11 @@ class _Unfailing(io.RawIOBase):
 
 def write(file: BinaryIO, groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> None:
     """Write ``groups`` into an empty ``file``, with ``attrs`` and their "checksum"."""
+    if "posterior" not in groups:
+        tree = xr.DataTree.from_dict(groups)
+        tree.attrs = attrs | {"checksum": checksum(groups)}
+        file.write(tree.to_netcdf(engine="h5netcdf"))
+        return
     posterior = groups["posterior"]
     names = by_draw(posterior)
     tree = xr.DataTree.from_dict(groups | {"posterior": posterior.drop_vars(names)})

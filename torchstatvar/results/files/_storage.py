@@ -26,11 +26,12 @@ from ...data import Labels
 from ...inference.guides import describe_guide, rebuild_guide
 from ..posterior import Fitted, lazy_array
 from ._netcdf import by_draw, checksum, write
+from ._weights import Network, as_dataset, as_tensors
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "torchstatvar_format"
 _LIBRARIES = ("torch", "pyro-ppl", "numba", "numpy", "pandas", "xarray", "lightning")
-_GUIDE, _RECORD = "guide", "torchstatvar"
+_GUIDE, _RECORD, _WEIGHTS = "guide", "torchstatvar", "weights"
 _CORE = ("posterior", "sample_stats", "observed_data", "constant_data", _GUIDE, _RECORD)
 _REPLACES_OPEN_FILES = sys.platform != "win32"
 _OPEN: "weakref.WeakKeyDictionary[_Stored, os.stat_result]" = weakref.WeakKeyDictionary()
@@ -63,7 +64,24 @@ def save(fit: Fitted, path: str | os.PathLike[str], *, overwrite: bool) -> None:
         "guide": describe_guide(fit.guide),
     }
     if fit.guide is not None and record["guide"] is not None:
-        groups[_GUIDE] = _guide_dataset(fit.guide)
+        groups[_GUIDE] = as_dataset(fit.guide.state_dict())[0]
+    _write(path, groups, record, overwrite=overwrite)
+
+
+def save_network(network: Network, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+    """Write a model that has weights in place of draws."""
+    weights, dtypes = as_dataset(network.weights)
+    record = {"settings": network.settings, "dtypes": dtypes}
+    _write(path, {_WEIGHTS: weights}, record, overwrite=overwrite)
+
+
+def _write(
+    path: str | os.PathLike[str],
+    groups: dict[str, xr.Dataset],
+    record: dict[str, Any],
+    *,
+    overwrite: bool,
+) -> None:
     groups[_RECORD] = xr.Dataset({"record": json.dumps(record, default=_plain)})
     versions = {"torchstatvar": __version__} | {x: metadata.version(x) for x in _LIBRARIES}
     with replacing(path, overwrite=overwrite) as file:
@@ -98,8 +116,8 @@ def _check_room(path: Path, needed: int) -> None:
         )
 
 
-def read(path: str | os.PathLike[str]) -> Fitted:
-    """Read a saved fit, or say why it cannot be read. Draws too large to hold stay in the file."""
+def read(path: str | os.PathLike[str]) -> Fitted | Network:
+    """Read what was saved, or say why it cannot be read. Very large draws stay in the file."""
     path = Path(path).expanduser()
     path = path / "fit.nc" if path.is_dir() else path
     with contextlib.ExitStack() as stack:
@@ -111,20 +129,31 @@ def read(path: str | os.PathLike[str]) -> Fitted:
         _check_version(path, tree.attrs.get(_VERSION_KEY))
         with _blaming(f"{path} is damaged: its contents do not match their checksum."):
             groups = {name: node.to_dataset() for name, node in tree.children.items()}
+            if _WEIGHTS in groups and "posterior" not in groups:
+                return _as_network(groups, tree.attrs["checksum"])
             posterior = groups["posterior"]
             large = by_draw(posterior) if posterior.nbytes > _limits.MAX_HELD_BYTES else []
             groups["posterior"] = posterior.drop_vars(large)
             groups = {name: group.compute().drop_encoding() for name, group in groups.items()}
             stored = {name: posterior.variables[name] for name in large}
-            if tree.attrs["checksum"] != checksum(
-                groups | {"posterior": groups["posterior"].assign(stored)}
-            ):
-                raise ValueError("The checksums differ.")
+            whole = groups | {"posterior": groups["posterior"].assign(stored)}
+            _verify(whole, tree.attrs["checksum"])
         if large:
             source = _Stored(stored, stack.pop_all())
             _OPEN[source] = os.fstat(file.fileno())
             groups["posterior"] = groups["posterior"].assign(source.variables())
     return _as_fit(groups)
+
+
+def _verify(groups: dict[str, xr.Dataset], expected: str) -> None:
+    if checksum(groups) != expected:
+        raise ValueError("The checksums differ.")
+
+
+def _as_network(groups: dict[str, xr.Dataset], expected: str) -> Network:
+    _verify(groups, expected)
+    record = json.loads(groups[_RECORD]["record"].item())
+    return Network(record["settings"], as_tensors(groups[_WEIGHTS], record["dtypes"]))
 
 
 @contextlib.contextmanager
@@ -163,15 +192,6 @@ class _Stored:
             name: xr.Variable(x.dims, lazy_array(partial(self._read, name), x.shape), x.attrs)
             for name, x in self.stored.items()
         }
-
-
-def _guide_dataset(guide: torch.nn.Module) -> xr.Dataset:
-    return xr.Dataset(
-        {
-            name: ([f"{name}_dim_{i}" for i in range(x.ndim)], x.numpy(force=True))
-            for name, x in guide.state_dict().items()
-        }
-    )
 
 
 def _as_fit(groups: dict[str, xr.Dataset]) -> Fitted:

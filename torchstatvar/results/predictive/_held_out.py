@@ -8,7 +8,7 @@ import torch
 
 from ...data import Names, check_horizon, positions
 from ...models import Prediction, Rows, Targets
-from ..posterior import Fitted, law_of, laws, table_of
+from ..posterior import Fitted, count_draws, law_of, laws, table_of
 
 
 class Task(NamedTuple):
@@ -30,6 +30,10 @@ class Task(NamedTuple):
         x, chosen = table_of(fit).regressors(table.index, exog), positions(table.columns, series)
         targets = Targets(range(len(fit.data), len(table)), horizons, chosen)
         return cls(fit, Rows(table.to_numpy(), x.to_numpy()), targets)
+
+    def draw_count(self) -> int:
+        """How many draws its predictions have in all."""
+        return count_draws(self.fit.posterior, self.draws)
 
     def outcomes(self) -> np.ndarray:
         """What happened, ``(horizon, origin, series)``, with NaN where that is not known."""

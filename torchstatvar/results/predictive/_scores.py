@@ -13,7 +13,7 @@ import xarray as xr
 from ..._limits import check_memory
 from ...data import Names
 from ...models import as_float64
-from ..posterior import Fitted, choose, count_draws, seeded
+from ..posterior import Fitted, choose, seeded
 from ._held_out import Task
 
 JOINT = "joint"
@@ -106,7 +106,7 @@ def losses(
     result["energy"] = np.full((*seen.shape[:2], 1), np.nan)
     if not len(useful := np.flatnonzero(seen.any((0, 2)))):
         return result
-    draws = count_draws(task.fit.posterior, task.draws)
+    draws = task.draw_count()
     copies = math.ceil(_count_samples(seen) / draws)
     per_origin = draws * copies * len(horizons) * len(chosen)
     check_memory("The forecasts to score", per_origin, "Choose fewer series, horizons or draws")
@@ -133,7 +133,7 @@ def _block_losses(
 ) -> dict[str, np.ndarray]:
     """The predictive law is a mixture of one law a draw. All is centred on the outcome."""
     seen = ~np.isnan(outcomes := task.outcomes())
-    draws, centre = count_draws(task.fit.posterior, task.draws), as_float64(np.nan_to_num(outcomes))
+    draws, centre = task.draw_count(), as_float64(np.nan_to_num(outcomes))
     # In a random order, so that the members that the energy score pairs are independent.
     places = torch.randperm(draws * copies, generator=generator, device="cpu").view(draws, copies)
     ensemble, done = centre.new_empty(draws * copies, *seen.shape), 0
