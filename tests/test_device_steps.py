@@ -147,6 +147,19 @@ def test_with_the_cholesky_root_the_deep_model_waits_for_nothing(monkeypatch, pr
     assert not log.waits and EIGH not in log.names
 
 
+def test_periods_choices_and_a_warmup_add_no_wait(monkeypatch):
+    step, train = ThirdStep(), _training.train
+    monkeypatch.setattr(
+        _training, "train", lambda *x, callbacks, **k: train(*x, callbacks=[*callbacks, step], **k)
+    )
+    options = {"observations": "categorical", "categories": 2, "covariate_dim": 1, "drive": True}
+    model = tsv.models.DeepStateSpace(2, 2, periods=4, root="cholesky", **options)
+    y, known = ([x[:20], x[20:30], x[30:35]] for x in (1.0 * (NOISE[:, :2] > 0), NOISE[:, 2:3]))
+    for window in (None, 8):
+        model.fit(y, known, steps=4, kl_warmup=4, batch_size=2, window=window)
+        assert not step.counted.waits and EIGH not in step.counted.names
+
+
 def test_particles_go_in_one_batch():
     counts = [len(svi_step(simulated(), particles=n).names) for n in (2, 8)]
     assert counts[0] == counts[1]

@@ -56,6 +56,7 @@ def test_the_deep_model_is_trained(flags, tmp_path):
     )
     assert module.steps == 3
     assert model.forecast(simulated(dim=3), 2).samples.shape[1:] == (2, 3)
+    torch.testing.assert_close(tsv.load(tmp_path / "out").state_dict(), model.state_dict())
 
 
 def test_on_apple_silicon_the_cpu_is_chosen_and_the_gpu_refused(flags, monkeypatch):

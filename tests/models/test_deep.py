@@ -12,7 +12,7 @@ from torch import nn
 import torchstatvar as tsv
 from experiments.deep.elbo_gap import as_latent_var
 from tests.process.dense import assert_close, assert_gaussian, with_gaps
-from torchstatvar.api.deep._training import minibatch
+from torchstatvar.api.deep._minibatches import Minibatches
 from torchstatvar.models import DeepStateSpace
 from torchstatvar.models.deep._core import Batch
 
@@ -150,11 +150,15 @@ def test_the_priors_guide_has_the_density_of_its_draws():
 @pytest.mark.parametrize(("size", "window"), [(2, None), (50, 4)])
 def test_minibatches_weight_every_row_once_on_average(size, window):
     y = torch.arange(18.0).view(3, 6, 1)
-    total, data = torch.zeros(18), Batch(y, y, y[:, 0])
-    for _ in range(400):
-        batch, scale = minibatch(data, size, window)
-        total += scale * batch.y[batch.y == batch.y].long().bincount(minlength=18) / 400
-    assert_close(total, torch.ones(18), 0.15)  # four standard errors, in the noisier case
+    y[0, 4:] = torch.nan
+    total = torch.zeros(18)
+    for batch in Minibatches(Batch(y, y, y[:, 0]), 400, size, window):
+        rows = batch["args"][0]
+        assert (rows == rows).any(1).all()
+        total += batch["weight"] * rows[rows == rows].long().bincount(minlength=18) / 400
+    assert_close(
+        total, (y == y).flatten().float(), 0.15
+    )  # four standard errors, in the noisier case
 
 
 def test_pyros_svi_trains_it_and_models_share_nothing():

@@ -1,7 +1,8 @@
 """Whatever joins tables, engines and results."""
 
 from ._backtest import WHITE_NOISE, backtest
-from ._fit import fit, load
+from ._fit import fit
+from ._load import load
 from ._sample import sample
 
 __all__ = ["fit", "load", "sample"]

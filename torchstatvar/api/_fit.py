@@ -1,6 +1,5 @@
-"""``fit`` and ``load``: from a table to a ``Fit``, by any engine."""
+"""``fit``: from a table to a ``Fit``, by any engine."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -27,7 +26,7 @@ from ..models import Spec, choose_model
 from ..models.var import PriorLike
 from ..nn import as_periods
 from ..priors import Adaptive
-from ..results import Fit, Panel, as_result, assemble, files, gross_outliers
+from ..results import Fit, Panel, assemble, gross_outliers
 from ._choose import choose_engine
 from ._members import warn_of_members
 from ._settings import settings_of
@@ -143,11 +142,6 @@ def fit(
     if outliers := gross_outliers(found):
         warnings.warn(outliers, DataWarning, stacklevel=2)
     return found
-
-
-def load(path: str | os.PathLike[str]) -> Fit | Panel:
-    """Open a fit or a panel that was saved by this release or an earlier one. No code is run."""
-    return as_result(Fit(**vars(files.read(path))))
 
 
 def check_prior(prior: PriorLike | None) -> PriorLike:

@@ -26,9 +26,11 @@ def add_member_option(parser: Parser, otherwise: str) -> None:
 def load_member(path: str, member: Any) -> "Fit | Panel":
     """What was saved, or else that ``member`` of it."""
     from ..api import load
-    from ..results import Panel
+    from ..results import Fit, Panel
 
     saved = load(path)
+    if not isinstance(saved, Fit | Panel):
+        raise ValueError(f"{path} is a deep model, which holds no data. Open it with tsv.load.")
     if member is None or member is False or member == "null":
         return saved
     if not isinstance(saved, Panel):

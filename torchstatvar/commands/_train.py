@@ -13,6 +13,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from .._checks import check_count
 from .._errors import ConvergenceWarning
 from .._files import check_writable, write_atomically
+from ..api.deep import DeepStateSpace
 from ..api.modules import VARModule
 from ..inference import SeriesDataModule, VariationalModule
 from ..inference.svi import AtomicCheckpoints, read_record
@@ -87,7 +88,7 @@ def build(argv: Sequence[str]) -> LightningCLI:
 
 
 def main(argv: Sequence[str]) -> int:
-    """Train, keep a checkpoint after every epoch, and for a VAR write its fit."""
+    """Train, keep a checkpoint after every epoch, and write the fit of a VAR or the deep model."""
     try:
         command = build(argv)
     except SystemExit as stop:
@@ -109,4 +110,6 @@ def main(argv: Sequence[str]) -> int:
         fit.save(out / _FIT, overwrite=True)
         for problem in fit.warnings:
             warnings.warn(problem, ConvergenceWarning, stacklevel=1)
+    elif trainer.is_global_zero and type(module.model) is DeepStateSpace:
+        module.model.save(out / _FIT, overwrite=True)
     return 0

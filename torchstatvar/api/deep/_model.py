@@ -1,34 +1,28 @@
 """The deep state-space model as users meet it: trained on, and answering in, labelled data."""
 
-import math
-import warnings
-from collections.abc import Callable
-from types import MappingProxyType
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 import pyro
 import torch
-from pyro.infer import Trace_ELBO
 from torch import Tensor
 
-from ..._checks import check_count, check_finite
-from ...data import Table, TableNames, make_table
+from ..._checks import check_count
+from ...data import Names, Table
 from ...maps import Dynamics, map_fields
-from ...models import Rows, as_float64
-from ...models.deep import (
-    Batch,
-    DeepCore,
-    DeepLaw,
-    check_resolution,
-    chunk_sizes,
-    initialize,
-    isolated,
-)
-from ._tables import decode_names, encode_names, forecasts, labelled, stacked
+from ...models import Rows
+from ...models.deep import DeepLaw, elbo, isolated, log_likelihood
+from ._labelled import LabelledCore
+from ._saving import save
+from ._scoring import score
+from ._settings import Settings
+from ._state import DeepState
+from ._tables import forecasts, labelled
 
 
-class DeepStateSpace(DeepCore):
+class DeepStateSpace(LabelledCore):
     """A hidden stationary VAR(p), seen through a neural network::
 
         x ~ VAR(dynamics)
@@ -42,21 +36,32 @@ class DeepStateSpace(DeepCore):
     kind. NaN means "not observed". Columns are matched by name, covariates by date, and members by
     key; the state dict holds the names. The parameters never enter Pyro's global store.
 
+    Attributes:
+        validation_elbo: that of the held-out data at each step at which the last ``fit`` took it.
+
     Args:
         series: the number of observed series.
         dim: the number of hidden series, m.
         lags: their order, p.
-        observations: "gaussian", "student_t", "poisson", "negative_binomial", or a function or
-            module from the decoder's output to a distribution of the cells or of the rows.
+        observations: "gaussian", "student_t", "poisson", "negative_binomial", "bernoulli",
+            "categorical", or a function or module from the decoder's output to a distribution of
+            the cells or of the rows.
+        categories: how many values a categorical series can take; they are 0, 1, and so on. The
+            networks then see ``series * categories`` cells in place of ``series``.
+        periods: the lengths of cycles, in rows. The hidden series then get wandering levels, and
+            cycles of these periods and of the harmonics of the shortest.
         hidden: the widths of the default networks' layers. Empty makes them linear.
         covariate_dim: the number of covariates, which are known at every time.
+        drive: whether they also drive the hidden VAR, through a linear map to its shocks; or a
+            module for that, from ``(batch, time, covariate_dim)`` to ``(batch, time, dim)``.
         context_dim: the number of known features of a sequence, on which its dynamics depend.
         embedding_dim: the number of such features that are inferred; their prior is N(0, I).
         prior: a prior for the shared dynamics, from ``tsv.priors``. Without one they are estimated.
         unit_variance: whether Gamma_0 is fixed at the identity, which pins the hidden scale.
         root: as in :func:`~torchstatvar.to_var`. With "cholesky", a step never waits for a GPU.
         decoder: maps ``(batch, time, dim + covariate_dim)`` to ``(batch, time, series)``, the
-            standardised mean or log mean; or to whatever your own ``observations`` take.
+            standardised mean or log mean, or the change in the logits; or to whatever your own
+            ``observations`` take.
         encoder: maps ``(batch, time, 2 * series + covariate_dim)``, the standardised cells, their
             mask and the covariates, to ``(batch, time, 2 * dim)`` means and log sds; or to z and W.
         dynamics_net: maps ``(batch, context_dim + embedding_dim)`` to ``lags * dim * dim`` numbers
@@ -70,35 +75,7 @@ class DeepStateSpace(DeepCore):
     (100, 8)
     """
 
-    _names: TableNames = MappingProxyType({})
-
-    @property
-    def column_names(self) -> TableNames:
-        """The columns of "data", "covariates" and "context", in the order of its tensors."""
-        return self._names
-
-    def get_extra_state(self) -> Tensor:
-        return encode_names(self._names)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self._names = decode_names(state) or dict(self._names)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        nameless = {prefix + "_extra_state": encode_names({})}  # as the first release wrote them
-        super()._load_from_state_dict(nameless | state, prefix, *args)
-
-    def initialize(self, data: Any, covariates: Any = None, context: Any = None) -> None:
-        """Measure the data's units, and start the default model at its principal components.
-
-        The first ``fit`` does this. Call it yourself before training by other means.
-        """
-        batch, names = self._batch(data, covariates, context)
-        if (empty := batch.y.isnan().flatten(0, 1).all(0)).any():
-            at = int(empty.nonzero()[0])
-            name = repr(names["data"][at])
-            raise ValueError(f"The series {name} has no observed value, so it cannot be learned.")
-        initialize(self, batch)
-        self._names = names
+    validation_elbo: pd.Series | None = None
 
     def fit(
         self,
@@ -106,41 +83,78 @@ class DeepStateSpace(DeepCore):
         covariates: Any = None,
         context: Any = None,
         *,
+        validation: Any = None,
+        validation_covariates: Any = None,
+        validation_context: Any = None,
         steps: int = 500,
         batch_size: int | None = None,
         window: int | None = None,
         lr: float = 0.02,
         weight_decay: float = 0.0,
+        kl_warmup: int | None = None,
+        max_gradient_norm: float | None = 10.0,
+        validate_every: int | None = None,
+        patience: int | None = 10,
+        progress: bool | None = None,
         seed: int | None = 0,
     ) -> Tensor:
-        """Maximise the ELBO with Adam, and return its ``(steps,)`` estimates along the way.
+        """Maximise the ELBO with Adam, on a cosine schedule. A second call trains further.
 
-        Each step takes ``batch_size`` sequences (all, by default), or, given a ``window``, that
-        many stretches of ``window`` rows (16, by default). ``weight_decay`` is AdamW's, on the
-        decoder: it pulls the default one towards its linear part. A second call trains further.
+        It warns, with a ``ConvergenceWarning``, if the latent path has collapsed.
+
+        Args:
+            data: the series.
+            covariates: theirs, if the model has any.
+            context: likewise.
+            validation: held-out series. The model keeps the weights that gave them the best ELBO.
+            validation_covariates: their covariates.
+            validation_context: their context.
+            steps: the most to take.
+            batch_size: the sequences in a step, all by default; or the windows, 16 by default.
+            window: the rows in a window. By default no sequence is cut, but with ``periods`` a
+                long one is: into windows of four of the longest, of which a step takes at least
+                two, and at least 1,024 rows.
+            lr: the learning rate at the start.
+            weight_decay: AdamW's, on the decoder. It pulls the default one towards its linear part.
+            kl_warmup: the steps over which the KL term's weight rises from zero to one. By default
+                a third of ``steps``, up to 1,000, for an untrained model that has networks or
+                observations of your own, or is of choices. Others start from the data, with none.
+            max_gradient_norm: where the gradient of the loss per cell is clipped; None for nowhere.
+            validate_every: the steps between validations, by default a twentieth of all.
+            patience: training stops when so many validations after the warm-up have not beaten the
+                best. With None it never stops early.
+            progress: whether to show a bar. By default one shows on a terminal or in a notebook.
+            seed: of the noise and the batches; None uses torch's global generator.
+
+        Returns:
+            The estimate of the ELBO at each step that was taken, ``(steps,)``; NaN if skipped.
         """
-        check_count("steps", steps)
-        for name, size in {"batch_size": batch_size, "window": window}.items():
-            check_count(name, 1 if size is None else size)
-        if not 0 < lr < math.inf:
-            raise ValueError(f"lr must be positive and finite, not {lr!r}.")
-        if not 0 <= weight_decay * lr < 1:
-            raise ValueError(f"weight_decay must be from 0 to below 1 / lr, not {weight_decay!r}.")
-        if not self.initialized:
-            self.initialize(data, covariates, context)
-        batch, self._names = self._batch(data, covariates, context)
-        from ._training import fit_deep  # Lightning is slow to import
-
-        return fit_deep(
-            self,
-            batch,
+        settings = Settings(
             steps=steps,
             batch_size=batch_size,
             window=window,
             lr=lr,
             weight_decay=weight_decay,
+            kl_warmup=kl_warmup,
+            max_gradient_norm=max_gradient_norm,
+            validate_every=validate_every,
+            patience=patience,
+            progress=progress,
             seed=seed,
         )
+        known = {"covariates": validation_covariates, "context": validation_context}
+        for (name, held), own in zip(known.items(), (covariates, context), strict=True):
+            if (held is None) != (validation is None or own is None):
+                raise ValueError(f"Give validation_{name} exactly with validation and {name}.")
+        if not self.initialized:
+            self.initialize(data, covariates, context)
+        (batch, self._names), held_out = self._batch(data, covariates, context), None
+        if validation is not None:
+            held_out, _ = self._batch(validation, *known.values(), name="validation")
+        from ._training import fit_deep  # Lightning is slow to import
+
+        elbos, self.validation_elbo = fit_deep(self, batch, held_out, settings)
+        return elbos
 
     def elbo(
         self,
@@ -151,14 +165,120 @@ class DeepStateSpace(DeepCore):
         samples: int = 100,
         seed: int | None = 0,
     ) -> float:
-        """An estimate of the lower bound on the log likelihood of ``data``, in its own units."""
+        """An estimate of the lower bound on the log likelihood of ``data``, in its own units.
+
+        Args:
+            data: the series.
+            covariates: theirs, if the model has any.
+            context: likewise.
+            samples: draws from the guide.
+            seed: of the draws; None uses torch's global generator.
+
+        Returns:
+            One number, for all the sequences together.
+        """
         batch, _ = self._batch(data, covariates, context)
-        total = 0.0
         with isolated(self, seed, training=False):
-            for size in chunk_sizes(samples, batch):
-                objective = Trace_ELBO(size, max_plate_nesting=1, vectorize_particles=True)
-                total -= objective.loss(self.model, self.guide, *batch) * size / samples
-        return total
+            return elbo(self, batch, samples)
+
+    def log_likelihood(
+        self,
+        data: Any,
+        covariates: Any = None,
+        context: Any = None,
+        *,
+        samples: int = 500,
+        seed: int | None = 0,
+    ) -> float:
+        """The log likelihood of ``data``, in its own units, by importance sampling from the guide.
+
+        On average the estimate lies between the ELBO and the truth, and rises with ``samples``.
+        Under a prior, each sequence's likelihood is averaged over the fitted law of the dynamics.
+
+        Args:
+            data: the series.
+            covariates: theirs, if the model has any.
+            context: likewise.
+            samples: the paths that are drawn for each sequence.
+            seed: of the draws; None uses torch's global generator.
+
+        Returns:
+            One number: the sum over the sequences.
+        """
+        batch, _ = self._batch(data, covariates, context)
+        self._warn_if_untrained(stacklevel=3)
+        with isolated(self, seed, training=False):
+            return log_likelihood(self, batch, samples)
+
+    def score(
+        self,
+        history: Any,
+        test: Any,
+        horizons: int | Sequence[int] = (1, 2, 4, 8),
+        series: Names = None,
+        *,
+        covariates: Any = None,
+        context: Any = None,
+        samples: int = 1000,
+        seed: int | None = 0,
+    ) -> Any:
+        """Score forecasts of ``test``, the rows that follow ``history``. Lower is better.
+
+        At horizon h, each row of ``test`` from the h-th is forecast from the rows up to h before
+        it. One pass of the filter serves all, unless a network of your own looks along time.
+
+        Args:
+            history: the rows that are known at the first origin.
+            test: the held-out rows, with the same members. They may have gaps.
+            horizons: how far ahead to forecast.
+            series: the names of the series to score; all by default.
+            covariates: for the rows of both, if the model has any.
+            context: of the members, if the model has any.
+            samples: of the hidden state, behind each forecast's mean and density.
+            seed: of the draws; None uses torch's global generator.
+
+        Returns:
+            For each sequence, a table like that of ``Fit.score``: the columns ``horizon``,
+            ``metric``, ``series`` and ``value``. Categorical series have only a "log_score", and a
+            law of whole rows has none.
+        """
+        check_count("samples", samples)
+        self._warn_if_untrained(stacklevel=3)
+        with isolated(self, seed, training=False):
+            return score(self, history, test, (covariates, context), horizons, series, samples)
+
+    def filter(
+        self, data: Any, covariates: Any = None, context: Any = None, *, seed: int | None = 0
+    ) -> Any:
+        """Sum up ``data`` in a state, which takes further rows and forecasts without them.
+
+        Args:
+            data: the series.
+            covariates: theirs, if the model has any.
+            context: likewise.
+            seed: of the draws of the dynamics, where they are random.
+
+        Returns:
+            A :class:`DeepState` for each sequence. It keeps the weights as they are now.
+        """
+        table = self._table(data, covariates, context)
+        self._warn_if_untrained(stacklevel=3)
+        return table.in_kind(DeepState._each_of(self, table, seed))
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the settings, weights, names and units to one netCDF file, for ``tsv.load``.
+
+        Code is not saved. Networks, observations or a prior of your own are given to ``load``.
+
+        Args:
+            path: of the file.
+            overwrite: whether to replace one that exists.
+        """
+        if type(self) is not DeepStateSpace:
+            raise TypeError(
+                f"load could not rebuild a {type(self).__name__}. Save its state_dict() instead."
+            )
+        save(self, path, overwrite=overwrite)
 
     def dynamics(
         self,
@@ -171,8 +291,18 @@ class DeepStateSpace(DeepCore):
     ) -> Dynamics:
         """The hidden dynamics: estimates, or draws from the guide where they are random.
 
-        Their batch has an axis for ``samples``, if given, and then one for the sequences of
-        ``data``, which is needed if each has its own dynamics.
+        They are those of the VAR alone. ``modes.scales`` has the time scales of ``periods``.
+
+        Args:
+            data: the series, which are needed if each has its own dynamics.
+            covariates: theirs, if the model has any.
+            context: likewise.
+            samples: how many to draw.
+            seed: of the draws; None uses torch's global generator.
+
+        Returns:
+            Dynamics whose batch has an axis for ``samples``, if given, and then one for the
+            sequences, if each has its own.
         """
         check_count("samples", 1 if samples is None else samples)
         own = self.latent.network is not None
@@ -201,15 +331,24 @@ class DeepStateSpace(DeepCore):
         samples: int = 1000,
         seed: int | None = 0,
     ) -> Any:
-        """A :class:`~torchstatvar.Forecast` of the ``steps`` rows after each sequence.
+        """Forecast the rows after each sequence.
 
-        ``covariates`` must cover the data and those rows. The ``mean`` is that of the paths.
+        Args:
+            data: the series.
+            steps: how many rows to forecast.
+            covariates: for the data and for those rows, if the model has any.
+            context: of the members, if the model has any.
+            samples: the number of paths.
+            seed: of the draws; None uses torch's global generator.
+
+        Returns:
+            For each sequence, a :class:`~torchstatvar.Forecast` with ``(sample, step, series)``
+            samples. Its ``mean`` is that of the paths.
         """
 
         def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
             past = len(table.series[0])
-            paths = law.sample(rows, past, samples, torch.default_generator, kept=slice(past, None))
-            return forecasts(table, paths)
+            return forecasts(table, law.forecast(rows, past, samples))
 
         check_count("steps", steps)
         return self._each(answer, data, covariates, context, seed, steps)
@@ -223,7 +362,18 @@ class DeepStateSpace(DeepCore):
         samples: int = 1000,
         seed: int | None = 0,
     ) -> Any:
-        """Copies of ``data`` with joint draws in its gaps: a DataArray (sample, time, series)."""
+        """Copies of ``data`` with joint draws in its gaps.
+
+        Args:
+            data: the series.
+            covariates: theirs, if the model has any.
+            context: likewise.
+            samples: the number of copies.
+            seed: of the draws; None uses torch's global generator.
+
+        Returns:
+            A DataArray ``(sample, time, series)``, with a ``sequence`` axis for a stack.
+        """
 
         def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
             filled = law.sample(
@@ -242,54 +392,21 @@ class DeepStateSpace(DeepCore):
         samples: int = 1000,
         seed: int | None = 0,
     ) -> Any:
-        """Draws of the hidden path behind ``data``: a DataArray (sample, time, state)."""
+        """Draws of the hidden path behind ``data``, with its modes and what drives it.
+
+        Args:
+            data: the series.
+            covariates: theirs, if the model has any.
+            context: likewise.
+            samples: the number of paths.
+            seed: of the draws; None uses torch's global generator.
+
+        Returns:
+            A DataArray ``(sample, time, state)``, with a ``sequence`` axis for a stack.
+        """
 
         def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
             paths = law.states(rows, samples, torch.default_generator)
             return labelled(table, paths, pd.RangeIndex(self.dim, name="state"))
 
         return self._each(answer, data, covariates, context, seed)
-
-    def _batch(self, data: Any, covariates: Any, context: Any) -> tuple[Batch, TableNames]:
-        """The data, covariates and context as one padded batch, and the names of their columns."""
-        table = make_table(data, covariates, context, like=self._names)
-        rows, features = stacked(table)
-        if not self.initialized:
-            values = as_float64(rows.values).flatten(0, 1)
-            check_resolution(values, self.context_units.centre.dtype)
-        return DeepLaw(self, features).batch(rows), {**self._names, **table.names}
-
-    def _each(
-        self,
-        answer: Callable[[Table, DeepLaw, Rows], Any],
-        data: Any,
-        covariates: Any,
-        context: Any,
-        seed: int | None,
-        ahead: int = 0,
-    ) -> Any:
-        """``answer`` for a table or stack, or for each member of a list or dict."""
-
-        def one(part: Table) -> Any:
-            rows, features = stacked(part, ahead)
-            check_finite("covariates", as_float64(rows.exog))  # empty rows are drawn too
-            return answer(part, DeepLaw(self, features), rows)
-
-        table = make_table(data, covariates, context, like=self._names, ahead=ahead)
-        self._warn_if_untrained(stacklevel=4)
-        with isolated(self, seed, training=False):
-            if table.form in ("table", "stack"):
-                return one(table)
-            return table.in_kind([one(table.member(at)) for at in range(len(table.series))])
-
-    def _warn_if_untrained(self, *, stacklevel: int) -> None:
-        """The dynamics are built at exactly zero, so any optimiser at all leaves its mark there."""
-        if self.initialized:
-            return
-        dynamics = [self.latent.a] if self.latent.prior is None else self.latent.locs
-        if not any(x.any() for x in dynamics):
-            warnings.warn(
-                "The model has not been trained, so its answers come from random weights and "
-                "ignore the data's units. Call fit, or load a state dict, first.",
-                stacklevel=stacklevel,
-            )

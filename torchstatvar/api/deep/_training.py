@@ -1,61 +1,27 @@
 """``DeepStateSpace.fit``: its settings for the loop that trains every model."""
 
+import contextlib
+import copy
 import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import lightning
+import pandas as pd
 import pyro
 import torch
 from torch import Tensor
 
 from ..._errors import ConvergenceWarning, DomainError
-from ...inference.svi import VariationalModule, train
+from ...inference.svi import Batches, VariationalModule, train
 from ...models.deep import Batch, Decoder, DeepCore, isolated
+from ._minibatches import Minibatches
+from ._settings import Settings
 
 _BETAS = (0.9, 0.99)  # a shorter memory than Adam's own, for runs of a few hundred steps
-_MAX_GRADIENT_NORM = 10.0  # of the loss per cell, which only an outlier or a bad draw reaches
 _PATIENCE = 20  # failed steps in a row, after which no other draw or minibatch will do better
-_WINDOWS = 16  # in a step by default: enough to steady the gradient, at little more cost than one
-
-
-def minibatch(data: Batch, size: int | None, window: int | None) -> tuple[Batch, float]:
-    """Random sequences or windows, and the scale that makes them stand for all the data.
-
-    Windows may overhang either end, where they are NaN, so that every row has the same chance.
-    """
-    (count, steps), device = data.y.shape[:2], data.y.device
-    if window is None or window >= steps:
-        if size is None or size >= count:
-            return data, 1.0
-        chosen = torch.randperm(count, device=device)[:size]
-        return Batch(*(x[chosen] for x in data)), count / size
-    size = size or _WINDOWS
-    chosen = torch.randint(count, (size, 1), device=device)
-    times = torch.randint(1 - window, steps, (size, 1), device=device)
-    times = times + torch.arange(window, device=device)
-    inside = times.clamp(0, steps - 1)
-    y, covariates = (
-        x[chosen, inside].masked_fill((inside != times)[..., None], torch.nan) for x in data[:2]
-    )
-    scale = count * (steps + window - 1) / (size * window)
-    return Batch(y, covariates, data.context[chosen[:, 0]]), scale
-
-
-class _Minibatches:
-    """A batch for each step, drawn when the step begins."""
-
-    def __init__(self, data: Batch, steps: int, size: int | None, window: int | None) -> None:
-        self.data, self.steps, self.size, self.window = data, steps, size, window
-
-    def __len__(self) -> int:
-        return self.steps
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        for _ in range(self.steps):
-            batch, weight = minibatch(self.data, self.size, self.window)
-            yield {"args": tuple(batch), "weight": weight}
+_VALIDATIONS = 20  # in a run, by default
 
 
 class _DeepModule(VariationalModule):
@@ -63,19 +29,31 @@ class _DeepModule(VariationalModule):
 
     logs_steps = False
 
-    def __init__(self, model: DeepCore, cells: Tensor, lr: float, weight_decay: float) -> None:
-        super().__init__(model, learning_rate=lr)
-        self.cells, self.weight_decay = cells, weight_decay
+    def __init__(self, model: DeepCore, cells: Tensor, settings: Settings) -> None:
+        super().__init__(model, learning_rate=settings.lr, kl_warmup=settings.kl_warmup)
+        self.cells, self.weight_decay, self._plated = cells, settings.weight_decay, True
 
     def prepare(self, stage: str) -> None:
-        """The model has seen its data, and has all its parameters."""
+        """The model has seen its data."""
 
-    def loss(self, batch: Any, *, step: int = 0, rank: int = 0) -> Tensor:
-        programs = self.model.model, self.model.guide
+    def initialize(self, batch: Any) -> None:
+        """It has all its parameters too."""
+
+    @contextlib.contextmanager
+    def _in_step(self, step: int, rank: int) -> Iterator[None]:
+        if self.trainer.validating:  # with the same noise each time, apart from that stream
+            with super()._in_step(step, rank):
+                yield
+            return
         # Pyro's validation reads values, so it runs once. _History tells of a loss that is NaN.
         with pyro.validation_enabled(step == 0), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Encountered (NaN|.?inf)")
-            return self.elbo.differentiable_loss(*programs, *batch["args"], scale=batch["weight"])  # type: ignore[attr-defined]
+            yield
+
+    def validation_step(self, *args: Any, **kwargs: Any) -> None:
+        with contextlib.suppress(DomainError, torch.linalg.LinAlgError):
+            return super().validation_step(*args, **kwargs)
+        self.log("val_loss", math.nan, batch_size=1)
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         super().backward(loss / self.cells, *args, **kwargs)
@@ -112,37 +90,68 @@ class _History(lightning.Callback):
             raise DomainError(f"Training broke down at step {first}; try a lower lr. {cause}")
 
 
+class _KeepBest(lightning.Callback):
+    """Keeps the weights with the best held-out ELBO, and stops when they are no longer beaten."""
+
+    def __init__(self, model: DeepCore, patience: int | None) -> None:
+        self.model, self.patience = model, patience or math.inf
+        self.elbos: dict[int, float] = {}
+        self.best, self.waited = -math.inf, 0
+        self.weights: dict[str, Any] | None = None
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: Any, *_: Any) -> None:
+        if pl_module.steps == trainer.max_steps:  # the last weights count, whatever the interval
+            trainer.val_check_batch = 1
+
+    def on_validation_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        self.elbos[pl_module.steps] = elbo = -float(trainer.callback_metrics["val_loss"])
+        if elbo > self.best:
+            self.best, self.waited, self.weights = elbo, 0, copy.deepcopy(self.model.state_dict())
+        elif pl_module.steps > pl_module.kl_warmup:
+            self.waited += 1
+        trainer.should_stop |= self.waited >= self.patience
+
+    def on_train_end(self, *_: Any) -> None:
+        self.restore()
+
+    def restore(self) -> None:
+        if self.weights is not None:
+            self.model.load_state_dict(self.weights)
+
+
 def fit_deep(
-    model: DeepCore,
-    data: Batch,
-    *,
-    steps: int,
-    batch_size: int | None,
-    window: int | None,
-    lr: float,
-    weight_decay: float,
-    seed: int | None,
-) -> Tensor:
-    """Train as ``DeepStateSpace.fit`` describes, and return the ``(steps,)`` ELBOs."""
-    module, history = _DeepModule(model, (data.y == data.y).sum(), lr, weight_decay), _History()
-    with isolated(model, seed, training=True):
+    model: DeepCore, data: Batch, held_out: Batch | None, settings: Settings
+) -> tuple[Tensor, pd.Series | None]:
+    """Train as ``DeepStateSpace.fit`` describes. Returns the steps' and the held-out ELBOs."""
+    module, steps = _DeepModule(model, (data.y == data.y).sum(), settings), int(settings.steps)
+    history, keeper = _History(), _KeepBest(model, settings.patience)
+    every = min(settings.validate_every or math.ceil(steps / _VALIDATIONS), steps)
+    with isolated(model, settings.seed, training=True):
         try:
             interrupted = train(
                 module,
                 data.y.device,
-                max_steps=int(steps),
-                callbacks=[history],
-                batches=_Minibatches(data, steps, batch_size, window),
-                max_gradient_norm=_MAX_GRADIENT_NORM,
+                max_steps=steps,
+                callbacks=[history, keeper],
+                batches=Minibatches(
+                    data, steps, settings.batch_size, settings.window, model.periods
+                ),
+                validation=None if held_out is None else Batches([{"args": tuple(held_out)}]),
+                validate_every=int(every),
+                max_gradient_norm=settings.max_gradient_norm,
+                progress=settings.progress,
             )
         finally:
+            keeper.restore()
             model.zero_grad()
     if interrupted:
         raise KeyboardInterrupt
     if module.skipped:
         warnings.warn(
-            f"{module.skipped} of {steps} steps were not finite, and were skipped. Try a lower lr.",
+            f"{module.skipped} of {module.steps} steps were not finite, and were skipped. "
+            "Try a lower lr.",
             ConvergenceWarning,
             stacklevel=3,
         )
-    return torch.stack(history.elbos).cpu().double()
+    found = pd.Series(keeper.elbos, name="elbo").rename_axis("step") if keeper.elbos else None
+    return torch.stack(history.elbos).cpu().double(), found

@@ -16,17 +16,22 @@ from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor, nn
 
 from ..._checks import check_count, check_finite, check_tensor, value_check
-from ...distributions import VAR, PathPosterior
+from ..._device import in_step, reads_freely
 from ...maps import Dynamics, Root
+from ...nn import as_periods
 from ...priors import Prior
-from ...process import log_likelihood
 from ._dynamics import LatentDynamics, Shared
-from ._networks import Decoder, Encoder, Perceptron, Summary
+from ._hidden import Hidden
+from ._modes import Modes
+from ._networks import Decoder, Drive, Encoder, Perceptron, Summary
 from ._observations import Observations, Standardizer
+from ._padding import length_groups
 from ._precision import full_precision, run_network
 
 _check_finite = value_check(check_finite, faults=lambda x: ~x.isfinite())
 _WIDTH = 32  # of the networks that read or describe a whole sequence
+_CHUNK = 2**21  # cells that are decoded at once, which bounds the memory
+_LEAST_WIDTH = 32  # a row takes at least this much room in the default networks' layers
 
 
 class Batch(NamedTuple):
@@ -35,6 +40,17 @@ class Batch(NamedTuple):
     y: Tensor
     covariates: Tensor
     context: Tensor
+
+    def cut(self, start: int, stop: int) -> "Batch":
+        """The rows from ``start`` to just before ``stop``."""
+        return Batch(self.y[:, start:stop], self.covariates[:, start:stop], self.context)
+
+    def groups(self) -> list["Batch"]:
+        """The sequences in groups of like lengths, each without the padding that all of it has."""
+        return [
+            Batch(self.y[chosen, :rows], self.covariates[chosen, :rows], self.context[chosen])
+            for chosen, rows in length_groups(self.y)
+        ]
 
 
 class Encoding(NamedTuple):
@@ -46,19 +62,12 @@ class Encoding(NamedTuple):
     log_sd: Tensor
 
 
-class _HiddenVAR(VAR):
-    """The law of a path that was drawn whole, and so need not be searched for gaps."""
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        self._check_scored(value)
-        return self._spread(log_likelihood(self.dyn, value))
-
-
 class DeepCore(PyroModule):
     """What ``DeepStateSpace`` does with tensors. That class documents the arguments."""
 
     needs_full_precision = True  # its networks may run in half precision, but its dynamics not
     max_plate_nesting = 1  # it broadcasts over any axes before its sequences, such as particles
+    _untrained = False  # since it was built; a pickle of format 1 does not say
 
     def __init__(
         self,
@@ -67,8 +76,11 @@ class DeepCore(PyroModule):
         lags: int = 1,
         *,
         observations: str | Callable[[Tensor], Any] = "gaussian",
+        categories: int | None = None,
+        periods: float | Sequence[float] = (),
         hidden: Sequence[int] = (32,),
         covariate_dim: int = 0,
+        drive: bool | nn.Module = False,
         context_dim: int = 0,
         embedding_dim: int = 0,
         prior: Prior | None = None,
@@ -92,18 +104,21 @@ class DeepCore(PyroModule):
             raise ValueError("dynamics_net has no input: set context_dim or embedding_dim.")
         if features and dynamics_net is None:
             dynamics_net = Perceptron([features, _WIDTH, lags * dim * dim])
-        self.series, self.dim, self.lags = series, dim, lags
+        self.series, self.dim, self.lags, self.periods = series, dim, lags, as_periods(periods)
         self.covariate_dim, self.context_dim = covariate_dim, context_dim
         self.embedding_dim = embedding_dim
         self.latent = LatentDynamics(dim, lags, prior, unit_variance, dynamics_net, root)
-        self.observations = Observations(observations, series)
-        self.decoder = Decoder(dim + covariate_dim, hidden, series) if decoder is None else decoder
-        self.encoder = Encoder(series, covariate_dim, hidden, dim) if encoder is None else encoder
+        self.observations = Observations(observations, series, categories)
+        width = self.observations.width
+        self.decoder = Decoder(dim + covariate_dim, hidden, width) if decoder is None else decoder
+        self.encoder = Encoder(width, covariate_dim, hidden, dim) if encoder is None else encoder
         if embedding_dim:
-            self.summary = Summary(2 * series + covariate_dim, _WIDTH, embedding_dim)
+            self.summary = Summary(2 * width + covariate_dim, _WIDTH, embedding_dim)
+        self.modes = Modes(dim, self.periods) if self.periods else None
+        self.drive = _drive_network(drive, covariate_dim, dim)
         self.covariate_units = Standardizer(covariate_dim)
         self.context_units = Standardizer(context_dim)
-        self._initialized = False
+        self._initialized, self._untrained = False, True
 
     @property
     def initialized(self) -> Tensor:
@@ -125,19 +140,21 @@ class DeepCore(PyroModule):
         flag = state.pop(prefix + "initialized", None)
         if flag is not None and not flag.is_meta:
             self.initialized = flag
+            self._untrained = not self._initialized
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "initialized" in state["_buffers"]:  # a pickle of format 1
             state["_initialized"] = bool(state["_buffers"].pop("initialized"))
-        super().__setstate__(state)
+        absent = [name for name in ("modes", "drive") if name not in state["_modules"]]
+        super().__setstate__({"periods": ()} | dict.fromkeys(absent) | state)
 
     def reset_parameters(self) -> None:
         """Make the model as new, as is needed after ``to_empty``."""
         for part in reversed(list(self.modules())[1:]):  # each after its own parts
             if hasattr(part, "reset_parameters"):
                 part.reset_parameters()  # type: ignore[operator]
-        self.initialized = False
+        self.initialized, self._untrained = False, True
 
     def sample_prior(self) -> None:
         """Sample just the prior's sites, in float64 on the CPU. Checkpoints know it by them."""
@@ -171,7 +188,8 @@ class DeepCore(PyroModule):
         with _sequences(batch.y, scale):
             zeros = batch.y.new_zeros(len(batch.y), self.embedding_dim)
             dyn = self._sample_dynamics(shared, batch.context, zeros, zeros)
-            x = pyro.sample("x", _HiddenVAR(dyn, batch.y.shape[-2], validate_args=False))
+            hidden = self._hidden(dyn).driven(self._push(batch.covariates))
+            x = hidden.path(pyro.sample("x", hidden.prior(batch.y.shape[-2])))
             law, filled = self.observations.masked(self._decode(x, batch.covariates), batch.y)
             pyro.sample("y", law, obs=filled)
 
@@ -183,29 +201,94 @@ class DeepCore(PyroModule):
         *,
         scale: float = 1.0,
     ) -> Tensor:
-        """The Pyro guide, with the arguments of ``model``. Returns the paths that it drew."""
+        """The Pyro guide.
+
+        Args:
+            y: as in ``model``.
+            covariates: likewise.
+            context: likewise.
+            scale: likewise.
+
+        Returns:
+            The ``(batch, time, dim)`` hidden paths that it drew.
+        """
         batch = self._checked(y, covariates, context)
         self._show_parameters()
         with full_precision(y.device):
             return self._sample_paths(batch, self._encode(batch), scale)
 
     def forward(self, *args: Any, **kwargs: Any) -> None:
-        """The same as ``model``."""
+        """The same as ``model``.
+
+        Args:
+            *args: those of ``model``.
+            **kwargs: likewise.
+        """
         self.model(*args, **kwargs)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # PyroModule's own call would file the parameters in the global store.
         return nn.Module.__call__(self, *args, **kwargs)
 
+    # What a VariationalModule asks of its model
+
+    @property
+    def _is_plain(self) -> bool:
+        """A subclass with programs of its own may take other arguments, or have other sites."""
+        return type(self).model is DeepCore.model and type(self).guide is DeepCore.guide
+
+    def _wants_warmup(self) -> bool:
+        """Networks that start at random learn to ignore the path, unless its KL term starts low."""
+        started = type(self.decoder) is Decoder and type(self.encoder) is Encoder
+        return self._untrained and not (started and self.observations.starts_linear)
+
+    def _without_padding(
+        self, y: Tensor, covariates: Tensor | None = None, context: Tensor | None = None
+    ) -> Sequence[tuple[Tensor | None, ...]]:
+        """The arguments of ``model`` in groups. A device keeps its fixed shapes instead."""
+        if not (isinstance(y, Tensor) and y.dim() == 3 and reads_freely(y.device)):
+            return [(y, covariates, context)]
+        return self._shaped(y, covariates, context).groups()
+
+    @torch.no_grad()
+    def _path_gain(self, *args: Any, scale: float = 1.0, **kwargs: Any) -> Tensor:
+        """How much better paths from the guide explain the rows than paths from the prior do.
+
+        Returns:
+            That gain in nats, and the number of rows.
+        """
+        total = self.context_units.centre.new_zeros(2)
+        for batch in self._checked(*args, **kwargs).groups():
+            seen = self._encode(batch)
+            for sign, z in ((1, seen.z), (-1, seen.z * math.nan)):
+                x = self._sample_paths(batch, seen._replace(z=z))
+                law, filled = self.observations.masked(self._decode(x, batch.covariates), batch.y)
+                total[0] += sign * law.log_prob(filled).sum()
+            total[1] += (batch.y == batch.y).any(-1).sum()
+        return total
+
     def _show_parameters(self) -> None:
         """Let ``pyro.infer.SVI`` find the parameters, without the store that all models share."""
-        if am_i_wrapped():
+        if am_i_wrapped() and not in_step():  # a VariationalModule has them already
             for name, value in self.named_parameters():
                 view = value.view_as(value)  # what is hung on the parameter would be saved with it
                 view.unconstrained = functools.partial(_name_for_pyro, self, name, value)  # type: ignore[attr-defined]
                 _local_param(name, view, name=name)
 
-    def _checked(self, y: Tensor, covariates: Tensor | None, context: Tensor | None) -> Batch:
+    def _checked(
+        self, y: Tensor, covariates: Tensor | None = None, context: Tensor | None = None
+    ) -> Batch:
+        """The same as ``_shaped``, of values that the model can take."""
+        y, covariates, context = self._shaped(y, covariates, context)
+        self.observations.check(y)
+        # Rows that only pad a sequence need no covariates.
+        padding = y.isnan().all(-1, keepdim=True) & covariates.isnan()
+        covariates = torch.where(padding, self.covariate_units.centre, covariates)
+        _check_finite("covariates", covariates)
+        _check_finite("context", context)
+        return Batch(y, covariates, context)
+
+    def _shaped(self, y: Tensor, covariates: Tensor | None, context: Tensor | None) -> Batch:
         """The arguments with a batch axis, in the model's precision."""
         check_tensor("y", y)
         if y.dim() not in (2, 3) or y.shape[-1] != self.series or not y.numel():
@@ -214,20 +297,14 @@ class DeepCore(PyroModule):
                 f"be empty, but has {tuple(y.shape)}."
             )
         y = y.to(self.context_units.centre.dtype).reshape(-1, *y.shape[-2:])
-        self.observations.check(y)
         covariates = _extra("covariates", covariates, (*y.shape[:2], self.covariate_dim), y)
         context = _extra("context", context, (len(y), self.context_dim), y)
-        # Rows that only pad a sequence need no covariates.
-        padding = y.isnan().all(-1, keepdim=True) & covariates.isnan()
-        covariates = torch.where(padding, self.covariate_units.centre, covariates)
-        _check_finite("covariates", covariates)
-        _check_finite("context", context)
         return Batch(y, covariates, context)
 
     def _encode(self, batch: Batch) -> Encoding:
         """All that the guide's networks make of the data; no draw changes it."""
-        seen = batch.y == batch.y
         cells = self.observations.units(self.observations.link(batch.y))
+        seen = cells == cells
         parts = torch.where(seen, cells, 0.0), seen, self.covariate_units(batch.covariates)
         rows, present = torch.cat(parts, -1), seen.any(-1)
         z, w = self._factors(rows)
@@ -241,7 +318,23 @@ class DeepCore(PyroModule):
         shared = self.latent.guide()
         with _sequences(z, scale):
             dyn = self._sample_dynamics(shared, batch.context, *code)
-            return pyro.sample("x", PathPosterior(dyn, w, z.new_ones(1, z.shape[-1], 1), z))
+            hidden = self._hidden(dyn).driven(self._push(batch.covariates))
+            return hidden.path(pyro.sample("x", hidden.posterior(z, w)))
+
+    def _hidden(self, dyn: Dynamics) -> Hidden:
+        return Hidden(dyn) if self.modes is None else Hidden(dyn, self.modes(), self.modes.reading)
+
+    def _push(self, covariates: Tensor) -> Tensor | None:
+        """The mean that the covariates give to each row's shocks, if they drive the state."""
+        if self.drive is None:
+            return None
+        push = run_network(self.drive, self.covariate_units(covariates))
+        if getattr(push, "shape", None) != (shape := (*covariates.shape[:2], self.dim)):
+            raise ValueError(
+                f"drive must turn {tuple(covariates.shape)} covariates into a tensor of shape "
+                f"{shape}, not {tuple(getattr(push, 'shape', ())) or type(push).__name__}."
+            )
+        return push
 
     def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """z and W of each row's factor, ``exp(-|z - W x|^2 / 2)``."""
@@ -273,7 +366,7 @@ class DeepCore(PyroModule):
         """The decoder's output. It sees one batch axis, whatever axes of draws ``x`` has."""
         known = self.covariate_units(covariates).expand(*x.shape[:-1], -1)
         rows = torch.cat([x.to(known.dtype), known], -1).flatten(0, -3)
-        output, shape = run_network(self.decoder, rows), (*rows.shape[:2], self.series)
+        output, shape = run_network(self.decoder, rows), (*rows.shape[:2], self.observations.width)
         found = tuple(output.shape) if isinstance(output, Tensor) else ()
         if found[:2] != shape[:2] or (found != shape and not callable(self.observations.family)):
             raise ValueError(
@@ -281,6 +374,24 @@ class DeepCore(PyroModule):
                 f"shape {shape}, not {found or type(output).__name__}."
             )
         return output.unflatten(0, x.shape[:-2])
+
+
+def chunk_sizes(samples: int, rows: int, model: DeepCore) -> list[int]:
+    """``samples`` draws of so many rows, in lots that fit in memory."""
+    check_count("samples", samples)
+    states = model.dim + (0 if model.modes is None else model.modes.scales.dim)
+    size = max(_CHUNK // (rows * max(model.observations.width, states, _LEAST_WIDTH)), 1)
+    return [min(size, samples - start) for start in range(0, samples, size)]
+
+
+def _drive_network(drive: bool | nn.Module, covariate_dim: int, dim: int) -> nn.Module | None:
+    if not isinstance(drive, bool | nn.Module):
+        raise TypeError(f"drive must be True, False or a torch module, not {drive!r}.")
+    if drive is not False and not covariate_dim:
+        raise ValueError("drive has no input: set covariate_dim.")
+    if isinstance(drive, nn.Module):
+        return drive
+    return Drive(covariate_dim, dim) if drive else None
 
 
 def _name_for_pyro(model: nn.Module, name: str, value: Tensor) -> Tensor:

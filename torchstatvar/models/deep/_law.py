@@ -9,15 +9,13 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..._checks import check_count
 from ..._random import forked_rng
 from .._law import Law, Paths, Rows, as_float64
-from ._core import Batch, DeepCore
+from ._belief import Belief, works_by_rows
+from ._core import Batch, DeepCore, chunk_sizes
 from ._networks import Decoder
 
 _ALL = slice(None)
-_CHUNK = 2**21  # cells that are decoded at once, which bounds the memory
-_LEAST_WIDTH = 32  # a row takes at least this much room in the default networks' layers
 
 
 class DeepLaw(Law):
@@ -63,8 +61,19 @@ class DeepLaw(Law):
                 output = model._decode(paths[:, :, before], batch.covariates[:, before])
                 draws.append(model.observations(output).sample()[:, :, after].cpu())
         known = as_float64(rows.values[..., kept, :])
-        samples = torch.where(known.isnan(), torch.cat(draws).double(), known)
-        return Paths(samples, samples.mean(0))
+        return _with_mean(torch.where(known.isnan(), torch.cat(draws).double(), known))
+
+    def forecast(self, rows: Rows, past: int, copies: int) -> Paths:
+        """The empty rows after the ``past``, by torch's own generator."""
+        if self.model.modes is None or not works_by_rows(self.model):
+            return self.sample(rows, past, copies, torch.default_generator, kept=slice(past, None))
+        # Seasonal data are long and their state is large, so the past is filtered and not drawn.
+        batch, draws = self.batch(rows), []
+        for at in range(len(self)):
+            own = Batch(*(x[at : at + 1] for x in batch))
+            belief = Belief.of(self.model, own.cut(0, past))
+            draws.append(belief.sample(own.covariates[:, past:], copies))
+        return _with_mean(torch.stack(draws, 1))
 
     @torch.no_grad()
     def states(self, rows: Rows, copies: int, generator: torch.Generator) -> Tensor:
@@ -82,17 +91,14 @@ class DeepLaw(Law):
 
     def _paths(self, batch: Batch, copies: int) -> Iterator[Tensor]:
         encoding = self.model._encode(batch)
-        for size in chunk_sizes(copies, batch):
+        for size in chunk_sizes(copies, batch.y.shape[:2].numel(), self.model):
             with pyro.plate("draws", size, dim=-2):
                 paths = self.model._sample_paths(batch, encoding)
             yield paths
 
 
-def chunk_sizes(samples: int, batch: Batch) -> list[int]:
-    """``samples`` draws for ``batch``, in lots that fit in memory."""
-    check_count("samples", samples)
-    size = max(_CHUNK // (batch.y.shape[:2].numel() * max(batch.y.shape[2], _LEAST_WIDTH)), 1)
-    return [min(size, samples - start) for start in range(0, samples, size)]
+def _with_mean(samples: Tensor) -> Paths:
+    return Paths(samples, samples.mean(0))
 
 
 def _drawing_from(

@@ -84,6 +84,16 @@ class Encoder(nn.Module):
         return torch.linalg.solve_triangular(lower, pull, upper=False)[..., 0], lower.mT
 
 
+class Drive(nn.Linear):
+    """A linear map from the covariates to the shocks, which starts at zero."""
+
+    def __init__(self, covariate_dim: int, dim: int) -> None:
+        super().__init__(covariate_dim, dim, bias=False)
+
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.weight)
+
+
 class Summary(nn.Module):
     """The mean and log sd of a sequence's embedding, from the average over its pairs of rows."""
 

@@ -8,12 +8,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ..._checks import value_check
+from ..._checks import check_count, value_check
 from ..._device import checks_are_deferred
 from ...distributions import StudentT
 from ...process.definitions import all_finite, check_not_infinite
 
-FAMILIES = ("gaussian", "student_t", "poisson", "negative_binomial")
+FAMILIES = ("gaussian", "student_t", "poisson", "negative_binomial", "bernoulli", "categorical")
 Law = Callable[[Tensor], torch.distributions.Distribution]
 _START_LOG_SHAPE = math.log(6.0)  # mild tails or dispersion, from which either way is open
 
@@ -48,17 +48,28 @@ class Observations(nn.Module):
     """Turns the decoder's output into the law of the cells.
 
     For the built-in families that output is the standardised mean, or for counts the standardised
-    log of the mean, and each series has its own noise scale, degrees of freedom or dispersion.
+    log of the mean, and each series has its own noise scale, degrees of freedom or dispersion. For
+    choices it is added to the logits of their shares in the data.
     """
 
-    def __init__(self, family: str | Law, series: int) -> None:
+    categories: int | None = None
+
+    def __init__(self, family: str | Law, series: int, categories: int | None = None) -> None:
         super().__init__()
         if not callable(family) and family not in FAMILIES:
             raise ValueError(
                 f"observations must be one of {', '.join(map(repr, FAMILIES))}, or a function from "
                 f"the decoder's output to a distribution, not {family!r}."
             )
-        self.family, self.units = family, Standardizer(series)
+        if (family == "categorical") != (categories is not None):
+            raise ValueError(
+                "Give categories, the number of values that a series can take, exactly when "
+                "observations='categorical'."
+            )
+        if categories is not None:
+            check_count("categories", categories, 2)
+        self.family, self.categories = family, categories
+        self.units = Standardizer(series * (categories or 1))
         self.counts = family in ("poisson", "negative_binomial")
         if family in ("gaussian", "student_t"):
             self.log_scale = nn.Parameter(torch.zeros(series))
@@ -69,13 +80,51 @@ class Observations(nn.Module):
         for name, x in self.named_parameters(recurse=False):
             nn.init.constant_(x, _START_LOG_SHAPE if name == "log_shape" else 0.0)
 
+    @property
+    def width(self) -> int:
+        """The cells in a row, as the networks see it: one for each series, or for each category."""
+        return len(self.units.centre)
+
+    @property
+    def choices(self) -> bool:
+        """Whether the values are labels, and have no size."""
+        return self.family in ("bernoulli", "categorical")
+
+    @property
+    def starts_linear(self) -> bool:
+        """Whether principal components of the cells are a good model of them."""
+        return not (self.choices or callable(self.family))
+
     def link(self, y: Tensor) -> Tensor:
-        """``y`` on the scale of the linear predictor."""
+        """``y`` on the scale of the linear predictor. A choice is 1 if made, and -1 if not."""
+        if self.categories is not None:
+            codes = torch.arange(self.categories, device=y.device)
+            y = ((y[..., None] == codes) + 0 * y[..., None]).flatten(-2)
+        if self.choices:
+            return 2 * y - 1
         return (y + 0.5).log() if self.counts else y
 
-    def check(self, y: Tensor) -> None:
+    def measure(self, linked: Tensor) -> None:
+        """Take the units of ``(rows, width)`` cells. A choice never made stays possible."""
+        if self.choices:
+            self.units.centre.copy_(linked.double().nansum(0) / ((linked == linked).sum(0) + 1))
+        else:
+            self.units.measure(linked)
+
+    def check(self, y: Tensor, name: str = "y") -> None:
         """Refuse values that the family cannot have produced."""
-        (_check_counts if self.counts else _check_reals)("y", y)
+        if self.categories is not None:
+            _check_codes(name, y, y.new_full((), self.categories))
+        elif self.choices:
+            _check_binary(name, y)
+        else:
+            (_check_counts if self.counts else _check_reals)(name, y)
+
+    def impossible(self, y: Tensor) -> Tensor:
+        """A mask of the counts or choices that :meth:`check` refuses."""
+        if self.choices:
+            return _not_codes(y, self.categories or 2)
+        return _not_counts(y) & self.counts
 
     def start(self, variances: Tensor) -> None:
         """Start the noise at these variances, which are on the standardised scale."""
@@ -87,6 +136,12 @@ class Observations(nn.Module):
     def forward(self, output: Tensor) -> torch.distributions.Distribution:
         if callable(self.family):
             return self.family(output)
+        if self.family == "bernoulli":
+            logits = 2 * self.units.centre.atanh() + output
+            return dist.Bernoulli(logits=logits, validate_args=False)
+        if self.family == "categorical":
+            logits = (self.units.centre.log1p() + output).unflatten(-1, (-1, self.categories))
+            return dist.Categorical(logits=logits, validate_args=False)
         loc = self.units.centre + self.units.spread * output
         if self.family == "poisson":
             return dist.Poisson(loc.double().exp(), validate_args=False)
@@ -108,19 +163,26 @@ class Observations(nn.Module):
                 f"observations must give a distribution of cells or of rows, of shape "
                 f"{tuple(y.shape)} like y, but gave a {type(law).__name__} of shape {tuple(shape)}."
             )
-        # Only a draw is sure to lie in the support of a user's law.
-        unknown = callable(self.family) and (checks_are_deferred() or not all_finite(y))
-        filled = torch.where(seen, y, law.sample() if unknown else 0.0)
         if law.event_shape:
             _check_whole_rows("y", y)
             seen = seen.all(-1)
-        if self.counts:
-            filled = filled.double()
-        return dist.MaskedDistribution(law, seen).to_event(2 - len(law.event_shape)), filled
+        masked = dist.MaskedDistribution(law, seen).to_event(2 - len(law.event_shape))
+        return masked, self.filled(law, y)
+
+    def filled(self, law: torch.distributions.Distribution, y: Tensor) -> Tensor:
+        """``y`` with values in its gaps that ``law`` can score."""
+        # Only a draw is sure to lie in the support of a user's law.
+        unknown = callable(self.family) and (checks_are_deferred() or not all_finite(y))
+        filled = torch.where(y == y, y, law.sample() if unknown else 0.0)
+        return filled.double() if self.counts else filled
 
 
 def _not_counts(y: Tensor) -> Tensor:
     return (y < 0) | (y.frac() > 0) | y.isinf()
+
+
+def _not_codes(y: Tensor, count: Tensor | int = 2) -> Tensor:
+    return _not_counts(y) | (y >= count)
 
 
 def _partly_missing(y: Tensor) -> Tensor:
@@ -133,12 +195,29 @@ _check_reals = value_check(check_not_infinite, faults=torch.isinf)
 @functools.partial(value_check, faults=_not_counts)
 def _check_counts(name: str, y: Tensor) -> None:
     check_not_infinite(name, y)
-    if (bad := _not_counts(y)).any():
+    advice = "Pass counts as they are, not standardised."
+    _refuse(_not_counts(y), y, f"{name} must hold counts, whole and not negative", advice)
+
+
+@functools.partial(value_check, faults=_not_codes)
+def _check_binary(name: str, y: Tensor) -> None:
+    rule = f"{name} must hold only 0 and 1 under observations='bernoulli'"
+    _refuse(_not_codes(y), y, rule, "Mark a gap with NaN.")
+
+
+@functools.partial(value_check, faults=_not_codes)
+def _check_codes(name: str, y: Tensor, count: Tensor) -> None:
+    rule = f"{name} must hold whole numbers from 0 to {count - 1:g} under categories={count:g}"
+    _refuse(_not_codes(y, count), y, rule, "Number the categories from 0, and mark a gap with NaN.")
+
+
+def _refuse(bad: Tensor, y: Tensor, rule: str, advice: str) -> None:
+    if bad.any():
         index = tuple(bad.nonzero()[0].tolist())
-        raise ValueError(
-            f"{name} must hold counts, whole and not negative, but its entry {index} is "
-            f"{y[index].item():g}. Pass counts as they are, not standardised."
-        )
+        value = y[index].item()
+        shown = f"{value:g}" if float(f"{value:g}") % 1 or not value % 1 else value  # not rounded
+        place = f"its entry {index}" if index else "it"
+        raise ValueError(f"{rule}, but {place} is {shown}. {advice}")
 
 
 @functools.partial(value_check, faults=_partly_missing)

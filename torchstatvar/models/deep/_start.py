@@ -52,7 +52,7 @@ def initialize(model: DeepCore, data: Batch) -> None:
     """Measure the data's units, and start the default networks at a linear factor model."""
     present = ~data.y.isnan().all(-1)
     linked, covariates = model.observations.link(data.y[present]), data.covariates[present]
-    model.observations.units.measure(linked)
+    model.observations.measure(linked)
     model.covariate_units.measure(covariates)
     model.context_units.measure(data.context)
     cells, known = model.observations.units(linked), model.covariate_units(covariates)
@@ -61,14 +61,18 @@ def initialize(model: DeepCore, data: Batch) -> None:
     model.observations.start(noise)
     if isinstance(model.decoder, Decoder) and not callable(model.observations.family):
         weight, rank = model.decoder.linear.weight, loadings.shape[1]
+        paths = scores.new_zeros(*present.shape, model.dim)
+        paths[..., :rank][present] = scores
         weight[:, rank:] *= 0.1  # states beyond the data's rank start small, but not at a saddle
         weight[:, :rank], weight[:, model.dim :] = loadings, slopes.T
         model.decoder.linear.bias.zero_()
-        paths = scores.new_zeros(*present.shape, model.dim)
-        paths[..., :rank][present] = scores
+        if model.modes is not None:
+            paths = model.modes.start(paths, present, weight[:, : model.dim].norm(dim=0))
         model.latent.start(_SHRINK * (paths[:, 1:].mT @ paths[:, :-1]).sum(0))
         if isinstance(model.encoder, Encoder):
             model.encoder.directions.copy_(weight[:, : model.dim])
             model.encoder.offsets[:, 1:] = slopes.T
-            model.encoder.log_precision[0] = -noise.log()
+            model.encoder.log_precision[0] = 0.0 if model.observations.choices else -noise.log()
+        if model.observations.choices:
+            weight *= 2  # at even odds, a logit moves twice as far as its cell
     model.initialized = True

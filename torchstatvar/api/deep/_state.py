@@ -1,0 +1,116 @@
+"""A sequence as a deep model has taken it in, ready for one more row."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._checks import check_count, check_finite
+from ...data import Table, align
+from ...data.time import future_index
+from ...models import Paths, Rows, as_float64
+from ...models.deep import Belief, DeepLaw, isolated, works_by_rows
+from ...results import Forecast
+from ._labelled import LabelledCore
+from ._tables import followed_by, forecasts, stacked
+
+_RECENT = 256  # rows that are kept for their dates, and for a forecast's plot
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DeepState:
+    """What a deep model knows of one sequence so far. ``DeepStateSpace.filter`` makes it.
+
+    An update costs the same however many rows came before. But if a network of your own looks
+    along time, all the rows are kept, and each forecast goes through them again.
+
+    >>> import torch
+    >>> from torchstatvar.models import DeepStateSpace
+    >>> y, model = torch.randn(41, 3), DeepStateSpace(3, dim=2)
+    >>> model.initialize(y)
+    >>> model.filter(y[:40]).update(y[40]).forecast(2).mean.index.tolist()
+    [41, 42]
+    """
+
+    _model: LabelledCore
+    _law: DeepLaw
+    _recent: pd.DataFrame
+    _past: Belief | Rows
+
+    @classmethod
+    def _each_of(cls, model: LabelledCore, table: Table, seed: int | None) -> list["DeepState"]:
+        model, states = copy.deepcopy(model), []  # further training must not change their meaning
+        with isolated(model, seed, training=False):
+            by_rows = works_by_rows(model)
+            for at, frame in enumerate(table.series):
+                rows, context = stacked(table.member(at))
+                check_finite("covariates", as_float64(rows.exog))
+                batch = (law := DeepLaw(model, context)).batch(rows)
+                past = Belief.of(model, batch) if by_rows else rows
+                states.append(cls(model, law, frame.iloc[-_RECENT:].copy(), past))
+        return states
+
+    def update(self, rows: Any, covariates: Any = None) -> "DeepState":
+        """Take in the next row, or several.
+
+        Args:
+            rows: a table, or one row as a Series or a vector. Dated rows are placed by their
+                dates, and any that they skip are gaps.
+            covariates: for those rows and gaps, if the model has any.
+
+        Returns:
+            A new state. This one is unchanged.
+        """
+        recent = followed_by(self._recent, rows, "rows")
+        new = recent.iloc[len(self._recent) :]
+        self._model._check_values(Table([new]), "rows")
+        later = self._rows(new.to_numpy(), new.index, covariates)
+        batch, past = self._law.batch(later), self._past
+        with isolated(self._model, None, training=False):
+            past = past.after(batch) if isinstance(past, Belief) else _joined(past, later)
+        return replace(self, _recent=recent.iloc[-_RECENT:], _past=past)
+
+    def forecast(
+        self, steps: int, covariates: Any = None, *, samples: int = 1000, seed: int | None = 0
+    ) -> Forecast:
+        """Forecast the rows that come next.
+
+        Args:
+            steps: how many.
+            covariates: for those rows, if the model has any.
+            samples: the number of paths.
+            seed: of the draws; None uses torch's global generator.
+
+        Returns:
+            A forecast with ``(sample, step, series)`` samples.
+        """
+        check_count("steps", steps)
+        empty = np.full((steps, self._recent.shape[1]), np.nan)
+        later = self._rows(empty, future_index(self._recent.index, steps), covariates)
+        with isolated(self._model, seed, training=False):
+            if isinstance(past := self._past, Belief):
+                draws = past.sample(self._law.batch(later).covariates, samples)[:, None]
+                paths = Paths(draws, draws.mean(0))
+            else:
+                paths = self._law.forecast(_joined(past, later), past.values.shape[1], samples)
+        return forecasts(Table([self._recent]), paths)
+
+    def _rows(self, values: np.ndarray, index: pd.Index, covariates: Any) -> Rows:
+        if covariates is None:
+            return Rows(values[None], values[None, :, :0])
+        if len(index) == 1 and np.ndim(covariates) == 1 and self._model.covariate_dim > 1:
+            is_labelled = isinstance(covariates, pd.Series)
+            covariates = covariates.to_frame().T if is_labelled else np.asarray(covariates)[None]
+        table = Table([self._recent], [align(covariates, index, "covariates")])
+        (known,) = table.like(self._model.column_names).covariates or ()
+        check_finite("covariates", as_float64(known))
+        return Rows(values[None], known.to_numpy()[None])
+
+    def __repr__(self) -> str:
+        return f"DeepState(after {self._recent.index[-1]})"
+
+
+def _joined(first: Rows, second: Rows) -> Rows:
+    return Rows(np.hstack([first.values, second.values]), np.hstack([first.exog, second.exog]))
