@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torchstatvar as tsv
-from tests.fixtures.write import FOLDER, answers
+from tests.fixtures.write import DEEP, FOLDER, answers, deep_answers
 from torchstatvar.models import MODELS
 
 FILES = sorted((FOLDER / "format_2").glob("*.nc"))
@@ -17,6 +17,14 @@ def test_it_gives_the_same_answers(path):
     found = answers(tsv.load(path))
     for name, wanted in json.loads(path.with_suffix(".json").read_text()).items():
         np.testing.assert_allclose(found[name], wanted, rtol=1e-7, atol=1e-12, err_msg=name)
+
+
+@pytest.mark.parametrize("name", DEEP)
+def test_a_deep_model_gives_the_same_answers(name):
+    path = FOLDER / "format_2" / "deep" / f"{name}.nc"
+    found = deep_answers(tsv.load(path, **DEEP[name]()[1]))
+    for key, wanted in json.loads(path.with_suffix(".json").read_text()).items():
+        np.testing.assert_allclose(found[key], wanted, rtol=1e-7, atol=1e-12, err_msg=key)
 
 
 def test_every_kind_of_law_has_a_file():
