@@ -37,7 +37,10 @@ class Diagonal(StateSpaceLayer):
 
 
 class Stack(nn.Module):
-    """Residual blocks, each a linear recurrent layer and a gated perceptron."""
+    """Residual blocks, each a linear recurrent layer and a perceptron.
+
+    The perceptrons have no gate: a product of two inputs in every block extrapolates wildly.
+    """
 
     def __init__(
         self, layer: type[StateSpaceLayer], depth: int, width: int, states: int, hidden: int
@@ -48,8 +51,7 @@ class Stack(nn.Module):
             nn.ModuleList(
                 [
                     layer(width, states, states, half_lives=(2, 20)),
-                    nn.Linear(width, 2 * hidden),
-                    nn.Linear(hidden, width),
+                    nn.Sequential(nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width)),
                 ]
             )
             for _ in range(depth)
@@ -57,10 +59,9 @@ class Stack(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         x = self.first(u)
-        for layer, widen, narrow in self.blocks:
+        for layer, perceptron in self.blocks:
             y = layer(x)[0]
-            value, gate = widen(y).chunk(2, -1)
-            x = x + _BRANCH * (y + narrow(value * nn.functional.silu(gate)))
+            x = x + _BRANCH * (y + perceptron(y))
         return self.last(x)
 
 

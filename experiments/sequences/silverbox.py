@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchstatvar._files import write_atomically
 
+from .louder import louder
 from .networks import NETWORKS, Soap
 
 # The multisine: its first 75% are split into training and validation rows.
@@ -29,6 +30,7 @@ SPANS = {
     "no extrapolation": (100, 100 + SKIPPED, 32_100),
     "multisine, running": (FIRST, TEST + SKIPPED, END),
 }
+_GAIN = 1.4  # of the input in the stand-in rows that show how a network extrapolates
 _WARM_UP = 0.03  # the share of the time over which the rate rises; it then falls to zero
 
 
@@ -47,6 +49,13 @@ def train(net: torch.nn.Module, rows: Tensor, cell: dict[str, Any]) -> tuple[int
     return optimizer.steps, False
 
 
+@torch.no_grad()
+def error(net: torch.nn.Module, rows: Tensor, skipped: int) -> float:
+    """The root mean square error of a simulation from rest, without its first rows."""
+    errors = (net(rows[None, :, :1])[0, :, 0] - rows[:, 1])[skipped:]
+    return float(errors.square().mean().sqrt().nan_to_num(math.inf))
+
+
 def run(cell: dict[str, Any], volts: Tensor) -> dict[str, Any]:
     """Train one network, and give its root mean square errors in mV."""
     sd, mean = torch.std_mean(volts[FIRST:VALIDATION], 0)
@@ -54,11 +63,12 @@ def run(cell: dict[str, Any], volts: Tensor) -> dict[str, Any]:
     torch.manual_seed(cell["seed"])
     net = NETWORKS[cell["model"]](**cell["sizes"])
     steps, overflowed = train(net, rows[FIRST:VALIDATION], cell)
-    scores = {}
-    with torch.no_grad():
-        for name, (start, scored, stop) in SPANS.items():
-            errors = net(rows[None, start:stop, :1])[0, scored - start :, 0] - rows[scored:stop, 1]
-            scores[name] = unit * float(errors.square().mean().sqrt().nan_to_num(math.inf))
+    scores = {
+        name: unit * error(net, rows[start:stop], scored - start)
+        for name, (start, scored, stop) in SPANS.items()
+    }
+    stand_in = louder(rows[FIRST:VALIDATION], rows[VALIDATION:TEST], _GAIN)
+    scores["louder"] = unit * error(net, stand_in, 4 * SKIPPED)
     blew_up = overflowed or scores["validation"] > unit  # worse than predicting a constant
     size = sum(x.numel() for x in net.parameters())
     return cell | scores | {"blew up": blew_up, "steps": steps, "parameters": size}
@@ -67,7 +77,7 @@ def run(cell: dict[str, Any], volts: Tensor) -> dict[str, Any]:
 def report(results: pd.DataFrame) -> str:
     """The mean over seeds at every rate, and then each model at its best rate on validation."""
     groups = results.groupby(["model", "rate"], sort=False)
-    table = groups[["parameters", "steps", *SPANS]].mean()
+    table = groups[["parameters", "steps", "louder", *SPANS]].mean()
     table["runs"], table["blew up"] = groups.size(), groups["blew up"].sum()
     best = table.loc[table["validation"].groupby("model", sort=False).idxmin()]
     every, chosen = (x.to_string(float_format="{:.4g}".format) for x in (table, best))

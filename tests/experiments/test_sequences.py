@@ -7,6 +7,7 @@ import torch
 import yaml
 
 from experiments.sequences import ett, networks, silverbox
+from experiments.sequences.louder import louder
 from tests.test_docs import ROOT
 
 CONFIG = yaml.safe_load((ROOT / "configs" / "silverbox.yaml").read_text())
@@ -32,6 +33,19 @@ def test_silverbox_keeps_finished_runs_and_adds_the_rest(tmp_path):
     first.write_text(marked := json.dumps(json.loads(first.read_text()) | {"steps": -1}))
     silverbox.silverbox(**options | {"seeds": [0, 1]})
     assert first.read_text() == marked and len(list(tmp_path.glob("*.json"))) == 2
+
+
+def test_the_louder_rows_are_what_a_cubic_spring_would_answer():
+    def spring(u):
+        y = torch.zeros_like(u)
+        for t in range(2, len(u)):
+            y[t] = u[t] + 0.9 * y[t - 1] - 0.5 * y[t - 2] - 0.02 * y[t - 1] ** 3
+        return torch.stack([u, y], 1)
+
+    generator = torch.Generator().manual_seed(0)
+    training, validation = 0.5 * torch.randn(2, 400, dtype=torch.float64, generator=generator)
+    found = louder(spring(training), spring(validation), 1.4)
+    torch.testing.assert_close(found[100:], spring(1.4 * validation)[100:])
 
 
 def test_ett_averages_only_the_origins_with_a_whole_horizon():
