@@ -64,7 +64,6 @@ def _two_small_fits(start_method: str) -> list[float]:
 
 def spawning(args: Namespace) -> Tasks:
     """The wall time of a process's first small fit and of its second. It needs idle cores."""
-
     compile_kernels = cache(partial(in_new_process, _two_small_fits, "fork"))
 
     def measure() -> Row:

@@ -93,6 +93,10 @@ def fit(
             Maximum likelihood takes ``root``, ``starts``, ``max_steps`` and
             ``tolerance``, ignores ``prior``, and gives one draw.
 
+    Returns:
+        A :class:`Fit`, whose draws have the axes ``(chain, draw, ...)``; for a panel, a
+        :class:`Panel`.
+
     >>> import torchstatvar as tsv
     >>> result = fit(tsv.data.example_table(), lags=1, chains=1, progress=False)
     >>> result.posterior["phi"].dims

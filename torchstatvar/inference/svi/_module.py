@@ -332,7 +332,7 @@ class VariationalModule(SkippingModule):
         loader = self.trainer.train_dataloader if self._plated else None
         at = {"step": self.steps - 1, "rank": self.global_rank}
         with rough_products():
-            loss = self.guarded(functools.partial(self._loss_among, loader, batch, **at))
+            loss = self._guarded(functools.partial(self._loss_among, loader, batch, **at))
         if not reads_freely(self.device) or loss.isfinite():
             if self.logs_steps:
                 self.log("loss", loss.detach(), prog_bar=True, batch_size=1)

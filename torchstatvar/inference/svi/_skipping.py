@@ -34,7 +34,7 @@ class SkippingModule(lightning.LightningModule):
     _unread: tuple[Tensor, ...] = ()
     _losses: tuple[Callable[[], Tensor], ...] = ()
 
-    def guarded(self, compute: Callable[[], Tensor]) -> Tensor:
+    def _guarded(self, compute: Callable[[], Tensor]) -> Tensor:
         """The loss that ``compute`` gives, or one that is NaN and has a NaN gradient."""
         if reads_freely(self.device):
             loss = self._attempt(compute)
