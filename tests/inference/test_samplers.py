@@ -128,6 +128,19 @@ def test_three_stages_are_taken_only_where_accuracy_limits_the_step(stiffest, ta
     assert squares.std() > 0.6 * np.sqrt(2 * 2000)  # steps of half an orbit would freeze the radius
 
 
+@pytest.mark.parametrize(
+    "precision", [np.linspace(0.3, 1, 2000), np.r_[np.ones(1800), np.linspace(0.05, 1, 200)]]
+)
+def test_no_step_size_lets_a_trajectory_circle(precision):
+    """On these nearly round normals, Stan's tests alone let some go round over thirty times."""
+    particle = Particle(lambda u: (-u @ (precision * u) / 2, -precision * u), 2000, 0)
+    particle.integrator = THREE_STAGE
+    for _ in range(20):  # away from the mode
+        particle.transition(0.1, 4)
+    lengths = [step * particle.transition(step, 8).n_steps for step in np.linspace(0.22, 0.34, 60)]
+    assert max(lengths) < 4 * np.pi
+
+
 def test_a_trajectory_stops_at_the_greatest_depth():
     run = run_nuts(lambda u: (0.0, np.zeros(2)), 2, 0, 3, Tuning(0.8, 4), 0)
     assert {(stats.n_steps, stats.tree_depth) for _, stats in run} == {(15, 4)}

@@ -53,12 +53,24 @@ def _turns(start: _Point, end: _Point, momenta: np.ndarray) -> bool:
     return ddot(start[1], momenta) <= 0 or ddot(end[1], momenta) <= 0
 
 
+def _opposed(a: np.ndarray, b: np.ndarray) -> bool:
+    """Over 120 degrees apart: on a round orbit, no sooner than the ends of four points turn."""
+    overlap = ddot(a, b)
+    return overlap < 0 and 4 * overlap * overlap > ddot(a, a) * ddot(b, b)
+
+
 def _turns_when_joined(old: _Tree, new: _Tree, momenta: np.ndarray) -> bool:
-    """Also across the seam, where a round posterior can hide a whole orbit from the ends."""
+    """A round posterior can hide a whole orbit from the ends, so the halves are compared too.
+
+    Stan's two tests across the seam leave a band of step sizes at which a tree circles until it
+    reaches its greatest depth. Halves that travel in opposite directions close that band.
+    """
     return _turns(old[0], new[1], momenta) or (
         old[0] is not old[1]
         and (
-            _turns(old[0], new[0], old[2] + new[0][1]) or _turns(old[1], new[1], new[2] + old[1][1])
+            _opposed(old[2], new[2])
+            or _turns(old[0], new[0], old[2] + new[0][1])
+            or _turns(old[1], new[1], new[2] + old[1][1])
         )
     )
 
