@@ -86,7 +86,7 @@ def test_an_interrupt_while_tuning_again_keeps_the_first_attempt():
 
     class Interrupted(ChainJob):
         def __call__(self):
-            yield from (*first, Restarted(), Tuned())
+            yield from (*first, Restarted(), Tuned(3, None))
             raise KeyboardInterrupt
 
     found = _gather([Interrupted(None, 1, 5, None, None, None)], 1, progress=False)

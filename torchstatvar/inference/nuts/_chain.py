@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import DomainError
 from ..density import AnyDensity
 from ._metric import MAX_DENSE_SIZE, Whitened, dense_factor, diagonal_scale
-from ._sampler import Sampler, Tuning
+from ._sampler import Sampler, Tuning, run_nuts
 from ._trajectory import Stats
 
 _FIRST_WINDOW = 10  # transitions: a first estimate of the scales, before many steps are wasted
@@ -19,12 +19,15 @@ _MIN_DENSE_PILOT = 50  # transitions; fewer do not find the centre of the poster
 _DISPERSAL = 0.5  # of a start, in the model's units: several posterior sds
 
 
-class Tuned(NamedTuple):
-    """The chain has made a transition of warm-up."""
-
-
 class Draw(NamedTuple):
     """The chain has made a draw."""
+
+    position: np.ndarray
+    stats: Stats
+
+
+class Tuned(NamedTuple):
+    """The chain has made a transition of warm-up."""
 
     position: np.ndarray
     stats: Stats
@@ -41,9 +44,11 @@ class ChainJob(NamedTuple):
     """All that a chain needs, in whichever process it runs.
 
     The first 45% of warm-up is a pilot, which finds the centre of the posterior and the scale of
-    each coordinate. The curvature at that centre then whitens it, and the rest tunes the sampler
+    each coordinate. The curvature at that centre then whitens it, and the rest tunes ``sampler``
     in those coordinates. Given a ``fallback`` acceptance rate, the first divergent draw sends the
     chain back to tune for that rate, and to draw afresh.
+
+    The pilot always builds its own trees: nutpie would discard the scales at every window.
     """
 
     density: AnyDensity
@@ -77,9 +82,9 @@ class ChainJob(NamedTuple):
         tuning, windows = self.tuning._replace(max_tree_depth=shallow), _pilot_windows(self.warmup)
         for window in windows:
             points = []
-            for z, _ in self._transitions(whitened, window, 0, tuning, rng):
+            for z, stats in _transitions(run_nuts, whitened, window, 0, tuning, rng):
                 points.append(z)
-                yield Tuned()
+                yield Tuned(z, stats)
             settled, tuning = np.array(points[window // 5 :]), self.tuning
             grads = np.array([self.density(z)[1] for z in settled])
             whitened = Whitened(self.density, z, diagonal_scale(settled, grads, whitened.scale))
@@ -90,15 +95,21 @@ class ChainJob(NamedTuple):
     def _run(
         self, density: Whitened, warmup: int, draws: int, tuning: Tuning, rng: np.random.Generator
     ) -> Iterator[Event]:
-        for i, draw in enumerate(self._transitions(density, warmup, draws, tuning, rng)):
-            yield Tuned() if i < warmup else draw
+        for i, draw in enumerate(_transitions(self.sampler, density, warmup, draws, tuning, rng)):
+            yield Tuned(*draw) if i < warmup else draw
 
-    def _transitions(
-        self, density: Whitened, warmup: int, draws: int, tuning: Tuning, rng: np.random.Generator
-    ) -> Iterator[Draw]:
-        seed = int(rng.integers(2**63))
-        for u, stats in self.sampler(density, len(density.origin), warmup, draws, tuning, seed):
-            yield Draw(density.position(u), stats)
+
+def _transitions(
+    sampler: Sampler,
+    density: Whitened,
+    warmup: int,
+    draws: int,
+    tuning: Tuning,
+    rng: np.random.Generator,
+) -> Iterator[Draw]:
+    seed = int(rng.integers(2**63))
+    for u, stats in sampler(density, len(density.origin), warmup, draws, tuning, seed):
+        yield Draw(density.position(u), stats)
 
 
 def _pilot_windows(warmup: int) -> list[int]:

@@ -18,7 +18,7 @@ from torch.distributions.transforms import Transform, identity_transform
 
 from ...models import Values
 from ..density import AnyDensity, UserDensity, UserModel, compile_density
-from ._chain import ChainJob
+from ._chain import ChainJob, Event, Restarted
 from ._engine import check_options
 from ._sampler import Tuning, run_nuts
 from ._trajectory import Stats
@@ -100,7 +100,7 @@ class NUTS(MCMCKernel):
         """Forget the last run."""
         self._given: Values | None = None
         self._params: Values | None = None
-        self._events: Iterator[object] | None = None
+        self._events: Iterator[Event] | None = None
         self._plain: UserDensity | None = None
         self._density: AnyDensity | None = None
         self._stats: Stats | None = None
@@ -165,16 +165,10 @@ class NUTS(MCMCKernel):
             params[name] = self.transforms[name](torch.as_tensor(values[name][0]).to(params[name]))
         return params
 
-    def _run(self, density: Any, *settings: Any) -> Iterator[tuple[np.ndarray, Stats]]:
-        """``run_nuts``, keeping each point: a chain does not tell those of its warm-up."""
-        for u, stats in run_nuts(density, *settings):
-            self._position, self._stats = density.position(u), stats
-            yield u, stats
-
-    def _begin(self, plain: UserDensity) -> Iterator[object]:
+    def _begin(self, plain: UserDensity) -> Iterator[Event]:
         self._density = density = compile_density(plain)
         seed = np.random.SeedSequence(int(torch.randint(2**62, ())))
-        job = ChainJob(density, self._warmup, sys.maxsize // 2, self._tuning, self._run, seed)
+        job = ChainJob(density, self._warmup, sys.maxsize // 2, self._tuning, run_nuts, seed)
         return job._replace(start=self._start)()
 
     def sample(self, params: Values) -> Values:
@@ -195,9 +189,9 @@ class NUTS(MCMCKernel):
                 "Within a Gibbs sampler, use pyro.infer.NUTS."
             )
         self._events = self._events or self._begin(self._plain)
-        next(self._events)
-        assert self._stats is not None and self._density is not None
-        self._params = self._report(self._position, self._density)
+        event = next(self._events)
+        assert not isinstance(event, Restarted) and self._density is not None
+        self._params, self._stats = self._report(event.position, self._density), event.stats
         self._count += 1
         drawn = self._count - self._warmup
         self._accepted += self._stats.acceptance_rate
