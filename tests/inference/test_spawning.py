@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.inference.density import UserModel, make_density
+from torchstatvar.inference.density import CapturedDensity, UserModel, make_density
 from torchstatvar.inference.nuts import _workers
 from torchstatvar.inference.nuts._workers import Failure, run_jobs
 
@@ -99,3 +99,32 @@ def test_a_spawned_worker_runs_a_captured_density_to_the_same_bits(monkeypatch):
         ((pid, found),) = next(update for number, update in updates if number and update)
     assert pid != os.getpid()
     np.testing.assert_array_equal(found, density.program(density.start))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
+@pytest.mark.parametrize("through", ["fit", "sample"])
+def test_spawned_chains_give_the_draws_of_one_process(monkeypatch, through):
+    y = torch.randn(80, 8, dtype=torch.float64)  # enough parameters for a rounded metric
+    y[20, 1] = torch.nan
+
+    def model():
+        dyn = tsv.priors.Exchangeable()(dim=8, lags=3, dtype=y.dtype)
+        pyro.sample("y", tsv.distributions.VAR(dyn, len(y)), obs=y)
+
+    def draw(cores):
+        options = {"chains": 2, "warmup": 120, "draws": 10, "cores": cores, "progress": False}
+        run = tsv.fit(y, 3, **options) if through == "fit" else tsv.sample(model, **options)
+        return run.posterior["a"].values
+
+    launch, sent = _workers._Pool.launch, []
+
+    def launch_and_wait(pool, count):  # or this process would finish both chains alone
+        launch(pool, count)
+        assert not list(pool.collect(timeout=None))
+        sent.extend(type(pool.jobs[number].density) for number in pool.taken.values())
+
+    monkeypatch.setattr(_workers, "_PATIENCE", 0)
+    monkeypatch.setattr(_workers._Pool, "launch", launch_and_wait)
+    np.testing.assert_array_equal(draw(2), draw(1))
+    assert sent == [CapturedDensity]
