@@ -34,7 +34,7 @@ def doubtful_axes(mask: Tensor | bool | None, batch: Sequence[int], event: Seque
 
 def refuse_mask(axes: Axes, batch: Sequence[int]) -> None:
     """Raise, unless the ``batch`` of values has the doubtful axes after all."""
-    if lacking := _lacking(axes, batch):
+    if axes and (lacking := _lacking(axes, batch)):
         raise ValueError(
             f"The mask has an axis of length {lacking[0][1]} that runs over rows or series, and "
             "not over a batch. Pyro masks only whole series, and would count this one many times. "

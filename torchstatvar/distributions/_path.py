@@ -135,6 +135,8 @@ class Path(TorchDistribution):
     def _spread(self, x: Tensor, dims: int = 0, sample_shape: Sequence[int] = ()) -> Tensor:
         """``x``, which has ``dims`` event dimensions, over the whole batch."""
         split = x.dim() - dims
+        if not (sample_shape or self._batch_shape):
+            return x
         batch = broadcast_batches(value=x.shape[:split], distribution=self.batch_shape)
         shape = (*sample_shape, *batch, *x.shape[split:])
         return x if x.shape == shape else x.expand(shape)

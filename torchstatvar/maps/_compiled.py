@@ -1,5 +1,6 @@
 """The compiled reverse map as an autograd function."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,10 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dispatch import as_array, as_tensor, needs_replay, replay
+from .._dispatch import as_array, needs_replay, replay
 from ..kernels import reverse, reverse_adjoint
 from ._recursions import reverse_map
 from ._roots import Root
+
+
+@functools.lru_cache(maxsize=16)
+def _shapes(a: torch.Size) -> tuple[tuple[int, int, int], tuple[tuple[int, ...], ...]]:
+    """The size of the batch, p and m; and the shape of each field."""
+    *batch, p, m, _ = a
+    leading = (p,), (p,), (), (p + 1,), (p, p), (p + 1,)
+    return (math.prod(batch), p, m), tuple((*batch, *x, m, m) for x in leading)
 
 
 class CompiledReverseMap(torch.autograd.Function):
@@ -20,8 +29,7 @@ class CompiledReverseMap(torch.autograd.Function):
     def forward(
         ctx: Any, a: Tensor, cov: Tensor, root: Root, from_sigma: bool, dtype: torch.dtype
     ) -> tuple[Any, ...]:
-        *batch, p, m, _ = a.shape
-        n = math.prod(batch)
+        (n, p, m), shapes = _shapes(a.shape)
         flags = (root == "symmetric", from_sigma)
         results = coefs, scales, pacf, gamma = reverse.allocate(n, p, m)
         tapes = reverse.allocate_tape(n if any(ctx.needs_input_grad) else 1, p, m)
@@ -35,14 +43,16 @@ class CompiledReverseMap(torch.autograd.Function):
             sigma = np.einsum("nik,njk->nij", scales[:, p], scales[:, p])
         ctx.save_for_backward(a, cov)
         ctx.set_materialize_grads(False)
-        ctx.settings, ctx.recorded = (root, from_sigma, dtype), (coefs, pacf, gamma, tapes)
-        fields = coefs[:, p], pacf, sigma, gamma, coefs[:, :p], scales
-        return *(as_tensor(x, (*batch, *x.shape[1:]), dtype) for x in fields), strain
+        ctx.kept = root, from_sigma, dtype, inputs[0], (coefs, pacf, gamma, tapes)
+        # What the adjoint will read is copied, since the caller may write to a field.
+        arrays = coefs[:, p].copy(), pacf.copy(), sigma, gamma.copy(), coefs[:, :p].copy(), scales
+        fields = map(torch.from_numpy, map(np.ndarray.reshape, arrays, shapes))
+        return *(fields if dtype == torch.float64 else (x.to(dtype) for x in fields)), strain
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         a, cov = ctx.saved_tensors
-        root, from_sigma, dtype = ctx.settings
+        root, from_sigma, dtype, matrices, recorded = ctx.kept
         grads = grads[:-1]
         if needs_replay(grads):
             found = replay(
@@ -51,7 +61,7 @@ class CompiledReverseMap(torch.autograd.Function):
                 grads,
             )
             return *found, None, None, None
-        n, p, m, _ = shape = ctx.recorded[1].shape
+        n, p, m, _ = shape = matrices.shape
         seeds = coefs_bar, scales_bar, pacf_bar, gamma_bar = reverse.allocate(n, p, m)
         a_bar, cov_bar = np.zeros(shape), np.zeros((n, m, m))
         fields = coefs_bar[:, p], pacf_bar, cov_bar, gamma_bar, coefs_bar[:, :p], scales_bar
@@ -59,11 +69,11 @@ class CompiledReverseMap(torch.autograd.Function):
             if grad is not None:
                 seed[...] = as_array(grad).reshape(seed.shape)
         reverse_adjoint.reverse_map_adjoint(
-            as_array(a).reshape(shape),
+            matrices,
             root == "symmetric",
             from_sigma,
             grads[3] is not None,
-            *ctx.recorded,
+            *recorded,
             *seeds,
             a_bar,
             cov_bar,

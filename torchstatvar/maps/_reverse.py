@@ -1,5 +1,8 @@
 """``to_var``: the reverse map, with its checks and the choice of path."""
 
+import functools
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,6 +13,13 @@ from ._dynamics import Dynamics
 from ._range import SAFE_STRAIN, check_range, is_ordinary
 from ._roots import Root, check_root
 from ._steps import dynamics_of
+
+
+@functools.cache
+def _compiled_map() -> Any:
+    from ._compiled import CompiledReverseMap  # loads numba; an import at every call is dear
+
+    return CompiledReverseMap
 
 
 def to_var(
@@ -52,7 +62,7 @@ def to_var(
         raise ValueError("Give exactly one of sigma (the noise) and gamma0 (the process variance).")
     batch = check_pair("a", a, name, cov)
     check_root(root)
-    if a.shape[:-3] != cov.shape[:-2]:
+    if batch and a.shape[:-3] != cov.shape[:-2]:
         a, cov = a.expand(*batch, -1, -1, -1), cov.expand(*batch, -1, -1)
     dtype = result_dtype(a, cov)
     if a.dtype != dtype or cov.dtype != dtype:
@@ -62,9 +72,7 @@ def to_var(
 
         return captured_map(recorder, a, cov, root, from_sigma=from_sigma, check=check)
     if can_compile(a.shape[-1], a, cov):
-        from ._compiled import CompiledReverseMap
-
-        *fields, strain = CompiledReverseMap.apply(a, cov, root, from_sigma, dtype)
+        *fields, strain = _compiled_map().apply(a, cov, root, from_sigma, dtype)
         dyn = Dynamics(*fields)
         # The kernel saw float64 values, which can still overflow on their way to float32.
         if strain < SAFE_STRAIN and (dtype == torch.float64 or dyn.gamma.isfinite().all()):
