@@ -1,7 +1,7 @@
 # python -m experiments.sequences.silverbox --config configs/silverbox.yaml
-# 36 runs. For a shorter look add, say: --seeds [0] --only [dense]
+# 36 runs of ten minutes. For a shorter look add, say: --seconds 20 --seeds [0]
 out: runs/silverbox
-seconds: 45
+seconds: 600
 rates: [0.01, 0.03, 0.1]
 seeds: [0, 1, 2]
 training: {batch: 4, window: 768, burn_in: 150}
