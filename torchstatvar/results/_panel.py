@@ -54,9 +54,11 @@ class Panel:
 
     Attributes:
         posterior: draws, with ``chain`` and ``draw`` first. The population's have the names that
-            they have in a ``Fit``. The sds between members are ``spread`` (of A), ``phi_spread``,
-            ``mean_spread``, ``beta_spread``, ``noise_spread`` (of the log of its sd) and
-            ``correlation_spread``. Each member's own begin with ``member_``.
+            they have in a ``Fit``. The sds between members are ``spread`` (of A) and
+            ``phi_spread``, both ``(lag, row, col)``; ``mean_spread`` and ``noise_spread`` (of the
+            log of its sd), both ``(series,)``; ``beta_spread``, ``(regressor, series)``; and the
+            scalar ``correlation_spread``. Each member's own begin with ``member_``, and have the
+            dimension ``member`` after ``draw``.
         members: the members' keys, in order.
         data: each member's table, by its key.
         sample_stats: as in a ``Fit``; so are ``settings``, ``warnings``, ``complete`` and
@@ -166,7 +168,7 @@ class Panel:
                 has its own noise, and path i of each comes from the same draw of the population.
 
         Returns:
-            A dict of each member's ``Forecast``.
+            A dict of each member's ``Forecast``, whose paths are ``(sample, steps, m)``.
         """
         seed = options.pop("seed", 0)
         check_count("seed", seed, 0)
@@ -195,15 +197,15 @@ class Panel:
         """The table of :meth:`Fit.score`, averaged over the observed rows of all members.
 
         Args:
-            test: a dict of the rows that follow each member's fitted ones. It may leave members
-                out. One with too few rows for a horizon does not count towards it.
+            test: a dict of the ``(time, m)`` rows that follow each member's fitted ones. It may
+                leave members out. One with too few rows for a horizon does not count towards it.
             horizons: how far ahead to forecast.
             series: the names of the series to score; all by default.
             exog: the regressors for ``test``: a dict by member, or one table for all.
             seed: repeats the samples behind "crps" and "energy".
 
         Returns:
-            The columns ``horizon``, ``metric``, ``series`` and ``value``.
+            One row a ``horizon``, ``metric`` and ``series``, with its ``value``.
         """
         if not self._is_by_member(test):
             raise ValueError(
@@ -227,7 +229,7 @@ class Panel:
             variables: names in ``posterior``; by default, the population's and the spreads.
 
         Returns:
-            One row for each entry.
+            One row an entry, with the columns of :meth:`Fit.summary`.
         """
         return self._whole.summary(variables)
 
