@@ -12,12 +12,14 @@ from ..._limits import check_filter_memory
 from ...data import Scaling
 from ...maps import MAX_COMPILED_STATES
 from ...process import kalman_log_likelihood
+from .._model import Values
 from .._series import Spec
 from ..var import Parameters, RegressionModel
 from ._design import Layout, fading, harmonics_of, modes_of, waves
 from ._law import PeriodicLaw
 
 _DRIFT = 0.3  # the prior's scale for a level or a rotation, in sds of a series about its mean
+_SEASON_MOVE = 2.0  # a large move of a harmonic is then five of its least-squares errors
 _EXACT = 1e-7  # a share of an sd that is only rounding
 
 
@@ -94,6 +96,12 @@ class SeasonalModel(RegressionModel):
                     f"The series in column {column} is never observed in some seasons, so its mean "
                     "has no one maximum likelihood. Leave it out, or use method='nuts' or 'svi'."
                 )
+
+    def units(self) -> Values:
+        """The season's prior is as wide as one row allows: a start drawn so far out is lost."""
+        unit, first = self.coef_scale.clone(), int(self.spec.mean) + self.exog.shape[1]
+        unit[first:] *= _SEASON_MOVE / len(self.y) ** 0.5
+        return {"coef": unit}
 
     def half_lives(self, places: Tensor) -> Tensor:
         """Of every mode, from the places in their bands of all but the level."""
