@@ -1,6 +1,6 @@
 """Stochastic volatility on US data: ``python experiments/applied/volatility.py FOLDER [PART ...]``.
 
-FOLDER holds fred_qd.csv and primiceri.csv. The parts are "convergence", "scores" and "primiceri".
+FOLDER holds fred_qd.csv. The parts are "convergence" and "scores".
 """
 
 import os
@@ -13,7 +13,6 @@ import pandas as pd
 import torchstatvar as tsv
 
 SERIES, LAGS, NOISE = ["GDPC1", "CPIAUCSL", "FEDFUNDS", "UNRATE"], 4, "stochastic_volatility"
-SPELLS = {"1974-76": ("1974", "1976"), "1980-82": ("1980", "1982"), "1994-96": ("1994", "1996")}
 
 
 def fred(folder: Path) -> pd.DataFrame:
@@ -46,18 +45,7 @@ def scores(folder: Path) -> None:
     print(logs.round(3), flush=True)
 
 
-def primiceri(folder: Path) -> None:
-    """The highest posterior mean of each sd in two stormy spells, and its average in a calm one."""
-    fit = tsv.fit(
-        tsv.read_table(folder / "primiceri.csv"), 2, noise=NOISE, draws=300, progress=False
-    )
-    sds = fit.volatility().mean("sample").to_pandas()
-    spells = {name: sds[first:last] for name, (first, last) in SPELLS.items()}
-    found = {name: x.mean() if name == "1994-96" else x.max() for name, x in spells.items()}
-    print(pd.DataFrame(found).round(2).assign(peak=sds.idxmax()), flush=True)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (convergence, scores, primiceri)}
+    parts = {part.__name__: part for part in (convergence, scores)}
     for name in sys.argv[2:] or parts:
         parts[name](Path(sys.argv[1]))
