@@ -38,8 +38,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--members", type=int, default=60)
     parser.add_argument("--rows", type=int, default=70)
-    y = simulate(**vars(parser.parse_args()))
+    parser.add_argument("--methods", nargs="+", default=list(ENGINES), choices=list(ENGINES))
+    given = parser.parse_args()
+    y = simulate(given.members, given.rows)
     print(f"truth: {OWN_LAG=}, {OTHER_LAG=}, {MEAN=}, {NOISE=}")
-    for method, options in ENGINES.items():
-        panel = tsv.fit(y, 1, method=method, progress=False, **options)
+    for method in given.methods:
+        panel = tsv.fit(y, 1, method=method, progress=False, **ENGINES[method])
         print(method, averages(panel).to_dict(), flush=True)
