@@ -43,7 +43,7 @@ def work(checkout: str, dims: list[int], prior: str, turns: int, *, exact: bool)
 
     law = getattr(tsv.priors, prior)()
     if exact:
-        tsv.maps._steps.MAX_ROUGH_CONDITION = 0.0
+        tsv.maps._steps.MAX_ROUGH_CONDITION = 1.0  # which no matrix is below
         if prior == "Adaptive":
             law = tsv.priors.Adaptive(sigma=tsv.priors.HierarchicalSigma(anchor=False))
     warnings.simplefilter("ignore")
