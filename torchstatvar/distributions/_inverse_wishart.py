@@ -71,6 +71,14 @@ class InverseWishart(TorchDistribution):
         return law
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "InverseWishart":
+        """The same law in a larger batch, without a copy of its parameters.
+
+        Args:
+            batch_shape: one that the present batch shape broadcasts to.
+
+        Returns:
+            A law of the same class and event shape.
+        """
         new = self._get_checked_instance(InverseWishart, _instance)
         batch = broadcast_batches(old=self.batch_shape, new=torch.Size(batch_shape))
         new.df, new.scale, new._factor = self.df.expand(batch), self.scale, self._factor

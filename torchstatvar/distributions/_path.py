@@ -81,6 +81,14 @@ class Path(TorchDistribution):
         return mean.expand(self._extended_shape())
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        """The same law in a larger batch, without a copy of its parameters.
+
+        Args:
+            batch_shape: one that the present batch shape broadcasts to.
+
+        Returns:
+            A law of the same class and event shape.
+        """
         new = copy.copy(self)
         new._batch_shape = broadcast_batches(old=self.batch_shape, new=torch.Size(batch_shape))
         return new

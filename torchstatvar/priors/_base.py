@@ -75,6 +75,18 @@ class Prior:
         device: torch.device | str | None = None,
         root: Root = "symmetric",
     ) -> Dynamics:
+        """Sample the prior's sites, and map them to dynamics.
+
+        Args:
+            dim: the number of series, m.
+            lags: the order, p.
+            dtype: of the sites; by default, torch's.
+            device: likewise.
+            root: as in :func:`~torchstatvar.to_var`.
+
+        Returns:
+            Dynamics whose ``phi`` is ``(..., p, m, m)``. Any leading axes are those of plates.
+        """
         self._check_root(root)
         dim = as_size("dim", dim)
         lags = as_size("lags", lags)

@@ -38,6 +38,15 @@ class LKJSigma:
         check_positive(concentration=self.concentration, scale=self.scale)
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
+        """Sample the prior's sites, and give Sigma.
+
+        Args:
+            dim: the number of series, m.
+            like: a tensor of the dtype and on the device to use.
+
+        Returns:
+            ``(..., m, m)``. Any leading axes are those of enclosing plates.
+        """
         return pyro.sample(
             "sigma", _ScaledLKJ(self.concentration, like.new_full((dim,), self.scale))
         )

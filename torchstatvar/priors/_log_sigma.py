@@ -50,6 +50,15 @@ class LogNormalSigma:
         return pairs
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
+        """Sample the prior's sites, and give Sigma.
+
+        Args:
+            dim: the number of series, m.
+            like: a tensor of the dtype and on the device to use.
+
+        Returns:
+            ``(..., m, m)``. Any leading axes are those of enclosing plates.
+        """
         row, col, unit = _layout(dim, like)
         kind = (row != col).long()
         mean, sd, correlation = constant(self._pairs(), like)[:, kind]

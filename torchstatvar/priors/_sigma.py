@@ -67,6 +67,15 @@ class InverseWishartSigma:
         return InverseWishart(df, scale, validate_args=False)
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
+        """Sample the prior's sites, and give Sigma.
+
+        Args:
+            dim: the number of series, m.
+            like: a tensor of the dtype and on the device to use.
+
+        Returns:
+            ``(..., m, m)``. Any leading axes are those of enclosing plates.
+        """
         return pyro.sample("sigma", self.distribution(dim, like))
 
 
@@ -104,6 +113,15 @@ class HierarchicalSigma:
             raise ValueError(f"anchor must be True or False, not {self.anchor!r}.")
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
+        """Sample the prior's sites, and give Sigma.
+
+        Args:
+            dim: the number of series, m.
+            like: a tensor of the dtype and on the device to use.
+
+        Returns:
+            ``(..., m, m)``. Any leading axes are those of enclosing plates.
+        """
         weight = pyro.sample(
             "sigma_weight", log_normal(constant(math.log(dim + 2), like), _WEIGHT_SD)
         )

@@ -168,17 +168,29 @@ class VARModule(VariationalModule):
         return torch.float64
 
     def initialize(self, batch: Any) -> None:
-        """As :meth:`VariationalModule.initialize`, in float64."""
+        """As :meth:`VariationalModule.initialize`, in float64.
+
+        Args:
+            batch: any one, as a loader gives it.
+        """
         with isolated(self.seed, self.device):
             super().initialize(batch)
 
     def loss(self, batch: Any, *, step: int = 0, rank: int = 0) -> Tensor:
-        """As :meth:`VariationalModule.loss`, in float64."""
+        """As :meth:`VariationalModule.loss`, in float64.
+
+        Args:
+            batch: as a loader gives it.
+            step: counted from zero.
+            rank: of the process.
+
+        Returns:
+            Minus the ELBO, a scalar.
+        """
         with isolated(self.seed, self.device):
             return super().loss(batch, step=step, rank=rank)
 
     def get_extra_state(self) -> dict[str, Any]:
-        """Add the data, the schedule and what identifies the prior to the state dict."""
         for callback in getattr(self._trainer, "callbacks", ()):
             if isinstance(callback, Plateau) and callback.has_run:
                 self._plateau = callback.state_dict()
@@ -191,7 +203,6 @@ class VARModule(VariationalModule):
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Rebuild the model from a state dict, and refuse that of another prior."""
         # Format 1, and a module that has seen no data, know the prior only by its name.
         saved, name = state.get("model_probe"), state["prior"]
         if saved is None and name != prior_name(self.prior):
@@ -241,11 +252,9 @@ class VARModule(VariationalModule):
         return True
 
     def on_predict_start(self) -> None:
-        """Make the draws that every batch is forecast from."""
         self._predicting = self.to_fit(draws=self.samples)  # the same draws for every batch
 
     def on_predict_end(self) -> None:
-        """Let go of them."""
         self._predicting = None
 
     def _forecast(self, series: Any, *known: Any) -> list[Any]:
@@ -258,7 +267,6 @@ class VARModule(VariationalModule):
         ]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Keep the arguments, for ``load_from_checkpoint``."""
         super().on_save_checkpoint(checkpoint)
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self._arguments
 

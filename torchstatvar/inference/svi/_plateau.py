@@ -55,13 +55,11 @@ class Plateau(lightning.Callback):
         return bool(self.history or self._losses)
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        """Stop at once if the run was resumed from its very end."""
-        trainer.should_stop |= self.converged
+        trainer.should_stop |= self.converged  # resumed from the very end
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        """Keep the step's loss, and test it at the end of a window."""
         self._losses.append(trainer.strategy.reduce(outputs["loss"].detach().clone()))
         if len(self._losses) < self.window:
             return
@@ -91,7 +89,11 @@ class Plateau(lightning.Callback):
                 group["lr"] *= self.factor
 
     def state_dict(self) -> dict[str, Any]:
-        """The progress so far, as plain values."""
+        """The progress so far, as plain values.
+
+        Returns:
+            "converged", "stalled", "cuts", each window's "history", and this one's "losses".
+        """
         return {
             "converged": self.converged,
             "stalled": self.stalled,
@@ -101,6 +103,10 @@ class Plateau(lightning.Callback):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from what :meth:`state_dict` gave."""
+        """Go on from what :meth:`state_dict` gave.
+
+        Args:
+            state_dict: its result.
+        """
         self.converged, self._made = state_dict["converged"], state_dict["cuts"]
         self.history, self._losses = list(state_dict["history"]), list(state_dict["losses"])
