@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..._device import product_dtype
 from ...maps import cholesky, eye_like
 from ._tuning import WHEN_ABSENT, Tuning
 
@@ -125,7 +126,8 @@ class Diagonal(Factor):
     def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
         """z, and its score if that is asked for."""
         loc, scale = self.current()
-        white = noise(len(loc))
+        # On a CPU, normal numbers cost five times as much in float64.
+        white = noise(len(loc), dtype=product_dtype(math.isqrt(len(loc)), loc.dtype)).to(loc)
         z = torch.addcmul(loc, scale, white)
         if not scored:
             return z, None
