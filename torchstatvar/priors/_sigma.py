@@ -97,8 +97,8 @@ class HierarchicalSigma:
     series' own lags leave, as in a Minnesota prior.
 
     Args:
-        anchor: whether a wide table anchors the weight and the scales. That improves the forecast
-            of each series, and shrinks the correlations of the noise by two fifths or more.
+        anchor: whether a wide table anchors the weight and the scales. That makes SVI several times
+            faster, and shrinks the correlations of the noise by two fifths or more.
 
     >>> HierarchicalSigma()(3, torch.empty(())).shape
     torch.Size([3, 3])
