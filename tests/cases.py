@@ -1,8 +1,13 @@
 """Random inputs of bounded condition, and a dense Gaussian that owes nothing to the package."""
 
 import numpy as np
+import pytest
 import scipy.linalg
 import torch
+
+needs_whole_graphs = pytest.mark.skipif(
+    torch.__version__ < "2.7", reason="torch 2.6 cannot trace the properties of a named tuple"
+)
 
 
 def random_a(m, p, batch=(), scale=1.0):

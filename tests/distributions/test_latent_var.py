@@ -5,6 +5,7 @@ import torch
 from scipy import linalg, stats
 
 import torchstatvar as tsv
+from tests.cases import needs_whole_graphs
 from tests.process.dense import (
     assert_close,
     assert_gaussian,
@@ -145,6 +146,7 @@ def test_gaps_under_torch_func():
     assert_close(torch.func.vmap(torch.func.grad(density))(a), expected)
 
 
+@needs_whole_graphs
 def test_under_torch_compile_gaps_need_the_latent_form():
     dyn, y = random_dyn(2, 1), randn(3, 2)
     var = torch.compile(VAR(dyn, 3, validate_args=True).log_prob, backend="eager", fullgraph=True)

@@ -5,7 +5,7 @@ from torch.func import grad, hessian, jacfwd, jacrev, vmap
 from torch.testing import assert_close
 
 import torchstatvar as tsv
-from tests.cases import random_a, random_cov
+from tests.cases import needs_whole_graphs, random_a, random_cov
 
 EYE = torch.eye(2, dtype=torch.float64)
 NUDGE = torch.diag(torch.tensor([0.0, 1.0], dtype=torch.float64))
@@ -98,6 +98,7 @@ def test_vmap_still_names_bad_input():
 
 
 @pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@needs_whole_graphs
 def test_compiles_to_one_graph(backend):
     compiled = torch.compile(loss, fullgraph=True, backend=backend)
     for scale in (0.0, 1.0):
@@ -106,6 +107,13 @@ def test_compiles_to_one_graph(backend):
         assert_close(torch.autograd.grad(compiled(a), a), torch.autograd.grad(loss(a), a))
     with pytest.raises(tsv.DomainError, match="a must be finite"):
         compiled(torch.full_like(a, torch.nan).requires_grad_())
+
+
+@pytest.mark.skipif(torch.__version__ >= "2.7", reason="it is then one graph")
+def test_compiles_in_pieces():
+    a = random_a(2, 2).requires_grad_()
+    found = torch.compile(loss, backend="eager")(a)
+    assert_close((found, torch.autograd.grad(found, a)), (loss(a), torch.autograd.grad(loss(a), a)))
 
 
 def test_autocast_costs_no_precision(both_paths):

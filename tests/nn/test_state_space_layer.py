@@ -145,6 +145,10 @@ def test_torch_func():
     assert_close(jvp(layer, (u,), (2 * u,))[1], layer(2 * u))
 
 
+any_length = pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 fixes the length")
+
+
+@any_length
 @pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
 def test_one_compiled_graph_serves_every_length(backend):
     layer = make()
@@ -156,6 +160,7 @@ def test_one_compiled_graph_serves_every_length(backend):
         assert_close(found, gradients(lambda u, mask=mask: layer(u, mask=mask), layer, u))
 
 
+@any_length
 def test_an_export_serves_every_length_after_a_reload():
     layer, (batch, time) = make(), torch.export.dims("batch", "time")
     shapes = {"u": {0: batch, 1: time}, "state": {0: batch}}

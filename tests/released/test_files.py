@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -128,13 +129,19 @@ def test_an_object_saved_whole_by_torch(name):
         check(cases.WHOLE[name](x), recorded(file), SINGLE)
 
 
-@pytest.mark.parametrize("name", ["fit", "forecast", "priors"])
+needs_pandas_3 = pytest.mark.skipif(pd.__version__ < "3", reason="pandas 3 wrote the pickle")
+
+
+@pytest.mark.parametrize(
+    "name", [*(pytest.param(x, marks=needs_pandas_3) for x in ("fit", "forecast")), "priors"]
+)
 def test_a_pickled_object(name):
     loaded = pickle.loads((file := FOLDER / "whole" / f"{name}.pkl").read_bytes())
     for x in (loaded, pickle.loads(pickle.dumps(loaded))):
         check(cases.WHOLE[name](x), recorded(file), SINGLE)
 
 
+@needs_pandas_3
 def test_a_pickled_fit_can_be_saved_as_a_file(tmp_path):
     pickle.loads((file := FOLDER / "whole" / "fit.pkl").read_bytes()).save(tmp_path / "fit.nc")
     check(cases.fit_answers(tsv.load(tmp_path / "fit.nc")), recorded(file))
