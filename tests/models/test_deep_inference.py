@@ -296,3 +296,12 @@ def test_a_bad_value_is_told_by_its_labels_wherever_it_comes_in():
         model.log_likelihood({"ann": good, "bo": bad})
     with pytest.raises(ValueError, match=r"its entry \(0, 4, 0\) is 0\.5"):
         model.guide(torch.tensor(bad.to_numpy()))
+
+
+def test_the_half_lives_of_cycles_are_learned_and_those_of_levels_are_not():
+    model, y = DeepStateSpace(2, 2, periods=4), torch.randn(40, 2).cumsum(0)
+    model.initialize(y)
+    scales = model.modes.scales
+    levels, cycles = scales.half_lives.detach(), scales.period_half_lives.detach()
+    model.fit(y, steps=2)
+    assert torch.equal(scales.half_lives, levels) and (scales.period_half_lives != cycles).all()

@@ -15,6 +15,7 @@ _SHAPES = 8  # cycles of the shortest period, at most; its k-th harmonic has 1 /
 _OTHER_SHAPES = 2  # those of a longer period: its seasonal pattern, and one way for that to vary
 _TURNS = 4  # of a cycle, at least, over which its size and phase are measured for a start
 _MEMORY = (0.5, 0.99)  # bounds on a mode's starting correlation across that many rows
+_AVERAGED = 2 / 3  # of the variance of a random walk's change is left between its moving averages
 _LEAST_SD = 0.01  # of a hidden series that the modes explain, or that the data have no room for
 
 
@@ -26,6 +27,9 @@ class Modes(nn.Module):
 
     A rotation that hardly decays is a seasonal mean whose phase is read from the data. So the
     model needs no calendar, and a sequence or window may begin anywhere in the cycle.
+
+    The levels' half-lives are measured at the start, and not learned. The likelihood looks one row
+    ahead, and would slow them until forecasts no longer follow a shift.
     """
 
     mixing: Tensor
@@ -57,7 +61,8 @@ class Modes(nn.Module):
 
     def forward(self) -> Dynamics:
         """Those of u. Both roots give them alike, and this one needs no eigenvalues."""
-        a = self.scales.a.double()
+        a, levels = self.scales.a.double(), len(self.mixing)
+        a = torch.cat([a[..., :levels, :].detach(), a[..., levels:, :]], -2)
         eye = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
         return to_var(a, gamma0=eye, root="cholesky")
 
@@ -71,7 +76,7 @@ class Modes(nn.Module):
         paths = paths * sizes * rows
         times = torch.arange(paths.shape[1], dtype=paths.dtype, device=paths.device)[:, None]
         level, loadings, memory = _slow_part(paths, present, self.span, paths.shape[-1])
-        paths, columns, half_lives = paths - level, [loadings], [memory]
+        paths, columns, half_lives = paths - level, [loadings], [_AVERAGED * memory]
         for period, count in self.shapes.items():
             turn, span = (2j * math.pi * times / period).exp(), max(self.span, _TURNS * period)
             wave, loadings, memory = _slow_part(paths / turn, present, span, count)
