@@ -119,7 +119,8 @@ def test_a_gradient_under_nuts(prior):
         found = density(density.start)
         with Operations() as log:
             density(density.start)
-        assert len(log.names) <= 648 and log.waits == ["lift_fresh"]  # the point goes up
+        most = 651 if torch.__version__ < "2.7" else 648  # torch's own formulas differ
+        assert len(log.names) <= most and log.waits == ["lift_fresh"]  # the point goes up
         assert density(density.start + 1e4)[0] == -np.inf
         with tsv.use_compiled(True):
             assert_close(found, density(density.start))
