@@ -17,8 +17,9 @@ for model in options.models:
     runs = pd.read_csv(file, index_col=0).to_dict("records") if file and file.exists() else []
     for seed in range(len(runs), options.runs):
         runs.append(scores(model, seed))
-        if file:
-            pd.DataFrame(runs).to_csv(file)
+        if file:  # whole or not at all, so that a run that is stopped can resume
+            pd.DataFrame(runs).to_csv(draft := file.with_suffix(".part"))
+            draft.replace(file)
     z, tests = pd.DataFrame(runs), p_values(runs)
     print(
         f"{model}: {z.shape[1]} quantities, scores of sd {z.to_numpy().std():.2f}; "
