@@ -45,6 +45,11 @@ def test_validation_changes_no_step_and_sees_the_last():
     assert watched.validation_elbo.max() == pytest.approx(watched.elbo(Y[0]), abs=1e-3)
 
 
+def test_validation_that_is_never_finite_is_warned_of():
+    with pytest.warns(tsv.ConvergenceWarning, match="validation ELBO was never finite"):
+        DeepStateSpace(3, 2).fit(Y, validation=1e30 * Y, steps=2)
+
+
 def test_the_warmup_weights_the_gradient_of_the_kl_term_and_not_the_loss():
     def model(y):
         with pyro.plate("sequences", len(y)):
@@ -183,6 +188,7 @@ def test_a_data_module_carries_context_to_each_window_and_forecast():
         ({"max_gradient_norm": -1}, "max_gradient_norm"),
         ({"validation_covariates": Y}, "Give validation_covariates"),
         ({"validation": Y[..., :2]}, "validation"),
+        ({"validation": Y * torch.nan}, "validation has no observed value"),
     ],
 )
 def test_bad_options_are_named(options, message):

@@ -151,6 +151,8 @@ class DeepStateSpace(LabelledCore):
         (batch, self._names), held_out = self._batch(data, covariates, context), None
         if validation is not None:
             held_out, _ = self._batch(validation, *known.values(), name="validation")
+            if held_out.y.isnan().all():
+                raise ValueError("validation has no observed value, so it cannot choose weights.")
         from ._training import fit_deep  # Lightning is slow to import
 
         elbos, self.validation_elbo = fit_deep(self, batch, held_out, settings)

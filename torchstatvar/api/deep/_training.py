@@ -153,5 +153,12 @@ def fit_deep(
             ConvergenceWarning,
             stacklevel=3,
         )
+    if keeper.elbos and keeper.weights is None:
+        warnings.warn(
+            "The validation ELBO was never finite, so the model has its last weights, from step "
+            f"{module.steps}. Check that validation is in the same units as the data.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
     found = pd.Series(keeper.elbos, name="elbo").rename_axis("step") if keeper.elbos else None
     return torch.stack(history.elbos).cpu().double(), found
