@@ -39,7 +39,8 @@ def without_regressors(table: pd.DataFrame, exog: pd.DataFrame, *, centred: bool
     """
     if not exog.shape[1]:
         return table
-    x = exog.to_numpy() / np.abs(exog.to_numpy()).max(0)
+    x = np.ascontiguousarray(exog)  # so that sums round alike before saving and after
+    x = x / np.abs(x).max(0)
     x = np.column_stack([np.ones(len(x)), x - x.mean(0)]) if centred else x
     rest = table.to_numpy(copy=True)
     for name, y in zip(table, rest.T, strict=True):
