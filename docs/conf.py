@@ -1,8 +1,11 @@
 """Settings of the manual's site, which ``make docs`` builds."""
 
+import importlib
 from typing import Any
 
 from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+from sphinx.util.logging import getLogger
 
 import torchstatvar
 
@@ -46,6 +49,17 @@ def _skip(app: Sphinx, what: str, name: str, member: Any, *_: Any) -> bool | Non
     return None if home.startswith("torchstatvar") or what == "module" else True
 
 
+def _check_reference(app: Sphinx, env: BuildEnvironment) -> None:
+    """Warn of a public name with no entry, as autodoc passes over a lazy one in silence."""
+    domain = env.domains["py"]
+    entries = {name.rpartition(".")[2] for name in domain.objects}
+    for package in domain.modules:
+        for name in importlib.import_module(package).__all__:
+            if name not in entries and name not in ("__version__", "results"):
+                getLogger(__name__).warning("%s.%s is not in the reference.", package, name)
+
+
 def setup(app: Sphinx) -> None:
     """Sphinx calls this."""
     app.connect("autodoc-skip-member", _skip)
+    app.connect("env-check-consistency", _check_reference)
