@@ -52,7 +52,7 @@ def test_a_strange_model_gets_its_maximum_without_its_prior():
 @pytest.fixture(scope="module")
 def arch():
     """The maximum likelihood fit of the manual's example."""
-    source = blocks(ROOT / "docs" / "layout.md")[0]
+    source = blocks(ROOT / "docs" / "layout.md")[0]["code"]
     assert len(source.splitlines()) < 100
     exec(source, {})
     yield tsv.fit(TABLE[:-10], 2, noise="arch", method="mle", progress=False)

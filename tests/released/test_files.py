@@ -122,19 +122,25 @@ def test_the_state_dict_of_a_guide(name):
     check_state_dict(FOLDER / "guides" / f"{name}.pt", build, cases.guide_answers, DOUBLE)
 
 
-@pytest.mark.parametrize("name", cases.WHOLE)
+needs_pandas_3 = pytest.mark.skipif(pd.__version__ < "3", reason="pandas 3 wrote the pickle")
+needs_the_same_draws = pytest.mark.skipif(
+    torch.__version__ < "2.7", reason="a seed gives other categorical draws in torch 2.6"
+)
+NEEDS = {"fit": needs_pandas_3, "forecast": needs_pandas_3, "priors": needs_the_same_draws}
+
+
+def marked(names):
+    return [pytest.param(name, marks=NEEDS.get(name, ())) for name in names]
+
+
+@pytest.mark.parametrize("name", marked(cases.WHOLE))
 def test_an_object_saved_whole_by_torch(name):
     loaded = torch.load(file := FOLDER / "whole" / f"{name}.pt", weights_only=False)
     for x in (loaded, saved_and_loaded(loaded, weights_only=False)):
         check(cases.WHOLE[name](x), recorded(file), SINGLE)
 
 
-needs_pandas_3 = pytest.mark.skipif(pd.__version__ < "3", reason="pandas 3 wrote the pickle")
-
-
-@pytest.mark.parametrize(
-    "name", [*(pytest.param(x, marks=needs_pandas_3) for x in ("fit", "forecast")), "priors"]
-)
+@pytest.mark.parametrize("name", marked(["fit", "forecast", "priors"]))
 def test_a_pickled_object(name):
     loaded = pickle.loads((file := FOLDER / "whole" / f"{name}.pkl").read_bytes())
     for x in (loaded, pickle.loads(pickle.dumps(loaded))):

@@ -2,9 +2,11 @@
 
 import json
 import pkgutil
+from importlib.metadata import version
 
 import jsonargparse
 import pytest
+from packaging.version import Version
 
 import torchstatvar as tsv
 from tests.released import cases, surface
@@ -71,6 +73,8 @@ def test_names_and_signatures(module):
 def test_flags(command):
     present = {f"{command} {flag}": x for flag, x in surface.flags(command).items()}
     released = {flag: x for flag, x in RELEASED.items() if flag.startswith(f"{command} ")}
+    if Version(version("jsonargparse")) < Version("4.54"):  # which adds "--model:keep" by itself
+        released = {flag: x for flag, x in released.items() if ":" not in flag}
     assert released and set(released) <= set(present)
     for flag, old in released.items():
         new = present[flag]
