@@ -46,9 +46,15 @@ class Witness(lightning.Callback):
         torch.save(self.seen, self.folder / f"{trainer.global_rank}.pt")
 
 
-def test_two_ranks_agree_with_each_other_and_with_one_process(tmp_path, monkeypatch):
+@pytest.fixture
+def forked_ranks(monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    # In a CUDA build, merely asking for a GPU marks every later fork. These ranks use none.
+    monkeypatch.setattr(torch.cuda, "_is_in_bad_fork", lambda: False)
+
+
+def test_two_ranks_agree_with_each_other_and_with_one_process(tmp_path, forked_ranks):
     prior = tsv.priors.Exchangeable()
 
     def train():
@@ -75,9 +81,7 @@ def test_two_ranks_agree_with_each_other_and_with_one_process(tmp_path, monkeypa
     torch.testing.assert_close(first["gradient"], list(expected), rtol=1e-9, atol=1e-9)
 
 
-def test_two_ranks_with_a_plain_loader_take_the_units_of_all_the_data(monkeypatch):
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+def test_two_ranks_with_a_plain_loader_take_the_units_of_all_the_data(forked_ranks):
     y = 500 + torch.randn(6, 12, 2) + 10 * torch.arange(6.0)[:, None, None]
 
     class HasTheUnits(lightning.Callback):
