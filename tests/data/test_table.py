@@ -177,3 +177,23 @@ def test_a_revised_table_without_dates_is_not_appended_in_silence():
     assert len(table.with_rows(whole, "new", revise=True)) == 22
     with pytest.warns(DataWarning, match="begins much as the fitted rows do"):
         assert len(table.with_rows(revised, "new", revise=True)) == 42
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_telling"),
+    [
+        ([0, 1, 1, 0, 1, 0], False),
+        ([3, 0, 2, 5], False),
+        ([0.5] * 40, False),
+        ([0, 1] * 20, True),
+        ([58, 126, 31, 154, 10, 82, 23], True),
+        ([0.31, -1.2, 0.77, 2.05], True),
+    ],
+)
+def test_later_rows_may_repeat_the_fitted_ones_only_as_chance_would(rows, is_telling):
+    table = make_table(pd.DataFrame({"y": rows}, dtype=float))
+    if is_telling:
+        with pytest.raises(ValueError, match="begins with the fitted rows"):
+            table.with_rows(table.frame, "test", revise=False)
+    else:
+        assert table.with_rows(table.frame, "test", revise=False)["y"].tolist() == 2 * rows

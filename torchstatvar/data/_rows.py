@@ -15,7 +15,8 @@ from ._matching import match_columns, positions
 from ._messages import Source, listing, option, quote, warn
 from .time import extend_index, is_dated, label
 
-_FEWEST_TO_COMPARE = 10  # rows; fewer may agree by chance
+_TELLING_BITS = 32  # in the changes from row to row, which chance would then not repeat
+_FRACTION_BITS = 11  # in a change that is not a whole number, at a guess
 
 
 def check_horizon(name: str, value: int, minimum: int = 1) -> None:
@@ -45,11 +46,12 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
     if is_dated(old.index) and is_dated(new.index):
         table = _join_by_date(old, new, name, revise=revise)
     else:
-        if repeats := np.array_equal(new.iloc[: len(old)], old, equal_nan=True):
-            if not revise:
-                raise ValueError(f"{name} begins with the fitted rows. Pass only later ones.")
+        repeats = np.array_equal(new.iloc[: len(old)], old, equal_nan=True)
+        if repeats and revise:
             new = new.iloc[len(old) :]
-        elif len(new) >= len(old) and _mostly_repeats(new, old):
+        elif repeats and _is_telling(old):
+            raise ValueError(f"{name} begins with the fitted rows. Pass only later ones.")
+        elif len(new) >= len(old) and _is_telling(old) and _mostly_repeats(new, old):
             warn(
                 f"{name} begins much as the fitted rows do, but not exactly, so all of its rows "
                 "are taken as later ones. If it is a revised table, give both tables dates, or "
@@ -69,12 +71,19 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
     return table
 
 
+def _is_telling(rows: pd.DataFrame) -> bool:
+    """Whether chance would not repeat them, as it does a short or quiet stretch of counts."""
+    changes = np.abs(np.nan_to_num(np.diff(rows.to_numpy(), axis=0)))
+    bits = np.where(changes % 1, _FRACTION_BITS, np.log2(1 + changes))
+    return bool(bits.max(axis=1).sum() >= _TELLING_BITS)
+
+
 def _mostly_repeats(new: pd.DataFrame, old: pd.DataFrame) -> bool:
     """Whether most fitted rows come again in their places, not counting those that stand still."""
     fitted, again = old.to_numpy(), new.to_numpy()[: len(old)]
     same = ((fitted == again) | (np.isnan(fitted) & np.isnan(again))).all(axis=1)
     moves = (np.abs(np.diff(fitted, axis=0)) > 0).any(axis=1)
-    return bool(moves.sum() >= _FEWEST_TO_COMPARE and same[1:][moves].mean() > 0.75)
+    return bool(same[1:][moves].mean() > 0.75)
 
 
 def _join_by_date(old: pd.DataFrame, new: pd.DataFrame, name: str, *, revise: bool) -> pd.DataFrame:

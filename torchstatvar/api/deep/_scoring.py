@@ -14,7 +14,7 @@ from ...models import Prediction, Rows, Targets, as_float64
 from ...models.deep import Batch, DeepCore, DeepLaw, predict
 from ...results.predictive import average, check_horizons, losses
 from ._labelled import LabelledCore
-from ._tables import followed_by, stacked
+from ._tables import stacked
 
 
 class _Task(NamedTuple):
@@ -48,7 +48,7 @@ def score(
     """A table of scores for each member, in kind. ``known`` are the covariates and the context."""
     past = model._table(history, name="history")
     pairs = zip(past.series, _members_of(test, past), strict=True)
-    joined = [followed_by(frame, rows, "test") for frame, rows in pairs]
+    joined = [Table([frame]).with_rows(rows, "test", revise=False) for frame, rows in pairs]
     table = model._table(_keyed(past, joined), *known, name="history and test")
     tables = [
         _score(model, table.member(at), len(rows), horizons, series, samples)

@@ -14,7 +14,7 @@ from ...models import Paths, Rows, as_float64
 from ...models.deep import Belief, DeepLaw, isolated, works_by_rows
 from ...results import Forecast
 from ._labelled import LabelledCore
-from ._tables import followed_by, forecasts, stacked
+from ._tables import forecasts, stacked
 
 _RECENT = 256  # rows that are kept for their dates, and for a forecast's plot
 
@@ -63,7 +63,7 @@ class DeepState:
         Returns:
             A new state. This one is unchanged.
         """
-        recent = followed_by(self._recent, rows, "rows")
+        recent = Table([self._recent]).with_rows(rows, "rows", revise=False)
         new = recent.iloc[len(self._recent) :]
         self._model._check_values(Table([new]), "rows")
         later = self._rows(new.to_numpy(), new.index, covariates)

@@ -1,7 +1,6 @@
 """Between a table and the deep model's law, and from its draws back to labels."""
 
 import json
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,8 +15,6 @@ from ...data.time import future_index
 from ...models import Paths, Rows
 from ...results import Forecast
 
-_TELLING_CHANGES = 32  # from row to row, which chance would not repeat
-
 
 def stacked(table: Table, ahead: int = 0) -> tuple[Rows, np.ndarray]:
     """The members' rows, padded with NaN to the longest and by ``ahead``; and their context."""
@@ -31,21 +28,6 @@ def stacked(table: Table, ahead: int = 0) -> tuple[Rows, np.ndarray]:
 
     context = np.empty((count, 0)) if table.context is None else table.context.to_numpy()
     return Rows(padded(table.series), padded(table.covariates)), context
-
-
-def followed_by(frame: pd.DataFrame, rows: Any, name: str) -> pd.DataFrame:
-    """``frame`` and then ``rows``, placed as a fit places later rows.
-
-    A fit refuses rows that begin with its own. But choices and counts do repeat a short or quiet
-    stretch by chance, so such a stretch is hidden from that check.
-    """
-    values = frame.to_numpy()
-    if (np.diff(np.nan_to_num(values), axis=0) != 0).any(1).sum() >= _TELLING_CHANGES:
-        return Table([frame]).with_rows(rows, name, revise=False)
-    masked = frame.where(np.zeros(frame.shape, bool), math.pi)
-    joined = Table([masked]).with_rows(rows, name, revise=False).copy()
-    joined.iloc[: len(frame)] = values
-    return joined
 
 
 def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
