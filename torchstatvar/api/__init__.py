@@ -1,6 +1,6 @@
 """Whatever joins tables, engines and results."""
 
-from ._backtest import WHITE_NOISE, backtest
+from ._backtest import WHITE_NOISE, backtest, can_fit
 from ._fit import fit
 from ._load import load
 from ._sample import sample

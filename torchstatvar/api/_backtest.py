@@ -166,6 +166,15 @@ def _arguments(models: Any, shared: dict[str, Any]) -> dict[str, dict[str, Any] 
     return arguments
 
 
+def can_fit(data: Any, **settings: Any) -> bool:
+    """Whether some model and engine take these data and these arguments of ``fit`` together."""
+    try:
+        _check_combination("", settings, make_table(data))
+    except ValueError:
+        return False
+    return True
+
+
 def _check_combination(name: str, settings: dict[str, Any], table: Table) -> None:
     """Refuse arguments of ``fit`` that no model or engine takes together."""
     given = {key: x for key, x in settings.items() if key in Spec._fields and x is not None}

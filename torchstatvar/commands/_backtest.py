@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jsonargparse import Namespace
-
 from ._inputs import add_input_options, exog_for, read_exog, read_series, silence_doubts
 from ._options import NAMES, Parser, add_model_options, fit_arguments, parse_prior, split_names
 from ._output import add_output_options, check_outputs, show_table, write
@@ -20,7 +18,7 @@ def main(argv: Sequence[str]) -> int:
         return args
     from matplotlib.figure import Figure
 
-    from ..api import backtest
+    from ..api import backtest, can_fit
     from ..results.plots import as_png, score_chart
 
     models = {text: _model(text) for text in args.priors}
@@ -29,10 +27,11 @@ def main(argv: Sequence[str]) -> int:
         exog = exog and {key: exog_for(x, data[key]) for key, x in exog.items()}
     else:
         table, exog = data, None if args.exog is None else exog_for(read_exog(args), data)
-    if args.priors == _PRIORS and (isinstance(data, dict) or not _is_plain(args, table)):
-        del models["minnesota"]
     check_outputs(args, SCORE_FILES)
     silence_doubts()
+    settings = fit_arguments(args)
+    if args.priors == _PRIORS and not can_fit(data, **settings | {"prior": models["minnesota"]}):
+        del models["minnesota"]
     scores = backtest(
         data,
         models,
@@ -43,7 +42,7 @@ def main(argv: Sequence[str]) -> int:
         window=args.window,
         scaled=args.scaled,
         exog=exog,
-        **fit_arguments(args),
+        **settings,
     )
     keys = ["metric", "series", "model"]
     wide = scores.set_index([*keys, "horizon"])["value"].unstack().add_prefix("h=")
@@ -52,13 +51,6 @@ def main(argv: Sequence[str]) -> int:
         write(args, SCORE_FILES[0], scores)
         write(args, SCORE_FILES[1], as_png(score_chart(scores, figure=Figure())))
     return 0
-
-
-def _is_plain(args: Namespace, table: Any) -> bool:
-    """Whether this is a Gaussian VAR of complete rows, which is all that a comparator takes."""
-    further = args.ma_lags or args.periods or args.factors or args.measurement_error
-    usual = args.noise == "gaussian" and args.method == "nuts"
-    return usual and not further and not table.isna().any(axis=None)
 
 
 def _parser() -> Parser:
