@@ -104,7 +104,7 @@ def test_a_collapsed_path_is_warned_of_and_a_used_one_is_not(by_fit, monkeypatch
             return model.fit(Y, steps=3)
         return trainer(max_steps=3).fit(VariationalModule(model), SeriesDataModule(Y))
 
-    monkeypatch.setattr("torchstatvar.inference.svi._module._JUDGED_AFTER", 3)
+    monkeypatch.setattr("torchstatvar.inference.svi._warmup._JUDGED_AFTER", 3)
     deaf = own_networks()
     nn.init.zeros_(deaf.decoder.weight).requires_grad_(False)
     with pytest.warns(tsv.ConvergenceWarning, match="latent path has collapsed"):

@@ -10,7 +10,15 @@ from torch import Tensor
 from ..._checks import check_finite
 from ...data import Table, TableNames, make_table
 from ...models import Rows, as_float64
-from ...models.deep import Batch, DeepCore, DeepLaw, check_resolution, initialize, isolated
+from ...models.deep import (
+    Batch,
+    DeepCore,
+    DeepLaw,
+    check_resolution,
+    initialize,
+    isolated,
+    path_gain,
+)
 from ._tables import decode_names, encode_names, stacked
 
 
@@ -101,6 +109,11 @@ class LabelledCore(DeepCore):
             if table.form in ("table", "stack"):
                 return one(table)
             return table.in_kind([one(table.member(at)) for at in range(len(table.series))])
+
+    def _path_gain(self, *args: Any, scale: float = 1.0, **kwargs: Any) -> Tensor:
+        """For a VariationalModule, which gives the arguments of ``model``."""
+        with isolated(self, None, training=False):
+            return path_gain(self, self._checked(*args, **kwargs))
 
     def _warn_if_untrained(self, *, stacklevel: int) -> None:
         """The dynamics are built at exactly zero, so any optimiser at all leaves its mark there."""

@@ -78,11 +78,9 @@ def _networks(model: DeepCore) -> dict[str, Any]:
 
 def _probes(model: DeepCore, own: list[str]) -> dict[str, list[float]]:
     """What the user's networks make of fixed inputs, since weights do not tell ReLU from tanh."""
-    known, like = model.covariate_dim, model.context_units.centre
-    shapes = {
-        "decoder": (1, _PROBE_ROWS, model.dim + known),
-        "encoder": (1, _PROBE_ROWS, 2 * model.observations.width + known),
-        "drive": (1, _PROBE_ROWS, known),
+    like = model.context_units.centre
+    shapes: dict[str, tuple[int, ...]] = {
+        **{name: (1, _PROBE_ROWS, width) for name, width in model._row_widths.items()},
         "dynamics_net": (_PROBE_ROWS, model.context_dim + model.embedding_dim),
     }
     probes: dict[str, list[float]] = {}

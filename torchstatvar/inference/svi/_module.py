@@ -16,7 +16,6 @@ from torch import Tensor, nn
 
 from ..._checks import check_count
 from ..._device import reads_freely, rough_products
-from ..._errors import DomainError
 from ..guides import Guide
 from ._batches import (
     Forecasts,
@@ -33,12 +32,10 @@ from ._elbo import PLATE, PathwiseELBO, Program, Weigh, apart, draw_sites, owner
 from ._probe import differences, probe
 from ._skipping import SkippingModule
 from ._trainer_settings import PrepareFirst, check_averaging, check_float64, keep_full_precision
-from ._warmup import Temper, check_warmable, usual_warmup, warn_if_collapsed
+from ._warmup import Temper, check_warmable, latest, usual_warmup, warn_if_collapsed
 
 _BETAS = (0.8, 0.95)  # short memories, since the gradients' scale changes as the guide narrows
 _CPU = torch.device("cpu")
-_JUDGED_AFTER = 50  # steps, before which a model that ignores its path may only be slow to start
-_JUDGED_ON = 4  # of the last batches
 
 
 class VariationalModule(SkippingModule):
@@ -323,7 +320,7 @@ class VariationalModule(SkippingModule):
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         if (deep := self._deep_model()) is not None:
-            self._recent, deep._untrained = (batch, *self._recent[: _JUDGED_ON - 1]), False
+            self._recent, deep._untrained = latest(batch, self._recent), False
         if isinstance(self.guide, Guide) and self.steps % self.guide.tuning.rebase_every == 0:
             self.guide.rebase()
 
@@ -344,20 +341,10 @@ class VariationalModule(SkippingModule):
         super().on_train_end()
         self._realign()
         recent, self._recent = self._recent, ()
-        if recent and self.steps >= _JUDGED_AFTER and self.trainer.is_global_zero:
-            with contextlib.suppress(DomainError):  # of which the skipped steps have told
-                self._judge_path(recent)
-
-    def _judge_path(self, batches: tuple[Any, ...]) -> None:
-        model, calls = self._deep_model(), [self._unpack(batch)[:2] for batch in batches]
-        modes = {part: part.training for part in model.modules()}
-        try:
+        if recent and self.trainer.is_global_zero:
             with seeded(self.device, self.seed):
-                gains = [model.eval()._path_gain(*args, **kwargs) for args, kwargs in calls]
-        finally:
-            for part, mode in modes.items():
-                part.training = mode
-        warn_if_collapsed(gains, self.kl_warmup or 0)
+                calls = [self._unpack(batch)[:2] for batch in recent]
+                warn_if_collapsed(self._deep_model(), calls, self.steps, self.kl_warmup or 0)
 
     def _realign(self) -> None:
         """Weight averaging has, by the time of these hooks, put its average in place."""

@@ -1,7 +1,7 @@
 """A warm-up of the KL term, and a warning if the hidden path has collapsed all the same."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,11 +12,13 @@ from pyro.poutine.runtime import Message
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
-from ..._errors import ConvergenceWarning
+from ..._errors import ConvergenceWarning, DomainError
 from ._elbo import PLATE
 
 _LONGEST = 1000  # steps in a warm-up that nobody chose
 _SHARE = 3  # which takes at most one part in so many of the run
+_JUDGED_AFTER = 50  # steps, before which a model that ignores its path may only be slow to start
+_JUDGED_ON = 4  # of the last batches
 _LEAST_GAIN = 0.01  # nats a row, below which the hidden path explains nothing
 
 
@@ -77,9 +79,20 @@ class _Tempered(TorchDistribution):
         return density.detach().lerp(density, self.weight)
 
 
-def warn_if_collapsed(gains: Iterable[Tensor], warmup: int) -> None:
-    """From what the hidden path adds to some batches' log density, and their numbers of rows."""
-    gain, rows = torch.stack(list(gains)).sum(0).tolist()
+def latest(batch: Any, earlier: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The batches to judge a run by, if this one is its last."""
+    return batch, *earlier[: _JUDGED_ON - 1]
+
+
+def warn_if_collapsed(model: Any, calls: Sequence[Any], steps: int, warmup: int) -> None:
+    """From what a deep model's path adds to the log density of some ``(args, kwargs)``."""
+    if steps < _JUDGED_AFTER:
+        return
+    try:
+        gains = [model._path_gain(*args, **kwargs) for args, kwargs in calls]
+    except DomainError:  # of which the skipped steps have told
+        return
+    gain, rows = torch.stack(gains).sum(0).tolist()
     if gain < _LEAST_GAIN * rows:
         longer = f"more than {warmup} steps" if warmup else "a third of the steps"
         warnings.warn(

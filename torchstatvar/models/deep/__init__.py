@@ -2,7 +2,7 @@
 
 from ._belief import Belief, works_by_rows
 from ._core import Batch, DeepCore, chunk_sizes
-from ._evidence import elbo, log_likelihood
+from ._evidence import elbo, log_likelihood, path_gain
 from ._law import DeepLaw
 from ._networks import Decoder, Drive, Encoder, Perceptron
 from ._padding import lengths_of

@@ -127,10 +127,8 @@ class Belief(NamedTuple):
 
 def works_by_rows(model: DeepCore) -> bool:
     """Whether no network looks along time, as a recurrent or convolutional one does."""
-    known, width = model.covariate_dim, model.observations.width
-    inputs = {"encoder": 2 * width + known, "decoder": model.dim + known, "drive": known}
-    like = model.context_units.centre
-    return all(_by_rows(getattr(model, name), size, like) for name, size in inputs.items())
+    widths, like = model._row_widths, model.context_units.centre
+    return all(_by_rows(getattr(model, name), size, like) for name, size in widths.items())
 
 
 def _by_rows(network: nn.Module | None, inputs: int, like: Tensor) -> bool:

@@ -250,23 +250,6 @@ class DeepCore(PyroModule):
             return [(y, covariates, context)]
         return self._shaped(y, covariates, context).groups()
 
-    @torch.no_grad()
-    def _path_gain(self, *args: Any, scale: float = 1.0, **kwargs: Any) -> Tensor:
-        """How much better paths from the guide explain the rows than paths from the prior do.
-
-        Returns:
-            That gain in nats, and the number of rows.
-        """
-        total = self.context_units.centre.new_zeros(2)
-        for batch in self._checked(*args, **kwargs).groups():
-            seen = self._encode(batch)
-            for sign, z in ((1, seen.z), (-1, seen.z * math.nan)):
-                x = self._sample_paths(batch, seen._replace(z=z))
-                law, filled = self.observations.masked(self._decode(x, batch.covariates), batch.y)
-                total[0] += sign * law.log_prob(filled).sum()
-            total[1] += (batch.y == batch.y).any(-1).sum()
-        return total
-
     def _show_parameters(self) -> None:
         """Let ``pyro.infer.SVI`` find the parameters, without the store that all models share."""
         if am_i_wrapped() and not in_step():  # a VariationalModule has them already
@@ -320,6 +303,12 @@ class DeepCore(PyroModule):
             dyn = self._sample_dynamics(shared, batch.context, *code)
             hidden = self._hidden(dyn).driven(self._push(batch.covariates))
             return hidden.path(pyro.sample("x", hidden.posterior(z, w)))
+
+    @property
+    def _row_widths(self) -> dict[str, int]:
+        """Of the input to each network that reads rows, by the network's name."""
+        known, width = self.covariate_dim, self.observations.width
+        return {"decoder": self.dim + known, "encoder": 2 * width + known, "drive": known}
 
     def _hidden(self, dyn: Dynamics) -> Hidden:
         return Hidden(dyn) if self.modes is None else Hidden(dyn, self.modes(), self.modes.reading)

@@ -29,6 +29,23 @@ def log_likelihood(model: DeepCore, data: Batch, samples: int) -> float:
     return total
 
 
+def path_gain(model: DeepCore, data: Batch) -> Tensor:
+    """How much better paths from the guide explain the rows than paths from the prior do.
+
+    Returns:
+        That gain in nats, and the number of rows.
+    """
+    total = data.y.new_zeros(2)
+    for group in data.groups():
+        seen = model._encode(group)
+        for sign, z in ((1, seen.z), (-1, seen.z * math.nan)):
+            x = model._sample_paths(group, seen._replace(z=z))
+            law, filled = model.observations.masked(model._decode(x, group.covariates), group.y)
+            total[0] += sign * law.log_prob(filled).sum()
+        total[1] += (group.y == group.y).any(-1).sum()
+    return total
+
+
 def _log_weights(model: DeepCore, data: Batch, samples: int) -> Iterator[tuple[Tensor, Tensor]]:
     """``log p - log q`` of each ``(draw, sequence)``, and summed over the sites that all share."""
     for size in chunk_sizes(samples, data.y.shape[:2].numel(), model):
