@@ -13,13 +13,11 @@ class Entry(NamedTuple):
         make: from a problem and a device.
         peer: the library, if it is not ours. Only its best setting counts.
         warmups: its warm-up, as a multiple of the others'.
-        most_series: the largest size at which it is run.
     """
 
     make: Callable[[Problem, str], Contender]
     peer: str | None = None
     warmups: int = 1
-    most_series: int = 1000
 
 
 def _ours(**settings: str) -> Entry:
@@ -69,7 +67,7 @@ def _nutpie_on_jax(**settings: bool) -> Entry:
 
 # A dense metric that is learnt from draws needs many more of them than there are parameters. Ten
 # series already have 471. At three, twice the warm-up does better than once or four times.
-_DENSE = {"warmups": 2, "most_series": 5}
+_DENSE = {"warmups": 2}
 
 CONTENDERS = {
     "fit": _ours(sampler="pyro"),

@@ -14,7 +14,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import multigammaln
 from numpyro.infer import hmc, util
 
-from .problem import LAGS, Problem, Sampled, Values, regression
+from .measuring import cut_off
+from .problem import LAGS, Problem, Sampled, Values, dense_limit, regression
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # no second thread to wait for
@@ -136,7 +137,8 @@ class NumPyro:
         inputs = self._unconstrain(self.problem.random_point(seed)), jax.random.PRNGKey(seed)
         compiled = jax.jit(chain).lower(*inputs).compile()
         began = time.process_time()
-        _, output = jax.block_until_ready(compiled(*inputs))
+        with cut_off(dense_limit(self.problem.y.shape[1]) if self.dense else 0):
+            _, output = jax.block_until_ready(compiled(*inputs))
         seconds = time.process_time() - began
         z, diverging, steps = jax.tree.map(lambda x: x[warmup:], output)
         return Sampled(_constrain(z), seconds, int(diverging.sum()), float(steps.mean()))

@@ -38,6 +38,14 @@ class Problem(NamedTuple):
         }
 
 
+def dense_limit(m: int) -> float:
+    """The CPU seconds after which a peer's chain with a dense metric is given up.
+
+    By then it has lost to a diagonal metric, even if all of 1,000 draws were independent.
+    """
+    return max(60.0, m * m / 2)
+
+
 def regression(y: np.ndarray, lags: int = LAGS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The first ``lags`` rows, the later ones, and the lags of those side by side.
 

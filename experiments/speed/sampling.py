@@ -3,16 +3,18 @@
 Each chain runs in a new process, which loads its own library alone, so that memory is its own.
 """
 
+import math
 import os
 import tempfile
 import time
 from argparse import Namespace
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from pathlib import Path
 
 from .contenders import CONTENDERS
 from .measuring import Row, Tasks, in_new_process
-from .problem import Problem, Sampled
+from .problem import Problem, Sampled, dense_limit
 
 
 def _peak_megabytes() -> float:
@@ -46,14 +48,24 @@ def _chain(args: Namespace, name: str, m: int, seed: int) -> Row:
     }
 
 
+def _chain_or_cut_off(args: Namespace, name: str, m: int, seed: int) -> Row:
+    began = sum(os.times()[2:4])
+    try:
+        return in_new_process(_chain, args, name, m, seed)
+    except BrokenProcessPool:
+        if not name.endswith("dense") or sum(os.times()[2:4]) - began < dense_limit(m):
+            raise
+    unknown = dict.fromkeys(("ESS/s", "ESS/s, whole call", "divergences"), math.nan)
+    return unknown | {"cut off after": dense_limit(m)}
+
+
 def ess_per_second(args: Namespace) -> Tasks:
     """The smallest bulk ESS over A and Sigma, per CPU second with warm-up, taking turns."""
     for seed in range(args.seeds):
         for m in args.sizes:
             for name in args.samplers:
-                if m <= CONTENDERS[name].most_series:
-                    key = {"m": m, "sampler": name, "seed": seed}
-                    yield key, partial(in_new_process, _chain, args, name, m, seed)
+                key = {"m": m, "sampler": name, "seed": seed}
+                yield key, partial(_chain_or_cut_off, args, name, m, seed)
 
 
 def _seconds_to_sample(args: Namespace, name: str) -> float:

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .problem import LAGS, Problem, Sampled, Values, regression
+from .measuring import cut_off
+from .problem import LAGS, Problem, Sampled, Values, dense_limit, regression
 
 _PROGRAM, _DRIVER = (Path(__file__).with_name(x) for x in ("exchangeable.stan", "stan_driver.cpp"))
 _STAN = Path(str(importlib.metadata.distribution("httpstan").locate_file("httpstan")))
@@ -90,8 +91,9 @@ class Stan:
         m, first = self.problem.y.shape[1], _STATISTICS + 4 * LAGS
         rows = np.empty((draws, first + (LAGS + 1) * m * m))
         start, began = _stans_point(self.problem.random_point(seed)), time.process_time()
-        if self.library.sample(self.model, start, self.dense, warmup, draws, seed, rows.ctypes):
-            raise RuntimeError("Stan's sampler failed.")
+        with cut_off(dense_limit(m) if self.dense else 0):
+            if self.library.sample(self.model, start, self.dense, warmup, draws, seed, rows.ctypes):
+                raise RuntimeError("Stan's sampler failed.")
         seconds = time.process_time() - began
         upper = rows[:, -m * m :].reshape(draws, m, m)  # Stan writes by columns
         values = {"a": rows[:, first : -m * m], "sigma": upper.swapaxes(1, 2) @ upper}
