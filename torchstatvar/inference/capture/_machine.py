@@ -61,15 +61,22 @@ class Machine:
         self._code = _object_code(text, target)
         self._engine.add_object_file(binding.ObjectFileRef.from_data(self._code))
         self._engine.finalize_object()
-        self.addresses = [self._engine.get_function_address(f"step{i}") for i in range(count)]
-        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address("run"))
+        self.addresses = [self.address(f"step{i}") for i in range(count)]
+        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address("run"))
+
+    def address(self, name: str) -> int:
+        """Of the function of this name."""
+        return self._engine.get_function_address(name)
 
 
 @functools.lru_cache(maxsize=32)
-def load(routines: Sequence[Routine]) -> Machine:
-    """The code of ``routines``, compiled only if neither this process nor the disk has it."""
+def load(routines: Sequence[Routine], *others: str) -> Machine:
+    """The code of ``routines``, compiled only if neither this process nor the disk has it.
+
+    ``others`` are the texts of further functions.
+    """
     functions = (_function(number, routine) for number, routine in enumerate(routines))
-    return Machine("\n".join([DECLARATIONS, *functions, _DRIVER]), len(routines))
+    return Machine("\n".join([DECLARATIONS, *functions, _DRIVER, *others]), len(routines))
 
 
 def _function(number: int, routine: Routine) -> str:
