@@ -15,6 +15,7 @@ from ._dispatch import is_transformed
 from ._errors import DomainError
 
 _VALUE_CHECKS: dict[str, Callable[..., None]] = {}
+_NO_BATCH = torch.Size()  # slicing and comparing shapes costs a small model as much as a kernel
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
@@ -25,6 +26,8 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
 
 def as_size(name: str, value: Any, minimum: int = 1) -> int:
     """A count that may have been read from a shape, which a tracer makes a tensor or a symbol."""
+    if type(value) is int and value >= minimum:
+        return value
     if isinstance(value, torch.SymInt) and value >= minimum:
         return value  # type: ignore[return-value]
     if torch.jit.is_tracing() and isinstance(value, Tensor) and not value.dim():
@@ -63,8 +66,8 @@ def check_square(name: str, x: Tensor, *, lagged: bool = False) -> None:
 def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
     """The batch shape that the named arguments' batch shapes broadcast to."""
     first, *others = shapes.values()
-    if all(shape == first for shape in others):
-        return torch.Size(first)
+    if not others or all(shape == first for shape in others):
+        return first if isinstance(first, torch.Size) else torch.Size(first)
     try:
         return torch.broadcast_shapes(first, *others)
     except RuntimeError:
@@ -76,13 +79,16 @@ def check_pair(name: str, lagged: Tensor, cov_name: str, cov: Tensor) -> torch.S
     """The batch shape of ``(..., p, m, m)`` matrices and their ``(..., m, m)`` covariance."""
     check_square(name, lagged, lagged=True)
     check_square(cov_name, cov)
-    if cov.shape[-1] != lagged.shape[-1]:
+    shape, cov_shape = lagged.shape, cov.shape
+    if cov_shape[-1] != shape[-1]:
         raise ValueError(
-            f"{name} is for {lagged.shape[-1]} series, but {cov_name} is for {cov.shape[-1]}."
+            f"{name} is for {shape[-1]} series, but {cov_name} is for {cov_shape[-1]}."
         )
     if cov.device != lagged.device:
         raise ValueError(f"{name} is on {lagged.device}, but {cov_name} is on {cov.device}.")
-    return broadcast_batches(**{name: lagged.shape[:-3], cov_name: cov.shape[:-2]})
+    if len(shape) == 3 and len(cov_shape) == 2:
+        return _NO_BATCH
+    return broadcast_batches(**{name: shape[:-3], cov_name: cov_shape[:-2]})
 
 
 def check_rows(name: str, y: Tensor, like: Tensor, *, least: int = 0) -> torch.Size:
@@ -91,21 +97,23 @@ def check_rows(name: str, y: Tensor, like: Tensor, *, least: int = 0) -> torch.S
     ``like`` is any ``(..., m, n)`` matrix of those dynamics, and ``least`` the fewest rows allowed.
     """
     check_tensor(name, y)
-    dim = like.shape[-2]
-    if y.dim() < 2 or y.shape[-1] != dim or y.shape[-2] < least:
+    shape, dim = y.shape, like.shape[-2]
+    if len(shape) < 2 or shape[-1] != dim or shape[-2] < least:
         rows = f", with at least {least} rows" if least else ""
         raise ValueError(
             f"{name} must have shape (..., time, {dim}) to match the dynamics{rows}, "
-            f"not {tuple(y.shape)}."
+            f"not {tuple(shape)}."
         )
     if y.device != like.device:
         raise ValueError(f"{name} is on {y.device}, but the dynamics are on {like.device}.")
-    return broadcast_batches(**{name: y.shape[:-2], "the dynamics": like.shape[:-2]})
+    if len(shape) == 2 == like.dim():
+        return _NO_BATCH
+    return broadcast_batches(**{name: shape[:-2], "the dynamics": like.shape[:-2]})
 
 
 def result_dtype(*tensors: Tensor) -> torch.dtype:
     """float64 if any input is, else float32: half precision cannot hold a stationary phi."""
-    return torch.float64 if any(x.dtype == torch.float64 for x in tensors) else torch.float32
+    return torch.float64 if torch.float64 in [x.dtype for x in tensors] else torch.float32
 
 
 def locate(bad: Tensor) -> str:

@@ -37,7 +37,9 @@ class CompiledReverseMap(torch.autograd.Function):
         inputs = as_array(a).reshape(n, p, m, m), as_array(cov).reshape(n, m, m)
         eps = torch.finfo(dtype).eps
         strain = reverse.reverse_map(*inputs, *flags, True, eps, *results, tapes, scratch)
-        if from_sigma:
+        if from_sigma and len(tapes) == n:  # the kernel has made it symmetric
+            sigma = tapes[:, p, reverse.VARIANCE].copy()
+        elif from_sigma:
             sigma = 0.5 * (inputs[1] + inputs[1].swapaxes(1, 2))
         else:
             sigma = np.einsum("nik,njk->nij", scales[:, p], scales[:, p])

@@ -96,15 +96,15 @@ def _bridges() -> ModuleType:
 
 
 def _evaluate(dyn: Dynamics, rows: Tensor, layout: Layout) -> Tensor:
-    dtype = result_dtype(dyn.phi, rows)
-    inputs = dyn.phi, dyn.predictors, dyn.scales, rows if rows.dtype == dtype else rows.to(dtype)
-    if recorder := capturing(*inputs, dim=dyn.dim):
+    phi, dim = dyn.phi, dyn.dim
+    dtype = result_dtype(phi, rows)
+    inputs = phi, dyn.predictors, dyn.scales, rows if rows.dtype == dtype else rows.to(dtype)
+    if recorder := capturing(*inputs, dim=dim):
         from .bridges import captured_log_density
 
         return captured_log_density(recorder, *inputs, layout)
-    if can_compile(dyn.dim, *inputs):
+    if can_compile(dim, *inputs):
         bridges = _bridges()
-        phi = dyn.phi
         single = phi.dim() == 3 and rows.dim() == 2 and phi.dtype == torch.float64
         if single and phi.requires_grad and torch.is_grad_enabled():
             return bridges.CompiledSingleDensity.apply(*inputs, layout)
