@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._dispatch import needs_replay, replay
+from ._algebra import Algebra, algebra_for
 from ._recursions import recursions
 from ._roots import eye_like
 
@@ -26,9 +27,8 @@ class _Spectrum(NamedTuple):
     roots: Tensor
 
     @classmethod
-    def of(cls, x: Tensor) -> "_Spectrum":
-        # eigh raises on what is not finite. A zero in its place gives NaN further on.
-        values, vectors = torch.linalg.eigh(x.nan_to_num(0.0, 0.0, 0.0))
+    def of(cls, ops: Algebra, x: Tensor) -> "_Spectrum":
+        values, vectors = ops.eigh(x)  # a zero among which gives NaN further on
         return cls(vectors, values.sqrt()[..., None, :])
 
     def sums(self) -> Tensor:
@@ -59,23 +59,25 @@ class SymmetricRecursions(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, sigma: Tensor) -> tuple[Any, ...]:
         x, eye, rough = a.transpose(0, 1).contiguous(), eye_like(a), a.dtype == torch.float32
-        u, b = outer = _Spectrum.of((x @ x.mT).add_(eye))
-        narrow, wide, rotated = u / b, u * b, u.mT @ x
-        pacf = narrow @ rotated
+        ops = algebra_for(x)
+        u, b = outer = _Spectrum.of(ops, ops.outer(x, x).add_(eye))
+        narrow, wide, rotated = u / b, u * b, ops.times(u.mT, x)
+        pacf = ops.times(narrow, rotated)
         found: list[tuple[Tensor, ...]] = []
         for lag in reversed(range(len(x))):
-            half = (found[0][-1] if found else sigma) @ narrow[lag]
-            v, r = _Spectrum.of((half if found else narrow[lag]).mT @ half)
-            w = wide[lag] @ v
-            found.insert(0, (v, r, w, (w * r) @ w.mT))
+            half = ops.times(found[0][-1] if found else sigma, narrow[lag])
+            v, r = _Spectrum.of(ops, ops.outer((half if found else narrow[lag]).mT, half.mT))
+            w = ops.times(wide[lag], v)
+            found.insert(0, (v, r, w, ops.outer(w * r, w)))
         v, r, w, s = (torch.stack(parts) for parts in zip(*found, strict=True))
-        w_inv = narrow @ v
-        s_inv = (w_inv / r) @ w_inv.mT
+        w_inv = ops.times(narrow, v)
+        s_inv = ops.outer(w_inv / r, w_inv)
         shrinks = None
         if not rough:  # (I + A'A)^(-1/2), whose square is I - P'P without the cancellation
             early, stretch = rotated[:-1], b[:-1].mT
-            shrinks = eye - early.mT @ (early / torch.addcmul(stretch, stretch, stretch))
-        coefs, lags = _coefficients(pacf, s, s_inv, shrinks)
+            scaled = early / torch.addcmul(stretch, stretch, stretch)
+            shrinks = eye - ops.outer(early.mT, scaled.mT)
+        coefs, lags = _coefficients(ops, pacf, s, s_inv, shrinks)
         ctx.save_for_backward(a, sigma)
         ctx.set_materialize_grads(False)
         ctx.recorded = outer, narrow, rotated, _Spectrum(v, r), w, w_inv, s
@@ -83,7 +85,7 @@ class SymmetricRecursions(torch.autograd.Function):
         constants = [s_inv.transpose(0, 1)]
         if rough:
             roots = torch.cat([b, r, *(x.spectrum.roots[None] for x in lags if x.spectrum)])
-            constants.append((roots[..., -1] / roots[..., 0]).max().maximum(b.max().square()))
+            constants.append((roots.amax(-1) / roots.amin(-1)).max().maximum(b.max().square()))
         ctx.mark_non_differentiable(*constants)
         by_lag = pacf.transpose(0, 1).clone(), s.transpose(0, 1), constants[0]
         return *by_lag, b.log().sum((-2, -1)).mT, *coefs, constants[1] if rough else None
@@ -96,28 +98,34 @@ class SymmetricRecursions(torch.autograd.Function):
             None if x is None else x.transpose(0, 1) for x in grads[:4]
         )
         outer, narrow, rotated, inner, w, w_inv, s = ctx.recorded
-        left_bar, s_bar, p_bar, cov2 = _coefficients_adjoint(ctx, grads[4:-1])
-        s_bar += left_bar @ ctx.pacf.mT
-        p_bar += s @ left_bar
+        ops = algebra_for(s)
+        left_bar, s_bar, p_bar, cov2 = _coefficients_adjoint(ops, ctx, grads[4:-1])
+        ops.add_(s_bar, left_bar, ctx.pacf.mT)
+        ops.add_(p_bar, s, left_bar)
         if pacf_bar is not None:
             p_bar += pacf_bar
         if roots_bar is not None:
             s_bar += roots_bar
         sums, solved = inner.sums(), []
         for lag in range(len(s)):
-            total = s_bar[lag] if cov2 is None else torch.baddbmm(s_bar[lag], cov2, s[lag])
-            z = w[lag].mT @ total @ w[lag]
-            solved.append((z + z.mT).div_(sums[lag]))
-            cov2 = w_inv[lag] @ solved[-1] @ w_inv[lag].mT
+            total = s_bar[lag] if cov2 is None else ops.add_(s_bar[lag], cov2, s[lag])
+            solved.append(_turned(ops, total, w[lag]).div_(sums[lag]))
+            cov2 = ops.outer(ops.times(w_inv[lag], solved[-1]), w_inv[lag])
         assert cov2 is not None
         b = outer.roots.mT
-        spread, pulled = (inner.vectors * inner.roots).div_(b), narrow.mT @ p_bar
-        through_p = (pulled @ (rotated / b).mT).div_(outer.sums())
-        gram2 = (spread @ torch.stack(solved) @ spread.mT).sub_(through_p).sub_(through_p.mT)
+        spread, pulled = (inner.vectors * inner.roots).div_(b), ops.times(narrow.mT, p_bar)
+        through_p = ops.times(pulled, (rotated / b).mT).div_(outer.sums())
+        gram2 = ops.outer(ops.times(spread, torch.stack(solved)), spread)
+        gram2.sub_(through_p).sub_(through_p.mT)
         if log_dets_bar is not None:
             gram2.diagonal(dim1=-2, dim2=-1).addcdiv_(log_dets_bar[..., None], b[..., 0].square())
-        a_bar = outer.vectors @ (gram2 @ rotated).add_(pulled)
+        a_bar = ops.times(outer.vectors, ops.add_(pulled, gram2, rotated))
         return a_bar.transpose(0, 1), cov2 / 2
+
+
+def _turned(ops: Algebra, x: Tensor, basis: Tensor) -> Tensor:
+    """``basis' (x + x') basis``."""
+    return ops.outer(ops.times(basis.mT, x + x.mT), basis.mT)
 
 
 def _twin(a: Tensor, sigma: Tensor) -> list[Any]:
@@ -126,47 +134,47 @@ def _twin(a: Tensor, sigma: Tensor) -> list[Any]:
 
 
 def _coefficients(
-    pacf: Tensor, s: Tensor, s_inv: Tensor, shrinks: Tensor | None
+    ops: Algebra, pacf: Tensor, s: Tensor, s_inv: Tensor, shrinks: Tensor | None
 ) -> tuple[list[Tensor], list[_Lag]]:
     """Step 2, as in ``_recursions.py``, and its record.
 
     Without ``shrinks`` the backward variances are differences, which a good condition allows.
     """
-    left, star, star_inv = s @ pacf, s[0], s_inv[0]
+    left, star, star_inv = ops.times(s, pacf), s[0], s_inv[0]
     forward: Any = None
     backward: Any = None
     cov: Any = None
     spectrum = None
     coefs, lags = [], []
     for lag in range(len(s)):
-        last = left[lag] @ star_inv
-        kept = [] if forward is None else [torch.baddbmm(forward, last, backward, alpha=-1)]
+        last = ops.times(left[lag], star_inv)
+        kept = [] if forward is None else [ops.plus(forward, last, backward, -1)]
         coefs.append(torch.cat([*kept, last], -1))
         turned = last_star = None
         if lag < len(s) - 1:
-            turned = star @ pacf[lag].mT
-            last_star = turned @ s_inv[lag]
+            turned = ops.times(star, pacf[lag].mT)
+            last_star = ops.times(turned, s_inv[lag])
         lags.append(_Lag(forward, backward, star, star_inv, spectrum, last, turned, last_star))
         if turned is None or last_star is None:
             break
         if forward is None:
             backward = last_star
         else:
-            kept = [torch.baddbmm(backward, last_star, forward, alpha=-1)]
+            kept = [ops.plus(backward, last_star, forward, -1)]
             backward = torch.cat([last_star, *kept], -1)
         # An output's own record would keep the graph alive; its alias does not.
         forward = coefs[-1].detach()
         if shrinks is None:
-            cov = torch.baddbmm(cov if lag else star @ star, turned, turned.mT, alpha=-1)
+            cov = ops.add_(cov if lag else ops.outer(star, star), turned, turned.mT, -1)
         else:
-            cov = (z := star @ shrinks[lag]) @ z.mT
-        v, r = spectrum = _Spectrum.of(cov)
-        star, star_inv = (v * r) @ v.mT, (v / r) @ v.mT
+            cov = ops.outer(z := ops.times(star, shrinks[lag]), z)
+        v, r = spectrum = _Spectrum.of(ops, cov)
+        star, star_inv = ops.outer(v * r, v), ops.outer(v / r, v)
     return coefs, lags
 
 
 def _coefficients_adjoint(
-    ctx: Any, seeds: tuple[Tensor | None, ...]
+    ops: Algebra, ctx: Any, seeds: tuple[Tensor | None, ...]
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """The adjoints of ``S P``, of S and of P, and twice that of Gamma_0.
 
@@ -183,29 +191,28 @@ def _coefficients_adjoint(
         kept_bar, last_bar = forward_bar.split([lag * m, m], -1)
         later_bar, forward_bar = backward_bar, kept_bar
         if lag:
-            last_bar = torch.baddbmm(last_bar, kept_bar, at.backward.mT, alpha=-1)
-            backward_bar = (at.last.mT @ kept_bar).neg_()
+            last_bar = ops.plus(last_bar, kept_bar, at.backward.mT, -1)
+            backward_bar = ops.times(at.last.mT, kept_bar).neg_()
             if (seed := seeds[lag - 1]) is not None:
                 forward_bar = forward_bar + seed
-        left_bar[lag].baddbmm_(last_bar, at.star_inv)
+        ops.add_(left_bar[lag], last_bar, at.star_inv)
         # The sign of star_bar is put right where it is used.
-        star_bar = at.last.mT @ left_bar[lag]
+        star_bar = ops.times(at.last.mT, left_bar[lag])
         if later_bar is not None:
             first_bar, kept_bar = later_bar.split([m, lag * m], -1)
             if lag:
-                first_bar = torch.baddbmm(first_bar, kept_bar, at.forward.mT, alpha=-1)
-                forward_bar = torch.baddbmm(forward_bar, at.last_star.mT, kept_bar, alpha=-1)
+                first_bar = ops.plus(first_bar, kept_bar, at.forward.mT, -1)
+                forward_bar = ops.plus(forward_bar, at.last_star.mT, kept_bar, -1)
                 backward_bar += kept_bar
-            turned_bar = first_bar @ s_inv[lag]
-            s_bar[lag].baddbmm_(at.last_star.mT, turned_bar, alpha=-1)
-            turned_bar.baddbmm_(cov2, at.turned, alpha=-1)
-            star_bar.baddbmm_(turned_bar, pacf[lag], alpha=-1)
-            p_bar[lag].baddbmm_(turned_bar.mT, at.star)
+            turned_bar = ops.times(first_bar, s_inv[lag])
+            ops.add_(s_bar[lag], at.last_star.mT, turned_bar, -1)
+            ops.add_(turned_bar, cov2, at.turned, -1)
+            ops.add_(star_bar, turned_bar, pacf[lag], -1)
+            ops.add_(p_bar[lag], turned_bar.mT, at.star)
         if not lag:
             s_bar[0].sub_(star_bar)
             break
         v = at.spectrum.vectors
-        z = v.mT @ star_bar @ v
-        z = v @ (z + z.mT).div_(at.spectrum.sums())
-        cov2 = (z @ v.mT).neg_() if cov2 is None else cov2.baddbmm_(z, v.mT, alpha=-1)
+        z = ops.times(v, _turned(ops, star_bar, v).div_(at.spectrum.sums()))
+        cov2 = ops.outer(z, v).neg_() if cov2 is None else ops.add_(cov2, z, v.mT, -1)
     return left_bar, s_bar, p_bar, cov2

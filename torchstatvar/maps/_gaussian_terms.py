@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._dispatch import needs_replay, replay, takes_adjoints
+from ._algebra import product, solve
 from ._roots import cholesky, symmetrize
 
 
@@ -35,7 +36,7 @@ class _GaussianTerms(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
         ctx.factor = cholesky(symmetrize(cov))
-        ctx.white = torch.linalg.solve_triangular(ctx.factor, half.double(), upper=False)
+        ctx.white = solve(ctx.factor, half.double())
         ctx.save_for_backward(cov, half)
         return _terms(ctx.factor, ctx.white)
 
@@ -46,8 +47,8 @@ class _GaussianTerms(torch.autograd.Function):
         log_det_bar, trace_bar = grads
         factor, white = ctx.factor, ctx.white
         pull = white * -trace_bar[..., None, None]
-        inner = pull @ white.mT
+        inner = product(pull, white.mT)
         inner.diagonal(dim1=-2, dim2=-1).add_(log_det_bar[..., None], alpha=0.5)
-        unwhiten = functools.partial(torch.linalg.solve_triangular, factor.mT, upper=True)
+        unwhiten = functools.partial(solve, factor, transposed=True)
         half_bar = unwhiten(pull).mul_(-2) if ctx.needs_input_grad[1] else None
         return unwhiten(unwhiten(inner).mT), half_bar

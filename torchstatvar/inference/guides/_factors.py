@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._device import product_dtype
-from ...maps import cholesky, eye_like
+from ...maps import cholesky, eye_like, solve
 from ._tuning import WHEN_ABSENT, Tuning
 
 Noise = Callable[..., Tensor]
@@ -69,11 +69,6 @@ def squared(x: Tensor) -> Tensor:
     return x.square().sum(dtype=torch.float64)
 
 
-def solve(lower: Tensor, x: Tensor, *, left: bool = True) -> Tensor:
-    """``lower^-1 @ x``, or else ``x @ lower^-1``."""
-    return torch.linalg.solve_triangular(lower, x, upper=False, left=left)
-
-
 class Factor(nn.Module):
     """What the factors share: their tuning, and the reading of older files.
 
@@ -120,7 +115,9 @@ class Diagonal(Factor):
 
     def current(self) -> tuple[Tensor, Tensor]:
         """``loc`` and ``scale``, with the offsets applied."""
-        loc = torch.addcmul(self.loc, self.scale**self.step_power, self.shift)
+        # The power is a half or one, and ``pow`` would take ten times as long to apply it.
+        unit = torch.where(self.step_power < 0.75, self.scale.sqrt(), self.scale)
+        loc = torch.addcmul(self.loc, unit, self.shift)
         return loc, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
 
     def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
@@ -197,7 +194,8 @@ class Dense(Factor):
         if not scored:
             return z, None
         with torch.no_grad():
-            descent = solve(self.root, solve(change, white[None], left=False), left=False)[0]
+            descent = solve(change, white[:, None], transposed=True)
+            descent = solve(self.root, descent, transposed=True)[:, 0]
             log_det = (self.root.diagonal() * change.diagonal()).log().sum()
             return z, Score(white @ white, log_det, len(z), descent)
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._device import product_dtype
-from ...maps import eye_like
-from ._factors import Diagonal, Factor, Noise, Score, solve, squared, zeros
+from ...maps import add_product, eye_like, product, solve
+from ._factors import Diagonal, Factor, Noise, Score, squared, zeros
 from ._triangles import solve_triangle, times_triangle
 from ._tuning import Tuning
 
@@ -49,13 +49,13 @@ class Bartlett(Factor):
         self.shift, self.log_scale = zeros(covariance), zeros(covariance)
 
     def _current(self) -> tuple[Tensor, Tensor]:
-        whitener = _triangle(self.scale * self.shift) @ self.whitener
+        whitener = product(_triangle(self.scale * self.shift), self.whitener)
         return whitener, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
 
     def draw(self, noise: Noise) -> BartlettDraw:
         whitener, scale = self._current()
-        white = noise(*scale.shape).tril()
-        return BartlettDraw(_triangle(scale * white) @ whitener, white, whitener, scale)
+        white = noise(*scale.shape, dtype=product_dtype(len(scale), scale.dtype)).tril().to(scale)
+        return BartlettDraw(product(_triangle(scale * white), whitener), white, whitener, scale)
 
     @torch.no_grad()
     def score(self, draw: BartlettDraw, root_descent: Tensor | None) -> Score:
@@ -64,7 +64,7 @@ class Bartlett(Factor):
         m, pull = len(k), white
         if root_descent is not None:
             u, v, share = self.axes.to(root_descent)
-            turned = v @ (u.mT @ root_descent @ u * share) @ v.mT
+            turned = _in_basis(_in_basis(root_descent, u) * share, v.mT)
             pull = (white + turned + turned.mT).tril()
         # The Jacobians from log T to K and on to the covariance, as powers of two diagonals.
         own = torch.arange(-2 * m, -m, dtype=k.dtype, device=k.device)
@@ -73,19 +73,19 @@ class Bartlett(Factor):
         log_det = log_det.sub(whitener.diagonal().log().sum(), alpha=m + 1)
         descent = pull / scale
         descent.diagonal().add_(own).div_(log_t.exp())
-        descent = torch.linalg.solve_triangular(whitener.mT, descent, upper=True, left=False)
+        descent = solve(whitener, descent.mT).mT
         return Score(squared(white), log_det, m * (m + 1) // 2, descent)
 
     @staticmethod
     def covariance(k: Tensor) -> Tensor:
         root = solve(k, eye_like(k))
-        return root @ root.mT
+        return product(root, root.mT)
 
     def root_change(self, white: Tensor) -> Tensor:
         """``S^-1 dS`` up to a factor, where S is Sigma's symmetric root and ``white`` moves it."""
         dtype = product_dtype(len(white), white.dtype)
         u, v, share = self.axes.to(dtype)
-        return u @ (v.mT @ (white + white.mT).to(dtype) @ v * share) @ u.mT
+        return _in_basis(_in_basis((white + white.mT).to(dtype), v) * share, u.mT)
 
     @torch.no_grad()
     def rebase(self) -> None:
@@ -101,6 +101,10 @@ class Bartlett(Factor):
 
 def _triangle(x: Tensor) -> Tensor:
     return x.tril(-1) + x.diagonal().exp().diag()
+
+
+def _in_basis(x: Tensor, basis: Tensor) -> Tensor:
+    return product(product(basis.mT, x), basis)
 
 
 def _axes(whitener: Tensor) -> Tensor:
@@ -167,8 +171,8 @@ class Kronecker(Diagonal):
         wide, unmix = self._mix(wide, root_change)
         if root_change is not None:
             right, left = self.right_slope.to(dtype), self.left_slope.to(dtype)
-            wide = torch.addmm(wide, root_change, right, alpha=rate(m))
-            wide = torch.addmm(wide.view(width, m), left, root_change, alpha=rate(m))
+            wide = add_product(wide, root_change, right, rate(m))
+            wide = add_product(wide.view(width, m), left, root_change, rate(m))
         z = torch.addcmul(loc, scale, wide.flatten().index_select(0, self.back))
         if not scored:
             return z, None
@@ -176,7 +180,8 @@ class Kronecker(Diagonal):
             pull = solve_triangle(solve_triangle(white, columns).mT, rows).mT
             pull, log_det, root_descent = unmix(pull.contiguous())
             if root_change is not None:
-                through = torch.addmm(pull @ right.mT, left.mT, pull.view(width, m)) * -rate(m)
+                through = add_product(product(pull, right.mT), left.mT, pull.view(width, m))
+                through = through * -rate(m)
                 root_descent = through if root_descent is None else through + root_descent
             descent = pull.flatten().index_select(0, self.back) / scale
             return z, Score(

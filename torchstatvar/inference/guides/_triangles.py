@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._dispatch import needs_replay, replay, takes_adjoints
+from ...maps import add_product, algebra_for, solve
 
 _PANEL = 128  # rows of a panel: narrower ones skip more zeros, but multiply less efficiently
 _MIN_PANELS = 3  # with fewer, the calls cost more than the zeros
@@ -21,12 +22,12 @@ def times_triangle(x: Tensor, free: Tensor, rate: float) -> tuple[Tensor, Tensor
 
 def solve_triangle(x: Tensor, lower: Tensor) -> Tensor:
     """``x @ triangle^-1``, given the part of the triangle that :func:`times_triangle` returned."""
-    return torch.linalg.solve_triangular(lower, x, upper=False, left=False, unitriangular=True)
+    return solve(lower, x.mT, transposed=True, unit=True).mT
 
 
 def _whole(x: Tensor, free: Tensor, rate: float) -> tuple[Tensor, Tensor]:
     lower = free.to(x.dtype).tril(-1) * rate
-    return torch.addmm(x, x, lower.mT), lower.detach()
+    return add_product(x, x, lower.mT), lower.detach()
 
 
 def _panels(size: int) -> list[tuple[int, int]]:
@@ -37,11 +38,12 @@ def _panels(size: int) -> list[tuple[int, int]]:
 class _InPanels(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, free: Tensor, rate: float) -> tuple[Tensor, Tensor]:
-        lower, out = x.new_zeros(free.shape), x.clone()
+        ops, lower = algebra_for(x), x.new_zeros(free.shape)
+        out = x.clone(memory_format=torch.contiguous_format)
         for start, end in _panels(len(free)):
             panel = lower[start:end, :end].copy_(free[start:end, :end]).mul_(rate)
             panel[:, start:].tril_(-1)
-            out[:, start:end].addmm_(x[:, :end], panel.mT)
+            ops.add_(out[:, start:end], x[:, :end], panel.mT)
         ctx.save_for_backward(x, free, lower)
         ctx.mark_non_differentiable(lower)
         ctx.set_materialize_grads(False)
@@ -55,10 +57,11 @@ class _InPanels(torch.autograd.Function):
         x, free, lower = ctx.saved_tensors
         if needs_replay([grad]):
             return *replay(lambda *x: _whole(*x, ctx.rate)[:1], (x, free), [grad]), None  # type: ignore[call-arg]
-        x_bar, free_bar, scaled = grad.clone(), torch.zeros_like(free), grad * ctx.rate
+        x_bar = grad.clone(memory_format=torch.contiguous_format)
+        ops, free_bar, scaled = algebra_for(x), torch.zeros_like(free), grad * ctx.rate
         for start, end in _panels(len(free)):
-            x_bar[:, :end].addmm_(grad[:, start:end], lower[start:end, :end])
-            panel = scaled[:, start:end].mT @ x[:, :end]
+            ops.add_(x_bar[:, :end], grad[:, start:end], lower[start:end, :end])
+            panel = ops.times(scaled[:, start:end].mT, x[:, :end])
             panel[:, start:].tril_(-1)
             free_bar[start:end, :end] = panel
         return x_bar, free_bar, None
