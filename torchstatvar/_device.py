@@ -82,6 +82,15 @@ def product_dtype(dim: int, dtype: torch.dtype = torch.float64) -> torch.dtype:
     return torch.float32 if _STEP.rough and dim >= MIN_ROUGH_DIM else dtype
 
 
+def keep_freed_memory() -> None:
+    """Let a large step reuse the last one's memory, which glibc would hand back and fault in again.
+
+    It keeps up to twice the largest block that was ever freed, if that was under 32 MB. This block
+    is never touched, so it costs nothing, and other allocators ignore it.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 def constant(values: np.ndarray | Sequence[float] | float, like: Tensor) -> Tensor:
     """``like.new_tensor(values)``, which the steps of a run upload only once.
 

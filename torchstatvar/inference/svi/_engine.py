@@ -10,6 +10,7 @@ import lightning
 import torch
 
 from ..._checks import check_count
+from ..._device import keep_freed_memory
 from ...models import Model
 from .._engine import Draws, Run
 from ..guides import DEFAULT_RANK, Guide, GuideDraws, check_kind, starts_from_data
@@ -50,6 +51,8 @@ def fit_svi(
         keeper = Resumable(checkpoint, model, options, defaults)
         model, options = keeper.model, dict(keeper.options)
     began = time.monotonic()
+    if model.size > _LARGE:
+        keep_freed_memory()
     fitted = Guide(starts_from_data(model), options.pop("guide"), options.pop("rank"))
     module = VariationalModule(model, fitted, **options)
     module.logs_steps = bool(logger)
