@@ -92,6 +92,23 @@ def test_a_latent_var(check, validate, waits, dense):
     assert len(log.names) <= 902 and len(log.waits) == waits
 
 
+@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
+@pytest.mark.parametrize(
+    "noise", [torch.ones(8), torch.eye(8), torch.ones(8, 8), torch.zeros(8, 8)]
+)
+def test_in_a_step_a_latent_var_adds_no_wait(noise, root):
+    (a, sigma, loads, _, loc), y = latent_inputs(False), torch.tensor(NOISE[:, :8])
+
+    def density():
+        dyn = tsv.to_var(a, sigma, root=root)
+        return LatentVAR(dyn, loads, noise, 200, loc, validate_args=True).log_prob(y)
+
+    with deferred_checks() as verdicts:
+        log = second_gradient(density)
+    assert len(log.names) <= 902 and not log.waits and (EIGH in log.names) == (root == "symmetric")
+    assert len(verdicts) == 2 and all(verdicts)
+
+
 @pytest.mark.parametrize("method", ["log_prob", "filter", "posterior", "impute", "rsample"])
 @pytest.mark.parametrize(
     ("dense", "which", "entry", "value", "message"),
@@ -100,6 +117,7 @@ def test_a_latent_var(check, validate, waits, dense):
         (False, 3, 0, -1e-9, "negative variance"),
         (False, 4, 0, torch.inf, "loc must be finite"),
         (True, 3, (0, 1), 5.0, "not symmetric"),
+        (True, 3, (0, 0), 0.0, "not positive semidefinite"),
     ],
 )
 def test_its_gathered_checks_still_name_the_fault(dense, which, entry, value, message, method):
@@ -109,6 +127,9 @@ def test_its_gathered_checks_still_name_the_fault(dense, which, entry, value, me
     y[:, 0] = torch.nan  # so that the fault need not reach the density
     with pytest.raises(tsv.DomainError, match=message):
         getattr(law, method)(() if method == "rsample" else y)
+    with deferred_checks() as verdicts:
+        LatentVAR(law.dyn, loads, noise, 5, loc)
+    assert not all(verdicts)
 
 
 @pytest.mark.parametrize("prior", ["Exchangeable", "Adaptive"])
@@ -119,8 +140,7 @@ def test_a_gradient_under_nuts(prior):
         found = density(density.start)
         with Operations() as log:
             density(density.start)
-        most = 651 if torch.__version__ < "2.7" else 648  # torch's own formulas differ
-        assert len(log.names) <= most and log.waits == ["lift_fresh"]  # the point goes up
+        assert len(log.names) <= 648 and log.waits == ["lift_fresh"]  # the point goes up
         assert density(density.start + 1e4)[0] == -np.inf
         with tsv.use_compiled(True):
             assert_close(found, density(density.start))

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, check_tensor, is_symmetric, result_dtype, value_check
-from .._device import reads_freely
+from .._device import checks_are_deferred, defer, reads_freely
 from .._dispatch import is_transformed
-from ..maps import Dynamics, check_dynamics
+from ..maps import Dynamics, check_dynamics, eye_like
 from ..process import kalman_filter, kalman_log_likelihood, kalman_smoother, simulate
 from ..process.definitions import Moments, StateSpace, check_semidefinite, is_readable, times_root
 from ._observed import Observed
@@ -82,7 +82,12 @@ class LatentVAR(Observed):
         self._set_up(duration, k, validate_args, dyn=dyn.batch_shape, **batches)
 
     def _validate_parameters(self) -> None:
-        """On a device, a law that is being trained waits once, when it is used, and not here."""
+        """On a device, a law that is being trained waits once, when it is used, and not here.
+
+        In a training step it does not wait at all: its verdict joins the step's one flag.
+        """
+        if checks_are_deferred() and not is_transformed():
+            return defer(self._is_valid())
         trained = any(x.requires_grad for x in (self.dyn.phi, *self._parameters()))
         waits = not reads_freely(self.obs_matrix.device) and is_readable(self.obs_matrix)
         self._unchecked = True
@@ -100,13 +105,21 @@ class LatentVAR(Observed):
             self._unchecked = False
 
     @torch.no_grad()
-    def _is_ordinary(self, total: Tensor) -> Tensor:
-        """One boolean, which clears the parameters and their log density in the usual case."""
-        cov = self._obs_cov
-        finite = torch.stack([x.sum() for x in (total, *self._parameters())]).sum().isfinite()
+    def _is_ordinary(self, cov: Tensor, *results: Tensor) -> Tensor:
+        """One boolean, which clears the parameters and what they gave, unless noise is singular."""
+        finite = torch.stack([x.sum() for x in (*results, *self._parameters())]).sum().isfinite()
         if cov.shape[-1] == 1:
             return finite & (cov >= 0).all()
         return finite & (is_symmetric(cov) & (torch.linalg.cholesky_ex(cov).info == 0)).all()
+
+    @torch.no_grad()
+    def _is_valid(self) -> Tensor:
+        """The same, with the room for rounding that ``check_semidefinite`` gives to the noise."""
+        cov = self._obs_cov.double()
+        if cov.shape[-1] == 1:
+            return self._is_ordinary(cov)
+        room = 1e-6 * torch.linalg.matrix_norm(cov, keepdim=True) + torch.finfo(cov.dtype).tiny
+        return self._is_ordinary(cov + room * eye_like(cov)) & (cov.diagonal(0, -2, -1) >= 0).all()
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable draws of the observed series.
@@ -136,7 +149,7 @@ class LatentVAR(Observed):
         total = None
         if self._unchecked and is_readable(value) and not is_transformed():
             total = kalman_log_likelihood(self._unchecked_space(), value, loc=self.loc, check=False)
-        if total is None or not self._is_ordinary(total):  # then look closely, and name any fault
+        if total is None or not self._is_ordinary(self._obs_cov, total):  # then name any fault
             model, check = self._state_space(), self._validate_args
             total = kalman_log_likelihood(model, value, loc=self.loc, check=check)
         return self._spread(total.to(self._dtype(value)))
