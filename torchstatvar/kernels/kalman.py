@@ -31,7 +31,7 @@ from ._linalg import (
 from ._simd import LANES
 
 Arrays = tuple[Array, ...]
-_MAX_STRAIN = 2.0**48  # a variance this much smaller than the terms it came from is only rounding
+MAX_STRAIN = 2.0**48  # a variance this much smaller than the terms it came from is only rounding
 
 
 def allocate(steps: int, k: int, n: int, diagonal: bool) -> tuple[Arrays, Arrays]:
@@ -110,7 +110,7 @@ def _variances(model: Arrays, seen: Array, tape: Arrays, work: Arrays) -> float:
                     sizes[i] += c_block[i, j] * c_block[i, j] * before[j]
                 for j in range(i + 1):
                     strain += whitener[i, j] * whitener[i, j] * sizes[j]
-                if strain > _MAX_STRAIN:
+                if strain > MAX_STRAIN:
                     whitener[i, i] = math.nan
                 if seen[t, block * b + i]:
                     total += math.log(whitener[i, i]) - 0.5 * math.log(2.0 * math.pi)

@@ -1,5 +1,6 @@
 """What given dynamics imply: batched, differentiable functions of tensors."""
 
+from ._drift import Drift, drift_log_likelihood
 from ._forecast import drive, forecast_moments, forecast_paths
 from ._from_matrices import likelihood_from_matrices
 from ._gaps import CompressedGaps, marginal_log_likelihood
@@ -29,7 +30,7 @@ from ._second_order import (
 )
 from ._simulate import innovations, simulate
 from ._varma import state_space, varma_log_likelihood, varma_next_row, varma_simulate
-from .definitions import Moments, StateSpace
+from .definitions import Design, Moments, StateSpace
 
 __all__ = [
     "Moments",

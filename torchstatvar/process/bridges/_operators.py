@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._dispatch import Changed, Filled, Recorder
-from ...kernels import gaps, kalman, likelihood, simulate
-from ..definitions import EVENT_DIMS, Layout, StateSpace
+from ..._dispatch import Changed, Filled, Recorder, as_array
+from ...kernels import drift, gaps, kalman, likelihood, simulate
+from ..definitions import EVENT_DIMS, Design, DriftModel, Layout, StateSpace
+from ._drift import drift_scratch
 
 
 def _flat(x: Tensor, batch: Sequence[int], dims: int) -> Tensor:
@@ -106,6 +107,24 @@ def captured_filter(
 
     inputs = (_flat(x, batch, dims) for x, dims in zip((y, *model), (2, *EVENT_DIMS), strict=True))
     return _WithGradients.apply(evaluate, *inputs).reshape(batch)
+
+
+def captured_drift(
+    recorder: Recorder, model: DriftModel, design: Design, seen: Tensor, y: Tensor
+) -> Tensor:
+    """The log likelihood of ``model.state_space(design)``."""
+    data = (as_array(design.regressors), design.firsts), recorder.freeze(seen)
+
+    def evaluate(out: Filled, *inputs: Tensor) -> Sequence[Tensor]:
+        y, *parts = (x[0] for x in inputs)
+        bars, u = _zeros(parts), y.new_empty(y.shape)
+        out.tensor[0] = recorder.launch(
+            drift.log_likelihood, tuple(parts), *data, y, tuple(map(Changed, bars)), Filled(u),
+            *drift_scratch(model, design),
+        )  # fmt: skip
+        return [bar[None] for bar in (-u, *bars)]
+
+    return _WithGradients.apply(evaluate, *(x[None] for x in (y, *model)))[0]
 
 
 def captured_path(

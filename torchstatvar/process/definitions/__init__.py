@@ -1,6 +1,7 @@
 """The definitions in torch, which the kernels mirror and every device can run."""
 
 from ._density import Layout, log_density
+from ._drift import Design, DriftModel
 from ._elimination import eliminate, suits_dense
 from ._kalman_adjoint import ScanSolve
 from ._kalman_likelihood import scan_log_likelihood
