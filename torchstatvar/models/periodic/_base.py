@@ -1,4 +1,4 @@
-"""What both models of ``periods=`` share: the seasonal mean, the modes, and the likelihood."""
+"""What both models of ``periods=`` share: the seasonal mean and the modes."""
 
 from typing import Any, ClassVar
 
@@ -11,16 +11,16 @@ from torch import Tensor
 from ..._limits import check_filter_memory
 from ...data import Scaling
 from ...maps import MAX_COMPILED_STATES
-from ...process import kalman_log_likelihood
 from .._model import Values
 from .._series import Spec
-from ..var import Parameters, RegressionModel
+from ..var import ERROR_SITE, RegressionModel
 from ._design import Layout, fading, harmonics_of, modes_of, waves
 from ._law import PeriodicLaw
 
 _DRIFT = 0.3  # the prior's scale for a level or a rotation, in sds of a series about its mean
 _SEASON_MOVE = 2.0  # a large move of a harmonic is then five of its least-squares errors
 _EXACT = 1e-7  # a share of an sd that is only rounding
+_SITES = {"half_life_raw", "mode_sd_raw", ERROR_SITE}  # which a posterior leaves out
 
 
 class SeasonalModel(RegressionModel):
@@ -52,7 +52,7 @@ class SeasonalModel(RegressionModel):
         cos, sin = waves(self.harmonics, 0, len(y))
         self.has_sine = sin.abs().amax(0) > _EXACT  # a cycle of two rows has none
         super().__init__(y, torch.cat([exog, cos, sin[:, self.has_sine]], 1), spec)
-        self.exog, self.own_sites = exog, self.own_sites | {"half_life_raw", "mode_sd_raw"}
+        self.exog, self.own_sites = exog, self.own_sites | _SITES
         self.spread = self.deviations(self.coef_loc).square().nanmean(0).sqrt()
         self._check_mean()
         self.layout = Layout.of([mode.frequency for mode in self.modes], y)
@@ -60,7 +60,8 @@ class SeasonalModel(RegressionModel):
         drifts = [_DRIFT if x.frequency or x is self.modes[0] else 1.0 for x in self.modes]
         self.mode_scale = y.new_tensor(drifts)[:, None] * self.spread
         self.size = self.size * bool(spec.lags) + self.coef_loc.numel() + self.mode_scale.numel()
-        self.has_kernels = _states(self.dim, len(y), spec) <= MAX_COMPILED_STATES
+        if not spec.lags:  # beside a VAR, the likelihood's kernel takes any number of states
+            self.has_kernels = _states(self.dim, len(y), spec) <= MAX_COMPILED_STATES
 
     @classmethod
     def check_size(cls, shape: tuple[int, int], spec: Spec, engine: str, draws: int) -> None:
@@ -109,12 +110,14 @@ class SeasonalModel(RegressionModel):
             self.bands[:, 0].lerp(self.bands[:, 1], torch.nn.functional.pad(places, (1, 0))).exp()
         )
 
+    def sample_half_lives(self) -> Tensor:
+        """Of every mode."""
+        shape = torch.full_like(self.bands[1:, 0], 2.0)
+        return self.half_lives(pyro.sample("half_life_raw", dist.Beta(shape, shape).to_event(1)))
+
     def sample_modes(self, first: int) -> tuple[Tensor, Tensor]:
         """The half-lives, and the stationary sds of the modes from the ``first`` on."""
-        shape = torch.full_like(self.bands[1:, 0], 2.0)
-        half_life = self.half_lives(
-            pyro.sample("half_life_raw", dist.Beta(shape, shape).to_event(1))
-        )
+        half_life = self.sample_half_lives()
         sd = pyro.sample("mode_sd_raw", dist.HalfNormal(self.mode_scale[first:]).to_event(2))
         return half_life, sd * fading(half_life[first:, None], len(self.y)).rsqrt()
 
@@ -122,16 +125,8 @@ class SeasonalModel(RegressionModel):
         """The sd of white noise on each series."""
         return pyro.sample("measurement_sd", dist.HalfNormal(self.spread).to_event(1))
 
-    def log_likelihood(self, parameters: Parameters) -> Tensor:
-        dyn, coef, own = parameters
-        system = self.layout.system(
-            own["half_life"], own["mode_sd"], own.get("measurement_sd"), dyn
-        )
-        loc = None if coef is None else system.split(self.x @ coef)
-        return kalman_log_likelihood(system.state_space(), system.split(self.y), loc=loc).sum()
-
     def in_data_units(self, values: dict[str, np.ndarray], scaling: Scaling) -> dict[str, Any]:
-        values = {k: x for k, x in values.items() if k not in ("half_life_raw", "mode_sd_raw")}
+        values = {k: x for k, x in values.items() if k not in _SITES}
         first, count = int(self.spec.mean) + self.exog.shape[1], len(self.harmonics)
         values["coef"], values["cosine"], sines = np.split(
             values["coef"], [first, first + count], -2

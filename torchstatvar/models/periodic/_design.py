@@ -7,13 +7,14 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...maps import Dynamics
-from ...process import StateSpace
+from ...process import Design, StateSpace
 from ..laws import System
 
 _IN_FULL = 24  # a period of up to this many rows has a mean of any shape
@@ -76,6 +77,14 @@ def waves(frequencies: Tensor, first: int, count: int) -> tuple[Tensor, Tensor]:
     # Rounded, so that rows of one season are equal, and a season never observed shows in the rank.
     angles = 2 * math.pi * (times * frequencies).remainder(1).round(decimals=9)
     return angles.cos(), angles.sin()
+
+
+def design_of(frequencies: Tensor, rows: int) -> Design:
+    """Modes as regressors: a rotation is a cosine and a sine, whose coefficients are AR(1)."""
+    cos, sin = waves(frequencies, 0, rows)
+    counts = [2 if 0 < f < 0.5 - _SAME else 1 for f in frequencies.tolist()]
+    columns = [x[:, i] for i, count in enumerate(counts) for x in (cos, sin)[:count]]
+    return Design(torch.stack(columns, 1), np.cumsum([0, *counts], dtype=np.intp))
 
 
 def fading(half_life: Tensor, rows: float = 1) -> Tensor:

@@ -74,13 +74,14 @@ class RegressionModel(SeriesModel):
         return {}
 
     def sample_parameters(self) -> Parameters:
-        dyn: Dynamics | VARMADynamics
+        return Parameters(self.sample_dynamics(), self.sample_coef(), self.sample_own())
+
+    def sample_dynamics(self) -> Dynamics | VARMADynamics:
+        """From the prior."""
         with Reserved({"y", *self.own_sites}):
             if self.ma_lags:
-                dyn = sample_varma(self.prior, self.dim, self.lags, self.ma_lags, self.spec.root)
-            else:
-                dyn = sample_var(self.prior, self.dim, self.lags, self.spec.root)
-        return Parameters(dyn, self.sample_coef(), self.sample_own())
+                return sample_varma(self.prior, self.dim, self.lags, self.ma_lags, self.spec.root)
+            return sample_var(self.prior, self.dim, self.lags, self.spec.root)
 
     def sample_coef(self) -> Tensor | None:
         """The ``(k, m)`` coefficients of the mean, if it has any."""
