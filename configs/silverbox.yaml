@@ -1,7 +1,8 @@
 # python -m experiments.sequences.silverbox --config configs/silverbox.yaml
-# 36 runs of ten minutes. For a shorter look add, say: --seconds 20 --seeds [0]
+# Two and a half hours. For a short look add, say: --seconds 20 --trial_seconds 5 --seeds [0]
 out: runs/silverbox
 seconds: 600
+trial_seconds: 45
 rates: [0.01, 0.03, 0.1]
 seeds: [0, 1, 2]
 training: {batch: 4, window: 768, burn_in: 150}

@@ -39,7 +39,8 @@ class Diagonal(StateSpaceLayer):
 class Stack(nn.Module):
     """Residual blocks, each a linear recurrent layer and a perceptron.
 
-    The perceptrons have no gate: a product of two inputs in every block extrapolates wildly.
+    Their ``x - tanh(x)`` is cubic near zero, as the oscillator's spring is, and linear far from it.
+    They have no gate: a product of two inputs in every block extrapolates wildly.
     """
 
     def __init__(
@@ -51,7 +52,9 @@ class Stack(nn.Module):
             nn.ModuleList(
                 [
                     layer(width, states, states, half_lives=(2, 20)),
-                    nn.Sequential(nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width)),
+                    nn.Sequential(
+                        nn.Linear(width, hidden), nn.Tanhshrink(), nn.Linear(hidden, width)
+                    ),
                 ]
             )
             for _ in range(depth)

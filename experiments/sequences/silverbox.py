@@ -1,7 +1,6 @@
 """Run or resume: ``python -m experiments.sequences.silverbox --config configs/silverbox.yaml``."""
 
 import hashlib
-import itertools
 import json
 import math
 import os
@@ -74,20 +73,29 @@ def run(cell: dict[str, Any], volts: Tensor) -> dict[str, Any]:
     return cell | scores | {"blew up": blew_up, "steps": steps, "parameters": size}
 
 
-def report(results: pd.DataFrame) -> str:
-    """The mean over seeds at every rate, and then each model at its best rate on validation."""
-    groups = results.groupby(["model", "rate"], sort=False)
-    table = groups[["parameters", "steps", "louder", *SPANS]].mean()
-    table["runs"], table["blew up"] = groups.size(), groups["blew up"].sum()
-    best = table.loc[table["validation"].groupby("model", sort=False).idxmin()]
-    every, chosen = (x.to_string(float_format="{:.4g}".format) for x in (table, best))
-    return f"{every}\n\nChosen on validation:\n{chosen}\n"
+def kept(cell: dict[str, Any], volts: Tensor, out: str) -> dict[str, Any]:
+    """:func:`run`, unless the folder has its result already."""
+    digest = hashlib.sha256(json.dumps(cell, sort_keys=True).encode()).hexdigest()[:8]
+    path = Path(out, "{model}-{rate}-{seed}-{}.json".format(digest, **cell))
+    if not path.exists():
+        write_atomically(path, json.dumps(run(cell, volts)).encode(), overwrite=True)
+    result = json.loads(path.read_text())
+    print(f"{path.stem}: {result['validation']:.3g} mV on validation", flush=True)
+    return result
+
+
+def summary(results: list[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
+    """The mean over seeds of each model at each rate."""
+    groups = pd.DataFrame(results).groupby(["model", "rate"], sort=False)
+    counts = {"runs": groups.size(), "blew up": groups["blew up"].sum()}
+    return groups[["parameters", "steps", "louder", *columns]].mean().assign(**counts)
 
 
 def silverbox(
     *,
     out: str,
     seconds: float,
+    trial_seconds: float,
     rates: list[float],
     seeds: list[int],
     training: dict[str, int],
@@ -95,13 +103,14 @@ def silverbox(
     only: list[str] | None = None,
     data: str | None = None,
 ) -> None:
-    """Train every model at every rate from every seed; write a file a run, and table.txt.
+    """Try every model at every rate, and train it at its best; write a file a run, and table.txt.
 
     Args:
         out: The folder of results. Runs that it holds already, with these settings, are kept.
-        seconds: The CPU time of each run.
+        seconds: The CPU time of each run that is tested.
+        trial_seconds: That of each trial of a rate, which is judged on validation rows.
         rates: The peak learning rates.
-        seeds: The seeds.
+        seeds: One for each run, and for each trial of each rate.
         training: The windows in a batch, their length, and their first rows that are not scored.
         models: The sizes of each network, by its name.
         only: Run just these models.
@@ -110,17 +119,19 @@ def silverbox(
     torch.set_num_threads(1)
     shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
     table = pd.read_csv(data or shared / "data" / "silverbox.csv", usecols=["V1", "V2"])
-    volts, results = torch.tensor(table.to_numpy(), dtype=torch.float32), []
+    volts, trials, results = torch.tensor(table.to_numpy(), dtype=torch.float32), [], []
     Path(out).mkdir(parents=True, exist_ok=True)
-    for seed, model, rate in itertools.product(seeds, only or models, rates):
-        cell = {"model": model, "rate": rate, "seed": seed, "seconds": float(seconds)}
-        cell |= {"sizes": models[model], **training}
-        digest = hashlib.sha256(json.dumps(cell, sort_keys=True).encode()).hexdigest()[:8]
-        if not (path := Path(out, f"{model}-{rate}-{seed}-{digest}.json")).exists():
-            write_atomically(path, json.dumps(run(cell, volts)).encode(), overwrite=True)
-        results.append(json.loads(path.read_text()))
-        print(f"{path.stem}: {results[-1]['validation']:.3g} mV on validation", flush=True)
-        text = report(pd.DataFrame(results))
+
+    def runs(model: str, rate: float, seconds: float) -> list[dict[str, Any]]:
+        cell = {"model": model, "rate": rate, "seconds": float(seconds), "sizes": models[model]}
+        return [kept(cell | training | {"seed": seed}, volts, out) for seed in seeds]
+
+    for model in only or models:
+        trials += [x for rate in rates for x in runs(model, rate, trial_seconds)]
+        tried = summary(trials, ["validation"])
+        results += runs(model, float(tried.loc[model, "validation"].idxmin()), seconds)
+        tables = tried, summary(results, list(SPANS))
+        text = "\n\n".join(x.to_string(float_format="{:.4g}".format) for x in tables) + "\n"
         write_atomically(Path(out, "table.txt"), text.encode(), overwrite=True)
     print(text)
 

@@ -27,7 +27,7 @@ def test_silverbox_keeps_finished_runs_and_adds_the_rest(tmp_path):
     volts = pd.DataFrame(np.random.default_rng(0).normal(size=(silverbox.END, 2)))
     volts.to_csv(tmp_path / "volts.csv", header=["V1", "V2"], float_format="%.2f")
     options = CONFIG | {"out": str(tmp_path), "data": str(tmp_path / "volts.csv")}
-    options |= {"seconds": 0.01, "rates": [0.01], "only": ["diagonal"]}
+    options |= {"seconds": 0.01, "trial_seconds": 0.01, "rates": [0.01], "only": ["diagonal"]}
     silverbox.silverbox(**options | {"seeds": [0]})
     (first,) = tmp_path.glob("*.json")
     first.write_text(marked := json.dumps(json.loads(first.read_text()) | {"steps": -1}))
