@@ -298,10 +298,18 @@ def test_a_bad_value_is_told_by_its_labels_wherever_it_comes_in():
         model.guide(torch.tensor(bad.to_numpy()))
 
 
-def test_the_half_lives_of_cycles_are_learned_and_those_of_levels_are_not():
+def test_cycles_are_learned_and_levels_are_not():
     model, y = DeepStateSpace(2, 2, periods=4), torch.randn(40, 2).cumsum(0)
     model.initialize(y)
     scales = model.modes.scales
     levels, cycles = scales.half_lives.detach(), scales.period_half_lives.detach()
+    loadings = model.modes.loadings.detach().clone()
     model.fit(y, steps=2)
     assert torch.equal(scales.half_lives, levels) and (scales.period_half_lives != cycles).all()
+    assert (model.modes.loadings != loadings).any(0).tolist()[:5] == [False] * 4 + [True]
+
+
+def test_a_forecast_with_periods_follows_a_shift_that_has_lasted():
+    y, model = torch.randn(400, 1), DeepStateSpace(1, 1, periods=4)
+    model.fit(y, steps=2)
+    assert model.forecast(y + 3, 12).mean.to_numpy().mean() == pytest.approx(3, abs=0.5)

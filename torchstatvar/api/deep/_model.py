@@ -114,7 +114,8 @@ class DeepStateSpace(LabelledCore):
             window: the rows in a window. By default no sequence is cut, but with ``periods`` a
                 long one is: into windows of four of the longest, of which a step takes at least
                 two, and at least 1,024 rows.
-            lr: the learning rate at the start.
+            lr: the learning rate at the start. With ``periods``, a model that starts from the data
+                takes a quarter of it, and its perceptrons a fortieth.
             weight_decay: AdamW's, on the decoder. It pulls the default one towards its linear part.
             kl_warmup: the steps over which the KL term's weight rises from zero to one. By default
                 a third of ``steps``, up to 1,000, for an untrained model that has networks or

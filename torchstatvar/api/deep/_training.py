@@ -22,6 +22,8 @@ from ._settings import Settings
 _BETAS = (0.9, 0.99)  # a shorter memory than Adam's own, for runs of a few hundred steps
 _PATIENCE = 20  # failed steps in a row, after which no other draw or minibatch will do better
 _VALIDATIONS = 20  # in a run, by default
+_SEASONAL_PACE = 0.25  # of the learning rate, for modes that start from the data
+_BEND_PACE = 0.025  # the same for the perceptrons beside them
 
 
 class _DeepModule(VariationalModule):
@@ -59,14 +61,12 @@ class _DeepModule(VariationalModule):
         super().backward(loss / self.cells, *args, **kwargs)
 
     def configure_optimizers(self) -> Any:
-        """The decoder's weights decay; those of the default one's linear map do not."""
-        decoder = self.model.decoder
-        decoder = decoder.bend if isinstance(decoder, Decoder) else decoder
-        decayed = [] if decoder is None else [x for x in decoder.parameters() if x.dim() > 1]
-        others = [x for x in self.parameters() if not any(x is weight for weight in decayed)]
-        groups: list[dict] = [
-            {"params": others, "weight_decay": 0.0},
-            {"params": decayed, "weight_decay": self.weight_decay},
+        alike: dict[tuple[float, float], list[Tensor]] = {}
+        for x, kind in _paces_and_decays(self.model, self.weight_decay).items():
+            alike.setdefault(kind, []).append(x)
+        groups = [
+            {"params": params, "lr": pace * self.learning_rate, "weight_decay": decay}
+            for (pace, decay), params in alike.items()
         ]
         optimizer = torch.optim.AdamW(groups, self.learning_rate, _BETAS, fused=True)
         steps = self.trainer.max_steps
@@ -74,6 +74,24 @@ class _DeepModule(VariationalModule):
             optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+
+
+def _paces_and_decays(model: DeepCore, decay: float) -> dict[Tensor, tuple[float, float]]:
+    """Each parameter's share of the learning rate, and its weight decay.
+
+    The decoder's weights decay; those of the default one's linear map do not. Modes that start from
+    the data are near their best already, and each step sees few windows, so they move slowly. The
+    perceptrons beside them move more slowly still, since what they learn of one row ahead spoils
+    forecasts once the level has moved.
+    """
+    paces = dict.fromkeys(model.parameters(), 1.0)
+    if model.modes is not None and model._starts_from_data:
+        bends = (x.bend for x in (model.decoder, model.encoder) if x.bend is not None)
+        paces = dict.fromkeys(paces, _SEASONAL_PACE)
+        paces |= {x: _BEND_PACE for bend in bends for x in bend.parameters()}
+    decoder = model.decoder.bend if isinstance(model.decoder, Decoder) else model.decoder
+    decayed = {x for x in decoder.parameters() if x.dim() > 1} if decoder is not None else set()
+    return {x: (pace, decay * (x in decayed)) for x, pace in paces.items()}
 
 
 class _History(lightning.Callback):

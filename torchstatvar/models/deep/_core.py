@@ -237,10 +237,15 @@ class DeepCore(PyroModule):
         """A subclass with programs of its own may take other arguments, or have other sites."""
         return type(self).model is DeepCore.model and type(self).guide is DeepCore.guide
 
+    @property
+    def _starts_from_data(self) -> bool:
+        """Whether its networks start at a linear model that is already a good one."""
+        default = type(self.decoder) is Decoder and type(self.encoder) is Encoder
+        return default and self.observations.starts_linear
+
     def _wants_warmup(self) -> bool:
         """Networks that start at random learn to ignore the path, unless its KL term starts low."""
-        started = type(self.decoder) is Decoder and type(self.encoder) is Encoder
-        return self._untrained and not (started and self.observations.starts_linear)
+        return self._untrained and not self._starts_from_data
 
     def _without_padding(
         self, y: Tensor, covariates: Tensor | None = None, context: Tensor | None = None

@@ -16,20 +16,24 @@ _OTHER_SHAPES = 2  # those of a longer period: its seasonal pattern, and one way
 _TURNS = 4  # of a cycle, at least, over which its size and phase are measured for a start
 _MEMORY = (0.5, 0.99)  # bounds on a mode's starting correlation across that many rows
 _AVERAGED = 2 / 3  # of the variance of a random walk's change is left between its moving averages
+_SMOOTHED = 1.5  # times as much as its moving average does a level move
+_LASTING = 64  # turns of the longest period in the half-life of a lasting level
+_LASTING_SHARE = 0.15  # of the variance of a passing level's steps, in a lasting one's
 _LEAST_SD = 0.01  # of a hidden series that the modes explain, or that the data have no room for
 
 
 class Modes(nn.Module):
     """``x[t] = mixing @ (loadings @ u[t] + v[t])``, for the VAR v and the modes u.
 
-    These are a level for each hidden series, and then damped rotations. The mixing is fixed at the
-    start so that x has unit variance, as v has, and as networks learn best from.
+    These are two levels for each hidden series, and then damped rotations. A passing level reverts
+    as the data's moving averages do, and a lasting one takes over a shift that stays. The mixing is
+    fixed at the start so that x has unit variance, as v has, and as networks learn best from.
 
     A rotation that hardly decays is a seasonal mean whose phase is read from the data. So the
     model needs no calendar, and a sequence or window may begin anywhere in the cycle.
 
-    The levels' half-lives are measured at the start, and not learned. The likelihood looks one row
-    ahead, and would slow them until forecasts no longer follow a shift.
+    The levels' half-lives and loadings are measured at the start, and not learned. The likelihood
+    looks one row ahead, and would slow them until forecasts no longer follow a shift.
     """
 
     mixing: Tensor
@@ -41,7 +45,7 @@ class Modes(nn.Module):
         for k in range(1, max(min(_HARMONICS, int(first / 2)), 1) + 1):
             self.shapes[first / k] = math.ceil(min(dim, _SHAPES) / k)
         self.scales = StationaryModes(
-            half_lives=[_TURNS * self.span] * dim,
+            half_lives=[turns * self.span for turns in (_TURNS, _LASTING) for _ in range(dim)],
             periods=[period for period, count in self.shapes.items() for _ in range(count)],
             period_half_lives=_TURNS * self.span,
             learn_periods=False,
@@ -57,14 +61,18 @@ class Modes(nn.Module):
     @property
     def reading(self) -> Tensor:
         """The map from u and v, side by side, to x."""
-        return torch.cat([self.mixing @ self.loadings, self.mixing], -1)
+        return torch.cat([self.mixing @ self._fixed_levels(self.loadings, -1), self.mixing], -1)
 
     def forward(self) -> Dynamics:
         """Those of u. Both roots give them alike, and this one needs no eigenvalues."""
-        a, levels = self.scales.a.double(), len(self.mixing)
-        a = torch.cat([a[..., :levels, :].detach(), a[..., levels:, :]], -2)
+        a = self._fixed_levels(self.scales.a.double(), -2)
         eye = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
         return to_var(a, gamma0=eye, root="cholesky")
+
+    def _fixed_levels(self, x: Tensor, axis: int) -> Tensor:
+        """``x``, with no gradient for the levels along that axis of modes."""
+        levels, cycles = x.tensor_split([2 * len(self.mixing)], axis)
+        return torch.cat([levels.detach(), cycles], axis)
 
     def start(self, paths: Tensor, present: Tensor, sizes: Tensor) -> Tensor:
         """Start at the moving averages of orthonormal ``(sequence, time, dim)`` paths.
@@ -76,7 +84,10 @@ class Modes(nn.Module):
         paths = paths * sizes * rows
         times = torch.arange(paths.shape[1], dtype=paths.dtype, device=paths.device)[:, None]
         level, loadings, memory = _slow_part(paths, present, self.span, paths.shape[-1])
-        paths, columns, half_lives = paths - level, [loadings], [_AVERAGED * memory]
+        paths, half_lives = paths - level, [_AVERAGED * memory]
+        half_lives.append(torch.full_like(memory, _LASTING * self.span))
+        lasting = (_LASTING_SHARE * half_lives[1] / half_lives[0]).sqrt()
+        columns = [_SMOOTHED * loadings, _SMOOTHED * loadings * lasting]
         for period, count in self.shapes.items():
             turn, span = (2j * math.pi * times / period).exp(), max(self.span, _TURNS * period)
             wave, loadings, memory = _slow_part(paths / turn, present, span, count)
