@@ -11,7 +11,7 @@ import lightning
 import pandas as pd
 import pyro
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._errors import ConvergenceWarning, DomainError
 from ...inference.svi import Batches, VariationalModule, train
@@ -86,7 +86,7 @@ def _paces_and_decays(model: DeepCore, decay: float) -> dict[Tensor, tuple[float
     """
     paces = dict.fromkeys(model.parameters(), 1.0)
     if model.modes is not None and model._starts_from_data:
-        bends = (x.bend for x in (model.decoder, model.encoder) if x.bend is not None)
+        bends = (x for x in (model.decoder.bend, model.encoder.bend) if isinstance(x, nn.Module))
         paces = dict.fromkeys(paces, _SEASONAL_PACE)
         paces |= {x: _BEND_PACE for bend in bends for x in bend.parameters()}
     decoder = model.decoder.bend if isinstance(model.decoder, Decoder) else model.decoder
