@@ -70,6 +70,8 @@ def test_spellings(read, first, dates):
     [
         ("year,quarter,y\n1959,4,1\n1960,1,5\n", "1959Q4"),
         ("Year,Qtr,y\n1959,Q4,1\n1960,Q1,5\n,Q2,2\n", "1959Q4"),
+        ("year,month,y\n1959.0,7.0,1\n1959.0,8.0,5\n", "1959-07"),
+        ("year;quarter;y\n1959,00;4,00;1\n1960,00;1,00;5\n", "1959Q4"),
         ("y,Month,Year\n1,Nov,1959\n5,Dec,1959\n", "1959-11"),
         ("year,month,day,y\n1959,7,1,1\n1959,7,2,5\n", "1959-07-01 00:00:00"),
         ("Year,Period,y\n1959,M07,1\n1959,M08,5\n", "1959-07"),

@@ -28,6 +28,7 @@ _MOST_LEFT_OUT = 10  # rows for each that is kept; sparser numbers are a series
 _ISO = re.compile(r"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:[0-9]{2})?)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.]+)?( ?[AP]M)?", re.IGNORECASE)
 _PART_OF_YEAR = re.compile(r"[QM]\d\d?", re.IGNORECASE)
+_WHOLE = re.compile(r"^(\d+)[.,]0+$")  # as a table of floats writes its years and months
 
 
 def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
@@ -172,7 +173,9 @@ def _texts(cells: pd.Series) -> list[str]:
 
 def _joined(columns: pd.DataFrame) -> list[str]:
     """Day and time, or year, part and day, as one. The first may stand on one row of its run."""
-    years, parts, *days = (_texts(cells) for _, cells in columns.items())
+    years, parts, *days = (
+        [_WHOLE.sub(r"\1", text) for text in _texts(cells)] for _, cells in columns.items()
+    )
     years = pd.Series([year or None for year in years]).ffill().fillna("").tolist()
     if _CLOCK.fullmatch(parts[0]):
         days_only = (date.removesuffix("T00:00:00") for date in years)
