@@ -35,6 +35,9 @@ class Turns(lightning.Callback):
         if trainer.global_step % TURN == 0:
             print(time.process_time() - self.began, flush=True)
 
+    def on_train_end(self, *_: Any) -> None:
+        input()  # what follows would run beside the others' last turns
+
 
 def work(checkout: str, dims: list[int], prior: str, turns: int, *, exact: bool) -> None:
     """Fit with the package in ``checkout``."""
@@ -79,6 +82,8 @@ def main() -> None:
         row = dict(zip(sides, np.median(seconds, 0).round(4), strict=True))
         ratios = (seconds[:, :1] / seconds[:, 1:]).round(2).T.tolist()
         report("step", {"m": dim} | row | {"ratios": ratios})
+        for worker in workers:
+            print(file=worker.stdin, flush=True)
     for worker in workers:
         worker.wait()
 
