@@ -8,30 +8,41 @@ import math
 import numpy as np
 
 from ._jit import kernel
-from ._simd import LANES, axpy, load, load_column, stack_matrix, store, zeros
+from ._simd import (
+    LANES,
+    WIDE,
+    axpy,
+    load,
+    load_column,
+    load_wide,
+    stack_matrix,
+    store,
+    wide_zeros,
+    zeros,
+)
 
 Array = np.ndarray
 MAX_DIM = 128
-_PANEL = MAX_DIM * LANES
+_PANEL = MAX_DIM * WIDE
 
 
 @kernel
 def _panel(out: Array, col: int, a: Array, b: Array, b_col: int, alpha: float, add: bool) -> None:
-    """One strip of ``LANES`` columns of a product, four rows at a time in registers."""
+    """One strip of ``WIDE`` columns of a product, four rows at a time in registers."""
     last = out.shape[0] - 1
     for i0 in range(0, last + 1, 4):
         # Past the end, the last row is computed again and stored again.
         i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
-        c0 = c1 = c2 = c3 = old0 = old1 = old2 = old3 = zeros()
+        c0 = c1 = c2 = c3 = old0 = old1 = old2 = old3 = wide_zeros()
         for k in range(a.shape[1]):
-            row = load(b, k, b_col)
+            row = load_wide(b, k, b_col)
             c0 = axpy(a[np.uintp(i0), k], row, c0)
             c1 = axpy(a[np.uintp(i1), k], row, c1)
             c2 = axpy(a[np.uintp(i2), k], row, c2)
             c3 = axpy(a[np.uintp(i3), k], row, c3)
         if add:
-            old0, old1 = load(out, i0, col), load(out, i1, col)
-            old2, old3 = load(out, i2, col), load(out, i3, col)
+            old0, old1 = load_wide(out, i0, col), load_wide(out, i1, col)
+            old2, old3 = load_wide(out, i2, col), load_wide(out, i3, col)
         store(out, i0, col, axpy(alpha, c0, old0))
         store(out, i1, col, axpy(alpha, c1, old1))
         store(out, i2, col, axpy(alpha, c2, old2))
@@ -41,23 +52,25 @@ def _panel(out: Array, col: int, a: Array, b: Array, b_col: int, alpha: float, a
 @kernel
 def mul_add(out: Array, a: Array, b: Array, alpha: float) -> None:
     """``out += alpha * a @ b``, where ``a`` may be a transposed view."""
-    for col in range(0, out.shape[1], LANES):
+    for col in range(0, out.shape[1], WIDE):
         _panel(out, col, a, b, col, alpha, np.bool_(True))
 
 
 @kernel
 def mul(out: Array, a: Array, b: Array) -> None:
     """``out = a @ b``, where ``a`` may be a transposed view."""
-    for col in range(0, out.shape[1], LANES):
+    for col in range(0, out.shape[1], WIDE):
         _panel(out, col, a, b, col, 1.0, np.bool_(False))
 
 
 @kernel
 def _product_t(out: Array, a: Array, b: Array, alpha: float, add: bool) -> None:
-    strip = stack_matrix(_PANEL, a.shape[1], LANES)
-    for col in range(0, out.shape[1], LANES):
-        for k in range(a.shape[1]):
-            store(strip, k, 0, load_column(b, col, k))
+    width = WIDE if out.shape[1] > LANES else LANES
+    strip = stack_matrix(_PANEL, a.shape[1], width)
+    for col in range(0, out.shape[1], WIDE):
+        for first in range(col, min(col + WIDE, out.shape[1]), LANES):
+            for k in range(a.shape[1]):
+                store(strip, k, first - col, load_column(b, first, k))
         _panel(out, col, a, strip, np.intp(0), alpha, add)
 
 
@@ -83,10 +96,9 @@ def copy(out: Array, x: Array) -> None:
 
 @kernel
 def add(out: Array, x: Array) -> None:
-    """``out += x``."""
-    for i in range(out.shape[0]):
-        for col in range(0, out.shape[1], LANES):
-            store(out, i, col, axpy(1.0, load(x, i, col), load(out, i, col)))
+    """``out += x``, of one shape. Row by row, each load would wait for the last masked store."""
+    for i in range(out.size):
+        out.flat[i] += x.flat[i]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Explicit vectors of eight doubles.
+"""Explicit vectors of eight doubles, or of sixteen for products under AVX-512.
 
 Rows of 3 to 50 entries are too short for the automatic vectoriser, whose scalar remainder loop
 would do most of the work. Under AVX-512 a masked load or store has no remainder. Elsewhere it is
@@ -12,45 +12,48 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import models, register_model
 from numba.np.arrayobj import populate_array
 
 # Callers pass no typing context, which numba's own annotations do not know.
 intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
+_HAS_MASKS = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 LANES = 8
+WIDE = 2 * LANES if _HAS_MASKS else LANES  # other processors have too few registers for more
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INT32 = ir.IntType(32)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="torchstatvar.Lanes")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"torchstatvar.Lanes{count}")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: _Lanes) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+        super().__init__(manager, numba_type, _doubles(numba_type.count))
 
 
-_lanes = _Lanes()
+_lanes, _wide = _Lanes(LANES), _Lanes(WIDE)
 
 
-def _repeat(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
+def _doubles(count: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), count)
+
+
+def _repeat(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), None)
     first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, count), None))
 
 
 def _call(builder: Any, name: str, result: Any, args: list[Any]) -> Any:
     signature = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
-
-
-def _has_masks(context: Any) -> bool:
-    _, _, features = context.codegen().magic_tuple()
-    return "+avx512f" in features.split(",")
 
 
 def _locate(context: Any, builder: Any, matrix_type: Any, args: Any) -> tuple[Any, Any]:
@@ -61,11 +64,11 @@ def _locate(context: Any, builder: Any, matrix_type: Any, args: Any) -> tuple[An
     return address, builder.sub(builder.extract_value(array.shape, 1), col)
 
 
-def _masked(builder: Any, address: Any, left: Any) -> list[Any]:
+def _masked(builder: Any, address: Any, left: Any, count: int) -> list[Any]:
     """Address, alignment and mask."""
-    offsets = ir.Constant(ir.VectorType(left.type, LANES), list(range(LANES)))
-    mask = builder.icmp_signed("<", offsets, _repeat(builder, left))
-    return [builder.bitcast(address, _DOUBLES.as_pointer()), _INT32(8), mask]
+    offsets = ir.Constant(ir.VectorType(left.type, count), list(range(count)))
+    mask = builder.icmp_signed("<", offsets, _repeat(builder, left, count))
+    return [builder.bitcast(address, _doubles(count).as_pointer()), _INT32(8), mask]
 
 
 def _each_width(builder: Any, address: Any, left: Any) -> Iterator[tuple[Any, int]]:
@@ -90,22 +93,28 @@ def _resize(builder: Any, values: Any, width: int) -> Any:
     return builder.shuffle_vector(values, ir.Constant(values.type, None), order)
 
 
+def _emit_load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    place, count = _locate(context, builder, signature.args[0], args), signature.return_type.count
+    padding = ir.Constant(_doubles(count), None)
+    if _HAS_MASKS:
+        operands = [*_masked(builder, *place, count), padding]
+        return _call(builder, f"llvm.masked.load.v{count}f64.p0", padding.type, operands)
+    result = cgutils.alloca_once_value(builder, padding)
+    for pointer, _ in _each_width(builder, *place):
+        builder.store(_resize(builder, builder.load(pointer, align=8), LANES), result)
+    return builder.load(result)
+
+
 @intrinsic
 def load(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
     """``matrix[row, col:col + LANES]``, padded with zeros. Rows must be contiguous."""
+    return _lanes(matrix, types.intp, types.intp), _emit_load
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        place = _locate(context, builder, signature.args[0], args)
-        padding = ir.Constant(_DOUBLES, None)
-        if _has_masks(context):
-            operands = [*_masked(builder, *place), padding]
-            return _call(builder, "llvm.masked.load.v8f64.p0", _DOUBLES, operands)
-        result = cgutils.alloca_once_value(builder, padding)
-        for pointer, _ in _each_width(builder, *place):
-            builder.store(_resize(builder, builder.load(pointer, align=8), LANES), result)
-        return builder.load(result)
 
-    return _lanes(matrix, types.intp, types.intp), emit
+@intrinsic
+def load_wide(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
+    """The same, of ``WIDE`` entries."""
+    return _wide(matrix, types.intp, types.intp), _emit_load
 
 
 @intrinsic
@@ -129,19 +138,19 @@ def load_column(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, matrix: Any, row: Any, col: Any, values: Any) -> Any:
-    """``matrix[row, col:col + LANES] = values``, as far as the row goes."""
+    """``matrix[row, col:col + len(values)] = values``, as far as the row goes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = _locate(context, builder, signature.args[0], args)
-        if _has_masks(context):
-            operands = [args[3], *_masked(builder, *place)]
-            _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), operands)
+        if _HAS_MASKS:
+            operands = [args[3], *_masked(builder, *place, values.count)]
+            _call(builder, f"llvm.masked.store.v{values.count}f64.p0", ir.VoidType(), operands)
         else:
             for pointer, width in _each_width(builder, *place):
                 builder.store(_resize(builder, args[3], width), pointer, align=8)
         return context.get_dummy_value()
 
-    return types.none(matrix, types.intp, types.intp, _lanes), emit
+    return types.none(matrix, types.intp, types.intp, values), emit
 
 
 @intrinsic
@@ -151,14 +160,20 @@ def zeros(typing: Any) -> Any:
 
 
 @intrinsic
+def wide_zeros(typing: Any) -> Any:
+    """A vector of ``WIDE`` zeros."""
+    return _wide(), lambda *_: ir.Constant(_doubles(WIDE), None)
+
+
+@intrinsic
 def axpy(typing: Any, scalar: Any, x: Any, y: Any) -> Any:
     """``scalar * x + y``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = [_repeat(builder, args[0]), args[1], args[2]]
-        return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, operands)
+        operands = [_repeat(builder, args[0], x.count), args[1], args[2]]
+        return _call(builder, f"llvm.fmuladd.v{x.count}f64", _doubles(x.count), operands)
 
-    return _lanes(types.float64, _lanes, _lanes), emit
+    return x(types.float64, x, x), emit
 
 
 @intrinsic
