@@ -113,8 +113,8 @@ class StateSpaceLaw(MeanLaw):
         )
         at, unit = np.minimum(targets.rows(), len(rows.values) - 1), self.unit[chosen]
         mean, sd = self.location(rows)[..., chosen][:, at] + mean * unit, sd * unit
-        law = torch.distributions.Normal(mean, sd, validate_args=False)
-        log_density = law.log_prob(as_float64(targets.outcomes(rows.values)))
+        z = (as_float64(targets.outcomes(rows.values)) - mean).div_(sd)  # in place, as it is large
+        log_density = z.square_().add_(math.log(2 * math.pi)).mul_(-0.5).sub_(sd.log())
         return Prediction(mean, log_density, spread.mul_(unit).add_(mean), sd)
 
     def prediction_cost(self, rows: Rows, targets: Targets) -> int:

@@ -51,7 +51,8 @@ class KalmanProblem:
         shared, own = (self.bars(n * backward) for n in (count, self.size))
         kalman.infer(*data, backward, out, (x, r, u), covs, shared, own, *self.scratch())
         bars = (bar + part[groups] for bar, part in zip(own, shared, strict=True))
-        return (out, x, covs[groups]), (np.negative(u, out=u), *bars) if backward else ()
+        covs = covs if count == self.size else covs[groups]
+        return (out, x, covs), (np.negative(u, out=u), *bars) if backward else ()
 
     def solve(self, sides: Arrays, primal: Arrays | None = None) -> tuple[Arrays, Arrays]:
         """The solutions x, r and u; and given those of the ``primal``, the model's adjoints."""
