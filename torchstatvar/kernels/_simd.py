@@ -6,9 +6,11 @@ slow (AVX2 on AMD) or a branch for every lane (ARM), so a row's end is moved by 
 stores of four, two and one.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -24,6 +26,14 @@ LANES = 8
 WIDE = 2 * LANES if _HAS_MASKS else LANES  # other processors have too few registers for more
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INT32 = ir.IntType(32)
+_CACHE_LINE = 64  # bytes
+
+
+def aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    """``np.empty``, starting on a cache line, since a load across two costs double."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
 class _Lanes(types.Type):

@@ -8,22 +8,15 @@ under AVX-512 this is right, but slow.
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from ._simd import _INT32, _call, _locate, intrinsic
+from ._simd import _INT32, _call, _locate, _repeat, intrinsic
 
 _PARTS, _VECTOR_BYTES = 3, 64
 STRIP_BYTES = _PARTS * _VECTOR_BYTES
-
-
-def aligned(size: int) -> np.ndarray:
-    """``size`` bytes that begin with a cache line, so that no vector of a panel lies in two."""
-    memory = np.empty(size + _VECTOR_BYTES, np.uint8)
-    return memory[-memory.ctypes.data % _VECTOR_BYTES :][:size]
 
 
 class _Strip(types.Type):
@@ -39,15 +32,9 @@ class _Strip(types.Type):
     def of(self, builder: Any, parts: Any) -> Any:
         return cgutils.pack_array(builder, list(parts))
 
-    def repeat(self, builder: Any, scalar: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(scalar.type, self.lanes), None)
-        first = builder.insert_element(empty, scalar, _INT32(0))
-        order = ir.Constant(ir.VectorType(_INT32, self.lanes), None)
-        return builder.shuffle_vector(first, empty, order)
-
     def places(self, builder: Any, address: Any, left: Any) -> Iterator[list[Any]]:
         """Each part's address, alignment and mask, with ``left`` entries to go in the row."""
-        left = self.repeat(builder, builder.trunc(left, _INT32))
+        left = _repeat(builder, builder.trunc(left, _INT32), self.lanes)
         for start in range(0, _PARTS * self.lanes, self.lanes):
             offsets = ir.Constant(left.type, list(range(start, start + self.lanes)))
             part = builder.bitcast(builder.gep(address, [_INT32(start)]), self.vector.as_pointer())
@@ -142,7 +129,7 @@ def zeros(typing: Any, like: Any) -> Any:
 
 def _part_by_part(strip: _Strip, operation: Callable[..., Any]) -> Callable[..., Any]:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scalar = strip.repeat(builder, args[0])
+        scalar = _repeat(builder, args[0], strip.lanes)
         parts = zip(*(cgutils.unpack_tuple(builder, x) for x in args[1:]), strict=True)
         return strip.of(builder, (operation(builder, scalar, *x) for x in parts))
 

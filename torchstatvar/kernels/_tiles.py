@@ -1,6 +1,5 @@
 """Products and transposes of matrices that are padded to whole vectors, a tile at a time."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,25 +9,17 @@ from numba.core import cgutils
 
 from ._jit import kernel
 from ._linalg import Array
-from ._simd import LANES, axpy, intrinsic, load, store, zeros
-from .native import processor
+from ._simd import LANES, WIDE, axpy, intrinsic, load, store, zeros
 
 DENSE, LOWER, UPPER = np.arange(3)  # the shape of a left factor
 _ROWS = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_WIDE = "+avx512f" in processor()[2].split(",")  # only it has the registers for twelve sums
+_WIDE = WIDE > LANES  # only AVX-512 has the registers for twelve sums
 
 
 def padded(size: int) -> int:
     """``size``, rounded up to whole vectors."""
     return -(-size // LANES) * LANES
-
-
-def aligned(shape: tuple[int, ...]) -> Array:
-    """``np.empty``, starting on a cache line, since a load across two costs double."""
-    size = math.prod(shape)
-    spare = np.empty(size + LANES)
-    return spare[-spare.ctypes.data // spare.itemsize % LANES :][:size].reshape(shape)
 
 
 @intrinsic

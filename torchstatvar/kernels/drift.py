@@ -17,12 +17,11 @@ import numpy as np
 
 from ._jit import entry, kernel
 from ._linalg import Array, cholesky, copy, invert_lower, set_diagonal
-from ._simd import LANES, axpy, load, store, zeros
+from ._simd import LANES, aligned, axpy, load, store, zeros
 from ._tiles import (
     DENSE,
     LOWER,
     UPPER,
-    aligned,
     mirror,
     multiply_add,
     padded,

@@ -10,7 +10,8 @@ import numpy as np
 
 from ._jit import kernel, strided_entry
 from ._linalg import Array
-from ._strips import STRIP_BYTES, aligned, axpy, get, load, prefetch, put, scale, store, zeros
+from ._simd import aligned
+from ._strips import STRIP_BYTES, axpy, get, load, prefetch, put, scale, store, zeros
 
 _ROWS = 8  # of a tile, whose strips are all in registers
 _CACHED = 2**19  # bytes of a matrix that the second cache holds beside another
@@ -27,7 +28,7 @@ def scratch(b: Array) -> Array:
     """A panel for the right-hand matrix ``b``, in memory that this thread keeps."""
     rows, width = b.shape[-2], STRIP_BYTES // b.itemsize
     if len(_KEPT.memory) < rows * STRIP_BYTES:
-        _KEPT.memory = aligned(rows * STRIP_BYTES)
+        _KEPT.memory = aligned((rows * STRIP_BYTES,), np.uint8)
     return np.ndarray((rows, width), b.dtype, _KEPT.memory)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from ._jit import entry, kernel
 from ._linalg import Array
 from ._roots import _BETA, _COS, _DIAGONAL, _EPS, _OFF, _SIN, _sweep
-from ._strips import STRIP_BYTES, aligned, axpy, get, load, put, scale, store, zeros
+from ._simd import aligned
+from ._strips import STRIP_BYTES, axpy, get, load, put, scale, store, zeros
 
 WIDTH = STRIP_BYTES // 8
 _SWEEPS = 16  # that are applied together, while a panel is in the first cache
@@ -21,7 +22,7 @@ _MAX_SWEEPS = 30  # for each eigenvalue, on average, as in LAPACK
 def scratch(m: int) -> tuple[Array, ...]:
     """The last arguments of ``eigh``, for ``m`` rows."""
     count = -(-m // WIDTH)
-    panels = aligned(count * m * STRIP_BYTES).view(np.float64).reshape(count, m, WIDTH)
+    panels = aligned((count, m, WIDTH))
     mirrors, pushes = np.empty((m + 1, count * WIDTH)), np.empty((2, count * WIDTH))
     turns, spans = np.empty((_SWEEPS, m, 2)), np.empty((_SWEEPS, 2), np.intp)
     return panels, mirrors, pushes, np.empty((4, m)), turns, spans
