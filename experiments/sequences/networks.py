@@ -1,6 +1,6 @@
-"""A stack of the layers, its rivals, and the optimiser that trains them all."""
+"""A stack of the layers, and its rivals."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -40,7 +40,8 @@ class Stack(nn.Module):
     """Residual blocks, each a linear recurrent layer and a perceptron.
 
     Their ``x - tanh(x)`` is cubic near zero, as the oscillator's spring is, and linear far from it.
-    They have no gate: a product of two inputs in every block extrapolates wildly.
+    They have no gate: a product of two inputs in every block extrapolates wildly. Each block can
+    stand for one more pass around the oscillator's feedback loop, so depth counts more than width.
     """
 
     def __init__(
@@ -85,34 +86,3 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "unconstrained": lambda **sizes: Stack(Unconstrained, **sizes),
     "gru": Gru,
 }
-
-
-class Soap:
-    """Adam in the eigenbases of each gradient's row and column products, after SOAP."""
-
-    FAST, SLOW = 0.95, 0.99  # the decay of the first moment, and of all second ones
-    REFRESH = 20  # steps between eigendecompositions
-
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
-        self.state: dict[Tensor, dict[str, Tensor]] = {x: {} for x in parameters}
-        self.steps = 0
-
-    @torch.no_grad()
-    def step(self, rate: float) -> None:
-        """Move the parameters, and clear their gradients."""
-        self.steps += 1
-        rate *= (1 - self.SLOW**self.steps) ** 0.5 / (1 - self.FAST**self.steps)
-        for x, state in self.state.items():
-            g, x.grad = x.grad.reshape(-1, x.shape[-1]), None
-            if not state:
-                state.update(mean=0 * g, square=0 * g, rows=g @ g.T, columns=g.T @ g)
-            state["rows"].addmm_(g, g.T, beta=self.SLOW, alpha=1 - self.SLOW)
-            state["columns"].addmm_(g.T, g, beta=self.SLOW, alpha=1 - self.SLOW)
-            if self.steps < self.REFRESH or self.steps % self.REFRESH == 0:
-                for side, products in (("left", "rows"), ("right", "columns")):
-                    state[side] = torch.linalg.eigh(state[products].double())[1].float()
-            left, right = state["left"], state["right"]
-            state["mean"].lerp_(g, 1 - self.FAST)
-            state["square"].lerp_((left.T @ g @ right).square_(), 1 - self.SLOW)
-            move = left.T @ state["mean"] @ right / (state["square"].sqrt() + 1e-12)
-            x.add_((left @ move @ right.T).view_as(x), alpha=-rate)

@@ -6,7 +6,7 @@ import math
 import os
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -16,7 +16,8 @@ from torch import Tensor
 from torchstatvar._files import write_atomically
 
 from .louder import louder
-from .networks import NETWORKS, Soap
+from .networks import NETWORKS
+from .soap import Soap
 
 # The multisine: its first 75% are split into training and validation rows.
 FIRST, VALIDATION, TEST, END = 40_650, 98_650, 105_712, 127_400
@@ -29,8 +30,25 @@ SPANS = {
     "no extrapolation": (100, 100 + SKIPPED, 32_100),
     "multisine, running": (FIRST, TEST + SKIPPED, END),
 }
-_GAIN = 1.4  # of the input in the stand-in rows that show how a network extrapolates
+_LOUDEST = 1.4  # the last sd of the stand-in's input, over that of the training rows
+_SETTLING = 500  # rows of constant input that bring a network to rest, which is not its zero state
 _WARM_UP = 0.03  # the share of the time over which the rate rises; it then falls to zero
+
+
+class Data(NamedTuple):
+    """The ``(rows, 2)`` input and output in training sds, a stand-in, and that sd in mV."""
+
+    rows: Tensor
+    stand_in: Tensor
+    unit: float
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Data":
+        table = pd.read_csv(path, usecols=["V1", "V2"])
+        volts = torch.tensor(table.to_numpy(), dtype=torch.float32)
+        sd, mean = torch.std_mean(volts[FIRST:VALIDATION], 0)
+        rows = (volts - mean) / sd
+        return cls(rows, louder(rows[FIRST:VALIDATION], _LOUDEST), 1e3 * float(sd[1]))
 
 
 def train(net: torch.nn.Module, rows: Tensor, cell: dict[str, Any]) -> tuple[int, bool]:
@@ -51,14 +69,14 @@ def train(net: torch.nn.Module, rows: Tensor, cell: dict[str, Any]) -> tuple[int
 @torch.no_grad()
 def error(net: torch.nn.Module, rows: Tensor, skipped: int) -> float:
     """The root mean square error of a simulation from rest, without its first rows."""
-    errors = (net(rows[None, :, :1])[0, :, 0] - rows[:, 1])[skipped:]
+    u = torch.nn.functional.pad(rows[:, 0], (_SETTLING, 0))
+    errors = (net(u[None, :, None])[0, _SETTLING:, 0] - rows[:, 1])[skipped:]
     return float(errors.square().mean().sqrt().nan_to_num(math.inf))
 
 
-def run(cell: dict[str, Any], volts: Tensor) -> dict[str, Any]:
+def run(cell: dict[str, Any], data: Data) -> dict[str, Any]:
     """Train one network, and give its root mean square errors in mV."""
-    sd, mean = torch.std_mean(volts[FIRST:VALIDATION], 0)
-    rows, unit = (volts - mean) / sd, 1e3 * float(sd[1])
+    rows, stand_in, unit = data
     torch.manual_seed(cell["seed"])
     net = NETWORKS[cell["model"]](**cell["sizes"])
     steps, overflowed = train(net, rows[FIRST:VALIDATION], cell)
@@ -66,19 +84,18 @@ def run(cell: dict[str, Any], volts: Tensor) -> dict[str, Any]:
         name: unit * error(net, rows[start:stop], scored - start)
         for name, (start, scored, stop) in SPANS.items()
     }
-    stand_in = louder(rows[FIRST:VALIDATION], rows[VALIDATION:TEST], _GAIN)
-    scores["louder"] = unit * error(net, stand_in, 4 * SKIPPED)
+    scores["louder"] = unit * error(net, stand_in, SKIPPED)
     blew_up = overflowed or scores["validation"] > unit  # worse than predicting a constant
     size = sum(x.numel() for x in net.parameters())
     return cell | scores | {"blew up": blew_up, "steps": steps, "parameters": size}
 
 
-def kept(cell: dict[str, Any], volts: Tensor, out: str) -> dict[str, Any]:
+def kept(cell: dict[str, Any], data: Data, out: str) -> dict[str, Any]:
     """:func:`run`, unless the folder has its result already."""
     digest = hashlib.sha256(json.dumps(cell, sort_keys=True).encode()).hexdigest()[:8]
     path = Path(out, "{model}-{rate}-{seed}-{}.json".format(digest, **cell))
     if not path.exists():
-        write_atomically(path, json.dumps(run(cell, volts)).encode(), overwrite=True)
+        write_atomically(path, json.dumps(run(cell, data)).encode(), overwrite=True)
     result = json.loads(path.read_text())
     print(f"{path.stem}: {result['validation']:.3g} mV on validation", flush=True)
     return result
@@ -118,18 +135,20 @@ def silverbox(
     """
     torch.set_num_threads(1)
     shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
-    table = pd.read_csv(data or shared / "data" / "silverbox.csv", usecols=["V1", "V2"])
-    volts, trials, results = torch.tensor(table.to_numpy(), dtype=torch.float32), [], []
+    read, trials, results = Data.read(data or shared / "data" / "silverbox.csv"), [], []
     Path(out).mkdir(parents=True, exist_ok=True)
 
     def runs(model: str, rate: float, seconds: float) -> list[dict[str, Any]]:
         cell = {"model": model, "rate": rate, "seconds": float(seconds), "sizes": models[model]}
-        return [kept(cell | training | {"seed": seed}, volts, out) for seed in seeds]
+        return [kept(cell | training | {"seed": seed}, read, out) for seed in seeds]
 
     for model in only or models:
         trials += [x for rate in rates for x in runs(model, rate, trial_seconds)]
         tried = summary(trials, ["validation"])
-        results += runs(model, float(tried.loc[model, "validation"].idxmin()), seconds)
+        for rate in tried.loc[model, "validation"].sort_values().index:
+            results += (found := runs(model, rate, seconds))
+            if not any(x["blew up"] for x in found):  # or else the next best rate has its turn
+                break
         tables = tried, summary(results, list(SPANS))
         text = "\n\n".join(x.to_string(float_format="{:.4g}".format) for x in tables) + "\n"
         write_atomically(Path(out, "table.txt"), text.encode(), overwrite=True)

@@ -8,6 +8,7 @@ import yaml
 
 from experiments.sequences import ett, networks, silverbox
 from experiments.sequences.louder import louder
+from experiments.sequences.soap import Soap
 from tests.test_docs import ROOT
 
 CONFIG = yaml.safe_load((ROOT / "configs" / "silverbox.yaml").read_text())
@@ -18,7 +19,7 @@ def test_the_rivals_are_of_one_size_and_the_unconstrained_one_starts_as_ours():
     for name, sizes in CONFIG["models"].items():
         torch.manual_seed(0)
         nets[name] = networks.NETWORKS[name](**sizes)
-        assert sum(x.numel() for x in nets[name].parameters()) == pytest.approx(2500, rel=0.03)
+        assert sum(x.numel() for x in nets[name].parameters()) == pytest.approx(1280, rel=0.03)
     u = torch.randn(1, 30, 1)
     torch.testing.assert_close(nets["unconstrained"](u), nets["dense"](u))
 
@@ -42,10 +43,31 @@ def test_the_louder_rows_are_what_a_cubic_spring_would_answer():
             y[t] = u[t] + 0.9 * y[t - 1] - 0.5 * y[t - 2] - 0.02 * y[t - 1] ** 3
         return torch.stack([u, y], 1)
 
-    generator = torch.Generator().manual_seed(0)
-    training, validation = 0.5 * torch.randn(2, 400, dtype=torch.float64, generator=generator)
-    found = louder(spring(training), spring(validation), 1.4)
-    torch.testing.assert_close(found[100:], spring(1.4 * validation)[100:])
+    training = 0.3 * torch.randn(
+        400, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
+    found = louder(spring(training), 0.42)
+    assert found[-2000:, 0].std() == pytest.approx(0.42, rel=0.1)
+    torch.testing.assert_close(found[100:], spring(found[:, 0])[100:])
+
+
+def test_a_simulation_starts_at_the_network_s_own_rest():
+    torch.manual_seed(0)
+    net, rows = networks.Gru(4), torch.zeros(20, 2)
+    rows[:, 1] = net(torch.zeros(1, 2000, 1))[0, -1, 0].item()
+    assert silverbox.error(net, rows, 0) < 1e-6
+
+
+def test_parameters_of_one_shape_move_as_they_would_alone():
+    torch.manual_seed(0)
+    together, apart = ([torch.zeros(3, 3, requires_grad=True) for _ in "ab"] for _ in "ab")
+    optimizers = [Soap(together), *(Soap([x]) for x in apart)]
+    for grads in torch.randn(30, 2, 3, 3):
+        for x, grad in zip(together + apart, [*grads, *grads], strict=True):
+            x.grad = grad
+        for optimizer in optimizers:
+            optimizer.step(0.1)
+    torch.testing.assert_close(together, apart)
 
 
 def test_ett_averages_only_the_origins_with_a_whole_horizon():
