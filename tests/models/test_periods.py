@@ -1,6 +1,7 @@
 """``fit(periods=...)`` against a dense Gaussian that is written from the manual's formulas."""
 
 import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -17,7 +18,7 @@ from torchstatvar.inference.density import Density
 from torchstatvar.inference.nuts._chain import dispersed_start
 from torchstatvar.models import Spec
 from torchstatvar.models.periodic import PeriodicVAR
-from torchstatvar.models.periodic._design import Layout, harmonics_of
+from torchstatvar.models.periodic._design import Layout, harmonics_of, modes_of
 
 ROWS, SEASON = 70, np.array([3.0, -1, 0, -2])
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
@@ -145,6 +146,25 @@ def test_the_level_follows_the_data_far_from_the_training_mean():
         fit = tsv.fit(table[:100], 0, periods=4, method="mle", progress=False)
     ahead = fit.forecast(20, new=table[100:], samples=2).mean["a"]
     assert abs(ahead[-4:].mean() - table["a"][-4:].mean()) < 5
+
+
+def test_a_lasting_change_of_season_stays_in_a_long_forecast():
+    rng, t = np.random.default_rng(0), np.arange(2000)
+    size = 0.05 * rng.normal(size=2000).cumsum() + np.linspace(0, 6, 2000)
+    y = size * np.cos(2 * np.pi * t / 4) + rng.normal(size=2000)
+    fit = tsv.fit(y[:, None], 0, periods=4, method="mle", standard_errors=False, progress=False)
+    far = np.asarray(fit.forecast(100, samples=2).mean)[-4:, 0]
+    assert (far[0] - far[2]) / 2 == pytest.approx(size[-1], abs=0.25 * (size[-1] - size.mean()))
+
+
+@pytest.mark.parametrize("periods", [(1.01,), (1.5,), (2,), (4,), (1.2, 7), (24, 168), (365.25,)])
+def test_modes_of_one_frequency_cannot_change_places(periods):
+    modes = modes_of(periods, 600, beside_var=False)
+    assert len({x.name for x in modes}) == len(modes)
+    assert all(x.shortest < x.longest for x in modes[1:])
+    for x, y in itertools.combinations(modes, 2):
+        if x.frequency == pytest.approx(y.frequency):
+            assert x.longest <= y.shortest or y.longest <= x.shortest
 
 
 def test_the_modes_are_those_of_the_layer():

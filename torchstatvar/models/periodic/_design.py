@@ -20,7 +20,7 @@ from ..laws import System
 _IN_FULL = 24  # a period of up to this many rows has a mean of any shape
 _HARMONICS = 6  # in the mean of a longer one, and among the rotations of the shortest
 _LEVEL_MEMORY = 10  # the level's half-life, in lengths of the data: all but a random walk
-_FLEETING = 0.3  # the shortest half-life, below which a mode cannot be told from noise
+_FLEETING = 1.0  # the shortest half-life; below it a mode trades with noise, and a fit crawls
 _SAME = 1e-9  # frequencies this close are one
 
 
@@ -42,20 +42,27 @@ def harmonics_of(periods: Sequence[float]) -> list[float]:
 def modes_of(periods: Sequence[float], rows: int, *, beside_var: bool) -> list[Mode]:
     """The level, and then the others. A VAR does the work of the short-lived ones itself.
 
-    Modes of one frequency have bands that do not overlap, and so cannot change places.
+    Modes of one frequency have bands that do not overlap, and so cannot change places. The slow
+    decay stops well short of the longest period, beyond which it would do the level's work again.
     """
     first, last, endless = min(periods), max(periods), float(_LEVEL_MEMORY * rows)
+    level = Mode("level", 0.0, endless, endless)
     frequencies = [f for period in periods for f in _harmonics(period, 1)]
-    modes = [Mode("level", 0.0, endless, endless)]
-    if not beside_var:
-        frequencies += _harmonics(first, _HARMONICS)
-        modes += [
-            Mode("fast", 0.0, _FLEETING, math.sqrt(last)),
-            Mode("slow", 0.0, math.sqrt(last), last),
-            Mode(f"brief {first:g}", _harmonics(first, 1)[0], _FLEETING, first),
-        ]
-    return modes + [
+    frequencies += [] if beside_var else _harmonics(first, _HARMONICS)
+    cycles = [
         Mode(f"cycle {1 / f:g}", f, max(first, 1 / f), endless) for f in _distinct(frequencies)
+    ]
+    if beside_var:
+        return [level, *cycles]
+    main = min(cycles, key=lambda cycle: abs(cycle.frequency - _harmonics(first, 1)[0]))
+    middle = math.sqrt(main.shortest * endless)
+    return [
+        level,
+        Mode("fast", 0.0, _FLEETING, last**0.5),
+        Mode("slow", 0.0, last**0.5, last**0.75),
+        Mode(f"brief {first:g}", main.frequency, _FLEETING, first),
+        Mode(f"lasting {first:g}", main.frequency, middle, endless),
+        *(cycle._replace(longest=middle) if cycle is main else cycle for cycle in cycles),
     ]
 
 

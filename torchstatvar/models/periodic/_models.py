@@ -18,7 +18,7 @@ from ._whittle import RoundedModel, Whittle, WhittlePlan
 
 # In this many of the longest period, the level drifts as far as the two decays' sd. Left to the
 # likelihood, which looks one row ahead, its speed gave worse long forecasts on validation rows.
-_LEVEL_PERIODS = 3
+_LEVEL_PERIODS = 2
 
 
 class PeriodicVAR(SeasonalModel, VARModel):
