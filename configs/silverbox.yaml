@@ -4,6 +4,7 @@ out: runs/silverbox
 seconds: 600
 trial_seconds: 30
 rates: [0.003, 0.01, 0.03, 0.1]
+rate_limit: 0.03 # a short trial favours a rate that is too high for a full run
 seeds: [0, 1, 2]
 training: {batch: 4, window: 768, burn_in: 150}
 models: # about 1,280 parameters each

@@ -114,6 +114,7 @@ def silverbox(
     seconds: float,
     trial_seconds: float,
     rates: list[float],
+    rate_limit: float,
     seeds: list[int],
     training: dict[str, int],
     models: dict[str, dict[str, int]],
@@ -127,6 +128,7 @@ def silverbox(
         seconds: The CPU time of each run that is tested.
         trial_seconds: That of each trial of a rate, which is judged on validation rows.
         rates: The peak learning rates.
+        rate_limit: The highest of them that a full run may take.
         seeds: One for each run, and for each trial of each rate.
         training: The windows in a batch, their length, and their first rows that are not scored.
         models: The sizes of each network, by its name.
@@ -145,7 +147,8 @@ def silverbox(
     for model in only or models:
         trials += [x for rate in rates for x in runs(model, rate, trial_seconds)]
         tried = summary(trials, ["validation"])
-        for rate in tried.loc[model, "validation"].sort_values().index:
+        ranked = tried.loc[model, "validation"].sort_values().index
+        for rate in ranked[ranked <= rate_limit]:
             results += (found := runs(model, rate, seconds))
             if not any(x["blew up"] for x in found):  # or else the next best rate has its turn
                 break
