@@ -8,7 +8,7 @@ rate_limit: 0.03 # a short trial favours a rate that is too high for a full run
 seeds: [0, 1, 2]
 training: {batch: 4, window: 768, burn_in: 150}
 models: # about 1,280 parameters each
-  dense: {depth: 10, width: 4, states: 4, hidden: 8}
-  diagonal: {depth: 10, width: 4, states: 4, hidden: 9}
-  unconstrained: {depth: 10, width: 4, states: 4, hidden: 8}
+  dense: {width: 8, states: 16, hidden: 42}
+  diagonal: {width: 8, states: 30, hidden: 42}
+  unconstrained: {width: 8, states: 16, hidden: 42}
   gru: {hidden: 19}

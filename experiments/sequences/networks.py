@@ -7,7 +7,11 @@ from torch import Tensor, nn
 
 from torchstatvar.nn import StateSpaceLayer
 
-_BRANCH = 0.3  # shrinks each residual branch, so that the stack starts near the identity
+_FEEDBACK = 0.3  # shrinks the perceptron's output, so that the stack starts near a linear one
+_BOUND = 100.0  # of that output, far beyond its use, so that only a transition can overflow
+_DAMPING = 0.5  # the share of the way that each block moves the path; a whole step can diverge
+_DEPTHS = 10, 20  # each training step draws a depth, so that no one depth is learned
+_SETTLED_DEPTH = 60  # outside training; more blocks change nothing
 
 
 class Unconstrained(StateSpaceLayer):
@@ -37,35 +41,31 @@ class Diagonal(StateSpaceLayer):
 
 
 class Stack(nn.Module):
-    """Residual blocks, each a linear recurrent layer and a perceptron.
+    """Blocks that share their weights: a perceptron, and then a linear recurrent layer.
 
-    Their ``x - tanh(x)`` is cubic near zero, as the oscillator's spring is, and linear far from it.
-    They have no gate: a product of two inputs in every block extrapolates wildly. Each block can
-    stand for one more pass around the oscillator's feedback loop, so depth counts more than width.
+    Each block drives the layer by the input and by the perceptron of the path so far, a step late.
+    So the stack converges on a system with its nonlinearity inside the feedback loop, as the
+    oscillator's is, and yet every block runs over the whole sequence at once.
     """
 
-    def __init__(
-        self, layer: type[StateSpaceLayer], depth: int, width: int, states: int, hidden: int
-    ) -> None:
+    def __init__(self, layer: type[StateSpaceLayer], width: int, states: int, hidden: int) -> None:
         super().__init__()
         self.first, self.last = nn.Linear(1, width), nn.Linear(width, 1)
-        self.blocks = nn.ModuleList(
-            nn.ModuleList(
-                [
-                    layer(width, states, states, half_lives=(2, 20)),
-                    nn.Sequential(
-                        nn.Linear(width, hidden), nn.Tanhshrink(), nn.Linear(hidden, width)
-                    ),
-                ]
-            )
-            for _ in range(depth)
+        self.layer = layer(width, states, states, half_lives=(2, 20))
+        self.perceptron = nn.Sequential(
+            nn.Linear(width, hidden),
+            nn.Tanhshrink(),  # cubic near zero, as the spring is, and linear far from it
+            nn.Linear(hidden, width),
+            nn.Hardtanh(-_BOUND, _BOUND),
         )
 
     def forward(self, u: Tensor) -> Tensor:
-        x = self.first(u)
-        for layer, perceptron in self.blocks:
-            y = layer(x)[0]
-            x = x + _BRANCH * (y + perceptron(y))
+        depth = torch.randint(_DEPTHS[0], _DEPTHS[1] + 1, ()) if self.training else _SETTLED_DEPTH
+        drive = self.first(u)
+        x = self.layer(drive)[0]
+        for _ in range(depth):
+            late = nn.functional.pad(self.perceptron(x), (0, 0, 1, -1))
+            x = x.lerp(self.layer(drive + _FEEDBACK * late)[0], _DAMPING)
         return self.last(x)
 
 

@@ -30,7 +30,7 @@ SPANS = {
     "no extrapolation": (100, 100 + SKIPPED, 32_100),
     "multisine, running": (FIRST, TEST + SKIPPED, END),
 }
-_LOUDEST = 1.4  # the last sd of the stand-in's input, over that of the training rows
+_LOUDEST = 1.8  # the last sd of the stand-in's input, over that of the training rows
 _SETTLING = 500  # rows of constant input that bring a network to rest, which is not its zero state
 _WARM_UP = 0.03  # the share of the time over which the rate rises; it then falls to zero
 
@@ -70,7 +70,7 @@ def train(net: torch.nn.Module, rows: Tensor, cell: dict[str, Any]) -> tuple[int
 def error(net: torch.nn.Module, rows: Tensor, skipped: int) -> float:
     """The root mean square error of a simulation from rest, without its first rows."""
     u = torch.nn.functional.pad(rows[:, 0], (_SETTLING, 0))
-    errors = (net(u[None, :, None])[0, _SETTLING:, 0] - rows[:, 1])[skipped:]
+    errors = (net.eval()(u[None, :, None])[0, _SETTLING:, 0] - rows[:, 1])[skipped:]
     return float(errors.square().mean().sqrt().nan_to_num(math.inf))
 
 

@@ -18,7 +18,7 @@ def test_the_rivals_are_of_one_size_and_the_unconstrained_one_starts_as_ours():
     nets = {}
     for name, sizes in CONFIG["models"].items():
         torch.manual_seed(0)
-        nets[name] = networks.NETWORKS[name](**sizes)
+        nets[name] = networks.NETWORKS[name](**sizes).eval()
         assert sum(x.numel() for x in nets[name].parameters()) == pytest.approx(1280, rel=0.03)
     u = torch.randn(1, 30, 1)
     torch.testing.assert_close(nets["unconstrained"](u), nets["dense"](u))
