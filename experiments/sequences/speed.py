@@ -1,5 +1,6 @@
 """The layer against a GRU, and against the length: ``python -m experiments.sequences.speed``."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
@@ -64,8 +65,14 @@ def main() -> None:
         print(f"{name}, streaming one sequence: {1e6 * seconds / u.shape[1]:.0f} us a step")
     for length in (10**4, 10**5, 10**6):
         step = train_step(layer, torch.randn(1, length, WIDTH))
-        seconds, size = cpu_seconds({"": step}, 2)[""], peak_bytes(step)
-        print(f"{length} steps: {1e6 * seconds / length:.2f} us and {size / length:.0f} bytes each")
+        size, began = peak_bytes(step), os.times()
+        for _ in range(3 * 10**6 // length):
+            step()
+        user, system = ((now - then) / 3 for now, then in zip(os.times()[:2], began, strict=False))
+        print(
+            f"{length} steps, each: {user:.2f} us of work, {system:.2f} us in the system, "
+            f"{size / length:.0f} bytes"
+        )
 
 
 if __name__ == "__main__":
