@@ -9,9 +9,10 @@ from torchstatvar.nn import StateSpaceLayer
 
 _FEEDBACK = 0.3  # shrinks the perceptron's output, so that the stack starts near a linear one
 _BOUND = 100.0  # of that output, far beyond its use, so that only a transition can overflow
-_DAMPING = 0.5  # the share of the way that each block moves the path; a whole step can diverge
+_STEP = 0.5  # the share of the way that each block moves the path; a whole step can diverge
 _DEPTHS = 10, 20  # each training step draws a depth, so that no one depth is learned
-_SETTLED_DEPTH = 60  # outside training; more blocks change nothing
+# Outside training. Shorter steps lead to the same path, and still converge on louder inputs.
+_SAFE_STEP, _SAFE_DEPTH = 0.2, 100
 
 
 class Unconstrained(StateSpaceLayer):
@@ -60,12 +61,14 @@ class Stack(nn.Module):
         )
 
     def forward(self, u: Tensor) -> Tensor:
-        depth = torch.randint(_DEPTHS[0], _DEPTHS[1] + 1, ()) if self.training else _SETTLED_DEPTH
+        step, depth = _SAFE_STEP, _SAFE_DEPTH
+        if self.training:
+            step, depth = _STEP, int(torch.randint(_DEPTHS[0], _DEPTHS[1] + 1, ()))
         drive = self.first(u)
         x = self.layer(drive)[0]
         for _ in range(depth):
             late = nn.functional.pad(self.perceptron(x), (0, 0, 1, -1))
-            x = x.lerp(self.layer(drive + _FEEDBACK * late)[0], _DAMPING)
+            x = x.lerp(self.layer(drive + _FEEDBACK * late)[0], step)
         return self.last(x)
 
 

@@ -24,7 +24,19 @@ def test_the_rivals_are_of_one_size_and_the_unconstrained_one_starts_as_ours():
     torch.testing.assert_close(nets["unconstrained"](u), nets["dense"](u))
 
 
-def test_silverbox_keeps_finished_runs_and_adds_the_rest(tmp_path):
+def test_the_stack_converges_on_its_feedback_loop():
+    torch.manual_seed(0)
+    net, u = networks.NETWORKS["dense"](**CONFIG["models"]["dense"]).eval(), torch.randn(1, 200, 1)
+    state, feedback, path = None, 0, []
+    for drive in net.first(u).split(1, 1):
+        x, state = net.layer(drive + networks._FEEDBACK * feedback, state)
+        feedback = net.perceptron(x)
+        path.append(x)
+    torch.testing.assert_close(net(u), net.last(torch.cat(path, 1)))
+
+
+def test_silverbox_keeps_finished_runs_and_adds_the_rest(tmp_path, monkeypatch):
+    monkeypatch.setattr(networks, "_SAFE_DEPTH", 1)
     volts = pd.DataFrame(np.random.default_rng(0).normal(size=(silverbox.END, 2)))
     volts.to_csv(tmp_path / "volts.csv", header=["V1", "V2"], float_format="%.2f")
     options = CONFIG | {"out": str(tmp_path), "data": str(tmp_path / "volts.csv")}
