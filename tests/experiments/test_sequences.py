@@ -37,6 +37,7 @@ def test_the_stack_converges_on_its_feedback_loop():
 
 def test_silverbox_keeps_finished_runs_and_adds_the_rest(tmp_path, monkeypatch):
     monkeypatch.setattr(networks, "_SAFE_DEPTH", 1)
+    monkeypatch.setattr(silverbox, "louder", lambda rows, loudest: rows)
     volts = pd.DataFrame(np.random.default_rng(0).normal(size=(silverbox.END, 2)))
     volts.to_csv(tmp_path / "volts.csv", header=["V1", "V2"], float_format="%.2f")
     options = CONFIG | {"out": str(tmp_path), "data": str(tmp_path / "volts.csv")}
