@@ -1,5 +1,5 @@
 # python -m experiments.sequences.silverbox --config configs/silverbox.yaml
-# Two and a half hours. For a short look add, say: --seconds 20 --trial_seconds 5 --seeds [0]
+# Three hours. For a short look add, say: --seconds 20 --trial_seconds 5 --seeds [0]
 out: runs/silverbox
 seconds: 600
 trial_seconds: 30
