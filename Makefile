@@ -33,10 +33,9 @@ test-lowest:
 	$(LOWEST)/bin/python -m pip install -c $(LOWEST)/constraints.txt -e '.[test]'
 	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-test-gpu: $(VENV)/.installed-test
-	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA device.')"
-	$(BIN)/pytest -q -m "slow or not slow" -k "cuda or gpu or device"
-	$(BIN)/python -m experiments.large.devices
+# With the Python at hand, since a GPU machine has its own torch. The script lists its settings.
+test-gpu:
+	PYTHON="$(PYTHON)" .ci/test-gpu
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

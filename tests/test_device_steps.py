@@ -24,7 +24,6 @@ from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVAR
 
 pytestmark = quiet
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 NOISE = np.random.default_rng(0).normal(size=(200, 20))
 PRIORS = ["Adaptive", "Exchangeable", "Diagonal", "Horseshoe", "SpikeSlab", "UnknownOrder"]
 
@@ -286,25 +285,3 @@ def test_a_deep_model_does_not_load_the_state_of_another_root():
     saved = tsv.models.DeepStateSpace(2, 2, root="cholesky").state_dict()
     with pytest.raises(RuntimeError, match="cholesky_root"):
         tsv.models.DeepStateSpace(2, 2).load_state_dict(saved)
-
-
-@needs_cuda
-@pytest.mark.parametrize("kind", ["var", "deep"])
-def test_a_cholesky_step_is_captured_as_a_cuda_graph(kind):
-    step, graph = cholesky_step(kind, "cuda"), torch.cuda.CUDAGraph()
-    with isolated(1, torch.device("cuda", 0)):
-        with torch.cuda.stream(torch.cuda.Stream()):
-            step()
-        torch.cuda.synchronize()
-        with torch.cuda.graph(graph):
-            results = step()
-        graph.replay()
-    assert all(x.isfinite().all() for x in results)
-
-
-@needs_cuda
-@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
-def test_svi_on_cuda_finds_what_the_cpu_does(root):
-    options = {"root": root, "max_steps": 400, "draws": 400, "particles": 4}
-    found = [short_fit(device=x, **options).posterior["phi"].mean("draw") for x in ("cpu", "cuda")]
-    np.testing.assert_allclose(*found, atol=0.05)

@@ -1,4 +1,4 @@
-"""Device-clean code, checked on ``meta`` and fake tensors, and on a GPU if there is one."""
+"""Device-clean code, checked on ``meta`` and fake tensors. ``tests/gpu`` has the rest."""
 
 import contextlib
 
@@ -10,8 +10,6 @@ from torch._subclasses import FakeTensorMode
 import torchstatvar as tsv
 from tests.cases import random_a, random_cov
 from tests.operations import Operations
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 def objective(a, cov, y, root="symmetric", held="sigma"):
@@ -47,22 +45,3 @@ def operations(batch, lags=4):
 
 def test_operation_count_does_not_depend_on_the_batch():
     assert operations(2) == operations(64)
-
-
-@needs_cuda
-@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
-def test_cuda_matches_cpu(root):
-    inputs = random_a(4, 3, (5,)), random_cov(4), torch.randn(30, 4, dtype=torch.float64)
-    results = []
-    for device in ("cpu", "cuda"):
-        moved = [x.to(device).detach().requires_grad_() for x in inputs]
-        value = objective(*moved, root)
-        results.append([value, *torch.autograd.grad(value, moved)])
-    torch.testing.assert_close(*results, check_device=False)
-
-
-@needs_cuda
-@pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
-def test_fit_on_cuda():
-    fit = tsv.fit(torch.randn(60, 2), 1, chains=1, draws=20, warmup=20, device="cuda")
-    assert fit.posterior["phi"].notnull().all()

@@ -41,10 +41,12 @@ def measure(dim: int, root: str, device: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[20, 50, 100, 200, 500])
+    present = ["cpu", *["cuda"] * torch.cuda.is_available()]
+    parser.add_argument("--devices", nargs="+", default=present)
+    options = parser.parse_args()
     warnings.simplefilter("ignore", tsv.ConvergenceWarning)
-    devices = ["cpu", *["cuda"] * torch.cuda.is_available()]
-    for dim, root in itertools.product(parser.parse_args().dims, ("symmetric", "cholesky")):
-        seconds = {device: measure(dim, root, device) for device in devices}
+    for dim, root in itertools.product(options.dims, ("symmetric", "cholesky")):
+        seconds = {device: measure(dim, root, device) for device in options.devices}
         report("devices", {"m": dim, "root": root, "threads": torch.get_num_threads()} | seconds)
 
 

@@ -251,10 +251,3 @@ def test_runs_without_reading_values(fake):
         data = torch.empty(2, 4, 5, device="meta"), torch.empty(2, 4, 1, device="meta")
         log_densities(model, *data)[1].backward()
     assert model.latent.a.grad.device.type == "meta"
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_trains_and_forecasts_on_cuda():
-    model, y = DeepStateSpace(3, 2, observations="poisson", prior=PRIOR).cuda(), counts(30, 3)
-    assert model.fit(y, steps=3, window=8).isfinite().all()
-    assert model.forecast(y, 2, samples=9).samples.notnull().all()

@@ -12,7 +12,7 @@ from torch._subclasses import FakeTensorMode
 
 import torchstatvar as tsv
 from tests.svi_cases import quiet
-from tests.test_device_steps import needs_cuda, svi_step
+from tests.test_device_steps import svi_step
 from torchstatvar._device import deferred_checks
 from torchstatvar.inference import isolated
 from torchstatvar.inference.density import Density
@@ -30,14 +30,18 @@ MODELS = {
 }
 
 
+def with_gaps(dim):
+    y = np.random.default_rng(0).normal(size=(ROWS, dim))
+    y[3] = y[6, 0] = np.nan
+    return y
+
+
 @pytest.fixture(params=MODELS.values(), ids=MODELS)
 def case(request):
     """A table with gaps, of which a panel's other members have none; and what is asked of it."""
     dim, options = request.param
-    y = np.random.default_rng(0).normal(size=(ROWS, dim))
-    y[3] = y[6, 0] = np.nan
     with tsv.use_compiled(False):
-        yield y, options
+        yield with_gaps(dim), options
 
 
 def arguments(y, options):
@@ -79,11 +83,3 @@ def test_a_gradient_stays_on_its_device(case, fake):
 def test_a_step_of_svi_reads_nothing_back(case):
     """torch's ``HalfNormal`` uploads its zero."""
     assert svi_step(**arguments(*case), lags=2).waits in ([], ["lift_fresh"])
-
-
-@needs_cuda
-@pytest.mark.parametrize("method", ["nuts", "svi"])
-def test_a_fit_on_cuda(case, method):
-    quick = {"max_steps": 10} if method == "svi" else {"chains": 1, "warmup": 5}
-    options = {"method": method, "draws": 5, "device": "cuda", "progress": False} | quick
-    assert np.isfinite(tsv.fit(**arguments(*case), lags=1, **options).posterior["phi"]).all()

@@ -182,13 +182,6 @@ def test_meta_and_fake_devices():
     assert layer(inputs(2, 9, 3))[0].isfinite().all()
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_agrees_with_the_cpu():
-    layer, u = make(), inputs(2, 99, 3)
-    expected = gradients(layer, layer, u)
-    assert_close(gradients(layer.cuda(), layer, u.cuda()), expected, check_device=False)
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [

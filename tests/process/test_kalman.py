@@ -11,7 +11,6 @@ from tests.process.dense import (
     by_step,
     condition_model,
     randn,
-    random_cov,
     random_dyn,
     random_model,
     with_gaps,
@@ -252,12 +251,3 @@ def test_runs_without_reading_values(fake, width):
         outputs = kalman_log_likelihood(model, y), *kalman_smoother(model, y)
         sum(x.sum() for x in (*outputs, kalman_sample(model, y))).backward()
     assert a.grad.shape == a.shape and r.grad.device.type == "meta"
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_matches_the_cpu():
-    model, y = random_model("full", 50)._replace(obs_cov=random_cov(1, 3)), with_gaps(randn(50, 3))
-    moved = StateSpace(*(x.cuda() for x in model))
-    assert_close(kalman_log_likelihood(moved, y.cuda()).cpu(), kalman_log_likelihood(model, y))
-    assert_close(kalman_smoother(moved, y.cuda()).cov.cpu(), kalman_smoother(model, y).cov)
-    assert kalman_sample(moved, y.cuda()).is_cuda

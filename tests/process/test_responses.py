@@ -6,18 +6,17 @@ import torch
 from statsmodels.tsa.api import VAR, VARMAX
 
 from tests.cases import random_a, random_cov
+from tests.process.summaries import FUNCTIONS, arguments
 from torchstatvar import DomainError, to_var
 from torchstatvar.data import example_table
 from torchstatvar.process import (
     autocovariances,
     companion_roots,
     forecast_moments,
-    forecast_paths,
     half_lives,
     historical_decomposition,
     impulse_responses,
     residuals,
-    spectral_density,
     variance_decomposition,
 )
 
@@ -72,32 +71,6 @@ def test_a_varma_matches_statsmodels(p, q):
     np.testing.assert_allclose(cov, forecast.var_pred_mean, atol=1e-7)
 
 
-FUNCTIONS = {
-    "responses": lambda phi, sigma, theta: impulse_responses(
-        phi, sigma, 3, theta=theta, kind="generalized"
-    ),
-    "shares": lambda phi, sigma, theta: variance_decomposition(phi, sigma, 3, theta=theta),
-    "history": lambda phi, sigma, theta: historical_decomposition(phi, sigma, sigma, theta=theta),
-    "residuals": lambda phi, sigma, theta: residuals(phi, torch.cat([sigma, sigma], -2)),
-    "covariances": lambda phi, sigma, theta: autocovariances(phi, sigma, 3, theta=theta),
-    "spectrum": lambda phi, sigma, theta: torch.view_as_real(
-        spectral_density(phi, sigma, phi.new_ones(1) / 5, theta=theta)
-    ),
-    "half_lives": lambda phi, sigma, theta: half_lives(phi),
-    "moments": lambda phi, sigma, theta: (
-        forecast_moments(phi, sigma, sigma, 3, theta=theta, errors=sigma).cov
-    ),
-    "paths": lambda phi, sigma, theta: forecast_paths(
-        phi, sigma, sigma, sigma, theta=theta, errors=sigma
-    ),
-}
-
-
-def arguments(batch=()):
-    sigma = random_cov(2, batch)
-    return to_var(random_a(2, 2, batch), sigma).phi, sigma, random_a(2, 1, batch, 0.3)
-
-
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_batches_broadcast_and_keep_their_precision(name):
     function, (phi, sigma, theta) = FUNCTIONS[name], arguments((3,))
@@ -117,15 +90,10 @@ def test_gradients(name):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize("device", ["meta", "cuda"])
-def test_no_tensor_strays_from_its_device(name, device):
-    if device == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs CUDA")
+def test_no_tensor_strays_from_its_device(name):
     inputs = arguments((2,))
-    result = FUNCTIONS[name](*(x.to(device) for x in inputs))
-    assert result.device.type == device and result.shape == FUNCTIONS[name](*inputs).shape
-    if device == "cuda":
-        torch.testing.assert_close(result.cpu(), FUNCTIONS[name](*inputs))
+    result = FUNCTIONS[name](*(x.to("meta") for x in inputs))
+    assert result.is_meta and result.shape == FUNCTIONS[name](*inputs).shape
 
 
 @pytest.mark.parametrize("name", ["covariances", "spectrum"])

@@ -103,17 +103,14 @@ def test_vmap_of_the_gradient():
     assert_close(torch.func.vmap(torch.func.grad(total))(ma_a.detach()), expected)
 
 
-@pytest.mark.parametrize("device", ["meta", "fake", "cuda"])
+@pytest.mark.parametrize("device", ["meta", "fake"])
 def test_other_devices(device):
-    if device == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs CUDA")
     fake = torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True)
     with fake if device == "fake" else contextlib.nullcontext():
-        where = "meta" if device == "fake" else device
-        layer = tsv.nn.StationaryVARMA(2, 1, 1, device=where)
-        y = layer.rsample(3, history=torch.zeros(2, 2, device=where))
+        layer = tsv.nn.StationaryVARMA(2, 1, 1, device="meta")
+        y = layer.rsample(3, history=torch.zeros(2, 2, device="meta"))
         layer.log_prob(y).backward()
-        assert layer.ma_a.grad.device.type == where
+        assert layer.ma_a.grad.is_meta
 
 
 def test_bad_input():

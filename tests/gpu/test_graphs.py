@@ -1,0 +1,23 @@
+"""Capture as a CUDA graph. A failed capture can spoil the process, so this file has its own."""
+
+import pytest
+import torch
+
+from tests.svi_cases import quiet
+from tests.test_device_steps import cholesky_step
+from torchstatvar.inference import isolated
+
+pytestmark = [quiet, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")]
+
+
+@pytest.mark.parametrize("kind", ["var", "deep"])
+def test_a_cholesky_step_is_captured(kind):
+    step, graph = cholesky_step(kind, "cuda"), torch.cuda.CUDAGraph()
+    with isolated(1, torch.device("cuda", 0)):
+        with torch.cuda.stream(torch.cuda.Stream()):
+            step()
+        torch.cuda.synchronize()
+        with torch.cuda.graph(graph):
+            results = step()
+        graph.replay()
+    assert all(x.isfinite().all() for x in results)
