@@ -1,24 +1,18 @@
-"""How kernels are compiled, where the result is cached, and what the user is told meanwhile."""
+"""How kernels are compiled and cached, and what the user is told meanwhile."""
 
 import functools
-import getpass
-import hashlib
-import os
-import secrets
+import pickle
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, compiler, event, serialize
 
-_HERE = Path(__file__).parent
-# numba's annotations know neither its settings nor all of its options.
-_config: Any = numba.config
-_njit: Any = numba.njit
+from ._cache import cache_folder, read_code, write_code
+
+_njit: Any = numba.njit  # numba's annotations do not list all of its options
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",  # divide by zero quietly
     "fastmath": {"contract", "reassoc", "nsz"},  # NaN survives, but math.isfinite is folded away
@@ -28,41 +22,21 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _candidate_folders() -> Iterator[Path]:
-    if _config.CACHE_DIR:
-        yield Path(_config.CACHE_DIR)
-    yield _HERE / "__pycache__"
-    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torchstatvar"
-    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-    yield Path(tempfile.gettempdir()) / f"torchstatvar-{user}"
+class _KernelCache(caching.NullCache):
+    """Stands in for numba's own cache, which loads a damaged file without checking it."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = f"{function.__module__}.{function.__qualname__}"
 
-def _is_usable(folder: Path) -> bool:
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # Not by tempfile, which on Windows retries almost for ever where it may not write.
-        probe = folder / f".{secrets.token_hex(6)}.probe"
-        probe.touch(exist_ok=False)
-        probe.unlink()
-    except OSError:
-        return False
-    # The cache holds code, so it must not sit where another user could have planted it.
-    return not hasattr(os, "getuid") or folder.stat().st_uid in (0, os.getuid())
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (code := read_code(f"{self.name}{sig}")) is None:
+            return None
+        target_context.refresh()
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
 
-
-def _digest(package: Path) -> str:
-    """Of every source file: numba watches a kernel's own, but not those that it calls into.
-
-    Kernels import nothing of ours from outside their package, so these are all that matter.
-    """
-    sources = b"\0".join(file.read_bytes() for file in sorted(package.rglob("*.py")))
-    return hashlib.sha256(sources).hexdigest()[:12]
-
-
-@functools.cache
-def _cache_folder() -> Path | None:
-    folder = next(filter(_is_usable, _candidate_folders()), None)
-    return folder and folder / f"kernels-{_digest(_HERE)}"
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if not cres.library.has_dynamic_globals:  # these are addresses in this process
+            write_code(f"{self.name}{sig}", serialize.dumps(cres._reduce()))
 
 
 class _Announcement(event.Listener):
@@ -73,7 +47,7 @@ class _Announcement(event.Listener):
     def on_start(self, event: event.Event) -> None:
         if not self.made:
             self.made = True
-            kept = "the result is cached" if _cache_folder() else "no folder can hold a cache"
+            kept = "the result is cached" if cache_folder() else "no folder can hold a cache"
             print(
                 f"torchstatvar: compiling CPU kernels, which takes up to 45 s; {kept}.",
                 file=sys.stderr,
@@ -97,12 +71,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _cached(function: Callable[..., Any]) -> Any:
-    folder, previous = _cache_folder(), _config.CACHE_DIR
-    _config.CACHE_DIR = str(folder or "")  # read once, while decorating
-    try:
-        return _njit(cache=folder is not None, **_OPTIONS)(function)
-    finally:
-        _config.CACHE_DIR = previous
+    compiled = _njit(**_OPTIONS)(function)
+    compiled._cache = _KernelCache(function)
+    return compiled
 
 
 def strided_entry(function: Callable[..., Any]) -> Callable[..., Any]:

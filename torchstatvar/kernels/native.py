@@ -2,24 +2,16 @@
 
 import struct
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core.registry import cpu_target
 
-from ._jit import _cache_folder, announced
+from ._cache import processor, read_code, write_code
+from ._jit import announced
 
-
-def cache_folder() -> Path | None:
-    """Where compiled code may be kept, if anywhere."""
-    return _cache_folder()
-
-
-def processor() -> tuple[str, str, str]:
-    """The system, the processor and its features that numba compiles for."""
-    return cpu_target.target_context.codegen().magic_tuple()
+__all__ = ["flatten_call", "processor", "read_code", "write_code"]
 
 
 def flatten_call(

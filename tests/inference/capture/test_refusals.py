@@ -13,7 +13,7 @@ import torch
 import torchstatvar as tsv
 from torchstatvar.inference.capture import _machine
 from torchstatvar.inference.density import CapturedDensity, UserModel, make_density
-from torchstatvar.kernels import native
+from torchstatvar.kernels import _cache
 
 
 def density_of(term):
@@ -169,7 +169,7 @@ def test_the_switch_turns_capture_off():
 def compilations(monkeypatch, tmp_path):
     """The texts that are compiled, with an empty cache."""
     texts, compile_text = [], _machine._compile
-    monkeypatch.setattr(native, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(_cache, "cache_folder", lambda: tmp_path)
     monkeypatch.setattr(_machine, "_compile", lambda *x: texts.append(x[0]) or compile_text(*x))
     return texts
 
@@ -196,9 +196,9 @@ def test_new_data_and_constants_compile_nothing_and_a_new_model_does(compilation
 def test_a_damaged_or_absent_cache_costs_only_time(compilations, tmp_path, monkeypatch):
     data = torch.randn(9), torch.randint(3, (9,)), 1.5
     regression(*data)
-    (file,) = (tmp_path / "graphs").iterdir()
+    (file,) = tmp_path.iterdir()
     file.write_bytes(file.read_bytes()[:-40])
     regression(*data)
-    monkeypatch.setattr(native, "cache_folder", lambda: None)
+    monkeypatch.setattr(_cache, "cache_folder", lambda: None)
     regression(*data)
     assert len(compilations) == 3

@@ -4,16 +4,11 @@ A file is named by a digest of the very text that was compiled, with the compile
 A model is captured afresh every time, so no change to it can meet code that was made for another.
 """
 
-import contextlib
 import ctypes
 import functools
-import hashlib
-import os
-import uuid
 from collections.abc import Sequence
 from typing import Any
 
-import llvmlite
 from llvmlite import binding
 
 from ...kernels import native
@@ -41,7 +36,6 @@ done:
 !1 = !{!"llvm.loop.unroll.disable"}
 !2 = !{!"llvm.loop.interleave.count", i32 1}
 """
-_DIGEST = hashlib.sha256().digest_size
 
 
 class Machine:
@@ -61,22 +55,16 @@ class Machine:
         self._code = _object_code(text, target)
         self._engine.add_object_file(binding.ObjectFileRef.from_data(self._code))
         self._engine.finalize_object()
-        self.addresses = [self.address(f"step{i}") for i in range(count)]
-        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address("run"))
-
-    def address(self, name: str) -> int:
-        """Of the function of this name."""
-        return self._engine.get_function_address(name)
+        address = self._engine.get_function_address
+        self.addresses = [address(f"step{i}") for i in range(count)]
+        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address("run"))
 
 
 @functools.lru_cache(maxsize=32)
-def load(routines: Sequence[Routine], *others: str) -> Machine:
-    """The code of ``routines``, compiled only if neither this process nor the disk has it.
-
-    ``others`` are the texts of further functions.
-    """
+def load(routines: Sequence[Routine]) -> Machine:
+    """The code of ``routines``, compiled only if neither this process nor the disk has it."""
     functions = (_function(number, routine) for number, routine in enumerate(routines))
-    return Machine("\n".join([DECLARATIONS, *functions, _DRIVER, *others]), len(routines))
+    return Machine("\n".join([DECLARATIONS, *functions, _DRIVER]), len(routines))
 
 
 def _function(number: int, routine: Routine) -> str:
@@ -104,21 +92,8 @@ def _target_machine() -> Any:
 
 
 def _object_code(text: str, target: Any) -> bytes:
-    key = repr((text, llvmlite.__version__, native.processor())).encode()
-    if (folder := native.cache_folder()) is None:
-        return _compile(text, target)
-    file = folder / "graphs" / hashlib.sha256(key).hexdigest()
-    with contextlib.suppress(OSError):
-        stored = file.read_bytes()
-        if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:  # else it is damaged
-            return stored[_DIGEST:]
-    code = _compile(text, target)
-    with contextlib.suppress(OSError):  # a full disk costs only the next compilation
-        file.parent.mkdir(parents=True, exist_ok=True)
-        (draft := file.with_suffix(f".{uuid.uuid4().hex}")).write_bytes(
-            hashlib.sha256(code).digest() + code
-        )
-        os.replace(draft, file)
+    if (code := native.read_code(text)) is None:
+        native.write_code(text, code := _compile(text, target))
     return code
 
 
