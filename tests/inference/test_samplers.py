@@ -193,3 +193,13 @@ def test_a_saddle_gets_no_dense_factor():
 @pytest.mark.parametrize("warmup", [0, 1, 22, 23, 100, 250, 1000])
 def test_pilot_leaves_most_of_warmup_for_tuning(warmup):
     assert sum(_pilot_windows(warmup)) == (int(0.45 * warmup) if warmup > 22 else 0)
+
+
+def test_an_error_of_the_density_leaves_nutpie_as_it_was_raised():
+    pytest.importorskip("nutpie")
+
+    def density(u):
+        return (u.sum() - u @ u / 2, 1 - u) if u[0] < 1.5 else {}["beyond the wall"]
+
+    with pytest.raises(KeyError, match="beyond the wall"):
+        list(_find_sampler("nutpie")(density, 2, 50, 150, Tuning(0.8, 5), 0))

@@ -3,9 +3,8 @@
 ``_recorder`` watches the run and builds a ``_graph``, by the rules in ``_formulas``, ``_moves`` and
 ``_algebra``, while ``_exits`` watches for values that slip past it. ``_schedule`` fuses the graph
 into steps, ``_loops`` writes them for LLVM, ``_machine`` compiles and caches them, and a
-``Program`` runs them. A ``Callback`` lets other machine code do so.
+``Program`` runs them.
 """
 
-from ._callback import Callback, DensityFunction, Step
 from ._graph import CaptureError
 from ._program import Program, capture

@@ -62,8 +62,6 @@ class Program:
         shapes: of the results, by name.
         narrow: whether the function itself computed anything in less than float64.
         left_to_torch: the names of the operators that are not compiled.
-        input: where the steps read the vector.
-        output: where they leave a number that is zero unless they are in doubt, and the results.
     """
 
     def __init__(self, recorder: Recorder, source: Block, results: Mapping[str, Tensor]) -> None:
@@ -84,7 +82,7 @@ class Program:
         self._link()
 
     def __getstate__(self) -> dict[str, Any]:
-        linked = "_cells", "input", "output", "_machine", "_calls", "_lists", "_first", "_later"
+        linked = "_cells", "_input", "_output", "_machine", "_calls", "_lists", "_first", "_later"
         return {name: x for name, x in vars(self).items() if name not in linked}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -100,7 +98,8 @@ class Program:
         self._cells = spare[-spare.ctypes.data % _ALIGNMENT // spare.itemsize :]
         for start, values in self._constants:
             self._cells[start : start + len(values)] = values
-        self.input, self.output = self._array(self._source), self._array(self._target)
+        # The output begins with a number that is zero wherever the graph holds.
+        self._input, self._output = self._array(self._source), self._array(self._target)
         numbers: dict[Routine, int] = {}
         linked = [x if isinstance(x, TorchCall) else self._words(x) for x in self._steps]
         for step in linked:
@@ -158,14 +157,9 @@ class Program:
 
         return call
 
-    def words(self) -> list[int]:
-        """The list of steps, without its end, of a program that leaves nothing to torch."""
-        (words,) = self._lists
-        return words[:-1].tolist()
-
     def __call__(self, point: np.ndarray) -> np.ndarray | None:
         """The results, until the next call; None where the function would take another branch."""
-        self.input[:] = point
+        self._input[:] = point
         self._machine.run(self._first)
         if self._calls:
             try:
@@ -174,4 +168,4 @@ class Program:
                     self._machine.run(steps)
             except (RuntimeError, IndexError):  # such as a decomposition of NaN
                 return None
-        return None if self.output[0] else self.output[1:]
+        return None if self._output[0] else self._output[1:]

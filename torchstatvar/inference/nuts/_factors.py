@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg.blas import dtrmv
 
 from ..._settings import compiled_enabled
-from ..capture import Step
 
 _MAX_PLAIN_SIZE = 200  # up to here float64 stays in a core's cache, and one call to BLAS is best
 _MAX_DISTORTION = 0.2  # by which rounding may stretch any one direction; most move far less
@@ -28,11 +27,6 @@ class Plain:
 
     def transposed_times(self, grad: np.ndarray) -> np.ndarray:
         return dtrmv(self.matrix, grad, trans=1)
-
-    def steps(self, x: np.ndarray) -> list[Step]:
-        """Those two products as machine code, each of which overwrites ``x``."""
-        size, forms = len(x), (b"N", b"T")
-        return [Step.of_blas("dtrmv", b"U", t, b"N", size, self.matrix, size, x, 1) for t in forms]
 
 
 class Rounded:
@@ -65,12 +59,6 @@ class Rounded:
 
     def transposed_times(self, grad: np.ndarray) -> np.ndarray:
         return self._run(self.kernels.transposed_times, grad)
-
-    def steps(self, x: np.ndarray) -> list[Step]:
-        """Those two products as machine code, each of which overwrites ``x``."""
-        kernels = self.kernels.times, self.kernels.transposed_times
-        work = np.zeros(self.work_shape, np.float32)
-        return [Step.of_kernel(k, self.packed, self.vectors, work, x, x) for k in kernels]
 
 
 Factor = Plain | Rounded

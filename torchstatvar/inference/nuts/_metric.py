@@ -1,12 +1,9 @@
 """Linear changes of variable that make a posterior round, so that NUTS takes few, long steps."""
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import lapack
 
-from ..capture import Callback, Step
-from ..density import CapturedDensity, LogDensity, curvature
+from ..density import LogDensity, curvature
 from ._factors import Factor, cheapest
 
 # Thirty series at four lags, where finding a dense factor takes each chain about 600 MB.
@@ -39,20 +36,6 @@ class Whitened:
         return value, self.scale * grad if self.factor is None else self.factor.transposed_times(
             grad
         )
-
-    def callback(self, fallback: Any) -> Callback | None:
-        """The same as a C function; None unless the density is machine code throughout."""
-        if not isinstance(self.density, CapturedDensity) or self.density.program.left_to_torch:
-            return None
-        program = self.density.program
-        x, size = program.input, len(self.origin)
-        origin, scale = (np.ascontiguousarray(v, np.float64) for v in (self.origin, self.scale))
-        if self.factor is None:  # a band of no width
-            there = back = Step.of_blas("dtbmv", b"U", b"N", b"N", size, 0, scale, 1, x, 1)
-        else:
-            there, back = self.factor.steps(x)
-        shift = Step.of_blas("daxpy", size, 1.0, origin, 1, x, 1)
-        return Callback(program, [there, shift], [back], fallback)
 
 
 def diagonal_scale(points: np.ndarray, grads: np.ndarray, previous: np.ndarray) -> np.ndarray:
