@@ -1,6 +1,7 @@
 """Identified shocks, against closed forms and a plain accept-and-reject."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -65,6 +66,42 @@ def test_a_zero_is_the_limit_of_a_narrow_band():
     found = fit.impulse_responses(0, kind=tsv.Signs({"policy": {"s0": 1, "s2": 0}})).values[:, 0]
     assert np.abs(found[:, 2] / UNITS[2]).max() < 1e-14
     assert stats.ks_2samp(found[:, :2], wanted[:, :2]).pvalue.min() > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("size", "zeros"),
+    [(3, [[0], [1]]), (4, [[0, 1], [2]]), (4, [[1], [0], [2]])],
+)
+def test_zeros_of_several_shocks_are_the_limit_of_narrow_bands(size, zeros):
+    """Uniform rotations are brought near the zeros by a Metropolis chain, which needs no weight."""
+    rng, count = np.random.default_rng(2), 3000
+    sigma = 0.7 * np.eye(size) + 0.3
+    sigma[0, 1] = sigma[1, 0] = -0.2
+    root, rotations = np.linalg.cholesky(sigma), stats.ortho_group.rvs(size, count, rng)
+
+    def distance(q):
+        return sum(((root[at] @ q[..., j, None]) ** 2).sum((1, 2)) for j, at in enumerate(zeros))
+
+    for band in np.geomspace(0.4, 0.04, 400):
+        skew = band * rng.normal(size=(count, size, size)) * rng.choice([0.3, 1])
+        skew = (skew - skew.swapaxes(1, 2)) / 2
+        moved = rotations @ np.linalg.solve(np.eye(size) - skew, np.eye(size) + skew)
+        gain = (distance(rotations) - distance(moved)) / (2 * band**2)
+        taken = rng.exponential(size=count) > -gain
+        rotations[taken] = moved[taken]
+    wanted = np.abs(root @ rotations)[:, -1, : len(zeros)]
+
+    draw = {"phi": np.zeros((1, size, size)), "sigma": sigma, "mean": np.zeros(size)}
+    fit = fit_at(draw, pd.DataFrame(rng.normal(size=(30, size))).add_prefix("s"))
+    shocks = [{f"s{i}": 0 for i in at} | {f"s{size - 1}": 1} for at in zeros]
+    found, renamed = (
+        fit.impulse_responses(
+            0, kind=tsv.Signs(dict(zip(names, shocks, strict=False))), draws=count
+        ).values
+        for names in ("abc", "zyx")
+    )
+    np.testing.assert_array_equal(found, renamed)
+    assert stats.ks_2samp(found[:, 0, -1], wanted).pvalue.min() > 1e-3
 
 
 def test_shocks_are_orthonormal_whatever_the_order_of_their_labels():

@@ -106,46 +106,57 @@ class Identified:
         draws = count_draws(self.fit.posterior, self.draws)
         most, tried = max(int(_MAX_WORK / each / draws), 1), 0
         more = min(math.ceil(_FIRST_ATTEMPTS / draws), most)
-        found: list[tuple[Tensor, Tensor]] = []
+        found: list[tuple[Tensor, Tensor, Tensor]] = []
         while more:
             found += self._attempts(wanted, signs.steps, more, each, generator)
-            tried, kept = tried + more, sum(len(owners) for owners, _ in found)
-            needed = math.ceil(1.2 * tried * self.count / max(kept, 1))  # a fifth to spare
-            more = 0 if kept >= self.count else min(needed, most) - tried
-        _check_enough(kept, tried * draws, self.count)
+            owners, rotations, weights = (torch.cat(parts) for parts in zip(*found, strict=True))
+            tried, effective = tried + more, _effective_size(weights)
+            needed = math.ceil(1.2 * tried * self.count / max(effective, 1))  # a fifth to spare
+            more = 0 if effective >= self.count else min(needed, most) - tried
+        _check_enough(len(owners), effective, tried * draws, self.count)
 
-        owners, rotations = (torch.cat(parts) for parts in zip(*found, strict=True))
-        chosen = torch.randperm(kept, generator=generator, device="cpu")[: self.count]
-        chosen = chosen[owners[chosen].argsort(stable=True)]
+        self.count = min(self.count, effective)
+        by_draw = owners.argsort(stable=True)
+        chosen = by_draw[_resample(weights[by_draw], self.count, generator)]
         columns = [order.index(name) for name in self.names]
-        self._kept, self.count = (
-            (owners[chosen].numpy(), rotations[chosen][..., columns]),
-            len(chosen),
-        )
-        self.attrs = {"rotations_tried": tried * draws, "share_kept": kept / (tried * draws)}
+        self._kept = owners[chosen].numpy(), rotations[chosen][..., columns]
+        self.attrs = {"rotations_tried": tried * draws, "share_kept": len(owners) / (tried * draws)}
 
     def _attempts(
         self, wanted: list[dict[int, int]], steps: int, count: int, each: int, rng: torch.Generator
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Of ``count`` rotations a draw, those that comply, with the numbers of their draws."""
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Of ``count`` rotations a draw, those that comply: their draws, themselves and weights."""
         series, done = list(range(self.fit.data.shape[1])), 0
         for law in laws(self.fit, count * each + steps * len(series) * self.size, self.draws):
             conditions = Restrictions(wanted, law.responses(steps - 1, "cholesky", series, None))
             block = max(1, CHUNK_DOUBLES // (each * len(law)))
             for first in range(0, count, block):
-                rotations, complies = conditions.attempt(min(block, count - first), rng)
-                yield done + complies.nonzero()[:, 0], rotations[complies]
+                rotations, weights = conditions.attempt(min(block, count - first), rng)
+                complies = weights > 0
+                yield done + complies.nonzero()[:, 0], rotations[complies], weights[complies]
             done += len(law)
 
 
-def _check_enough(kept: int, tried: int, wanted: int) -> None:
-    remedy = "Drop a sign, or hold the signs for fewer steps."
+def _effective_size(weights: Tensor) -> int:
+    """The number of equally weighted samples that these are worth."""
+    return round(float(weights.sum().square() / weights.square().sum())) if len(weights) else 0
+
+
+def _resample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """``count`` rising positions, drawn by systematic resampling, which repeats the fewest."""
+    offset = weights.new_empty(()).uniform_(generator=generator)
+    levels = (torch.arange(count, device=weights.device) + offset) * weights.sum() / count
+    return torch.searchsorted(weights.cumsum(0)[:-1], levels)
+
+
+def _check_enough(kept: int, effective: int, tried: int, wanted: int) -> None:
+    remedy = "Drop a restriction, or hold the signs for fewer steps."
     if not kept:
         raise ValueError(f"None of {tried:,} rotations meets the restrictions. {remedy}")
-    if kept < wanted:
+    if effective < wanted:
         warnings.warn(
-            f"Only {kept:,} of {tried:,} rotations meet the restrictions, so there are that many "
-            f"samples, and not {wanted:,}. {remedy}",
+            f"Only {kept:,} of {tried:,} rotations meet the restrictions, which gives "
+            f"{effective:,} samples, and not {wanted:,}. {remedy}",
             RuntimeWarning,
             stacklevel=5,
         )

@@ -1,13 +1,15 @@
 """Shocks that are known by the signs of their effects, and the rotations that comply."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...data import check_horizon
+
+_TINY = 1e-12  # a length below this is rounding, and must not make a weight infinite
 
 
 @dataclass(frozen=True)
@@ -59,36 +61,43 @@ class Restrictions:
             signed = {series: sign for series, sign in shock.items() if sign}
             directions = responses.new_tensor(list(signed.values()))[:, None]
             self.positive.append((responses[:, :, list(signed)] * directions).flatten(1, 2))
-            self.zeros.append(responses[:, 0, [series for series in shock if series not in signed]])
+            rows = responses[:, None, 0, [series for series in shock if series not in signed]]
+            self.zeros.append(_orthonormalize(rows.unbind(-2), [])[0])
 
     def attempt(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """``(draw, count, size, shock)`` orthonormal columns, and which of these sets comply.
+        """``(draw, count, size, shock)`` orthonormal columns, and their importance weights.
 
-        Each column is uniform on the sphere that its zeros and the earlier columns leave. Without
-        zeros that is the law of the QR decomposition of a normal matrix, with its signs fixed.
+        Each column is drawn uniformly from the sphere that its zeros and the earlier columns leave.
+        Under a uniform rotation, a column's zeros Z have a density at zero of ``det(Z P Z')^-1/2``,
+        where P projects off the earlier columns. The product of these is the weight, by which the
+        columns have the uniform law given the zeros, in whichever order they are drawn (compare
+        Arias, Rubio-Ramirez and Waggoner 2018). Columns that break a sign have no weight.
         """
         columns: list[Tensor] = []
-        complies = []
+        weights = self.positive[0].new_ones(self.draws, count)
         for zeros, positive in zip(self.zeros, self.positive, strict=True):
             x = positive.new_empty(self.draws, count, self.size).normal_(generator=generator)
-            barred: list[Tensor] = []
-            for direction in [*zeros[:, None].unbind(-2), *columns]:
-                barred.append(_unit_residual(direction, barred))
-            column = _unit_residual(x, barred)
+            (*_, column), (*lengths, _) = _orthonormalize([*zeros, x], columns)
             effects = column @ positive.mT
             # A shock and its opposite are equally likely, so either may stand for both.
             rises, falls = (effects >= 0).all(-1), (effects <= 0).all(-1)
             columns.append(torch.where(rises[..., None], column, -column))
-            complies.append(rises | falls)
-        return torch.stack(columns, -1), torch.stack(complies).all(0)
+            weights = weights * (rises | falls) / math.prod(x.clamp(min=_TINY) for x in lengths)
+        return torch.stack(columns, -1), weights
 
 
 def in_order_of_drawing(signs: Signs, size: int) -> list[str]:
-    """The shocks, those with the most zeros first; or an error if ``size`` shocks cannot do."""
+    """The shocks, those with the most zeros first; or an error if ``size`` shocks cannot do.
+
+    Ties are broken by the restrictions themselves, so that a seed gives the same rotations
+    whatever the shocks are called.
+    """
     zeros = {name: list(x.values()).count(0) for name, x in signs.shocks.items()}
     if len(zeros) > size:
         raise ValueError(f"Signs names {len(zeros)} shocks, but the model has only {size}.")
-    order = sorted(zeros, key=lambda name: (-zeros[name], str(name)))
+    order = sorted(
+        zeros, key=lambda name: (-zeros[name], sorted(map(str, signs.shocks[name].items())))
+    )
     for earlier, name in enumerate(order):
         if zeros[name] > (most := size - 1 - earlier):
             raise ValueError(
@@ -98,8 +107,19 @@ def in_order_of_drawing(signs: Signs, size: int) -> list[str]:
     return order
 
 
-def _unit_residual(x: Tensor, basis: list[Tensor]) -> Tensor:
-    """What orthonormal vectors leave of ``x``, at length one. A second pass removes rounding."""
-    for vector in 2 * basis:
-        x = x - (x * vector).sum(-1, keepdim=True) * vector
-    return x / x.norm(dim=-1, keepdim=True).clamp(min=math.ulp(0))
+def _orthonormalize(
+    vectors: Sequence[Tensor], basis: list[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Gram-Schmidt: each vector less its parts along ``basis`` and the earlier vectors.
+
+    Returns:
+        What is left of each, scaled to length one, and the length that it had.
+    """
+    units: list[Tensor] = []
+    lengths = []
+    for x in vectors:
+        for unit in 2 * (basis + units):  # a second pass removes rounding
+            x = x - (x * unit).sum(-1, keepdim=True) * unit
+        lengths.append(x.norm(dim=-1))
+        units.append(x / lengths[-1][..., None].clamp(min=math.ulp(0)))
+    return units, lengths
