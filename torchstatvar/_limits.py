@@ -9,10 +9,34 @@ MAX_LAGS = 100
 MAX_STATE = 10_000  # series times lags
 MAX_NUTS_COEFFICIENTS = 50_000
 MAX_HORIZON = 100_000
+MAX_COUNTS = {
+    "chains": 1000,
+    "starts": 10_000,
+    "particles": 10_000,
+    "rank": 10_000,
+    "members": 1_000_000,
+    "draws": 100_000_000,
+    "warmup": 100_000_000,
+}
+"""Counts that cost time however little memory they take, and the most that each may be."""
 MAX_HELD_BYTES = 256 * 2**20
 """A posterior larger than this is lazy, and keeps at most this much of its latest draws."""
 
 _DEFAULT_MEMORY_GB = 8.0
+
+
+def check_counts(doubles: float = 0, /, **counts: int) -> None:
+    """The one rule for counts and sizes: none is above its limit, and together they fit in memory.
+
+    Args:
+        doubles: about how many numbers would be held, were the counts granted.
+        **counts: whole numbers, under the names by which the user gave them.
+    """
+    for name, count in counts.items():
+        if count > MAX_COUNTS.get(name, count):
+            raise ValueError(f"{name}={count} is above the limit of {MAX_COUNTS[name]}. Lower it.")
+    asked = ", ".join(f"{name}={count}" for name, count in counts.items())
+    check_memory(asked, doubles, "Ask for less")
 
 
 def check_model_size(dim: int, lags: int, ma_lags: int, method: str) -> None:

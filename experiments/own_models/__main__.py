@@ -6,6 +6,7 @@ sampler's first chain, in units of their Monte Carlo error.
 """
 
 import argparse
+import dataclasses
 import json
 import os
 import time
@@ -61,7 +62,7 @@ def _sampler(kind: str, name: str, task: Task, run: Run) -> Callable[[int], Samp
     if kind in ("NUTS", "Pyro"):
         own = partial(pyro.infer.NUTS, init_strategy=pyro.infer.autoguide.init_to_median)
         kernel = tsv.inference.NUTS if kind == "NUTS" else own
-        return lambda seed: _under_mcmc(kernel, name, task, run._replace(seed=seed))
+        return lambda seed: _under_mcmc(kernel, name, task, dataclasses.replace(run, seed=seed))
     model, data = getattr(in_pyro, name), map(torch.tensor, (task.y, task.x))
     sampler = "nutpie" if kind == "sample, nutpie" else "pyro"
     sample = partial(tsv.sample, model, *data, sampler=sampler, progress=False)

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 import xarray as xr
 
-from .._checks import check_count
 from .._errors import ConvergenceWarning
+from .._limits import check_counts
+from .._random import forked_rng
 from ..inference import Run, isolated
 from ..results.posterior import convergence_problems, label
+
+_COPIES = 3  # of the draws, at the peak: as the chains give them, stacked, and constrained
 
 
 def sample(
@@ -52,7 +55,8 @@ def sample(
 
     Raises:
         ValueError: NUTS cannot sample the model: its density is random, its sites change from run
-            to run, or one is discrete with no end of values.
+            to run, one is discrete with no end of values, or no point has a finite density. Or
+            the draws would not fit in the limit on memory.
 
     >>> import pyro, pyro.distributions as dist
     >>> def model(y):
@@ -64,17 +68,15 @@ def sample(
     from ..inference.density import UserModel
     from ..inference.nuts import fit_nuts
 
-    for name, count, least in (("chains", chains, 1), ("draws", draws, 1), ("seed", seed, 0)):
-        check_count(name, count, least)
-    if warmup is not None:
-        check_count("warmup", warmup, 0)
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(seed)
+    settings, device = Run(chains, draws, warmup, seed, progress), torch.get_default_device()
+    with forked_rng(seed, device):
         program = UserModel(model, args, model_kwargs)  # under the user's dtype and parameters
-    with isolated(seed, torch.get_default_device()):
+    size = sum(shape.numel() for shape in program.shapes.values())
+    check_counts(_COPIES * size * int(chains) * draws, chains=chains, draws=draws)
+    with isolated(seed, device):
         result = fit_nuts(
             program,
-            Run(chains, draws, warmup, seed, progress),
+            settings,
             sampler=sampler,
             cores=cores,
             target_accept=target_accept,

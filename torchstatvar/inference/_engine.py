@@ -3,14 +3,19 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyro
 import torch
 
+from .._checks import check_count
+from .._limits import check_counts
+from .._random import forked_rng
 
-class Run(NamedTuple):
+
+@dataclass(frozen=True)
+class Run:
     """The settings that all engines share."""
 
     chains: int
@@ -18,6 +23,13 @@ class Run(NamedTuple):
     warmup: int | None
     seed: int
     progress: bool
+
+    def __post_init__(self) -> None:
+        check_count("chains", self.chains)
+        check_count("draws", self.draws)
+        check_count("warmup", 0 if self.warmup is None else self.warmup, 0)
+        check_count("seed", self.seed, 0)
+        check_counts(chains=self.chains, draws=self.draws, warmup=self.warmup or 0)
 
 
 @dataclass
@@ -55,21 +67,16 @@ class Draws:
 def isolated(seed: int, device: torch.device) -> Iterator[None]:
     """A seeded world where new tensors are float64 on ``device``, and which leaves no trace.
 
-    A user's prior can then make its tensors without naming a dtype or a device.
+    A user's prior can then make its tensors without naming a dtype or a device. These settings
+    belong to the whole process, so only one thread is in here at a time.
     """
-    previous = torch.get_default_dtype()
-    accelerators = [] if device.type == "cpu" else [device]
     with contextlib.ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng(accelerators))
+        stack.enter_context(forked_rng(seed, device))
         stack.enter_context(pyro.get_param_store().scope())
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         if device != torch.get_default_device():
             stack.enter_context(device)
-        stack.callback(torch.set_default_dtype, previous)
+        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float64)
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
         yield

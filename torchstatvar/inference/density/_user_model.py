@@ -40,6 +40,7 @@ class UserModel(Model):
         latent: Pyro's record of each continuous latent site.
         derived: the names of the deterministic sites.
         observed: the data.
+        shapes: of the latent and deterministic sites, which are what a draw holds.
         summed: the names of the discrete latent sites.
     """
 
@@ -70,6 +71,7 @@ class UserModel(Model):
         self.size = sum(site["value"].numel() for site in self.latent.values())
         if self.summed:
             self._enumerate(traced.trace)
+        self.shapes = {name: sites[name]["value"].shape for name in (*self.latent, *self.derived)}
 
     def __getstate__(self) -> dict[str, Any]:
         for x in self._parameters["params"].values():
@@ -131,7 +133,7 @@ class UserModel(Model):
         return torch.zeros((), dtype=torch.float64, device=self.device)
 
     def describe(self, parameters: None, sites: Values) -> Values:
-        return {name: sites[name] for name in (*self.latent, *self.derived)}
+        return {name: sites[name] for name in self.shapes}
 
 
 def _check_sites(trace: Any, latent: Mapping[str, Any], discrete: list[str]) -> None:

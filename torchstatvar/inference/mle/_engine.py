@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from ..._checks import check_count
 from ..._errors import DomainError
-from ..._limits import check_memory
+from ..._limits import check_counts, check_memory
 from ...maps import Root, check_root
 from ...models import Model
 from .. import Draws, Run
@@ -56,6 +56,7 @@ def fit_mle(
     _check_options(root, starts, max_steps, tolerance)
     model, began = model.without_prior(root), time.monotonic()
     likelihood = Likelihood(model)
+    check_counts(2 * len(likelihood.start) * (starts or 1), starts=starts or 1)
     climbs: list[_Climb] = []
     interrupted = False
     with tqdm(desc="L-BFGS", disable=not run.progress, delay=1, mininterval=1) as bar:

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from ..._checks import check_count
 from ..._errors import ConvergenceWarning
+from ..._limits import check_counts
 from ..._settings import compiled_enabled
 from ...models import Model
 from .. import Draws, Run
@@ -25,6 +26,7 @@ from ._workers import Failure, available_cores, run_jobs
 DEFAULT_WARMUP = 250  # transitions; the metric comes from the curvature, so few are needed
 _ACCEPT = 0.8  # the usual target
 _CAUTIOUS_ACCEPT = 0.97  # after a divergence: about half the step size
+_DRAW_OVERHEAD = 60  # doubles, for the Python objects that hold a draw and its statistics
 
 
 class Gathered(NamedTuple):
@@ -55,6 +57,8 @@ def fit_nuts(
     _warn_of_device(model)
     cores = (cores or available_cores()) if model.device.type == "cpu" else 1
     warmup = DEFAULT_WARMUP if run.warmup is None else run.warmup
+    held = (_DRAW_OVERHEAD + model.size) * (int(run.chains) * run.draws + warmup)
+    check_counts(held, chains=run.chains, draws=run.draws, warmup=warmup)
     density = make_density(model)
     load_kernels(len(density.start))
     tuning = Tuning(target_accept, max_tree_depth)

@@ -16,6 +16,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions.transforms import Transform, identity_transform
 
+from ..._random import GLOBAL_STATE_LOCK
 from ...models import Values
 from ..density import AnyDensity, UserDensity, UserModel, compile_density
 from ._chain import ChainJob, Event, Restarted
@@ -129,14 +130,15 @@ class NUTS(MCMCKernel):
             assert self.potential_fn is not None
             program = functools.partial(_model_of_potential, self.potential_fn, given)
             args, kwargs = (), {}
-        self._plain = plain = UserDensity(UserModel(program, args, kwargs))
-        self._set_transforms(plain)
-        self._start = None
-        if given is not None:
-            self._start = plain.point_at(given, self._chosen)
-        elif self.init_strategy is not None:
-            self._start = plain.point_by(self.init_strategy)
-        self._params = self._report(plain.start if self._start is None else self._start, plain)
+        with GLOBAL_STATE_LOCK:
+            self._plain = plain = UserDensity(UserModel(program, args, kwargs))
+            self._set_transforms(plain)
+            self._start = None
+            if given is not None:
+                self._start = plain.point_at(given, self._chosen)
+            elif self.init_strategy is not None:
+                self._start = plain.point_by(self.init_strategy)
+            self._params = self._report(plain.start if self._start is None else self._start, plain)
         self._warmup, self._count, self._moves, self._accepted = warmup_steps, 0, 0, 0.0
         self._events, self._stats, self._divergences = None, None, list[int]()
 
@@ -188,10 +190,11 @@ class NUTS(MCMCKernel):
                 "This kernel keeps its own state, and cannot be moved between transitions. "
                 "Within a Gibbs sampler, use pyro.infer.NUTS."
             )
-        self._events = self._events or self._begin(self._plain)
-        event = next(self._events)
-        assert not isinstance(event, Restarted) and self._density is not None
-        self._params, self._stats = self._report(event.position, self._density), event.stats
+        with GLOBAL_STATE_LOCK:
+            self._events = self._events or self._begin(self._plain)
+            event = next(self._events)
+            assert not isinstance(event, Restarted) and self._density is not None
+            self._params, self._stats = self._report(event.position, self._density), event.stats
         self._count += 1
         drawn = self._count - self._warmup
         self._accepted += self._stats.acceptance_rate
