@@ -1,6 +1,7 @@
 """A checkpoint resumes the run that it defines, whatever a later release adds or retunes."""
 
 import dataclasses
+import io
 import shutil
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import torchstatvar as tsv
 from tests.svi_cases import RETUNED, quiet, short_fit, simulated, trainer
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.inference.guides import _guide, _start
-from torchstatvar.inference.svi import fit_svi
+from torchstatvar.inference.svi import fit_svi, read_record
 
 pytestmark = quiet
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -133,3 +134,48 @@ def test_a_member_that_lacks_a_series_is_forecast_also_after_saving(tmp_path):
         forecast.mean.iloc[-1], fit.posterior["mean"].mean("draw")[0], atol=0.1
     )
     assert tsv.load(tmp_path / "fit.nc").forecast(20).samples.equals(forecast.samples)
+
+
+def test_a_changed_weight_is_called_damage_however_the_checkpoint_is_opened(tmp_path):
+    short_fit(checkpoint=(path := tmp_path / "fit"))
+    data = SeriesDataModule(simulated())
+    (runner := trainer(max_steps=1)).fit(VARModule(1), data)
+    runner.save_checkpoint(own := tmp_path / "own")
+    assert VARModule.load_from_checkpoint(io.BytesIO(own.read_bytes())).steps == 1
+    for file in (path, own):
+        tensors = [x for x in torch.load(file)["state_dict"].values() if torch.is_tensor(x)]
+        weights = max(tensors, key=lambda x: len(x.unique())).numpy().tobytes()
+        content = bytearray(file.read_bytes())
+        content[content.index(weights)] ^= 1
+        file.write_bytes(content)
+    for opening in (
+        lambda: short_fit(checkpoint=path),
+        lambda: trainer(max_steps=2).fit(VARModule(1), data, ckpt_path=own),
+        lambda: VARModule.load_from_checkpoint(own),
+        lambda: VARModule.load_from_checkpoint(io.BytesIO(own.read_bytes())),
+    ):
+        with pytest.raises(ValueError, match="damaged"):
+            opening()
+
+
+@pytest.mark.slow
+def test_no_changed_byte_gives_another_record(tmp_path):
+    """Padding and some of the archive's headers mean nothing, and may change unnoticed."""
+    record, path = {"format": 2, "weights": torch.randn(4)}, tmp_path / "checkpoint"
+    torch.save({"torchstatvar": record}, path)
+    content = path.read_bytes()
+    for at in range(len(content)):
+        path.write_bytes(content[:at] + bytes([content[at] ^ 0x10]) + content[at + 1 :])
+        try:
+            torch.testing.assert_close(read_record(path), record, rtol=0, atol=0)
+        except ValueError as refusal:
+            assert "damaged" in str(refusal)
+
+
+def test_a_checkpoint_without_checksums_opens(tmp_path):
+    torch.serialization.set_crc32_options(False)
+    try:
+        torch.save({"torchstatvar": {"format": 2}}, tmp_path / "checkpoint")
+    finally:
+        torch.serialization.set_crc32_options(True)
+    assert read_record(tmp_path / "checkpoint") == {"format": 2}

@@ -2,12 +2,16 @@
 
 import io
 import os
+import pickle
+import zipfile
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import lightning
 import numpy as np
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..._files import check_writable, write_atomically
@@ -31,15 +35,37 @@ def checkpoint_record(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     return checkpoint[RECORD]
 
 
-def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The same, from a file."""
-    with open(path, "rb") as file:
+def check_intact(source: Any) -> None:
+    """Refuse a checkpoint, given by its path or as an open file, in which a byte has changed.
+
+    A checkpoint is a zip archive. torch writes a checksum of each member, but does not read it.
+    """
+    is_open = hasattr(source, "read")
+    with nullcontext(source) if is_open else get_filesystem(source).open(str(source)) as file:
+        position = file.tell()
         try:
-            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+            archive = zipfile.ZipFile(file)
+            for member in archive.infolist():
+                if member.external_attr:  # of one marked as a folder, torch would read nothing
+                    raise zipfile.BadZipFile(f"{member.filename} is not a plain file.")
+                if member.CRC:  # which is zero if torch was told to write none
+                    archive.read(member)
         except MemoryError:
             raise
         except Exception as error:
-            raise ValueError(f"{path} is damaged, or is not a checkpoint.") from error
+            raise ValueError(
+                f"{source} is damaged, or is not a checkpoint. Use another copy, or start anew."
+            ) from error
+        file.seek(position)
+
+
+def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """This package's part of the checkpoint at ``path``, if the file is intact."""
+    check_intact(path)
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (RuntimeError, pickle.UnpicklingError) as error:
+        raise ValueError(f"{path} is damaged, or is not a checkpoint.") from error
     return checkpoint_record(checkpoint)
 
 

@@ -3,13 +3,15 @@
 import contextlib
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import lightning
 import pyro
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from pyro.infer import ELBO
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor, nn
@@ -26,7 +28,7 @@ from ._batches import (
     members_ending_in,
     size_of,
 )
-from ._checkpoints import CHECKPOINT_VERSION, RECORD, checkpoint_record
+from ._checkpoints import CHECKPOINT_VERSION, RECORD, check_intact, checkpoint_record
 from ._data_module import SeriesDataModule
 from ._elbo import PLATE, PathwiseELBO, Program, Weigh, apart, draw_sites, owner_of, seeded, traces
 from ._probe import differences, probe
@@ -392,7 +394,25 @@ class VariationalModule(SkippingModule):
         if "averaging_state" in checkpoint:  # the averaged copy knows nothing of the run
             checkpoint["state_dict"]["_extra_state"] = self.get_extra_state()
 
+    @_restricted_classmethod  # as Lightning's is, so that a call on an instance is refused
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+        """Build the module from a checkpoint, as Lightning does, unless the file is damaged.
+
+        Args:
+            checkpoint_path: its path or URL, or an open file.
+            *args: those of Lightning's method.
+            **kwargs: those too, and any argument of the module that the checkpoint does not hold.
+
+        Returns:
+            The module, with its trained parameters.
+        """
+        check_intact(checkpoint_path)
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        path = getattr(self._trainer, "ckpt_path", None)
+        if path is not None and get_filesystem(path).isfile(path):  # a sharded one is a folder
+            check_intact(path)
         checkpoint_record(checkpoint)
 
     def get_extra_state(self) -> dict[str, Any]:
