@@ -91,6 +91,20 @@ def check_pair(name: str, lagged: Tensor, cov_name: str, cov: Tensor) -> torch.S
     return broadcast_batches(**{name: shape[:-3], cov_name: cov_shape[:-2]})
 
 
+def check_fields(dyn: Any, batch: Sequence[int], events: Sequence[Sequence[int]]) -> None:
+    """Refuse dynamics unless each field's shape is ``batch`` followed by its own of ``events``.
+
+    A kernel takes its sizes from one field, and would read past the end of a smaller one.
+    """
+    for name, x, event in zip(dyn._fields, dyn, events, strict=True):
+        if x.shape != (*batch, *event):
+            raise ValueError(
+                f"The fields of dyn do not fit together: {name} has shape {tuple(x.shape)}, where "
+                f"{(*batch, *event)} is needed. Each field depends on the others, so make the "
+                "dynamics anew with to_var or to_varma. To enlarge their batch, use dyn.expand."
+            )
+
+
 def check_rows(name: str, y: Tensor, like: Tensor, *, least: int = 0) -> torch.Size:
     """The batch shape of ``(..., time, m)`` rows together with the dynamics that they belong to.
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks import check_fields, check_square
+
 EVENT_DIMS = (3, 3, 2, 3, 4, 3)
 
 
@@ -96,8 +98,12 @@ def map_fields(dyn: Dynamics, function: Callable[[Tensor, torch.Size], Tensor]) 
 
 
 def check_dynamics(dyn: object) -> None:
-    """Refuse anything but a ``Dynamics``."""
+    """Refuse anything but a ``Dynamics`` whose fields fit together."""
     if not isinstance(dyn, Dynamics):
         raise TypeError(
             f"dyn must be the Dynamics that to_var(a, sigma) returns, not {type(dyn).__name__}."
         )
+    check_square("dyn.phi", dyn.phi, lagged=True)
+    *batch, p, m, _ = dyn.phi.shape
+    events = (p, m, m), (p, m, m), (m, m), (p + 1, m, m), (p, p, m, m), (p + 1, m, m)
+    check_fields(dyn, batch, events)

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import broadcast_batches, check_pair, check_tensor, result_dtype
+from .._checks import (
+    broadcast_batches,
+    check_fields,
+    check_pair,
+    check_square,
+    check_tensor,
+    result_dtype,
+)
 from .._errors import DomainError
 from ._dynamics import Dynamics
 from ._forward import from_var, invert
@@ -203,12 +210,16 @@ def map_varma(
 
 
 def check_varma(dyn: object) -> None:
-    """Refuse anything but a ``VARMADynamics``."""
+    """Refuse anything but a ``VARMADynamics`` whose fields fit together."""
     if not isinstance(dyn, VARMADynamics):
         raise TypeError(
             "dyn must be the VARMADynamics that to_varma(a, ma_a, sigma) returns, "
             f"not {type(dyn).__name__}."
         )
+    check_square("dyn.theta", dyn.theta, lagged=True)
+    *batch, q, m, _ = dyn.theta.shape
+    ar, ma = (*dyn.phi.shape[-3:-2], m, m), (q, m, m)
+    check_fields(dyn, batch, (ar, ma, (m, m), ar, ma))
 
 
 def _lag_matrices(

@@ -101,6 +101,7 @@ class CompressedGaps(NamedTuple):
 
     def log_likelihood(self, dyn: Dynamics, beta: Tensor | None = None) -> Tensor:
         """The exact log density, for ``(..., k, m)`` coefficients ``beta``, by the kernels."""
+        check_dynamics(dyn)
         rows = self.y if beta is None else self.y - self.x @ beta
         windows = rows.reshape(*rows.shape[:-2], len(self.missing), -1)
         parts = Regressions.of_windows(dyn, windows, self.missing)

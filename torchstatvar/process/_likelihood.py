@@ -85,6 +85,7 @@ class Compressed(NamedTuple):
 
     def log_likelihood(self, dyn: Dynamics, beta: Tensor | None = None) -> Tensor:
         """The exact log density, for ``(..., k, m)`` coefficients ``beta``."""
+        check_dynamics(dyn)
         return _evaluate(dyn, self.y if beta is None else self.y - self.x @ beta, self.layout)
 
 
