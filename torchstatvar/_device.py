@@ -79,7 +79,17 @@ def in_step() -> bool:
 
 def product_dtype(dim: int, dtype: torch.dtype = torch.float64) -> torch.dtype:
     """The precision for products of matrices of ``dim`` series, whose own is ``dtype``."""
-    return torch.float32 if _STEP.rough and dim >= MIN_ROUGH_DIM else dtype
+    gains = _STEP.rough and dim >= MIN_ROUGH_DIM
+    return torch.float32 if gains and _float32_products_are_exact() else dtype
+
+
+def _float32_products_are_exact() -> bool:
+    """Whether they keep all their digits. Under autocast or TF32 they keep about three."""
+    try:
+        precision = torch.get_float32_matmul_precision()
+    except RuntimeError:  # torch's answer once the precision of a single back end has been lowered
+        return False
+    return precision == "highest" and not torch._C._is_any_autocast_enabled()
 
 
 def keep_freed_memory() -> None:

@@ -128,3 +128,12 @@ def test_pyro_module_learns_its_variance_under_svi():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         StationaryVAR(**{"dim": 2, "lags": 1} | options)
+
+
+@pytest.mark.parametrize("ma_lags", [0, 1])
+def test_the_next_row_is_a_pyro_site_that_a_plate_expands(ma_lags):
+    law = tsv.nn.StationaryVAR(2, ma_lags=ma_lags).transition(torch.randn(10, 2))
+    with pyro.poutine.trace() as tracer, pyro.plate("members", 3):
+        x = pyro.sample("x", law)
+    assert x.shape == (3, 2) and isinstance(law, torch.distributions.MultivariateNormal)
+    torch.testing.assert_close(tracer.trace.log_prob_sum(), law.log_prob(x).sum())

@@ -101,18 +101,17 @@ class StateSpaceLayer(torch.nn.Module):
     def _mapped(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """:func:`_map`, which is not redone while the weights keep their values.
 
-        Values are compared, since writes through ``.data`` leave no other trace.
+        Values are compared, since writes through ``.data`` leave no other trace. The autograd graph
+        is the same whether or not the map was redone, as activation checkpointing requires.
         """
         a, b, last = self.a, self.b, self._last
         if not (_can_remember(a) and _can_remember(b)):
             return _map(a, b, dtype)
         key = a.device, dtype, torch.is_inference_mode_enabled()
-        if last and last.key == key and torch.equal(last.a, a) and torch.equal(last.b, b):
-            return _Remembered.apply(a, b, last.mapped) if torch.is_grad_enabled() else last.mapped
-        phi, drive = _map(a, b, dtype)
-        weights = a.detach().clone(), b.detach().clone()
-        self._last = _Memo(key, *weights, (phi.detach(), drive.detach()))
-        return phi, drive
+        if not (last and last.key == key and torch.equal(last.a, a) and torch.equal(last.b, b)):
+            weights = a.detach().clone(), b.detach().clone()
+            last = self._last = _Memo(key, *weights, _map(*weights, dtype))
+        return _Remembered.apply(a, b, last.mapped) if torch.is_grad_enabled() else last.mapped
 
     def forward(
         self, u: Tensor, state: Tensor | None = None, *, mask: Tensor | None = None

@@ -241,17 +241,18 @@ class StationaryVAR(torch.nn.Module):
             history: the ``(..., time, m)`` rows so far. Any number will do, even none.
 
         Returns:
-            A normal distribution with the batch shape ``(...)`` and the event shape ``(m,)``.
+            Pyro's normal distribution, which is also one of torch's, with the batch shape ``(...)``
+            and the event shape ``(m,)``.
         """
+        from pyro.distributions import MultivariateNormal  # importing the layers loads only torch
+
         dyn = self()
         if self.ma_lags:
             mean, scale = varma_next_row(dyn, history)
         else:
             mean = simulate(dyn, dyn.phi.new_zeros(1, self.dim), history=history)[..., 0, :]
             scale = dyn.scales[..., min(history.shape[-2], self.lags), :, :]
-        return torch.distributions.MultivariateNormal(
-            mean, scale_tril=scale.to(result_dtype(mean, scale))
-        )
+        return MultivariateNormal(mean, scale_tril=scale.to(result_dtype(mean, scale)))
 
     def extra_repr(self) -> str:
         kind = "learned" if self._learn_variance else "fixed"

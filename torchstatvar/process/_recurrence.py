@@ -38,14 +38,13 @@ def _times(phi: Tensor, x: Tensor) -> Tensor:
 
 
 def _in_parallel(phi: Tensor, drive: Tensor, start: Tensor) -> Tensor:
+    """The scan, which squares phi again and again.
+
+    It runs in float64, since TF32 or autocast could round the norm of a float32 phi above one.
+    """
     drive = torch.cat([drive[:, :1] + _times(phi, start)[:, None], drive[:, 1:]], 1)
     blocks = drive.unflatten(-1, phi.shape[:2]).transpose(1, 2)
-    with _full_precision(drive):
-        return linear_scan(phi, blocks).transpose(1, 2).flatten(-2)
-
-
-def _full_precision(like: Tensor) -> torch.autocast:
-    return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
+    return linear_scan(phi.double(), blocks.double()).transpose(1, 2).flatten(-2).to(drive.dtype)
 
 
 @torch.library.custom_op("torchstatvar::block_recurrence", mutates_args=())
@@ -81,7 +80,7 @@ def _adjoint(ctx: Any, x_bar: Tensor) -> tuple[Tensor | None, ...]:
         before = x.roll(-1 if ctx.reverse else 1, 1)
         before[:, -1 if ctx.reverse else 0] = start
         left, right = (v.reshape(-1, *phi.shape[:2]).transpose(0, 1) for v in (drive_bar, before))
-        with _full_precision(x):
+        with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
             phi_bar = left.mT @ right
     return phi_bar, drive_bar, _times(phi.mT, drive_bar[:, -1 if ctx.reverse else 0]), None
 
