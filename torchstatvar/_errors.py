@@ -2,6 +2,9 @@
 
 import sys
 
+MODEL_ERRORS = (ValueError, RuntimeError, IndexError)
+"""What torch and Pyro raise at a point that a model does not suit."""
+
 
 class DomainError(ValueError):
     """A value lies outside the model's domain, or beyond what its precision can hold.

@@ -74,7 +74,8 @@ def test_a_divergence_brings_one_more_warm_up_with_smaller_steps():
         np.random.SeedSequence(0),
     )
     (plain,) = _gather([job], 1, progress=False).chains
-    (careful,), set_aside, *_ = _gather([job._replace(fallback=0.97)], 1, progress=False)
+    found = _gather([job._replace(fallback=0.97)], 1, progress=False)
+    (careful,), set_aside = found.chains, found.set_aside
     assert any(stats.diverging for _, stats in plain)
     assert set_aside[0][-1].stats.diverging
     assert len(careful) == 60
@@ -91,7 +92,7 @@ def test_an_interrupt_while_tuning_again_keeps_the_first_attempt():
 
     found = _gather([Interrupted(None, 1, 5, None, None, None)], 1, progress=False)
     assert found.chains == [first]
-    assert found.interrupted
+    assert isinstance(found.cause, KeyboardInterrupt)
 
 
 @pytest.mark.parametrize(("integrator", "step"), [(LEAPFROG, 1.0), (THREE_STAGE, 0.9)])

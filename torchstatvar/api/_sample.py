@@ -103,6 +103,7 @@ def sample(
         "seed": int(seed),
         "compiled": int(result.info["fused"]),
         "complete": int(result.incomplete is None),
+        "restarted_chains": len(result.info["restarted_chains"]),
         "sampling_time": result.info["sampling_time"],
         "warnings": "\n".join(problems),
     }

@@ -8,10 +8,11 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.stats
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.inference.capture import _machine
+from torchstatvar.inference.capture import _machine, _recorder
 from torchstatvar.inference.density import CapturedDensity, UserModel, make_density
 from torchstatvar.kernels import _cache
 
@@ -94,6 +95,120 @@ def test_whole_numbers_are_torchs_far_from_the_start(term):
     assert density.program(z)[0] == pytest.approx(density.plain(z)[0])
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: x * (x.detach().int() * 2**28).sign(),
+        lambda x: x * (x.detach().long() * 2**60).sign(),
+        lambda x: x * (x.detach().long() * 2**50 + 1 - x.detach().long() * 2**50),
+        lambda x: x * x.detach().int().mul_(torch.tensor([2**28])[0]).sign(),
+        lambda x: x * (((x.detach().long() << 50) + 1) % 2),
+    ],
+)
+def test_whole_numbers_that_overflow_are_left_to_torch(term):
+    density = density_of(term)
+    assert density.program(np.array([0.5])) is not None
+    assert density(np.array([9.5]))[0] == pytest.approx(density.plain(np.array([9.5]))[0])
+
+
+@pytest.mark.parametrize(
+    "lookup", [lambda at: torch.ones(8).gather(0, at), lambda at: torch.ones(8).scatter(0, at, 2.0)]
+)
+def test_a_lookup_beyond_its_table_raises_as_in_torch(lookup):
+    density = density_of(lambda x: lookup((x + 4).floor().long()[None]))
+    assert density.program(np.array([3.9])) is not None
+    for x in (-4.1, 4.1):
+        with pytest.raises(RuntimeError, match="out of bounds"):
+            density(np.array([x]))
+
+
+@pytest.mark.parametrize("owner", ["numpy", "torch"])
+def test_a_sampled_value_in_memory_that_numpy_shares_is_not_compiled(owner):
+    tensor = torch.from_numpy(np.zeros(1)) if owner == "numpy" else torch.zeros(1)
+    array = tensor.numpy()
+
+    def term(x):
+        tensor[0] = x.detach()
+        return x * bool(array[0] > 9)
+
+    with pytest.warns(RuntimeWarning, match="NumPy shares at .*test_refusals.py"):
+        density = density_of(term)
+    assert density(np.array([10.0]))[1] == pytest.approx(1 - 10)
+
+
+GENERATORS = {"noise": np.random.default_rng(1)}
+
+
+class Noise:
+    def draw(self):
+        return GENERATORS["noise"].uniform()
+
+
+@pytest.mark.parametrize(
+    "uniform",
+    [
+        np.random.RandomState(0).uniform,
+        np.random.default_rng(0).uniform,
+        random.Random(0).random,
+        lambda: Noise().draw(),
+        lambda: scipy.stats.uniform.rvs(),
+        lambda: np.random.default_rng().uniform(),
+    ],
+)
+def test_a_rare_draw_outside_torch_is_not_frozen(uniform):
+    with pytest.warns(RuntimeWarning, match="draws random numbers outside torch"):
+        density = density_of(lambda x: 0 * pyro.deterministic("rare", x + (uniform() < 0.05)))
+    assert 0 < density.constrain(np.zeros((600, 1)))["rare"].mean() < 0.2
+
+
+def test_a_density_that_is_seldom_random_is_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="log density is random"):
+        density_of(lambda x: x + rng.binomial(1, 0.03))
+
+
+def test_a_generator_that_the_model_seeds_itself_is_no_obstacle():
+    assert isinstance(density_of(lambda x: x * np.random.default_rng(0).normal()), CapturedDensity)
+
+
+@pytest.mark.parametrize("prior", [(8.0, 5.0), (13.8, 0.1)])
+def test_the_rounding_of_a_float32_model_is_no_fault(prior):
+    torch.set_default_dtype(torch.float32)
+    counts = torch.tensor(np.random.default_rng(0).poisson(1e6, 50)).float()
+
+    def model():
+        rate = pyro.sample("level", dist.Normal(*prior)).exp()
+        pyro.sample("counts", dist.Poisson(rate).expand([50]).to_event(1), obs=counts)
+
+    density = make_density(UserModel(model))
+    draws = list(math.log(1e6) + np.linspace(-2e-4, 2e-4, 3)[:, None])
+    assert max(abs(density(z)[0] - density.plain(z)[0]) for z in draws) > 1
+    assert density.problems(draws) == []
+    assert isinstance(CapturedDensity(density.plain, draws), CapturedDensity)
+
+
+def test_a_wrong_rule_is_not_taken_for_rounding(monkeypatch):
+    torch.set_default_dtype(torch.float32)
+    monkeypatch.setitem(_recorder._RULES, "sin", lambda x: x + 1)
+    with pytest.warns(RuntimeWarning, match="its graph gives a log density of"):
+        assert not isinstance(density_of(torch.sin), CapturedDensity)
+
+
+def test_a_model_that_fails_after_sampling_does_not_lose_the_run():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        with torch._C.DisableTorchFunction():
+            assert x.detach().numpy() < 9, "too far"
+        pyro.sample("y", dist.Normal(x, 0.1), obs=torch.tensor(20.0))
+
+    with pytest.warns(tsv.ConvergenceWarning, match="could not be checked.*too far"):
+        run = tsv.sample(model, chains=1, warmup=60, draws=20, progress=False)
+    assert run.posterior["x"].mean() == pytest.approx(19.8, abs=0.2)
+    with pytest.warns(RuntimeWarning, match="too far.*that draw is NaN"):
+        found = make_density(UserModel(model)).plain.constrain(np.array([[1.0], [10.0]]))
+    np.testing.assert_array_equal(found["x"], [1.0, np.nan])
+
+
 def test_the_check_finds_what_the_recorder_cannot_see():
     def hidden(x):
         with torch._C.DisableTorchFunction():
@@ -112,6 +227,8 @@ def test_what_shows_only_where_the_posterior_lies_is_found_at_the_draws():
 
     with pytest.warns(tsv.ConvergenceWarning, match="The draws cannot be trusted"):
         tsv.sample(model, chains=1, warmup=60, draws=20, progress=False)
+    with pytest.warns(tsv.ConvergenceWarning, match="The draws cannot be trusted"):
+        pyro.infer.MCMC(tsv.inference.NUTS(model), 5, 60, disable_progbar=True).run()
 
 
 def test_a_librarys_check_is_kept():

@@ -62,9 +62,12 @@ def test_sample_gives_what_arviz_reads(sampler, tmp_path):
 
 
 def test_no_pyro_runs_in_a_step_or_for_a_draw():
-    calls = []
-    quick(lambda: calls.append(counts(torch.tensor(COUNTS))))
-    assert len(calls) < 30
+    def runs_of_the_model(transitions):
+        calls, options = [], {"warmup": transitions, "draws": transitions}
+        quick(lambda: calls.append(counts(torch.tensor(COUNTS))), **options)
+        return len(calls)
+
+    assert runs_of_the_model(40) == runs_of_the_model(400)
 
 
 def test_a_seed_gives_the_same_draws_on_any_cores_and_leaves_no_trace():
@@ -152,6 +155,7 @@ def test_a_reparameterised_site_is_in_the_posterior():
     [
         (counts, {"chains": 0}, "chains must be"),
         (counts, {"sampler": "stan"}, "sampler must be"),
+        (counts, {"sampler": "nutpie", "warmup": 0}, "warmup must be at least 1"),
         (lambda y: None, {}, "no continuous latent site"),
         ("counts", {}, "model must be a function"),
     ],

@@ -107,6 +107,7 @@ def _one_a_row(x: Value, dim: int, index: Value) -> Value | None:
     axes = x.axes(dim)
     if not axes or index.shape != tuple(1 if i in axes else n for i, n in enumerate(x.shape)):
         return None
+    ((index >= 0) * (index < x.shape[axes[0]])).expect(1)  # or else torch raises an error
     return equal(index, _positions(x, *axes))
 
 

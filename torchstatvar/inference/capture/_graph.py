@@ -100,12 +100,18 @@ def cells_of(block: Block) -> Cells:
 
 
 class Graph:
-    """The steps in the order in which they were met, and the constants that they read."""
+    """The steps in the order in which they were met, and the constants that they read.
+
+    Attributes:
+        doubts: cells that are zero wherever the graph holds. At any other point the function
+            itself must be run.
+    """
 
     def __init__(self) -> None:
         self.size = ZERO + 1
         self.nodes: list[Node] = []
         self.constants: list[tuple[int, np.ndarray]] = []
+        self.doubts: list[Cells] = []
         self._starts, self._count = np.zeros(64, np.int64), 1
         self._writers: list[Node | None] = [None]
         self._known: dict[object, Cells] = {}

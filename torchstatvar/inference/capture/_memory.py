@@ -13,10 +13,14 @@ class Memory:
 
     So each view of a tensor, and each write through one, is followed without a rule of its own. A
     complex tensor has one more axis, of length two.
+
+    Attributes:
+        narrow: whether anything was computed in less than float64.
+        rounding: the sum of the largest errors that rounding can have left in each such number.
     """
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.narrow = graph, False
+        self.graph, self.narrow, self.rounding = graph, False, 0.0
         # Held here, a storage cannot be freed and have its identity pass to another.
         self._shadows: dict[int, tuple[torch.UntypedStorage, Cells]] = {}
 
@@ -40,7 +44,11 @@ class Memory:
         """Let ``x`` stand for ``cells``. What else its storage holds is constant, if it was."""
         if not x.numel():
             return
-        self.narrow |= x.dtype in (torch.float32, torch.float16, torch.bfloat16)
+        if x.dtype in (torch.float32, torch.float16, torch.bfloat16):
+            self.narrow = True
+            self.rounding += torch.finfo(x.dtype).eps * float(
+                x.detach().nan_to_num(0, 0, 0).abs().sum()
+            )
         storage = x.untyped_storage()
         if storage._cdata not in self._shadows:
             count = storage.nbytes() // x.element_size()

@@ -61,13 +61,15 @@ class Program:
     Attributes:
         shapes: of the results, by name.
         narrow: whether the function itself computed anything in less than float64.
+        rounding: about how far that can have moved its results, at the point of capture.
         left_to_torch: the names of the operators that are not compiled.
     """
 
     def __init__(self, recorder: Recorder, source: Block, results: Mapping[str, Tensor]) -> None:
         graph, self.narrow = recorder.graph, recorder.memory.narrow
+        self.rounding = recorder.memory.rounding
         self.shapes = {name: tuple(x.shape) for name, x in results.items()}
-        doubt = Value(graph, np.array(recorder.doubts, np.int64)).reduce("add").cells
+        doubt = Value(graph, np.array(graph.doubts, np.int64)).reduce("add").cells
         parts = [doubt, *map(recorder.memory.read, results.values())]
         self._source, self._target = source, graph.block(np.concatenate(parts, axis=None))
         self._size, self._constants = graph.size, graph.constants
@@ -158,7 +160,7 @@ class Program:
         return call
 
     def __call__(self, point: np.ndarray) -> np.ndarray | None:
-        """The results, until the next call; None where the function would take another branch."""
+        """The results, until the next call; None where the graph does not hold."""
         self._input[:] = point
         self._machine.run(self._first)
         if self._calls:

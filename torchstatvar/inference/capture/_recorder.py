@@ -33,6 +33,8 @@ from ._place import in_library, place
 from ._value import Value, apply
 
 _RULES = _formulas.RULES | _algebra.RULES
+_GUARDED = (torch.int32, torch.int64)  # arithmetic in other whole types is left to torch
+_LARGEST_EXACT = 2**53 - 1  # a float64 cell holds every whole number up to this one
 _signature = functools.cache(inspect.signature)
 # Operators that read only the shape of their argument.
 _BLANKS = frozenset(
@@ -46,9 +48,10 @@ _SHAPE_QUESTIONS = frozenset(["is_same_size", "is_contiguous", "is_pinned", "dim
 class Recorder(TorchDispatchMode):
     """Builds ``graph``.
 
+    A library's checks of its arguments branch on values. The graph takes the branch that this run
+    took, and notes the test among its doubts.
+
     Attributes:
-        doubts: cells that are zero wherever the graph holds. A library's checks of its arguments
-            branch on values; the graph takes the branch that this run took, and notes the test.
         fault: the first reason found why the run is no fixed graph.
     """
 
@@ -57,7 +60,6 @@ class Recorder(TorchDispatchMode):
         self.graph = Graph()
         self.memory = Memory(self.graph)
         self.is_live = self.memory.is_live
-        self.doubts: list[Cells] = []
         self.fault: str | None = None
 
     @classmethod
@@ -100,7 +102,7 @@ class Recorder(TorchDispatchMode):
         if name in _formulas.QUESTIONS:
             self._answer(name, args, result)
         elif name == "_linalg_check_errors":
-            self._expect(self._value(args[0]), 0)
+            self._value(args[0]).expect(0)
         elif not all(x is None or isinstance(x, Tensor) for x in leaves(result)):
             if name not in _SHAPE_QUESTIONS:
                 self.refuse(f"{name} turns a sampled value into a Python number")
@@ -110,8 +112,12 @@ class Recorder(TorchDispatchMode):
 
     def _store(self, tensors: Sequence[Tensor], cells: Sequence[Cells | None]) -> None:
         for x, found in zip(tensors, cells, strict=False):
-            if found is not None:
-                self.memory.write(x, found)
+            if found is None:
+                continue
+            self.memory.write(x, found)
+            if x.dtype in _GUARDED:  # beyond this range torch wraps round, or keeps more digits
+                largest = min(torch.iinfo(x.dtype).max, _LARGEST_EXACT)
+                (apply("abs", Value(self.graph, found)) <= largest).expect(1)
 
     def _is_view(self, result: Any) -> bool:
         return all(self.is_live(x) or not x.numel() for x in leaves(result) if torch.is_tensor(x))
@@ -124,9 +130,12 @@ class Recorder(TorchDispatchMode):
         if operator is None or not (outs or func.overloadpacket.__name__.endswith("_")):
             self.refuse(f"it calls {func}, which changes its arguments,")
             return func(*args, **kwargs)
+        targets = [kwargs[key] for key in outs] or args[:1]
+        if any(not self.is_live(x) and _is_shared(x) for x in targets):
+            self.refuse("it writes a sampled value into memory that NumPy shares")
         cells = self._compute(func, name, args, pure, operator(*args, **pure))
         result = func(*args, **kwargs)
-        self._store([kwargs[key] for key in outs] or args[:1], cells)
+        self._store(targets, cells)
         return result
 
     def _compute(self, func: Any, name: str, args: Any, kwargs: Any, result: Any) -> list[Any]:
@@ -187,25 +196,22 @@ class Recorder(TorchDispatchMode):
 
     def _answer(self, name: str, args: Any, answer: Any) -> None:
         if isinstance(answer, int) and in_library():
-            self._expect(_formulas.QUESTIONS[name](*map(self._value, args)), answer)
+            _formulas.QUESTIONS[name](*map(self._value, args)).expect(answer)
         elif isinstance(answer, bool):
             self.refuse("it branches on a sampled value")
         else:
             self.refuse("it turns a sampled value into a Python number, as .item() does,")
 
-    def _expect(self, value: Value, expected: Any) -> None:
-        self.doubts.append(apply("ne", value, expected).reduce("add").cells)
-
     def require(self, condition: Tensor) -> None:
         """Let the graph hold only where all of ``condition`` is true."""
-        self._expect(self._value(condition), 1)
+        self._value(condition).expect(1)
 
     def freeze(self, mask: Tensor) -> np.ndarray:
         """The present values of ``mask``, for which alone the graph then holds."""
         with torch._C.DisableTorchFunction():
             values = np.array(mask.numpy(), order="C")
         if self.is_live(mask):
-            self._expect(self._value(mask), values)
+            self._value(mask).expect(values)
         return values
 
     def launch(self, kernel: Callable[..., Any], *args: Any) -> Tensor:
@@ -240,7 +246,12 @@ def _is_exact_in_floats(name: str, options: dict[str, Any], result: Tensor) -> b
     if result.is_floating_point() or result.dtype == torch.bool:
         return True
     casts_first = options.get("dtype") is not None and name != "_to_copy"
-    return not (casts_first or name.startswith("bitwise") or result.element_size() < 4)
+    return not (casts_first or name.startswith("bitwise") or result.dtype not in _GUARDED)
+
+
+def _is_shared(x: Tensor) -> bool:
+    """Whether code outside torch can reach its memory, which torch then marks as fixed in size."""
+    return not x.untyped_storage().resizable()
 
 
 def _is_plain(x: Tensor) -> bool:

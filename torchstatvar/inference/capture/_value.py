@@ -71,3 +71,7 @@ class Value:
             start = np.broadcast_to(self.graph.constant(_NEUTRAL[op]), kept)
             cells = self.graph.gather(op, start, np.arange(start.size).reshape(kept), cells)
         return Value(self.graph, cells if keepdim else cells.squeeze(axes))
+
+    def expect(self, expected: Any) -> None:
+        """Let the graph hold only where this equals ``expected`` in every entry."""
+        self.graph.doubts.append(apply("ne", self, expected).reduce("add").cells)

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..._settings import compiled_enabled
 from ...models import Model, Values
 from ..capture import CaptureError, Program, capture
-from ._density import Density, finite_or_rejected
+from ._density import Density, finite_or_rejected, has_density
+from ._generators import draws_outside_torch
 from ._user_density import UserDensity
 from ._user_model import UserModel
 
@@ -20,6 +21,7 @@ _SPREADS = (0.03, 0.1, 0.2, 0.35, 0.5)  # of the points of the check, in the mod
 # Relative. A graph computes in float64 throughout, so a float32 model differs by its own rounding.
 _TOLERANCE = {False: 1e-6, True: 2e-3}
 _DRAWS_CHECKED = 8
+_REPEATS = 40  # at each point, of a model that is no fixed graph and may be random now and then
 _HARMLESS = 0.01  # an error of the log density that no run of a sampler could show
 
 
@@ -45,32 +47,55 @@ class CapturedDensity:
         return {"value": total, "grad": torch.autograd.grad(total, point)[0]}
 
     def _check(self, points: list[np.ndarray]) -> None:
-        tolerance, judged = _TOLERANCE[self.program.narrow], 0
-        for z in points:
-            if (found := self.program(z)) is None:
-                continue
-            judged += 1
-            (value, grad), (expected, slope) = _unpack(found), self.plain(z)
-            if not (_near(value, expected, tolerance) and _near(grad, slope, tolerance)):
-                raise CaptureError(
-                    f"its graph gives a log density of {value:.8g} where it gives {expected:.8g}, "
-                    "or another gradient, so it computes something outside torch"
-                )
-        if 2 * judged <= len(points):
+        if 2 * sum(self.program(z) is None for z in points) >= len(points):
             raise CaptureError(
-                "a library's branch on a sampled value goes both ways near the start"
+                "near the start, a library's branch on a sampled value goes both ways, or whole "
+                "numbers overflow"
             )
+        for z in points:
+            if fault := self._fault(z):
+                raise CaptureError(fault)
+
+    def _fault(self, z: np.ndarray, *, drawn: bool = False) -> str | None:
+        """How the graph departs from the model at ``z``, unless that is harmless.
+
+        Where they differ, the model is captured again at ``z``. Whatever it computes outside torch
+        becomes another constant, so the two graphs then differ too; rounding leaves them alike.
+        """
+        if (output := self.program(z)) is None:  # the model itself answers there
+            return None
+        found, expected = _unpack(output), self.plain(z)
+        if _agree(found, expected, _TOLERANCE[self.program.narrow]):
+            return None
+        if drawn and abs(found[0] - expected[0]) < _HARMLESS:
+            return None
+        difference = (
+            f"its graph gives a log density of {found[0]:.8g} where it gives {expected[0]:.8g}, "
+            "or another gradient"
+        )
+        again = capture(self._with_gradient, z)
+        if (output := again(z)) is None or not _agree(found, _unpack(output), _TOLERANCE[False]):
+            return f"{difference}, so it computes something outside torch"
+        # Against a float32 model it is the graph, in float64, that has the right digits.
+        error = np.abs(np.hstack(found) - np.hstack(expected)).max()
+        if again.narrow and (drawn or error <= again.rounding):
+            return None
+        return f"{difference}, as if rounding left it few digits"
 
     def problems(self, draws: list[np.ndarray]) -> list[str]:
-        """Check the graph again where the posterior lies, which may be far from the start."""
-        tolerance = _TOLERANCE[self.program.narrow]
+        """Check the graph again where the posterior lies. No error here may lose the run."""
         for z in draws[:: math.ceil(len(draws) / _DRAWS_CHECKED)]:
-            value, expected = self(z)[0], self.plain(z)[0]
-            if not (_near(value, expected, tolerance) or abs(value - expected) < _HARMLESS):
+            try:
+                fault = self._fault(z, drawn=True)
+            except Exception as error:
                 return [
-                    f"The draws cannot be trusted: at one of them the compiled log density is "
-                    f"{value:.8g}, and the model's own is {expected:.8g}. It computes something "
-                    "outside torch. Sample again within torchstatvar.use_compiled(False)."
+                    "The compiled model could not be checked against the model itself, which "
+                    f"raised {error!r} at one of the draws."
+                ]
+            if fault:
+                return [
+                    f"The draws cannot be trusted: the model was checked at one of them, and "
+                    f"{fault}. Sample again within torchstatvar.use_compiled(False)."
                 ]
         return []
 
@@ -81,8 +106,8 @@ class CapturedDensity:
     def _draws(self) -> Program | None:
         """The graph of what a posterior holds, if that can be captured too."""
         points = np.stack([self._first, self.start])
-        expected = self.plain.constrain(points)
         try:
+            expected = self.plain.constrain(points)
             program = capture(self.plain.draw, self._first)
         except Exception:  # the model itself then gives every draw
             return None
@@ -122,6 +147,13 @@ def _near(found: np.ndarray | float, expected: np.ndarray | float, tolerance: fl
     return np.allclose(found, expected, rtol=0, atol=tolerance * size, equal_nan=True)
 
 
+def _agree(
+    one: tuple[float, np.ndarray], other: tuple[float, np.ndarray], tolerance: float
+) -> bool:
+    """Whether two values and their gradients are near."""
+    return _near(one[0], other[0], tolerance) and _near(one[1], other[1], tolerance)
+
+
 def make_density(model: Model) -> AnyDensity:
     """The fastest density that ``model`` admits."""
     return compile_density(UserDensity(model) if isinstance(model, UserModel) else Density(model))
@@ -135,19 +167,26 @@ def compile_density(plain: Density) -> AnyDensity:
     """
     noise = np.random.default_rng(0).standard_normal((len(_SPREADS), len(plain.start)))
     around = plain.start + np.array(_SPREADS)[:, None] * plain.units * noise
-    points = [z for z in around if math.isfinite(plain(z)[0])]
+    points = [z for z in around if has_density(plain, z)]
+    if not points and has_density(plain, plain.start):
+        points = [plain.start]
     if not points:  # the sampler will look further, and say so if it finds none
         return plain
-    reason = None
-    if plain.model.device.type == "cpu" and compiled_enabled():
+    model, reason = plain.model, None
+    if model.device.type == "cpu" and compiled_enabled():
         try:
+            if isinstance(model, UserModel) and draws_outside_torch(
+                model.program, lambda: plain(points[0])
+            ):
+                raise CaptureError("it draws random numbers outside torch")
             return CapturedDensity(plain, points)
         except CaptureError as error:
             reason = str(error)
         except Exception as error:  # the model has just run, so this is no fault of its own
             reason = f"capturing it raised {type(error).__name__}: {error}".splitlines()[0]
     # Beyond rounding, which on a GPU need not repeat.
-    if not all(_near(plain(z)[0], plain(z)[0], 1e-6) for z in points):
+    firsts = [(z, plain(z)[0]) for z in points]
+    if not all(_near(plain(z)[0], x, 1e-6) for z, x in firsts * (_REPEATS if reason else 1)):
         raise ValueError(
             f"The model's log density is random{f': {reason}' if reason else ''}. NUTS needs the "
             "same value at the same point. Make each draw a pyro.sample site, and do not subsample."

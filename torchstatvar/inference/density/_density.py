@@ -15,10 +15,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..._device import deferred_checks, reads_freely
-from ..._errors import DomainError
+from ..._errors import MODEL_ERRORS, DomainError
 from ...distributions import constrain
 from ...models import Model, Site, Values, record_draw, typical_sites
-from ._supports import bijection
+from ._supports import bijection, log_prob
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """From a point to its log density and a fresh gradient. Outside the domain the value is -inf."""
@@ -50,7 +50,7 @@ class Substitute(Messenger):
 
     def score(self, msg: Message) -> None:
         """Keep the log density of a site that has its value."""
-        density = msg["fn"].log_prob(msg["value"])  # type: ignore[attr-defined]
+        density = log_prob(msg["fn"], msg["value"], observed=msg["is_observed"])
         self.terms.append(scale_and_mask(density, msg["scale"], msg["mask"]).sum())
 
     def _pyro_sample(self, msg: Message) -> None:
@@ -160,6 +160,14 @@ class Likelihood(Density):
         with self.feed(point, scored=False):
             parameters = self.model.sample_parameters()
         return self.model.log_likelihood(parameters)
+
+
+def has_density(density: LogDensity, z: np.ndarray) -> bool:
+    """Whether the log density is finite at a point picked at random, where a model may fail."""
+    try:
+        return math.isfinite(density(z)[0])
+    except MODEL_ERRORS:
+        return False
 
 
 def finite_or_rejected(value: float, grad: np.ndarray) -> tuple[float, np.ndarray]:

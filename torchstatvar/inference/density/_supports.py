@@ -1,11 +1,22 @@
-"""From unconstrained coordinates to a site's support."""
+"""From unconstrained coordinates to a site's support, and a density of zero outside it."""
 
+import math
 from typing import Any
 
 import torch
-from torch.distributions import biject_to, constraints
-from torch.distributions.transforms import IndependentTransform, Transform
+from pyro.distributions import MaskedDistribution
+from pyro.distributions.util import scale_and_mask, sum_rightmost
+from torch import Tensor
+from torch.distributions import (
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+)
+from torch.distributions.transforms import ComposeTransform, IndependentTransform, Transform
 
+from ..._errors import DomainError
 from ...distributions import covariance
 
 _MIXTURE: Any = getattr(constraints, "MixtureSameFamilyConstraint", ())  # older torch has none
@@ -21,10 +32,58 @@ def bijection(support: Any) -> Transform:
     return biject_to(covariance if support is constraints.positive_definite else support)
 
 
-def bounds(support: Any) -> list[torch.Tensor]:
+def bounds(support: Any) -> list[Tensor]:
     """The tensors that define ``support``."""
     if isinstance(support, constraints.Constraint):
         support = list(vars(support).values())
     if isinstance(support, list | tuple):
         return [x for part in support for x in bounds(part)]
-    return [support] if isinstance(support, torch.Tensor) else []
+    return [support] if isinstance(support, Tensor) else []
+
+
+def log_prob(law: Any, value: Any, *, observed: bool) -> Tensor:
+    """``law.log_prob(value)``, but minus infinity beyond the bounds of its support.
+
+    There torch either raises an error or applies its formula regardless, and neither is right when
+    a bound or the value moves with a sampled one. A latent site lies in its declared support by
+    construction, but that of a mixture or a transformed law can be wider than the true one.
+    """
+    method = type(law).log_prob
+    if method is Independent.log_prob:
+        parts = log_prob(law.base_dist, value, observed=observed)
+        return sum_rightmost(parts, law.reinterpreted_batch_ndims)
+    if method is MaskedDistribution.log_prob and law._mask is not False:
+        return scale_and_mask(log_prob(law.base_dist, value, observed=observed), mask=law._mask)
+    if method is MixtureSameFamily.log_prob:
+        value = value.unsqueeze(-1 - len(law.event_shape))
+        parts = log_prob(law.component_distribution, value, observed=True)
+        return (parts + law.mixture_distribution.logits).logsumexp(-1)
+    breaches = _breaches(law, value) if observed else []
+    if method is TransformedDistribution.log_prob and _limits(law.base_dist):
+        base = ComposeTransform(law.transforms).inv(value)
+        breaches += _breaches(law.base_dist, base)
+    try:
+        density = law.log_prob(value)
+    except ValueError as error:  # as under validate_args=True
+        if any(breach.any() for breach in breaches):
+            raise DomainError(*error.args) from error
+        raise
+    for breach in breaches:
+        density = density.masked_fill(sum_rightmost(breach, len(law.event_shape)) > 0, -math.inf)
+    return density
+
+
+def _limits(law: Any) -> list[tuple[Any, Any]]:
+    """Each bound of ``law``'s support, with the comparison that is true of a value beyond it."""
+    try:
+        support = law.support
+    except (AttributeError, NotImplementedError):  # a user's own law need not declare one
+        return []
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    sides = ("lower_bound", torch.lt), ("upper_bound", torch.gt)
+    return [(getattr(support, name), beyond) for name, beyond in sides if hasattr(support, name)]
+
+
+def _breaches(law: Any, value: Tensor) -> list[Tensor]:
+    return [beyond(torch.as_tensor(value), bound) for bound, beyond in _limits(law)]

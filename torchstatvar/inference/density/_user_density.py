@@ -10,15 +10,17 @@ import numpy as np
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions.util import scale_and_mask
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..._errors import MODEL_ERRORS, DomainError
 from ...models import Site, Values
 from ._density import Density, Substitute
-from ._starts import Start, StartAt, at_median, near_origin
-from ._supports import bijection, bounds
+from ._starts import Start, StartAt, near_origin, near_prior, try_starts
+from ._supports import bijection, bounds, log_prob
 from ._user_model import UserModel
 
 
@@ -34,8 +36,13 @@ class _Feed(Substitute):
         return super().free(name).to(self.model.latent[name]["value"].dtype)
 
     def score(self, msg: Any) -> None:
-        if not self.model.summed:  # or the trace is scored as a whole
+        if not self.model.summed:
             super().score(msg)
+            return
+        # The trace is scored as a whole, and Pyro takes a site's density from it if it is there.
+        density = log_prob(msg["fn"], msg["value"], observed=msg["is_observed"])
+        msg["unscaled_log_prob"] = density
+        msg["log_prob"] = scale_and_mask(density, msg["scale"], msg["mask"])
 
     def _pyro_sample(self, msg: Any) -> None:
         if msg["value"] is None and msg["name"] not in self.sites and not site_is_subsample(msg):
@@ -65,14 +72,27 @@ class UserDensity(Density):
         for name, site in model.latent.items():
             shape = torch.Size(bijection(site["fn"].support).inverse_shape(site["value"].shape))
             self.sites[name] = Site(slice(size, size := size + shape.numel()), shape)
-        self.units, self.start = np.ones(size), self._point_of(StartAt(near_origin))
+        self.units = np.ones(size)
+        try:
+            found = [try_starts(self._finite_point)]
+        except DomainError:
+            model.validate(StartAt(near_origin))  # whose error names the site at fault
+            raise
         # A vague prior's median may be absurd, and the origin may be far from a precise prior.
-        with (
-            contextlib.suppress(ValueError, RuntimeError),
-            warnings.catch_warnings(action="ignore"),
-        ):
-            median = self._point_of(StartAt(at_median))
-            self.start = max(median, self.start, key=lambda z: self(z)[0])
+        with contextlib.suppress(*MODEL_ERRORS), warnings.catch_warnings(action="ignore"):
+            found.append(self._finite_point(StartAt(near_prior)))
+        self.start = max(found, key=lambda x: x[0])[1]
+        model.validate(self.feed(torch.tensor(self.start, device=model.device), scored=False))
+
+    def _finite_point(self, feed: Any) -> tuple[float, np.ndarray]:
+        """The log density where the handler ``feed`` puts the model, and that point."""
+        z = self._point_of(feed)
+        if math.isfinite(value := self(z)[0]):
+            return value, z
+        raise DomainError(
+            "No starting point has a finite log density and gradient. Check that the data are "
+            "finite, and that some values of the latent sites put them within their supports."
+        )
 
     def _point_of(self, feed: Any) -> np.ndarray:
         with torch.no_grad(), pyro.validation_enabled(False):
@@ -83,9 +103,9 @@ class UserDensity(Density):
         return np.concatenate([x.double().numpy(force=True) for x in free], axis=None)
 
     def point(self, values: Values) -> np.ndarray:
-        """The vector for ``values``, with any other site at the median of its prior."""
+        """The vector for ``values``, with any other site near the origin or its prior."""
         return self._point_of(
-            StartAt(lambda x: values[x["name"]] if x["name"] in values else at_median(x))
+            StartAt(lambda x: values[x["name"]] if x["name"] in values else near_prior(x))
         )
 
     def point_by(self, strategy: Start, tries: int = 100) -> np.ndarray:
@@ -133,6 +153,18 @@ class UserDensity(Density):
 
     def feed(self, point: Tensor, *, scored: bool) -> Substitute:
         return _Feed(self, point, scored=scored)
+
+    def draw(self, point: Tensor) -> Values:
+        """What a posterior holds of ``point``; NaN if the model fails there, to keep the rest."""
+        try:
+            return super().draw(point)
+        except Exception as error:
+            warnings.warn(
+                f"At a draw the model raised {error!r}, so that draw is NaN.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return {name: torch.full(x, math.nan) for name, x in self.model.shapes.items()}
 
     def evaluate(self, point: Tensor) -> Tensor:
         feed = self.feed(point, scored=True)

@@ -15,7 +15,7 @@ from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
 
 from ...models import Model, Values
-from ._starts import StartAt, near_origin
+from ._starts import try_starts
 
 
 def _is_derived(site: Any) -> bool:
@@ -54,23 +54,20 @@ class UserModel(Model):
             raise TypeError(f"model must be a function or a PyroModule, not {program!r}.")
         self._plain = self.program = functools.partial(program, *args, **(kwargs or {}))
         self._dtype = torch.get_default_dtype()
-        # With validation as the user has it, so that data outside a support are refused.
-        with poutine.block(), poutine.trace() as traced, StartAt(near_origin):
-            self.program()
-        traced.trace.compute_log_prob(lambda name, site: site["is_observed"])
+        first = try_starts(self._run_unchecked)
         self._parameters = pyro.get_param_store().get_state()
-        sites = _sample_sites(traced.trace)
+        sites = _sample_sites(first)
         unseen = {name: site for name, site in sites.items() if not site["is_observed"]}
         self.summed = [name for name, site in unseen.items() if site["fn"].support.is_discrete]
         self.latent = {name: site for name, site in unseen.items() if name not in self.summed}
-        _check_sites(traced.trace, self.latent, self.summed)
+        _check_sites(first, self.latent, self.summed)
         seen = {name: site for name, site in sites.items() if name not in unseen}
         self.derived = [name for name, site in seen.items() if _is_derived(site)]
         self.observed = self._data({k: x for k, x in seen.items() if k not in self.derived})
         self.device = next(iter(self.latent.values()))["value"].device
         self.size = sum(site["value"].numel() for site in self.latent.values())
         if self.summed:
-            self._enumerate(traced.trace)
+            self._enumerate(first)
         self.shapes = {name: sites[name]["value"].shape for name in (*self.latent, *self.derived)}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,9 +75,19 @@ class UserModel(Model):
             vars(x).pop("unconstrained", None)  # a weak reference, which Pyro makes again
         return vars(self)
 
+    def _run_unchecked(self, feed: Any) -> Any:
+        """Pyro's record of a run without validation, which would take a bad start for bad data."""
+        with pyro.validation_enabled(False), poutine.block(), poutine.trace() as traced, feed:
+            self._plain()
+        return traced.trace
+
+    def validate(self, feed: Any) -> None:
+        """Run with validation as the user has it, so that Pyro refuses data that no point suits."""
+        self.trace(feed).compute_log_prob(lambda name, site: site["is_observed"])
+
     def _data(self, sites: dict[str, Any]) -> Values:
         """The values of observed ``sites``; but not residuals and the like, which are no data."""
-        again = self.trace(StartAt(near_origin), summed=False).nodes
+        again = try_starts(self._run_unchecked).nodes
         first = {k: torch.as_tensor(site["value"]) for k, site in sites.items() if k in again}
         return {
             name: x
@@ -98,7 +105,9 @@ class UserModel(Model):
         stacks = (site.get("cond_indep_stack", ()) for site in trace.nodes.values())
         depth = -min((x.dim for stack in stacks for x in stack if x.vectorized), default=0)
         self.program = poutine.enum(config_enumerate(self._plain), first_available_dim=-1 - depth)
-        spread = self.trace(poutine.condition(data={k: x["value"] for k, x in self.latent.items()}))
+        with pyro.validation_enabled(False):
+            values = {name: site["value"] for name, site in self.latent.items()}
+            spread = self.trace(poutine.condition(data=values))
         self.sum_out = TraceEinsumEvaluator(spread, True, depth).log_prob
         same = {
             k

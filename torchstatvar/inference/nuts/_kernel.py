@@ -1,6 +1,7 @@
 """Our sampler as a kernel for ``pyro.infer.MCMC``."""
 
 import functools
+import itertools
 import os
 import sys
 import warnings
@@ -16,13 +17,17 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions.transforms import Transform, identity_transform
 
+from ..._errors import ConvergenceWarning
 from ..._random import GLOBAL_STATE_LOCK
 from ...models import Values
-from ..density import AnyDensity, UserDensity, UserModel, compile_density
-from ._chain import ChainJob, Event, Restarted
-from ._engine import check_options
+from ..density import AnyDensity, CapturedDensity, UserDensity, UserModel, compile_density
+from ._chain import ChainJob, Draw, Stuck, Tuned
+from ._engine import check_options, stuck_message
 from ._sampler import Tuning, run_nuts
+from ._starts import highest_point
 from ._trajectory import Stats
+
+_CHECKED = (0, 10, 100, 1000)  # the draws at which the graph is checked against the model again
 
 
 def _model_of_potential(potential: Callable[[Values], Tensor], like: Values) -> None:
@@ -52,8 +57,8 @@ class NUTS(MCMCKernel):
         ignore_jit_warnings: ignored.
         target_accept_prob: the acceptance rate to tune for.
         max_tree_depth: a trajectory has fewer than ``2^max_tree_depth`` steps.
-        init_strategy: one of Pyro's ``init_to_*``. By default a chain starts at random near the
-            prior's median or the unconstrained origin, whichever has the higher density.
+        init_strategy: one of Pyro's ``init_to_*``. By default a chain starts as in Stan, within 2
+            of the unconstrained origin, and starts again if it gets stuck far below a better place.
 
     >>> import pyro.distributions as dist
     >>> def model(y):
@@ -101,7 +106,7 @@ class NUTS(MCMCKernel):
         """Forget the last run."""
         self._given: Values | None = None
         self._params: Values | None = None
-        self._events: Iterator[Event] | None = None
+        self._events: Iterator[Tuned | Draw] | None = None
         self._plain: UserDensity | None = None
         self._density: AnyDensity | None = None
         self._stats: Stats | None = None
@@ -167,11 +172,27 @@ class NUTS(MCMCKernel):
             params[name] = self.transforms[name](torch.as_tensor(values[name][0]).to(params[name]))
         return params
 
-    def _begin(self, plain: UserDensity) -> Iterator[Event]:
+    def _transitions(self, plain: UserDensity) -> Iterator[Tuned | Draw]:
+        """As many transitions of warm-up as ``MCMC`` expects, and then draws without end."""
         self._density = density = compile_density(plain)
         seed = np.random.SeedSequence(int(torch.randint(2**62, ())))
         job = ChainJob(density, self._warmup, sys.maxsize // 2, self._tuning, run_nuts, seed)
-        return job._replace(start=self._start)()
+        rival = (
+            highest_point(density, np.random.default_rng(seed.spawn(1)[0]))
+            if self._start is None
+            else None
+        )
+        events = job._replace(start=self._start, wide=True, rival=rival)()
+        for event in events:
+            if isinstance(event, Stuck):
+                warnings.warn(stuck_message("A chain"), ConvergenceWarning, stacklevel=3)
+                # MCMC has already counted this many transitions of the new warm-up.
+                event = next(itertools.islice(events, self._count, None))
+            assert isinstance(event, Tuned | Draw)
+            if self._count - self._warmup in _CHECKED and isinstance(density, CapturedDensity):
+                for problem in density.problems([event.position]):
+                    warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+            yield event
 
     def sample(self, params: Values) -> Values:
         """Make one transition.
@@ -191,9 +212,9 @@ class NUTS(MCMCKernel):
                 "Within a Gibbs sampler, use pyro.infer.NUTS."
             )
         with GLOBAL_STATE_LOCK:
-            self._events = self._events or self._begin(self._plain)
+            self._events = self._events or self._transitions(self._plain)
             event = next(self._events)
-            assert not isinstance(event, Restarted) and self._density is not None
+            assert self._density is not None
             self._params, self._stats = self._report(event.position, self._density), event.stats
         self._count += 1
         drawn = self._count - self._warmup

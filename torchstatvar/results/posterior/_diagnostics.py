@@ -121,7 +121,7 @@ def convergence_problems(posterior: xr.Dataset, stats: xr.Dataset, max_depth: in
     if (deep := int((stats["tree_depth"] >= max_depth).sum())) > total / 20:
         problems.append(
             f"{deep} of {total} transitions reached max_tree_depth={max_depth}, which slows "
-            "mixing. Raise it or warmup, and keep the data standardised."
+            "mixing. Raise it or warmup, and bring the data to a scale near one."
         )
     sampled = list(posterior.values())
     x = np.concatenate([_flat(variable) for variable in sampled], -1)
