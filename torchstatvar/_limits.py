@@ -14,7 +14,7 @@ MAX_COUNTS = {
     "starts": 10_000,
     "particles": 10_000,
     "rank": 10_000,
-    "members": 1_000_000,
+    "members": 100_000,
     "draws": 100_000_000,
     "warmup": 100_000_000,
 }
