@@ -31,6 +31,9 @@ class DeepStateSpace(LabelledCore):
     Its guide is ``q(x) ∝ p(x) prod_t exp(-|z[t] - W[t] x[t]|^2 / 2)``: an encoder makes a Gaussian
     factor of each row, and the exact smoother combines the factors with the dynamics.
 
+    A series that is too persistent for the ``dim`` hidden series also gets a hidden AR(1) of its
+    own, so that its forecasts start from where it stands. The first data decide which series do.
+
     ``model`` and ``guide`` take tensors. The other methods take as ``data`` a table, a
     ``(sequence, time, series)`` array, or a list or dict of tables of any lengths, and answer in
     kind. NaN means "not observed". Columns are matched by name, covariates by date, and members by
@@ -100,7 +103,8 @@ class DeepStateSpace(LabelledCore):
     ) -> Tensor:
         """Maximise the ELBO with Adam, on a cosine schedule. A second call trains further.
 
-        It warns, with a ``ConvergenceWarning``, if the latent path has collapsed.
+        It warns, with a ``ConvergenceWarning``, if the latent path has collapsed, or if the ELBO
+        was still rising when the steps ran out. The first call refuses series with a steady trend.
 
         Args:
             data: the series.

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 import warnings
 from collections.abc import Iterator
@@ -15,13 +16,16 @@ from torch import Tensor, nn
 
 from ..._errors import ConvergenceWarning, DomainError
 from ...inference.svi import Batches, VariationalModule, train
-from ...models.deep import Batch, Decoder, DeepCore, isolated
+from ...models.deep import Batch, Decoder, DeepCore, elbo, isolated
 from ._minibatches import Minibatches
 from ._settings import Settings
 
 _BETAS = (0.9, 0.99)  # a shorter memory than Adam's own, for runs of a few hundred steps
 _PATIENCE = 20  # failed steps in a row, after which no other draw or minibatch will do better
 _VALIDATIONS = 20  # in a run, by default
+_JUDGED_AFTER = 10  # steps, below which a run is too short to say whether it was still improving
+_JUDGED_BATCHES, _JUDGED_DRAWS = 4, 2  # from which that is said
+_IMPROVING = 0.1  # the late gain, as _LateGain measures it, above which it was
 _SEASONAL_PACE = 0.25  # of the learning rate, for modes that start from the data
 _BEND_PACE = 0.025  # the same for the perceptrons beside them
 
@@ -69,10 +73,8 @@ class _DeepModule(VariationalModule):
             for (pace, decay), params in alike.items()
         ]
         optimizer = torch.optim.AdamW(groups, self.learning_rate, _BETAS, fused=True)
-        steps = self.trainer.max_steps
-        cosine = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
-        )
+        share = functools.partial(_cosine, steps=self.trainer.max_steps)
+        cosine = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
 
@@ -122,9 +124,9 @@ class _KeepBest(lightning.Callback):
             trainer.val_check_batch = 1
 
     def on_validation_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        self.elbos[pl_module.steps] = elbo = -float(trainer.callback_metrics["val_loss"])
-        if elbo > self.best:
-            self.best, self.waited, self.weights = elbo, 0, copy.deepcopy(self.model.state_dict())
+        self.elbos[pl_module.steps] = found = -float(trainer.callback_metrics["val_loss"])
+        if found > self.best:
+            self.best, self.waited, self.weights = found, 0, copy.deepcopy(self.model.state_dict())
         elif pl_module.steps > pl_module.kl_warmup:
             self.waited += 1
         trainer.should_stop |= self.waited >= self.patience
@@ -137,6 +139,40 @@ class _KeepBest(lightning.Callback):
             self.model.load_state_dict(self.weights)
 
 
+class _LateGain(lightning.Callback):
+    """Measures how fast the ELBO of some fixed batches rose over the last quarter of a run.
+
+    The schedule brings any run to rest, so the gain is set against the learning rate that was left.
+    """
+
+    def __init__(self, model: DeepCore, batches: list[Batch], steps: int) -> None:
+        self.model, self.batches, self.steps = model, batches, steps
+        self.start, self.before = 3 * steps // 4, math.nan
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: Any, *_: Any) -> None:
+        if pl_module.steps == self.start and self.steps >= _JUDGED_AFTER:
+            self.before = self._elbo_per_cell()
+
+    def rate(self, lr: float) -> float:
+        """The gain, in nats a cell, that one step at the learning rate of one would make."""
+        if math.isnan(self.before):
+            return 0.0
+        travel = lr * sum(_cosine(step, self.steps) for step in range(self.start, self.steps))
+        return (self._elbo_per_cell() - self.before) / travel
+
+    def _elbo_per_cell(self) -> float:
+        """With the same noise each time, which then cancels in a difference."""
+        cells = sum(int((x.y == x.y).sum()) for x in self.batches)
+        with contextlib.suppress(DomainError), isolated(self.model, 0, training=False):
+            return sum(elbo(self.model, x, _JUDGED_DRAWS) for x in self.batches) / max(cells, 1)
+        return math.nan
+
+
+def _cosine(step: int, steps: int) -> float:
+    """The share of the first learning rate that a step takes."""
+    return (1 + math.cos(math.pi * step / steps)) / 2
+
+
 def fit_deep(
     model: DeepCore, data: Batch, held_out: Batch | None, settings: Settings
 ) -> tuple[Tensor, pd.Series | None]:
@@ -144,16 +180,18 @@ def fit_deep(
     module, steps = _DeepModule(model, (data.y == data.y).sum(), settings), int(settings.steps)
     history, keeper = _History(), _KeepBest(model, settings.patience)
     every = min(settings.validate_every or math.ceil(steps / _VALIDATIONS), steps)
+    sizes = settings.batch_size, settings.window, model.periods
+    with isolated(model, 0, training=False):
+        judged = [Batch(*x["args"]) for x in Minibatches(data, _JUDGED_BATCHES, *sizes)]
+    late = _LateGain(model, judged if held_out is None else [held_out], steps)
     with isolated(model, settings.seed, training=True):
         try:
             interrupted = train(
                 module,
                 data.y.device,
                 max_steps=steps,
-                callbacks=[history, keeper],
-                batches=Minibatches(
-                    data, steps, settings.batch_size, settings.window, model.periods
-                ),
+                callbacks=[history, keeper, late],
+                batches=Minibatches(data, steps, *sizes),
                 validation=None if held_out is None else Batches([{"args": tuple(held_out)}]),
                 validate_every=int(every),
                 max_gradient_norm=settings.max_gradient_norm,
@@ -175,6 +213,13 @@ def fit_deep(
         warnings.warn(
             "The validation ELBO was never finite, so the model has its last weights, from step "
             f"{module.steps}. Check that validation is in the same units as the data.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    if module.steps == steps and late.rate(settings.lr) > _IMPROVING:
+        warnings.warn(
+            f"Training stopped after {steps} steps, while the ELBO was still rising, so forecasts "
+            "and their intervals may be off. Call fit again to train further, or raise steps.",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -44,7 +44,7 @@ class Belief(NamedTuple):
             dyn = model._sample_dynamics(shared, past.context, *model._encode(past)[2:])
         dyn = map_fields(dyn.expand((draws, 1)), lambda x, event: x.reshape(draws, *event))
         hidden = model._hidden(dyn)
-        system = hidden.system(torch.eye(model.dim, device=past.y.device).double()[None])
+        system = hidden.system(torch.eye(model._path_width, device=past.y.device).double()[None])
         start = Moments(torch.zeros_like(system.initial_cov[..., 0]), system.initial_cov)
         return cls(model, hidden, system, start).after(past)
 

@@ -17,11 +17,12 @@ from torch import Tensor, nn
 
 from ..._checks import check_count, check_finite, check_tensor, value_check
 from ..._device import in_step, reads_freely
-from ...maps import Dynamics, Root
+from ...maps import Dynamics, Root, eye_like, to_var
 from ...nn import as_periods
 from ...priors import Prior
 from ._dynamics import LatentDynamics, Shared
 from ._hidden import Hidden
+from ._levels import Levels
 from ._modes import Modes
 from ._networks import Decoder, Drive, Encoder, Perceptron, Summary
 from ._observations import Observations, Standardizer
@@ -115,6 +116,7 @@ class DeepCore(PyroModule):
         if embedding_dim:
             self.summary = Summary(2 * width + covariate_dim, _WIDTH, embedding_dim)
         self.modes = Modes(dim, self.periods) if self.periods else None
+        self.levels: Levels | None = None  # until the data show that some series need them
         self.drive = _drive_network(drive, covariate_dim, dim)
         self.covariate_units = Standardizer(covariate_dim)
         self.context_units = Standardizer(context_dim)
@@ -141,12 +143,21 @@ class DeepCore(PyroModule):
         if flag is not None and not flag.is_meta:
             self.initialized = flag
             self._untrained = not self._initialized
+        if flag is not None:  # a whole model's state says whether it has levels, and how many
+            selection = state.get(prefix + "levels.selection")
+            self._make_levels(None if selection is None else selection.shape[1])
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def _make_levels(self, count: int | None) -> None:
+        """Have so many levels, or with None no such part. One that fits keeps its parameters."""
+        if count != (self.levels and self.levels.count):
+            like = self.context_units.centre
+            self.levels = None if count is None else Levels(self.series, count).to(like)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "initialized" in state["_buffers"]:  # a pickle of format 1
             state["_initialized"] = bool(state["_buffers"].pop("initialized"))
-        absent = [name for name in ("modes", "drive") if name not in state["_modules"]]
+        absent = [name for name in ("modes", "levels", "drive") if name not in state["_modules"]]
         super().__setstate__({"periods": ()} | dict.fromkeys(absent) | state)
 
     def reset_parameters(self) -> None:
@@ -154,7 +165,7 @@ class DeepCore(PyroModule):
         for part in reversed(list(self.modules())[1:]):  # each after its own parts
             if hasattr(part, "reset_parameters"):
                 part.reset_parameters()  # type: ignore[operator]
-        self.initialized, self._untrained = False, True
+        self.initialized, self._untrained, self.levels = False, True, None
 
     def sample_prior(self) -> None:
         """Sample just the prior's sites, in float64 on the CPU. Checkpoints know it by them."""
@@ -215,7 +226,7 @@ class DeepCore(PyroModule):
         batch = self._checked(y, covariates, context)
         self._show_parameters()
         with full_precision(y.device):
-            return self._sample_paths(batch, self._encode(batch), scale)
+            return self._sample_paths(batch, self._encode(batch), scale)[..., -self.dim :]
 
     def forward(self, *args: Any, **kwargs: Any) -> None:
         """The same as ``model``.
@@ -315,8 +326,20 @@ class DeepCore(PyroModule):
         known, width = self.covariate_dim, self.observations.width
         return {"decoder": self.dim + known, "encoder": 2 * width + known, "drive": known}
 
+    @property
+    def _path_width(self) -> int:
+        """The columns of a hidden path: the levels of single series, and then the shared series."""
+        return self.dim + (0 if self.levels is None else self.levels.count)
+
     def _hidden(self, dyn: Dynamics) -> Hidden:
-        return Hidden(dyn) if self.modes is None else Hidden(dyn, self.modes(), self.modes.reading)
+        if self.modes is None and self._path_width == self.dim:
+            return Hidden(dyn)
+        a = torch.block_diag(*(x.a for x in (self.levels, self.modes) if x is not None))
+        reading = torch.eye(self._path_width, dtype=a.dtype, device=a.device)
+        if self.modes is not None:
+            reading = torch.block_diag(reading[self.dim :, self.dim :], self.modes.reading)
+        # Both roots give the same dynamics to these blocks, and this one needs no eigenvalues.
+        return Hidden(dyn, to_var(a[None], gamma0=eye_like(a), root="cholesky"), reading)
 
     def _push(self, covariates: Tensor) -> Tensor | None:
         """The mean that the covariates give to each row's shocks, if they drive the state."""
@@ -332,6 +355,8 @@ class DeepCore(PyroModule):
 
     def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """z and W of each row's factor, ``exp(-|z - W x|^2 / 2)``."""
+        if self.levels is not None:
+            return self.encoder(rows, self.levels.tie(self.decoder.linear, self.dim))  # type: ignore[arg-type]
         output, m = run_network(self.encoder, rows), self.dim
         if isinstance(output, Tensor) and output.shape == (*rows.shape[:2], 2 * m):
             mean, log_sd = output.chunk(2, -1)
@@ -357,9 +382,15 @@ class DeepCore(PyroModule):
         return self.latent(shared, features)
 
     def _decode(self, x: Tensor, covariates: Tensor) -> Tensor:
-        """The decoder's output. It sees one batch axis, whatever axes of draws ``x`` has."""
+        """The decoder's output for a hidden path, or for its shared series alone.
+
+        A user's decoder sees one batch axis, whatever axes of draws ``x`` has.
+        """
         known = self.covariate_units(covariates).expand(*x.shape[:-1], -1)
-        rows = torch.cat([x.to(known.dtype), known], -1).flatten(0, -3)
+        rows = torch.cat([x[..., -self.dim :].to(known.dtype), known], -1)
+        if self.levels is not None and x.shape[-1] == self._path_width:
+            return self.levels.decode(self.decoder, rows, x[..., : -self.dim])
+        rows = rows.flatten(0, -3)
         output, shape = run_network(self.decoder, rows), (*rows.shape[:2], self.observations.width)
         found = tuple(output.shape) if isinstance(output, Tensor) else ()
         if found[:2] != shape[:2] or (found != shape and not callable(self.observations.family)):
@@ -373,7 +404,7 @@ class DeepCore(PyroModule):
 def chunk_sizes(samples: int, rows: int, model: DeepCore) -> list[int]:
     """``samples`` draws of so many rows, in lots that fit in memory."""
     check_count("samples", samples)
-    states = model.dim + (0 if model.modes is None else model.modes.scales.dim)
+    states = model._path_width + (0 if model.modes is None else model.modes.scales.dim)
     size = max(_CHUNK // (rows * max(model.observations.width, states, _LEAST_WIDTH)), 1)
     return [min(size, samples - start) for start in range(0, samples, size)]
 

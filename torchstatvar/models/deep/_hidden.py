@@ -15,7 +15,8 @@ from ...process import StateSpace, kalman_log_likelihood, kalman_sample, log_lik
 class Hidden(NamedTuple):
     """The hidden series x, as a linear map of modes u and a VAR v about its ``mean``.
 
-    What is sampled is the state: u and v side by side. Without modes, that is x.
+    What is sampled is the state: u and v side by side. Without modes, that is x. Any levels of
+    single series count among the modes, and come first in both u and x.
 
     Attributes:
         dyn: of v.
@@ -46,7 +47,9 @@ class Hidden(NamedTuple):
 
     def path(self, state: Tensor) -> Tensor:
         """x, from ``(..., time, size)`` states."""
-        return state if self.reading is None else state @ self.reading.T.to(state.dtype)
+        if self.reading is None:
+            return state
+        return (state.double() @ self.reading.T.double()).to(state.dtype)  # out of TF32's reach
 
     @property
     def driven_path(self) -> Tensor:
@@ -118,8 +121,10 @@ class _Posterior(PathPosterior):
     """The modes and the VAR are smoothed together, since either can explain a slow change."""
 
     def __init__(self, hidden: Hidden, z: Tensor, w: Tensor) -> None:
-        super().__init__(hidden.dyn, w, z.new_ones(1, z.shape[-1], 1), hidden.centred(z, w))
-        self.hidden, self._model, self._own_shape = hidden, hidden.system(w), self.batch_shape
+        of_var, noise = w[..., -hidden.dyn.dim :], z.new_ones(1, z.shape[-1], 1)
+        super().__init__(hidden.dyn, of_var, noise, hidden.centred(z, w))
+        self.hidden, self.obs_matrix, self._model = hidden, w, hidden.system(w)
+        self._own_shape = self.batch_shape
         self._set_up(self.duration, hidden.size, False, own=self._own_shape)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:

@@ -65,9 +65,11 @@ class DeepLaw(Law):
 
     def forecast(self, rows: Rows, past: int, copies: int) -> Paths:
         """The empty rows after the ``past``, by torch's own generator."""
-        if self.model.modes is None or not works_by_rows(self.model):
+        if (self.model.modes is None and self.model.levels is None) or not works_by_rows(
+            self.model
+        ):
             return self.sample(rows, past, copies, torch.default_generator, kept=slice(past, None))
-        # Seasonal data are long and their state is large, so the past is filtered and not drawn.
+        # Modes and levels make the state large, so the past is filtered and not drawn.
         batch, draws = self.batch(rows), []
         for at in range(len(self)):
             own = Batch(*(x[at : at + 1] for x in batch))
@@ -80,7 +82,7 @@ class DeepLaw(Law):
         """``(copy, sequence, time, state)`` draws of the hidden path behind ``rows``."""
         batch = self.batch(rows)
         with _drawing_from(generator, batch.y.device):
-            return torch.cat([paths.cpu() for paths in self._paths(batch, copies)])
+            return torch.cat([x[..., -self.model.dim :].cpu() for x in self._paths(batch, copies)])
 
     def batch(self, rows: Rows) -> Batch:
         """``rows`` and the context as the networks take them, on their device."""

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ...maps import Dynamics, to_var
 from ...nn import StationaryModes
 
 _HARMONICS = 6  # of the shortest period
@@ -63,11 +62,10 @@ class Modes(nn.Module):
         """The map from u and v, side by side, to x."""
         return torch.cat([self.mixing @ self._fixed_levels(self.loadings, -1), self.mixing], -1)
 
-    def forward(self) -> Dynamics:
-        """Those of u. Both roots give them alike, and this one needs no eigenvalues."""
-        a = self._fixed_levels(self.scales.a.double(), -2)
-        eye = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
-        return to_var(a, gamma0=eye, root="cholesky")
+    @property
+    def a(self) -> Tensor:
+        """The unconstrained matrix of u, for ``gamma0 = I``."""
+        return self._fixed_levels(self.scales.a[0].double(), -2)
 
     def _fixed_levels(self, x: Tensor, axis: int) -> Tensor:
         """``x``, with no gradient for the levels along that axis of modes."""

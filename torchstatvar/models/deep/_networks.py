@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ...maps import cholesky
 
@@ -36,8 +38,27 @@ class Decoder(nn.Module):
         self.linear = nn.Linear(inputs, series)
         self.bend = Perceptron([inputs, *hidden, series]) if hidden else None
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.linear(x) if self.bend is None else self.linear(x) + self.bend(x)
+    def forward(self, x: Tensor, bends: Tensor | None = None) -> Tensor:
+        """``bends`` is zero for each series that the perceptron leaves out, and otherwise one."""
+        if self.bend is None:
+            return self.linear(x)
+        return self.linear(x) + (self.bend(x) if bends is None else bends * self.bend(x))
+
+
+class Tie(NamedTuple):
+    """The decoder's weights, which the encoder takes in place of its own for some series.
+
+    Attributes:
+        series: ``(series, 1)``, true for those series.
+        directions: ``(series, levels + dim)`` weights of the hidden path.
+        offsets: ``(series, 1 + covariate_dim)``, the bias and the weights of the covariates.
+        bends: ``(series,)``, as the decoder takes it.
+    """
+
+    series: Tensor
+    directions: Tensor
+    offsets: Tensor
+    bends: Tensor
 
 
 class Encoder(nn.Module):
@@ -61,22 +82,31 @@ class Encoder(nn.Module):
         nn.init.zeros_(self.offsets)
         nn.init.zeros_(self.log_precision)
 
-    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        k, m = self.directions.shape
-        cells, seen, covariates = rows.tensor_split([k, 2 * k], -1)
-        views = cells - self.offsets[:, 0] - covariates @ self.offsets[:, 1:].T
+    def forward(self, rows: Tensor, tie: Tie | None = None) -> tuple[Tensor, Tensor]:
+        directions: Tensor = self.directions
+        offsets: Tensor = self.offsets
         level, slope, tail = self.log_precision
+        if tie is not None:
+            own = pad(directions, (tie.directions.shape[1] - directions.shape[1], 0))
+            directions = tie.directions.where(tie.series, own)
+            # Its own offsets then correct the decoder's, in units of the noise's sd.
+            corrected = tie.offsets + offsets * (-level.detach() / 2).exp()[:, None]
+            offsets = corrected.where(tie.series, offsets)
+        k, m = directions.shape
+        cells, seen, covariates = rows.tensor_split([k, 2 * k], -1)
+        views = cells - offsets[:, 0] - covariates @ offsets[:, 1:].T
         capped = _CAP * (rows / _CAP).tanh()
         log_precision = level + slope * capped[..., :k] - tail * cells.square().log1p()
         if self.bend is not None:
             # Scaled, lest one step of Adam on many inputs at once saturate the first layer.
             shift, stretch = self.bend(capped / k**0.5).chunk(2, -1)
-            views, log_precision = views + shift, log_precision + stretch
+            views = views + (shift if tie is None else tie.bends * shift)
+            log_precision = log_precision + stretch
         if k <= 2 * m:
             weights = (log_precision / 2).exp() * seen
-            return weights * views, weights[..., None] * self.directions
+            return weights * views, weights[..., None] * directions
         # Many views have the same effect as m. A faint view of zero keeps m of them defined.
-        precision, directions = (log_precision.exp() * seen).double(), self.directions.double()
+        precision, directions = (log_precision.exp() * seen).double(), directions.double()
         outer = (directions[:, :, None] * directions[:, None, :]).flatten(1)
         faint = 1e-6 * torch.eye(m, dtype=outer.dtype, device=outer.device)
         lower = cholesky((precision @ outer).unflatten(-1, (m, m)) + faint)
@@ -111,12 +141,3 @@ class Summary(nn.Module):
             2, -1
         )
         return mean, log_sd - 1
-
-
-def principal_components(cells: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Orthonormal scores, loadings and noise variances of standardised ``(rows, k)`` cells."""
-    scores, values, vectors = torch.linalg.svd(cells.nan_to_num(), full_matrices=False)
-    # Shrinking leaves every series some noise, even with as many states as series.
-    loadings = 0.9 * vectors[:dim].T * values[:dim] / len(cells) ** 0.5
-    noise = cells.square().nanmean(0) - loadings.square().sum(-1)
-    return scores[:, :dim], loadings, noise.clamp(min=1e-3)  # a constant series would have none

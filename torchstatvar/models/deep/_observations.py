@@ -1,9 +1,12 @@
 """The laws of the deep model's observations, and the scale on which its networks work."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
@@ -15,6 +18,8 @@ from ...process.definitions import all_finite, check_not_infinite
 
 FAMILIES = ("gaussian", "student_t", "poisson", "negative_binomial", "bernoulli", "categorical")
 Law = Callable[[Tensor], torch.distributions.Distribution]
+_OUTLYING = 2.0  # widths of the middle 90% of a series, beyond which its start clips a value
+_FEW_EVENTS = 30  # of a count or a choice, at which its starting weights are halved
 _START_LOG_SHAPE = math.log(6.0)  # mild tails or dispersion, from which either way is open
 
 
@@ -50,6 +55,10 @@ class Observations(nn.Module):
     For the built-in families that output is the standardised mean, or for counts the standardised
     log of the mean, and each series has its own noise scale, degrees of freedom or dispersion. For
     choices it is added to the logits of their shares in the data.
+
+    Attributes:
+        units: those of the cells that the encoder sees, which for real values are the output's too.
+        log_mean_units: those of the output, for counts.
     """
 
     categories: int | None = None
@@ -71,10 +80,24 @@ class Observations(nn.Module):
         self.family, self.categories = family, categories
         self.units = Standardizer(series * (categories or 1))
         self.counts = family in ("poisson", "negative_binomial")
+        if self.counts:
+            self.log_mean_units = Standardizer(series)
         if family in ("gaussian", "student_t"):
             self.log_scale = nn.Parameter(torch.zeros(series))
         if family in ("student_t", "negative_binomial"):
             self.log_shape = nn.Parameter(torch.full((series,), _START_LOG_SHAPE))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for name in ("centre", "spread") if self.counts else ():
+            if (value := state.get(f"{prefix}units.{name}")) is not None:
+                # In files of formats 1 and 2, the log mean has the units of the cells.
+                state.setdefault(f"{prefix}log_mean_units.{name}", value.clone())
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.counts and "log_mean_units" not in self._modules:  # likewise
+            self.log_mean_units = copy.deepcopy(self.units)
 
     def reset_parameters(self) -> None:
         for name, x in self.named_parameters(recurse=False):
@@ -104,12 +127,25 @@ class Observations(nn.Module):
             return 2 * y - 1
         return (y + 0.5).log() if self.counts else y
 
-    def measure(self, linked: Tensor) -> None:
-        """Take the units of ``(rows, width)`` cells. A choice never made stays possible."""
-        if self.choices:
-            self.units.centre.copy_(linked.double().nansum(0) / ((linked == linked).sum(0) + 1))
-        else:
-            self.units.measure(linked)
+    def measure(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Take the units of ``(sequence, time, series)`` values.
+
+        Returns:
+            The standardised cells to start from, in float64; and what each is multiplied by to
+            give the cell that the encoder sees, which is one for all but choices.
+        """
+        linked = self.link(y.double())
+        rows = linked.flatten(0, 1)
+        if self.choices:  # the added row keeps possible a choice that was never made
+            self.units.centre.copy_(centre := rows.nansum(0) / ((rows == rows).sum(0) + 1))
+            sds = (2 + 2 * centre if self.categories else 1 - centre.square()).sqrt()
+            return self.units(linked) / sds, sds
+        if self.family == "student_t":  # one outlier could set the sd, and be a component
+            low, high = (rows.new_tensor(x) for x in np.nanquantile(rows.cpu(), (0.05, 0.95), 0))
+            margin = (_OUTLYING * (high - low)).where(high > low, math.inf)
+            linked = linked.clamp(low - margin, high + margin)
+        self.units.measure(linked.flatten(0, 1))
+        return self.units(linked), torch.ones_like(rows[0])
 
     def check(self, y: Tensor, name: str = "y") -> None:
         """Refuse values that the family cannot have produced."""
@@ -126,12 +162,47 @@ class Observations(nn.Module):
             return _not_codes(y, self.categories or 2)
         return _not_counts(y) & self.counts
 
-    def start(self, variances: Tensor) -> None:
-        """Start the noise at these variances, which are on the standardised scale."""
-        if self.family in ("gaussian", "student_t"):
-            self.log_scale.copy_(variances.log() / 2)
-        elif self.family == "negative_binomial":
-            self.log_shape.copy_(-(variances * self.units.spread.square()).log())
+    def start(self, rows: Tensor, explained: Tensor, noise: Tensor, linear: Tensor) -> Tensor:
+        """Start at a linear model of the cells that :meth:`measure` gave.
+
+        Args:
+            rows: the ``(rows, series)`` values.
+            explained: the variance of each cell that the model explains.
+            noise: the variance that it leaves to the law of the observations.
+            linear: which counts are so large that their cells are to stand for their log mean.
+
+        Returns:
+            For each cell, the factor that turns its weights in that model into the decoder's.
+        """
+        if self.counts:
+            return self._start_counts(rows.double(), explained, noise, linear)
+        if self.choices:  # a standardised cell moves by its sd for each unit of its logit
+            share = (1 + self.units.centre.double()) / 2
+            variance = share if self.categories else share * (1 - share)
+            return _trust(variance * len(rows)) * variance.rsqrt()
+        if not callable(self.family):
+            self.log_scale.copy_(noise.log() / 2)
+        return torch.ones_like(noise)
+
+    def _start_counts(self, y: Tensor, explained: Tensor, noise: Tensor, linear: Tensor) -> Tensor:
+        """Centre the log mean so that each series has its own mean count, and find its scale.
+
+        A cell is ``log(y + 0.5)``, which for a rare event hardly moves with the log mean. For any
+        mixture of Poisson laws, the slope of ``E f(y)`` in it is ``E y (f(y) - f(y - 1))``.
+        """
+        centre, spread = self.units.centre, self.units.spread
+        events = y.nansum(0).clamp(min=0.5)  # an event that never happened stays possible
+        mean = events / (y == y).sum(0)
+        slope = (y * ((y + 0.5) / (y - 0.5).abs()).log()).nanmean(0).where(events >= 1, 1.0)
+        per_cell = spread.where(linear, spread / slope)
+        gains = spread.where(linear, per_cell * _trust(events))
+        units = self.log_mean_units
+        units.centre.copy_(centre.where(linear, mean.log() - gains.square() * explained / 2))
+        units.spread.copy_(spread.where(linear, per_cell.clamp(max=1)))
+        if self.family == "negative_binomial":  # 1 / shape is the noise beyond a Poisson law's
+            excess = (noise * per_cell.square() - 1 / mean).clamp(max=1)
+            self.log_shape.copy_(-excess.maximum(units.spread.square() / 10).log())
+        return gains / units.spread
 
     def forward(self, output: Tensor) -> torch.distributions.Distribution:
         if callable(self.family):
@@ -142,7 +213,8 @@ class Observations(nn.Module):
         if self.family == "categorical":
             logits = (self.units.centre.log1p() + output).unflatten(-1, (-1, self.categories))
             return dist.Categorical(logits=logits, validate_args=False)
-        loc = self.units.centre + self.units.spread * output
+        units = self.log_mean_units if self.counts else self.units
+        loc = units.centre + units.spread * output
         if self.family == "poisson":
             return dist.Poisson(loc.double().exp(), validate_args=False)
         if self.family == "negative_binomial":
@@ -175,6 +247,11 @@ class Observations(nn.Module):
         unknown = callable(self.family) and (checks_are_deferred() or not all_finite(y))
         filled = torch.where(y == y, y, law.sample() if unknown else 0.0)
         return filled.double() if self.counts else filled
+
+
+def _trust(events: Tensor) -> Tensor:
+    """What shrinks the starting weights of a series with few events, which are mostly noise."""
+    return events / (events + _FEW_EVENTS)
 
 
 def _not_counts(y: Tensor) -> Tensor:

@@ -2,18 +2,27 @@
 
 import contextlib
 import math
+import reprlib
+import warnings
 from collections.abc import Iterator
 
 import torch
 from pyro import poutine
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._checks import check_count
 from ..._random import forked_rng
+from ...maps import eye_like
 from ._core import Batch, DeepCore
-from ._networks import Decoder, Encoder, principal_components
+from ._factors import Factors, autocorrelation, mean_square
+from ._networks import Decoder, Encoder
+from ._persistence import carried_forward, needing_levels, trending, wandering
+from ._precision import full_precision
 
-_SHRINK = 0.98  # keeps the starting autocorrelation of a trending series off the unit circle
+_MOST_LEVELS = 100  # the filter's cost is cubic in them
+_TRUSTED = 0.8  # of the variance that the starting factors explain; the rest is left to the noise
+_MOST_ZEROS = 0.05  # of a series of counts whose logs are taken for its log mean
 
 
 @contextlib.contextmanager
@@ -23,7 +32,7 @@ def isolated(model: DeepCore, seed: int | None, *, training: bool) -> Iterator[N
         check_count("seed", seed, 0)
     device, modes = model.initialized.device, [(part, part.training) for part in model.modules()]
     random = contextlib.nullcontext() if seed is None else forked_rng(seed, device)
-    with random, poutine.block():
+    with random, poutine.block(), full_precision(device):
         try:
             model.train(training)
             with torch.set_grad_enabled(training):
@@ -50,29 +59,92 @@ def check_resolution(rows: Tensor, dtype: torch.dtype) -> None:
 @torch.no_grad()
 def initialize(model: DeepCore, data: Batch) -> None:
     """Measure the data's units, and start the default networks at a linear factor model."""
-    present = ~data.y.isnan().all(-1)
-    linked, covariates = model.observations.link(data.y[present]), data.covariates[present]
-    model.observations.measure(linked)
-    model.covariate_units.measure(covariates)
+    observations, seen = model.observations, data.y == data.y
+    present = seen.any(-1)
+    cells, sds = observations.measure(data.y)
+    model.covariate_units.measure(data.covariates[present])
     model.context_units.measure(data.context)
-    cells, known = model.observations.units(linked), model.covariate_units(covariates)
-    slopes = torch.linalg.pinv(known.double(), rtol=1e-6) @ cells.nan_to_num().double()
-    scores, loadings, noise = principal_components(cells - known.double() @ slopes, model.dim)
-    model.observations.start(noise)
-    if isinstance(model.decoder, Decoder) and not callable(model.observations.family):
-        weight, rank = model.decoder.linear.weight, loadings.shape[1]
-        paths = scores.new_zeros(*present.shape, model.dim)
-        paths[..., :rank][present] = scores
+    known = model.covariate_units(data.covariates).double()
+    slopes = torch.linalg.pinv(known[present], rtol=1e-6) @ cells[present].nan_to_num()
+    cells = cells - known @ slopes
+
+    wanders = wandering(cells, present) & (not observations.choices)
+    # A gap that was filled with the mean would be a jump in a series that wanders.
+    filled = carried_forward(cells).where(wanders & present[..., None], cells)
+    factors = Factors.of(filled, present, model.dim)
+    _refuse_trends(wanders & trending(cells))
+    needy = needing_levels(filled, factors.residuals, present, wanders) & (not observations.choices)
+    has_level = _granted_levels(model, needy, wanders)
+    tied = linear = (wanders | has_level) & model._starts_from_data
+    if observations.counts:  # of small ones the cell is far from linear in the log mean
+        linear = tied & ((data.y == 0).sum((0, 1)) < _MOST_ZEROS * seen.sum((0, 1)))
+        tied = linear | has_level
+
+    explained = factors.loadings.square().sum(-1)
+    # With little noise, an encoder that is not tied could hardly follow the decoder as that learns.
+    noise = (mean_square(cells) - _TRUSTED * explained).maximum(factors.noise)
+    noise = factors.noise.where(tied, noise)
+    explained += (known[present] @ slopes).square().mean(0)
+    gains = observations.start(data.y[present], explained, noise, linear)
+    model._make_levels(int(has_level.sum()) if tied.any() else None)
+    if (levels := model.levels) is not None:
+        levels.selection.copy_(has_level.diag()[:, has_level])
+        levels.wanders.copy_(wanders & linear)
+        levels.gains.copy_(gains)
+        levels.start(filled, factors)
+    if isinstance(model.decoder, Decoder) and not callable(observations.family):
+        weight, rank = model.decoder.linear.weight, factors.loadings.shape[1]
         weight[:, rank:] *= 0.1  # states beyond the data's rank start small, but not at a saddle
-        weight[:, :rank], weight[:, model.dim :] = loadings, slopes.T
+        weight[:, :rank], weight[:, model.dim :] = factors.loadings, slopes.T
         model.decoder.linear.bias.zero_()
-        if model.modes is not None:
-            paths = model.modes.start(paths, present, weight[:, : model.dim].norm(dim=0))
-        model.latent.start(_SHRINK * (paths[:, 1:].mT @ paths[:, :-1]).sum(0))
+        _start_dynamics(model, factors, present, weight[:, : model.dim].norm(dim=0))
         if isinstance(model.encoder, Encoder):
-            model.encoder.directions.copy_(weight[:, : model.dim])
-            model.encoder.offsets[:, 1:] = slopes.T
-            model.encoder.log_precision[0] = 0.0 if model.observations.choices else -noise.log()
-        if model.observations.choices:
-            weight *= 2  # at even odds, a logit moves twice as far as its cell
+            model.encoder.directions.copy_(weight[:, : model.dim] * sds[:, None])
+            model.encoder.offsets[:, 1:] = (slopes * sds * ~tied).T
+            model.encoder.log_precision[0] = -(noise * sds.square()).log()
+        weight *= gains[:, None]
     model.initialized = True
+
+
+def _start_dynamics(model: DeepCore, factors: Factors, present: Tensor, sizes: Tensor) -> None:
+    """Start the modes, and the VAR on what they leave. ``sizes`` are the factors' in the data."""
+    scores, signal, rank = factors.scores, factors.signal, len(factors.signal)
+    if model.modes is not None:
+        rest = model.modes.start(pad(scores, (0, model.dim - rank)), present, sizes)
+        scores, signal = rest[..., :rank], eye_like(signal)
+    model.latent.start(pad(autocorrelation(scores, present, signal), (0, model.dim - rank) * 2))
+
+
+def _refuse_trends(trends: Tensor) -> None:
+    if trends.any():
+        raise ValueError(
+            f"The series in {_columns(trends)} trend steadily, and a stationary model would "
+            "forecast them to turn back. Difference them, or pass time as a covariate."
+        )
+
+
+def _granted_levels(model: DeepCore, needy: Tensor, wanders: Tensor) -> Tensor:
+    """Which of the series that need a level get one. It warns or raises if some cannot."""
+    granted = needy & model._starts_from_data
+    if granted.sum() > _MOST_LEVELS:
+        granted &= wanders
+    if (count := int(granted.sum())) > _MOST_LEVELS:
+        raise ValueError(
+            f"{count} series wander apart as random walks do, and the model can follow at most "
+            f"{_MOST_LEVELS} such. Difference them, or fit fewer at once."
+        )
+    if (lacking := needy & ~granted).any():
+        warnings.warn(
+            f"The series in {_columns(lacking)} are very persistent, and may be forecast worse "
+            "than by a random walk. A series gets a level of its own only with the default "
+            f"networks and built-in observations, and at most {_MOST_LEVELS} do. Difference them, "
+            "or raise dim.",
+            stacklevel=1,
+        )
+    return granted
+
+
+def _columns(chosen: Tensor) -> str:
+    """The positions at which a mask is true, for a message."""
+    positions = chosen.nonzero()[:, 0].tolist()
+    return f"columns {reprlib.repr(positions)}"
