@@ -1,6 +1,6 @@
 """Tables in: files, DataFrames and arrays as checked time series."""
 
-from ._checks import check_fittable
+from ._checks import check_fittable, check_moving
 from ._choices import NoSuchColumn
 from ._covariates import align
 from ._end_to_end import (
@@ -15,9 +15,9 @@ from ._example import example_table
 from ._labels import Labels
 from ._levels import Levels, check_same_units, transforms_of
 from ._matching import Names, positions
+from ._members import by_member, split
 from ._messages import (
     DataWarning,
-    DoubtWarning,
     as_flag,
     listing,
     options_spelled,
@@ -25,13 +25,13 @@ from ._messages import (
     with_option,
 )
 from ._regressors import check_complete, check_regressors, without_regressors
-from ._rows import check_horizon, conditions
+from ._rows import check_horizon
 from ._scaling import Scaling
 from ._stack import values_of
 from ._table import Table, TableNames, make_table
 from ._transforms import ATTRS_KEY, Transform, read_transforms, transformed
 from ._writing import printable, to_csv_text
 from .reading import read_table
-from .time import extend_index, is_dated
+from .time import Calendar, extend_index, is_dated, local_clock
 
 __all__ = ["DataWarning", "example_table", "read_table"]

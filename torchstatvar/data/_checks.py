@@ -73,6 +73,21 @@ def check_fittable(
         )
 
 
+def check_moving(table: pd.DataFrame, noise: str) -> None:
+    """Refuse a series that mostly has one value, if the ``noise`` has a scale that varies.
+
+    That scale would fall to zero, where the likelihood of the repeated values has no bound.
+    """
+    for name, series in table.items() if noise != "gaussian" else ():
+        shares = series.value_counts(normalize=True)
+        if len(shares) > 1 and shares.iloc[0] > 0.5:
+            raise ValueError(
+                f"The series {quote(name)} is exactly {shares.index[0]:g} in {shares.iloc[0]:.0%} "
+                f"of its rows, so that the scale of {noise!r} errors would collapse to zero. "
+                f"Leave the series out, or pass {option('noise', 'gaussian')}."
+            )
+
+
 def _check_shape(rows: int, series: int, lags: int, allow_wide: bool) -> None:
     turn = "Rows must be periods and columns series: if it is transposed, pass data.T."
     needed = max(lags + 2, 3)

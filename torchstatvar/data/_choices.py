@@ -1,10 +1,11 @@
-"""The options that name columns: which to keep, and which to log or difference."""
+"""The names of columns, and the options that name some: to keep, to log or to difference."""
 
 import difflib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from ._frames import clean_names
+import pandas as pd
+
 from ._messages import listing, option, quote
 from ._transforms import FRED_CODES, Transform
 
@@ -13,6 +14,30 @@ Names = str | Sequence[str]
 
 class NoSuchColumn(ValueError):
     """An option names a column that the table lacks."""
+
+
+def clean_names(names: Iterable[object]) -> list[str]:
+    """Column names as text on one line, without padding; empty for a column that has none."""
+
+    def clean(name: object) -> str:
+        if isinstance(name, tuple):
+            return " ".join(filter(None, map(clean, name)))
+        text = "" if name is None else str(name).replace("\ufeff", "").replace("\u200b", "")
+        return " ".join(text.split())
+
+    return [clean(name) for name in names]
+
+
+def with_names(frame: pd.DataFrame, name: str, stem: str) -> pd.DataFrame:
+    """Call unnamed columns y1, y2, ... by their position, and refuse a name that comes twice."""
+    names: dict[str, int] = {}
+    for at, given in enumerate(frame.columns, start=1):
+        if names.setdefault(own := given or f"{stem}{at}", at) != at:
+            raise ValueError(
+                f"{name} has the column {quote(own)} twice, as series {names[own]} and {at}. "
+                "Rename or remove one."
+            )
+    return frame.set_axis(list(names), axis=1)
 
 
 def named_columns(given: str | Iterable[str], available: Sequence[str], what: str) -> list[str]:

@@ -1,87 +1,106 @@
 """Covariates, which ``fit`` calls regressors, lined up with the rows of their series."""
 
-import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._frames import as_frame, name_columns
-from ._matching import match_columns, match_rows
-from ._messages import DataWarning, Source
-from .time import extend_index, future_index, is_dated
+from ._codes import without_codes
+from ._frames import as_frame
+from ._matching import match_columns
+from ._messages import label
+from .time import in_kind, is_dated, locate
 
 _MOST_ROWS_LOST = 2  # to the differences of read_table
 
 
-def align(
-    covariates: Any, index: pd.Index, name: str, *, given: Any = None, ahead: int = 0
+def read_covariates(
+    covariates: Any, index: pd.Index, name: str, fitted: pd.DataFrame | None = None
 ) -> pd.DataFrame:
-    """The rows of ``covariates`` that go with ``index``, and with ``ahead`` more.
+    """``covariates`` as numbers, with dates like those of ``index``, and any ``fitted`` columns."""
+    is_frame = isinstance(covariates, pd.DataFrame)
+    if (
+        is_frame
+        and fitted is not None
+        and is_dated(covariates.index)
+        and set(fitted) <= set(covariates)
+    ):
+        covariates = covariates[list(fitted)]  # the other columns may hold anything
+    # Beside data that have no times, a numeric column such as "year" is a covariate too.
+    is_numeric = is_frame and all(x.kind in "biuf" for x in covariates.dtypes)
+    has_times = (
+        is_dated(index) or index.name is not None or not is_numeric or is_dated(covariates.index)
+    )
+    frame = as_frame(covariates, name, "x", date_column=has_times)
+    frame = in_kind(
+        frame if frame.index.is_monotonic_increasing else frame.sort_index(), index, name
+    )
+    if fitted is None:
+        return without_codes([frame], name)[0]
+    return match_columns(frame, fitted, name, allow_more=True)
 
-    Dated covariates are matched by date, and may cover more. Others are matched by position, in
-    the series as they were ``given``, before their rows were put in order. Unnamed columns become
-    x1, x2, ...
+
+def align(covariates: Any, index: pd.Index, name: str, empty: Any = False) -> pd.DataFrame:
+    """The rows of ``covariates`` that go with ``index``; see :func:`match_rows`."""
+    return match_rows(read_covariates(covariates, index, name), index, name, empty)
+
+
+def match_rows(
+    frame: pd.DataFrame,
+    index: pd.Index,
+    name: str,
+    empty: Any = False,
+    given: pd.Index | None = None,
+) -> pd.DataFrame:
+    """The rows of ``frame`` for ``index``: by their times if both have them, and else by position.
+
+    Args:
+        frame: Covariates from :func:`read_covariates`. With times they may cover more.
+        index: The rows of the series.
+        name: What to call the covariates in messages.
+        empty: A mask of the rows in which no series is seen or asked for, such as holidays. Such a
+            row needs no covariates, and takes those of the row before if it has none.
+        given: The times of the series in the order that they were given, before any was added.
     """
-    frame = _read(covariates, index, name)
-    if ahead:
-        return match_rows(frame, _continued(index, frame.index, ahead, name), name)
-    reordered = isinstance(given, pd.DataFrame | pd.Series) and _has_times(index)
-    if reordered and len(frame) == len(index) and not _has_times(frame.index):
-        frame = frame.iloc[_positions(given, index)]
-    return match_rows(frame, index, name)
+    empty = np.broadcast_to(empty, len(index))
+    is_counted = index.name is not None and frame.index.name == index.name and not is_dated(index)
+    if is_dated(frame.index) and is_dated(index):
+        rows = locate(frame.index, index)
+    elif is_counted and index[~empty].isin(frame.index).all():
+        rows = frame.index.get_indexer(index)
+    elif given is not None and len(frame) == len(given):
+        rows = np.full(len(index), -1)
+        rows[locate(index, in_kind(frame.set_axis(given), index, name).index)] = range(len(frame))
+    elif len(frame) in (len(index), np.sum(~empty)):
+        rows = (
+            np.arange(len(index))
+            if len(frame) == len(index)
+            else np.where(empty, 0, np.cumsum(~empty)) - 1
+        )
+    else:
+        raise ValueError(
+            f"{name} has {len(frame)} rows, but {len(index)} are needed: one a period."
+        )
+    if (lacking := (rows < 0) & ~empty).any():
+        raise ValueError(
+            f"{name} has no value of {frame.columns[0]!r} for {label(index[lacking][0])}. "
+            f"Its dates must cover {label(index[0])} to {label(index[-1])}."
+        )
+    values = np.where(rows[:, None] < 0, np.nan, frame.to_numpy()[rows])
+    matched = pd.DataFrame(values, index, frame.columns)
+    is_idle = empty & np.isnan(values).all(axis=1)
+    if is_idle.any():
+        matched[is_idle] = matched.ffill().bfill()[is_idle]
+    return matched
 
 
-def align_later(covariates: Any, fitted: pd.DataFrame, index: pd.Index, name: str) -> pd.DataFrame:
-    """The ``fitted`` columns of ``covariates`` on ``index``, which follows the fitted rows.
+def without_fitted(frame: pd.DataFrame, fitted: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Undated covariates may repeat the fitted rows, and those that differences used up.
 
-    Undated covariates may repeat the fitted rows, and those that differences used up.
+    The result has the ``count`` rows after them; or, if they do not come first, all the rows.
     """
-    frame = _read(_only_columns(covariates, fitted), index, name)
-    frame = match_columns(frame, fitted, name, allow_more=True)
-    if len(frame) > len(index) and not (is_dated(frame.index) and is_dated(index)):
+    if len(frame) > count and not (is_dated(frame.index) and is_dated(fitted.index)):
         for end in range(len(fitted), len(fitted) + _MOST_ROWS_LOST + 1):
             if np.array_equal(frame.iloc[end - len(fitted) : end], fitted):
-                return match_rows(frame.iloc[end : end + len(index)], index, name)
-    return match_rows(frame, index, name)
-
-
-def _only_columns(covariates: Any, known: Iterable[str]) -> Any:
-    """A dated table without the columns that are not needed, which may hold anything."""
-    dated = isinstance(covariates, pd.DataFrame) and is_dated(covariates.index)
-    return covariates[list(known)] if dated and set(known) <= set(covariates) else covariates
-
-
-def _continued(index: pd.Index, times: pd.Index, steps: int, name: str) -> pd.Index:
-    """Irregular dates do not say which come next, so the covariates' own next ``times`` serve."""
-    if not (is_dated(index) and is_dated(times)) or is_dated(future_index(index, 1)):
-        return extend_index(index, steps)
-    if len(later := times[times > index[-1]]) < steps:
-        raise ValueError(f"{name} has {len(later)} rows after the data, but {steps} are needed.")
-    return index.append(later[:steps])
-
-
-def _has_times(index: pd.Index) -> bool:
-    return is_dated(index) or index.name is not None
-
-
-def _read(covariates: Any, index: pd.Index, name: str) -> pd.DataFrame:
-    """Beside data that have no times, a numeric column such as "year" is a covariate too."""
-    is_frame = isinstance(covariates, pd.DataFrame)
-    if _has_times(index) or not (is_frame and all(x.kind in "biuf" for x in covariates.dtypes)):
-        return as_frame(covariates, name=name, like=index, stem="x")
-    frame = as_frame(covariates.set_axis(range(covariates.shape[1]), axis=1), name=name)
-    return name_columns(frame.set_axis(covariates.columns, axis=1), Source(name), "x")
-
-
-def _positions(given: pd.DataFrame | pd.Series, index: pd.Index) -> np.ndarray:
-    """Where each row of ``index`` stood in the data as they were given."""
-    rows = np.arange(len(index))
-    if len(given) != len(index):
-        return rows
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # given once already
-        marked = pd.DataFrame(given).copy(deep=False)
-        marked.insert(marked.shape[1], "position in the data", rows)
-        found = as_frame(marked)
-    return found.iloc[:, -1].to_numpy(np.int64) if found.index.equals(index) else rows
+                return frame.iloc[end : end + count]
+    return frame

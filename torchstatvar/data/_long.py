@@ -1,156 +1,171 @@
-"""A long table, in which a column says whose each row is, as one table for each member."""
+"""Long tables, in which some columns say whose each row is and others count each member's rows."""
 
+import itertools
 import re
 import unicodedata
-import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._choices import named_columns
-from ._frames import (
-    clean_names,
-    dates_of_index,
-    name_series,
-    to_pandas,
-    with_clean_names,
-    with_time,
-    without_columns,
+from ._messages import Source, listing, quote, warn
+from ._numbers import MISSING, looks_like_number, plain_numbers, sample
+from .time import COUNTERS, name_key, names_a_clock
+
+_MEMBER_NAME = re.compile(
+    r"(?:.*[ _.]|p|s|user|subj|subject|person|firm|unit|item|case)?id|subj(?:ect)?[ _.]?(?:no|nr)?"
+    r"|member|participant|person|patient|individual|respondent|country|firm|ticker|entity|permno",
+    re.IGNORECASE,
 )
-from ._messages import DataWarning, Source, listing, quote, warn
-from ._numbers import MISSING, to_numbers
-from ._stacked import index_levels, whole_numbers
-from .time import common_step, find_time_columns, names_a_clock, time_index
-
-Member = str | Sequence[str]
-Rows = dict[Hashable, np.ndarray]  # the positions of each member's rows
-_MOST_WARNINGS = 3  # of a hundred members, most may skip a period
+_COUNTER_NAME = re.compile(rf"({'|'.join(COUNTERS)}) ?(no|nr|num|number|index)?")
+_FEWEST_ROWS = 3  # of a typical member, where no repeated date gives the members away
+_MOST_KEYS = 8  # columns to try in pairs
 
 
-def split_long(data: Any, member: Member, name: str, stem: str = "y") -> dict[Hashable, Any]:
-    """Each member's rows of a long table in memory, as numbers under their dates.
+def member_codes(columns: pd.DataFrame, source: Source) -> tuple[np.ndarray, list[Hashable]]:
+    """Each row's member as 0, 1, ..., and their keys. Several ``columns`` give tuples as keys."""
+    labels = [_keys(cells, source) for _, cells in columns.items()]
+    codes, keys = pd.MultiIndex.from_arrays(labels).factorize()
+    return codes, [key if len(key) > 1 else key[0] for key in keys]
 
-    >>> long = pd.DataFrame({"id": ["a", "b", "a"], "y": [1, 2, 3]})
-    >>> {key: x["y"].tolist() for key, x in split_long(long, "id", "data").items()}
-    {'a': [1.0, 3.0], 'b': [2.0]}
+
+def find_counters(
+    frame: pd.DataFrame, owner: np.ndarray, *, is_dated: bool
+) -> tuple[pd.Index | None, list[str]]:
+    """The step of each row within its member, if columns count them; and all such columns.
+
+    Counters such as ``day`` and ``beep`` count together, as the digits of one number do.
     """
-    source = Source(name)
-    frame, rows = take_members(with_clean_names(to_pandas(data, name)), member, source)
-    index = times_of_index(frame.index, source)
-    if index is None and (found := find_time_columns(frame, source) or find_steps(frame, rows)):
-        index = time_index(frame.iloc[:, found], source).rename(frame.columns[found[0]] or None)
-        frame = without_columns(frame, found, source)
-    frame = name_series(frame, source, stem)
-    table = pd.DataFrame(to_numbers(frame, source), columns=frame.columns)
-    return by_member(table, index, rows, source)
+    wholes = {str(name): x for name, cells in frame.items() if (x := whole(cells)) is not None}
+    named = {x: found[1] for x in wholes if (found := _COUNTER_NAME.fullmatch(name_key(x)))}
+    counters = sorted(named, key=lambda name: COUNTERS.index(named[name]))
+    if is_dated or (frame.shape[1] == 1 and not names_a_clock(frame.columns[0])):
+        return None, counters  # the only series stays one, however steadily it rises
+    choices = [x for count in (1, 2, 3) for x in itertools.combinations(counters, count)]
+    for names in choices + [(name,) for name in wholes if name not in named]:
+        steps, title = wholes[names[0]], names[0]
+        for name in names[1:]:
+            span = np.ptp(wholes[name]) + 1
+            steps, title = steps * span + wholes[name], f"{title} * {span:g} + {name}"
+        # A column of any other name must count upwards in the order that the rows have.
+        is_clock = names_a_clock(names[0])
+        order = np.lexsort((steps, owner) if is_clock else (owner,))
+        gaps = np.diff(steps[order])[np.diff(owner[order]) == 0]
+        if len(gaps) > 2 and gaps.min() > 0 and not np.isnan(steps).any():
+            if names[0] in named or np.mean(gaps == (gaps.min() if is_clock else 1)) > 0.5:
+                return pd.Index(steps.astype(np.int64), name=title), [*names, *counters]
+    return None, counters
 
 
-def has_members(data: Any, member: Member) -> bool:
-    """Whether ``data`` is a pandas table with the columns or levels that ``member`` names."""
-    if not isinstance(data, pd.DataFrame | pd.Series):
-        return False
-    known = {*index_levels(data.index), *clean_names(getattr(data, "columns", ()))}
-    names = member.split(",") if isinstance(member, str) and member not in known else member
-    return set(clean_names([names] if isinstance(names, str) else names)) <= known
+def find_members(frame: pd.DataFrame, times: pd.Index | None, levels: Sequence[str]) -> list[str]:
+    """The columns that show a table to hold several members, one under another or in turn.
 
-
-def take_members(frame: pd.DataFrame, member: Member, source: Source) -> tuple[pd.DataFrame, Rows]:
-    """``frame`` without the columns or levels that name the members, and each member's rows.
-
-    Members keep the order in which they first appear. Several names give tuples as keys.
+    Args:
+        frame: The cells, without the time columns.
+        times: Each row's date or step, if the table has any.
+        levels: Those of the columns that were levels of a MultiIndex.
     """
-    levels = index_levels(frame.index)
-    names = named_columns(member, [*levels, *frame], "member")
-    if not names or frame.empty:
-        raise ValueError(f"member={member!r} finds no members in {source.name}.")
-    labels = [_labels((levels if x in levels else frame)[[x]].iloc[:, 0], source) for x in names]
-    rows: dict[Hashable, list[int]] = {}
-    for row, key in enumerate(labels[0] if len(names) == 1 else zip(*labels, strict=True)):
-        rows.setdefault(key, []).append(row)
-    if used := [at for at, level in enumerate(levels) if level in names]:
-        whole = len(used) == levels.shape[1]
-        frame = frame.reset_index(drop=True) if whole else frame.droplevel(used)
-        if not whole and frame.index.nlevels == 1 and frame.index.name is None:
-            frame = frame.rename_axis("step")
-    frame = frame.loc[:, ~frame.columns.isin(names)]
-    if not frame.shape[1]:
-        raise ValueError(f"{source.name} has members but no series.")
-    return frame, {key: np.array(positions) for key, positions in rows.items()}
-
-
-def times_of_index(index: pd.Index, source: Source) -> pd.Index | None:
-    """The dates in the index of a long table, or the steps in a named one."""
-    dates = dates_of_index(index, source)
-    return index if dates is None and index.name is not None and index.dtype.kind in "iu" else dates
-
-
-def find_steps(frame: pd.DataFrame, rows: Rows) -> list[int]:
-    """The position of a column that counts the rows of every member, if there is one."""
+    if times is not None and times.has_duplicates:
+        return distinguishing(frame, times)
     for at, (name, cells) in enumerate(frame.items()):
-        if (values := whole_numbers(cells)) is None or np.isnan(values).any():
+        is_named = name in levels or bool(_MEMBER_NAME.fullmatch(name))
+        if not name or names_a_clock(name) or not (is_named or times is None):
+            continue  # under distinct dates, only its name can show that a column has members
+        if (codes := _codes(cells)) is None or _FEWEST_ROWS * (codes.max() + 1) > len(codes):
             continue
-        if frame.shape[1] == 1 and not names_a_clock(name):
-            continue  # the only series, however steadily it rises
-        own = [np.sort(values[x]) if names_a_clock(name) else values[x] for x in rows.values()]
-        steps = np.concatenate([np.diff(x) for x in own])
-        if len(steps) > 2 and steps.min() > 0:
-            usual = 1 if not names_a_clock(name) else steps.min()
-            if np.mean(steps == usual) > 0.5:
-                return [at]
+        starts = np.flatnonzero(np.diff(codes)) + 1
+        in_runs, lengths = len(starts) == codes.max(), np.diff([0, *starts, len(codes)])
+        is_balanced = at == 0 and len(lengths) > 2 and np.ptp(lengths) == 0
+        if (
+            (is_named and times is None)
+            or (holds_labels(cells) and _is_orderly(codes))
+            or (in_runs and (is_balanced or _restarts(frame, starts)))
+        ):
+            return [name]
     return []
 
 
-def by_member(
-    table: pd.DataFrame, index: pd.Index | None, rows: Rows, source: Source
-) -> dict[Hashable, pd.DataFrame]:
-    """Each member's rows of ``table``, in order, and all on the same step of time."""
-    if index is None:
-        return {key: table.iloc[own].reset_index(drop=True) for key, own in rows.items()}
-    step = common_step(index, list(rows.values()))
-    numbers = np.arange(len(table)) if source.numbers is None else np.asarray(source.numbers)
-    members = {}
-    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
-        for key, own in rows.items():
-            name = f"member {key!r} of {source.name}"
-            place = replace(source, name=name, numbers=numbers[own].tolist())
-            members[key] = with_time(table.iloc[own], index[own], place, step=step)
-    for warning in caught[:_MOST_WARNINGS]:
-        warn(str(warning.message))
-    if len(caught) > _MOST_WARNINGS:
-        warn(f"{source.name}: {len(caught) - _MOST_WARNINGS} more warnings on members' dates.")
-    return members
+def distinguishing(frame: pd.DataFrame, times: pd.Index) -> list[str]:
+    """The fewest columns of labels that tell apart the rows of each date; none if none do."""
+    many_repeat = times.duplicated().mean() >= 0.25  # one repeated date is a slip
+    labels = {
+        name: codes
+        for name, cells in frame.items()
+        if name and not names_a_clock(name) and (many_repeat or _MEMBER_NAME.fullmatch(name))
+        if (codes := _codes(cells)) is not None and (holds_labels(cells) or _is_orderly(codes))
+    }
+    ranked = sorted(labels, key=lambda name: not _MEMBER_NAME.fullmatch(name))[:_MOST_KEYS]
+    for count in (1, 2, 3):
+        for keys in itertools.combinations(ranked, count):
+            if pd.MultiIndex.from_arrays([times, *(labels[key] for key in keys)]).is_unique:
+                return list(keys)
+    return []
 
 
-def _labels(cells: pd.Series, source: Source) -> list[Any]:
-    """The members' keys. Whole numbers become integers, unless that would lose a leading zero."""
+def whole(cells: pd.Series) -> np.ndarray | None:
+    """The cells as floats, if all are whole numbers or missing."""
+    for part in (cells.iloc[:50], cells):  # a few rows show most series for what they are
+        if (values := plain_numbers(part)) is None or (np.modf(values)[0] ** 2 > 0).any():
+            return None
+    return values
+
+
+def holds_labels(cells: pd.Series) -> bool:
+    """Whether a column names things: it holds words, or has a name such as "id"."""
+    return bool(_MEMBER_NAME.fullmatch(str(cells.name))) or holds_words(cells)
+
+
+def holds_words(cells: pd.Series) -> bool:
+    """Whether most of the cells that are not missing are words."""
+    texts = sample(cells) if cells.dtype.kind == "O" else []
+    words = [x for x in texts if re.search(r"[^\W\d]", x) and not looks_like_number(x)]
+    return 2 * len(words) > len(texts)
+
+
+def _codes(cells: pd.Series) -> np.ndarray | None:
+    """Labels as 0, 1, ... in their order of appearance; None unless they vary and repeat."""
+    if not holds_words(cells) and whole(cells) is None:
+        return None
+    codes, labels = pd.factorize(cells, use_na_sentinel=False)
+    return codes if 1 < len(labels) < len(codes) else None
+
+
+def _is_orderly(codes: np.ndarray) -> bool:
+    """Whether each label has one run of rows, or the labels take turns."""
+    in_turn = codes == np.arange(len(codes)) % (codes.max() + 1)
+    return bool((np.diff(codes) >= 0).all() or in_turn.all())
+
+
+def _restarts(frame: pd.DataFrame, starts: np.ndarray) -> bool:
+    """Whether some column counts up, and falls back at ``starts`` and nowhere else."""
+    steps = (np.diff(x) for _, cells in frame.items() if (x := whole(cells)) is not None)
+    return any(
+        np.array_equal(np.flatnonzero(x < 0) + 1, starts) and np.mean(x > 0) > 0.5 for x in steps
+    )
+
+
+def _keys(cells: pd.Series, source: Source) -> np.ndarray:
+    """Each row's key. Whole numbers become integers, unless that would lose a leading zero."""
     codes, unique = pd.factorize(cells, use_na_sentinel=False)
-    keys = [key.strip() if isinstance(key, str) else key for key in unique.tolist()]
+    keys: list[Any] = [key.strip() if isinstance(key, str) else key for key in unique.tolist()]
+    spellings: dict[str, set[str]] = {}
     for at, key in enumerate(keys):
         # NA may be Namibia or North America, but not among numbers.
-        is_gap = isinstance(key, str) and key.lower() in MISSING
-        if pd.isna(key) is True or key == "" or (is_gap and whole_numbers(cells) is not None):
+        is_gap = str(key).lower() in MISSING and whole(cells) is not None
+        if pd.isna(key) is True or key == "" or is_gap:
             raise ValueError(
-                f"{source.cell(int(np.argmax(codes == at)), cells.name)}: {quote(key)} names no "
+                f"{source.cell(cells.index[codes == at][0], cells.name)}: {quote(key)} names no "
                 "member. Give every row its member."
             )
-    is_written = source.is_file or cells.dtype.kind == "f"
-    if is_written and all(re.fullmatch(r"-?(0|[1-9]\d*)([.,]0+)?", str(key)) for key in keys):
-        keys = [int(re.split("[.,]", str(key))[0]) for key in keys]
-    _warn_of_twins(keys, source)
-    return [keys[code] for code in codes]
-
-
-def _warn_of_twins(keys: list[Any], source: Source) -> None:
-    """One member that is typed in two ways would become two."""
-    spellings: dict[str, set[str]] = {}
-    for key in (x for x in keys if isinstance(x, str)):
-        plain = " ".join(unicodedata.normalize("NFKC", key).casefold().split()).rstrip(".")
-        spellings.setdefault(plain, set()).add(key)
+        plain = " ".join(unicodedata.normalize("NFKC", str(key)).casefold().split()).rstrip(".")
+        spellings.setdefault(plain, set()).add(str(key))
     if twins := next((x for x in spellings.values() if len(x) > 1), None):
         warn(
             f"{source.name} has the members {listing(sorted(twins))}, which are taken as "
             "different. If they are one, spell it in one way."
         )
+    is_written = source.is_file or cells.dtype.kind == "f"
+    if is_written and all(re.fullmatch(r"-?(0|[1-9]\d*)([.,]0+)?", str(key)) for key in keys):
+        keys = [int(re.split("[.,]", str(key))[0]) for key in keys]
+    return np.fromiter(keys, object)[codes]

@@ -1,14 +1,12 @@
-"""Matching by label: columns by name, rows by date, and members by key."""
+"""Matching by label: columns by name, and members by key."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ._frames import is_unnamed
 from ._messages import listing
-from .time import is_dated, label
 
 Names = str | Sequence[str] | None
 
@@ -47,26 +45,6 @@ def match_columns(
         f"{name} {found}, but must have the columns [{listing(known)}]. Give tables that go "
         "together the same columns, with NaN for a series that was not observed."
     )
-
-
-def match_rows(frame: pd.DataFrame, index: pd.Index, name: str) -> pd.DataFrame:
-    """The rows of ``frame`` for ``index``: by date if both have dates, and else by position."""
-    if is_dated(frame.index) and is_dated(index):
-        rows = frame.index.get_indexer(index)
-        if (rows < 0).any():
-            first = label(index[np.argmax(rows < 0)])
-            raise ValueError(
-                f"{name} has no value of {frame.columns[0]!r} for {first}. "
-                f"Its dates must cover {label(index[0])} to {label(index[-1])}."
-            )
-        frame = frame.iloc[rows]
-    elif len(frame) != len(index):
-        raise ValueError(
-            f"{name} has {len(frame)} rows, but {len(index)} are needed: one a period."
-        )
-    frame = frame.set_axis(index).copy()
-    frame.attrs = {}
-    return frame
 
 
 def match_members(own: pd.Index | int, members: pd.Index | int, name: str) -> list[int]:

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ._arrays import in_order, is_data_array, is_numbered, plain
-from ._frames import name_columns
-from ._long import Member, has_members, split_long, take_members
+from ._frames import Member, as_frame, as_members, has_members
 from ._matching import match_columns, match_members
-from ._messages import Source, listing
-from ._numbers import looks_like_number, to_numbers
+from ._messages import listing
+from ._numbers import looks_like_number
 
 Form = Literal["table", "list", "dict", "stack"]
 
@@ -45,7 +44,7 @@ def split(
     if member is not None:
         if split(data, axes).form != "table":
             raise ValueError(f"{name} is a panel already: member= is for one long table.")
-        return _keyed(split_long(data, member, name))
+        return _keyed(as_members(data, name, "y", member=member))
     if is_data_array(data):
         data = in_order(data, axes)
         if data.ndim == 3:
@@ -63,13 +62,18 @@ def split(
     return Panel([data], "table")
 
 
+def by_member(data: Any, member: Member | None, name: str, stem: str = "y") -> Any:
+    """A long table that has the columns ``member`` as a dict of tables; anything else unchanged."""
+    if not has_members(data, member):
+        return data
+    return {key: x.sort_index() for key, x in as_members(data, name, stem, member=member).items()}
+
+
 def covariates_of(
     panel: Panel, covariates: Any, name: str, member: Member | None = None
 ) -> list[Any]:
     """The covariates of each member. One table of them serves all, unless it names the members."""
-    if member is not None and has_members(covariates, member):
-        covariates = split_long(covariates, member, name, stem="x")
-    own, count = split(covariates, panel.axes), len(panel.parts)
+    own, count = split(by_member(covariates, member, name, "x"), panel.axes), len(panel.parts)
     if panel.form == "table" and len(own.parts) != 1:
         raise ValueError(f"{name} must be a table, as the data are, not {len(own.parts)} of them.")
     if own.form == "table" and panel.form != "table":
@@ -86,8 +90,8 @@ def covariates_of(
 def context_of(panel: Panel, context: Any, name: str, member: Member | None = None) -> pd.DataFrame:
     """The context as numbers, one row a member. One row of it serves all, unless it has a key."""
     count = len(panel.parts)
-    if member is not None and has_members(context, member):
-        context = _one_row_each(pd.DataFrame(context), member, name)
+    if has_members(context, member):
+        context = _one_row_each(context, member, name)
     if is_data_array(context):
         first = [dim for dim in (*panel.axes[:1], "sequence", "member") if dim in context.dims]
         context = context.transpose(*first[:1], ...).to_pandas()
@@ -112,10 +116,10 @@ def context_of(panel: Panel, context: Any, name: str, member: Member | None = No
     return frame.iloc[match_members(len(frame), count, name)]
 
 
-def _one_row_each(context: pd.DataFrame, member: Member, name: str) -> dict[Any, pd.DataFrame]:
+def _one_row_each(context: Any, member: Member | None, name: str) -> dict[Any, pd.DataFrame]:
     """The row of each member, which a long table may repeat."""
-    frame, rows = take_members(context, member, Source(name))
-    own = {key: frame.iloc[at].drop_duplicates() for key, at in rows.items()}
+    rows = as_members(context, name, "x", member=member, date_column=False)
+    own = {key: frame.drop_duplicates() for key, frame in rows.items()}
     if varying := [key for key, found in own.items() if len(found) > 1]:
         raise ValueError(
             f"{name} must be constant within a member, but varies for {listing(varying)}. "
@@ -135,8 +139,8 @@ def _features(context: Any, name: str) -> pd.DataFrame:
         if (values := np.atleast_2d(plain(context))).ndim > 2:
             raise ValueError(f"{name} must have shape (sequence, feature), not {values.shape}.")
         context = pd.DataFrame(values)
-    frame = name_columns(context, Source(name), stem="x")
-    return pd.DataFrame(to_numbers(frame, Source(name)), frame.index, frame.columns)
+    features = as_frame(context.reset_index(drop=True), name, "x", date_column=False)
+    return features.set_axis(context.index)
 
 
 def _keyed(parts: Mapping[Any, Any]) -> Panel:

@@ -7,10 +7,10 @@ import re
 import shlex
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass
 from types import FrameType
+from typing import NamedTuple
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -28,17 +28,13 @@ class DataWarning(UserWarning):
     """
 
 
-class DoubtWarning(DataWarning):
-    """The numbers may not be what they seem. Both reading a file and fitting its table say so."""
-
-
-def warn(message: str, category: type[DataWarning] = DataWarning) -> None:
+def warn(message: str) -> None:
     """Issue a :class:`DataWarning` that points at the first caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def quote(value: object) -> str:
@@ -77,6 +73,12 @@ def options_spelled(spelling: Spelling) -> Iterator[None]:
         _SPELLING.reset(token)
 
 
+def for_memory(name: str, value: object) -> str:
+    """An option for a table in memory, with the functions that take it."""
+    takers = "fit, backtest or read_table" if name in ("member", "rows_as_steps") else "read_table"
+    return f"{as_keyword(name, value)} (to {takers})"
+
+
 def as_keyword(name: str, value: object) -> str:
     """An option as it is typed in Python."""
     return f"{name}=" if value is ... else f"{name}={value!r}"
@@ -100,22 +102,19 @@ def with_option(given: Mapping[str, object], name: str, value: object) -> dict[s
     return {**given, name: "..." if value is ... else value}
 
 
-@dataclass(frozen=True)
-class Source:
+def label(value: object) -> str:
+    """A row's label as people write it: a date without its midnight."""
+    return str(value).removesuffix(" 00:00:00")
+
+
+class Source(NamedTuple):
     """Where a table came from, so that a message can point into it."""
 
     name: str
     is_file: bool = False
-    unit: str = "row"
-    numbers: Sequence[int] | None = None  # each row's number in the file; else its position
+    unit: str = "row"  # what the numbers of its rows count
     across: str = "column"  # what a series is, where the file's columns are the periods
 
-    def row(self, position: int) -> str:
-        return f"{self.unit} {position if self.numbers is None else self.numbers[position]}"
-
-    def cell(self, position: int, column: object) -> str:
-        return f"{self.name}, {self.row(position)}, {self.across} {quote(column)}"
-
-    def remedy(self, for_files: str, in_memory: str) -> str:
-        """Reading options are no help to someone who passed a DataFrame."""
-        return for_files if self.is_file else in_memory
+    def cell(self, row: object, column: object) -> str:
+        """The place of one cell, from the number of its row and the name of its column."""
+        return f"{self.name}, {self.unit} {row}, {self.across} {quote(column)}"

@@ -1,21 +1,25 @@
 """Columns of cells as float64: decimal marks, thousands separators, signs and missing values."""
 
+import contextlib
 import decimal as decimals
+import functools
 import numbers
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.compute
 
-from ._messages import Source, listing, option, quote, warn
+from ._messages import Source, option, quote, warn
 
+TEXT = pd.StringDtype("pyarrow")
 MISSING = frozenset(
     {"", ".", "..", "...", ":", "na", "n/a", "n.a.", "nan", "-nan", "nd", "null", "none", "<na>"}
     | {"#n/a", "#na", "#n/a n/a", "#nv", "#n/d", "#n/b"}
 )
-_PLAIN = re.compile(r"[-+.0-9eE\n]*")
 PLAIN_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _UNITS = "%$\u20ac\u00a3\u00a5\u20b9"
 _UNIT = re.compile(f" ?([{_UNITS}]) ?")
@@ -33,31 +37,50 @@ _FORMS = {
     for mark, other, lakhs in ((".", ",", r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"), (",", ".", ""))
 }
 _BARE = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
-_TRUTH = {"true": "1", "false": "0"}
+_WORDS = {"true": "1", "false": "0", "inf": "1e999", "-inf": "1e999", "infinity": "1e999"}
+_GAPS = ["", "NA", "N/A", "#N/A", ".", "null"]  # the usual spellings, which are read quickly
 _LONGEST_MARK = 30  # of a missing value, that a message will spell
 
 
-@dataclass
-class _Column:
-    """A column read as far as it can be without knowing the decimal mark."""
+class Notation(NamedTuple):
+    """What is known of how a table writes its numbers.
 
-    name: str
-    values: np.ndarray
-    marks: dict[str, int] = field(default_factory=dict)  # the first row that proves each mark
-    doubtful: dict[int, str] = field(default_factory=dict)  # such as 1,234, by row
-    has_small_integers: bool = False
-    unit: str = ""
+    Attributes:
+        decimal: the decimal mark, if the user gave it.
+        sep: the separator of its file.
+        marks: the user's own marks of a missing value.
+    """
+
+    decimal: str | None = None
+    sep: str | None = None
+    marks: Collection[str] = ()
+
+
+def as_text(cells: pd.Series) -> pd.Series:
+    """The cells as text without padding. A missing one is empty."""
+    if cells.dtype != TEXT:
+        cells = cells.astype(object).map(lambda x: str(x).removesuffix(".0"), na_action="ignore")
+    return cells.astype(TEXT).fillna("").str.strip()
+
+
+def sample(cells: pd.Series, count: int = 50) -> list[str]:
+    """About ``count`` cells from all along a column, as text, without those that are missing."""
+    texts = (str(cell).strip() for cell in cells.array[:: len(cells) // count + 1].tolist())
+    return [text for text in texts if text.lower() not in MISSING and text != "NaT"]
 
 
 def looks_like_number(text: str) -> bool:
     """Whether ``text`` is a number with either decimal mark."""
-    bare, _ = _undress(text)
-    return any(form.fullmatch(bare) for form in _FORMS.values())
+    return bool(_readings(text)[0])
 
 
-def proves_decimal_point(text: str) -> bool:
-    """Whether a bare number has a point that cannot separate thousands."""
-    return "." in text and not _FORMS[","].fullmatch(text.strip())
+def plain_numbers(cells: pd.Series) -> np.ndarray | None:
+    """A column of nothing but bare numbers and gaps, with either decimal mark; or else None."""
+    if cells.dtype.kind in "iuf":
+        return cells.to_numpy(np.float64, na_value=np.nan)
+    if not all(map(looks_like_number, sample(cells, 3))):
+        return None
+    return _cast(as_text(cells).str.replace(",", "."), ".")
 
 
 def is_one_of(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
@@ -66,38 +89,63 @@ def is_one_of(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
         return np.isin(values, [*codes, *np.array(codes).astype(np.float32)])
 
 
-def to_numbers(
-    frame: pd.DataFrame,
-    source: Source,
-    *,
-    decimal: str | None = None,
-    sep: str | None = None,
-    missing: Collection[str] = (),
-) -> np.ndarray:
-    """The cells of ``frame`` as a new ``(rows, columns)`` array. ``sep`` is that of its file.
+def to_numbers(frame: pd.DataFrame, source: Source, notation: Notation) -> np.ndarray:
+    """The cells of ``frame`` as a new ``(rows, columns)`` array. Its index numbers the rows.
 
-    >>> to_numbers(pd.DataFrame({"y": ["1.234", "0,5", "NA"]}), Source("data")).ravel().tolist()
+    >>> cells = pd.DataFrame({"y": ["1.234", "0,5", "NA"]})
+    >>> to_numbers(cells, Source("data"), Notation()).ravel().tolist()
     [1234.0, 0.5, nan]
     """
-    columns = [_read(str(name), cells, source, decimal, missing) for name, cells in frame.items()]
-    proven = {mark for column in columns for mark in column.marks}
-    for column in columns:
-        if column.doubtful:
-            mark = _decimal_mark(column, proven, sep, source)
-            for row, text in column.doubtful.items():
-                column.values[row] = float(text.translate(_BARE[mark]))
-    values = np.column_stack([column.values for column in columns])
-    codes = [float(code) for code in missing if PLAIN_NUMBER.fullmatch(code)]
-    values[is_one_of(values, codes)] = np.nan
+    columns = [cells for _, cells in frame.items()]
+    own = [_proven_marks(x) for x in columns]
+    proven = set().union(*own)
+    values = np.empty(frame.shape, order="F")
+    for at, cells in enumerate(columns):
+        marks = notation.decimal or "".join(own[at] or proven) or "." * (notation.sep == ",")
+        if cells.dtype.kind in "biuf":
+            values[:, at] = cells.to_numpy(np.float64, na_value=np.nan)
+        elif cells.dtype == TEXT and (quick := _cast(cells, marks)) is not None:
+            values[:, at] = quick
+        else:
+            values[:, at] = _read_each(cells, source, notation, proven)
+    if codes := [float(mark) for mark in notation.marks if PLAIN_NUMBER.fullmatch(mark)]:
+        values[is_one_of(values, codes)] = np.nan
     if np.isinf(values).any():
         row, at = np.argwhere(np.isinf(values))[0]
         raise ValueError(
-            f"{source.cell(row, columns[at].name)}: the value is infinite, but must be finite. "
-            "Correct it, or mark it as missing."
+            f"{source.cell(frame.index[row], frame.columns[at])}: the value is infinite, but must "
+            "be finite. Correct it, or mark it as missing."
         )
-    if percentages := [column.name for column in columns if column.unit == "%"]:
-        warn(f"{listing(percentages)} of {source.name}: read in per cent, so that 5% is 5.")
     return values
+
+
+def _cast(texts: pd.Series, mark: str) -> np.ndarray | None:
+    """The quick way to read bare numbers with the decimal ``mark``, and the usual gaps."""
+    if mark != "." and texts.str.contains(".", regex=False).any():
+        return None
+    cells = pyarrow.array(texts.str.replace(",", ".") if mark == "," else texts)
+    with contextlib.suppress(pyarrow.ArrowInvalid):
+        return np.array(cells.cast("float64"))
+    cells = pyarrow.compute.utf8_trim_whitespace(cells)
+    gaps = pyarrow.compute.is_in(cells, pyarrow.array(_GAPS))
+    with contextlib.suppress(pyarrow.ArrowInvalid):
+        return np.array(pyarrow.compute.if_else(gaps, None, cells).cast("float64"))
+    return None
+
+
+def _proven_marks(cells: pd.Series) -> set[str]:
+    """The decimal marks of those written numbers, in a sample, that can be read in only one way."""
+    texts = [] if cells.dtype.kind in "biuf" else cells.array[:: len(cells) // 100 + 1].tolist()
+    readings = (_readings(text)[0] for text in texts if isinstance(text, str))
+    return {mark for found in readings if len(found) == 1 for mark in found}
+
+
+@functools.lru_cache(2**14)
+def _readings(text: str) -> tuple[dict[str, float], str]:
+    """The value of ``text`` under each decimal mark that makes it a number; and its unit."""
+    bare, unit = _undress(_WORDS.get(text.strip().lower(), text))
+    marks = [mark for mark, form in _FORMS.items() if form.fullmatch(bare)]
+    return {mark: float(bare.translate(_BARE[mark])) for mark in marks}, unit
 
 
 def _undress(text: str) -> tuple[str, str]:
@@ -117,123 +165,74 @@ def _undress(text: str) -> tuple[str, str]:
     return text.replace("- ", "-", 1), unit
 
 
-def _read(
-    name: str, cells: pd.Series, source: Source, decimal: str | None, missing: Collection[str]
-) -> _Column:
-    if cells.dtype.kind in "biuf":
-        return _Column(name, cells.to_numpy(np.float64, na_value=np.nan))
-    items = cells.tolist()
-    if decimal != "," and (column := _read_plain(name, items)) is not None:
-        return column
-    column = _Column(name, np.full(len(items), np.nan))
-    forms = _FORMS if decimal is None else {decimal: _FORMS[decimal]}
+def _read_each(
+    cells: pd.Series, source: Source, notation: Notation, proven: set[str]
+) -> np.ndarray:
+    """A column in any notation, of which other columns have ``proven`` these decimal marks."""
+    cells = cells.astype(object)
+    is_real = cells.map(lambda x: isinstance(x, numbers.Real | decimals.Decimal | np.bool_))
+    texts = as_text(cells[~is_real])
+    texts = texts[~(texts.str.lower().isin(MISSING) | texts.isin(notation.marks))]
+    values: dict[str, dict[str, float]] = {}
+    marks: dict[str, int] = {}  # the first row to prove each decimal mark, and to have each unit
     units: dict[str, int] = {}
-    for row, item in enumerate(items):
-        if isinstance(item, numbers.Real | decimals.Decimal | np.bool_):
-            column.values[row] = float(item)
-            continue
-        text = "" if item is None or item is pd.NaT else str(item).strip()
-        if text.lower() in MISSING or text in missing:
-            continue
-        bare, unit = _undress(_TRUTH.get(text.lower(), text))
+    for row, text in texts.drop_duplicates().items():
+        values[text], unit = _readings(text)
+        if not values[text].keys() & set(notation.decimal or ".,"):
+            raise _not_a_number(cells, row, source, notation)
         units.setdefault(unit, row)
-        marks = [mark for mark, form in forms.items() if form.fullmatch(bare)]
-        if len(marks) == 2 and ("." in bare or "," in bare):
-            column.doubtful[row] = bare
-        elif marks:
-            column.values[row] = float(bare.translate(_BARE[marks[0]]))
-            if len(marks) == 1:
-                column.marks.setdefault(marks[0], row)
-            elif abs(column.values[row]) < 1000:
-                column.has_small_integers = True
-        elif re.fullmatch("[-+]?(inf|infinity|\u221e)", bare.lower()):
-            column.values[row] = np.inf
-        else:
-            raise _not_a_number(name, items, row, source, decimal, missing)
-    _check_one_notation(column, items, column.marks, "decimal marks", source)
+        if len(values[text]) == 1:
+            marks.setdefault(next(iter(values[text])), row)
     if "%" not in units:
         units.pop("", None)  # accountants put the currency on the first row only
-    _check_one_notation(column, items, units, "units", source)
-    column.unit = next(iter(units), "")
-    return column
+    for what, rows in (("decimal marks", marks), ("units", units)):
+        if len(rows) > 1:
+            first, second, *_ = rows.values()
+            raise ValueError(
+                f"{source.cell(second, cells.name)}: {quote(texts[second])} and "
+                f"{quote(texts[first])} in {source.unit} {first} have different {what}. "
+                "Write the column in one way."
+            )
+    if "%" in units:
+        warn(f"{quote(cells.name)} of {source.name}: read in per cent, so that 5% is 5.")
+    mark = notation.decimal or _decimal_mark(texts, set(marks) or proven, source, notation.sep)
+    read = pd.Series([values[text][mark] for text in texts], texts.index, float)
+    return cells.where(is_real, read).to_numpy(np.float64)
 
 
-def _read_plain(name: str, items: list[str]) -> _Column | None:
-    """The quick way, for a column of nothing but bare numbers that prove a decimal point."""
-    try:
-        text = "\n".join(items)
-        if not _PLAIN.fullmatch(text):
-            return None
-        values = np.array([float(item or "nan") for item in items])
-    except (TypeError, ValueError):
-        return None
-    if "." not in text:
-        return _Column(name, values)
-    proof = (row for row, item in enumerate(items) if proves_decimal_point(item))
-    return next((_Column(name, values, {".": row}) for row in proof), None)
-
-
-def _check_one_notation(
-    column: _Column, items: Sequence[object], first_rows: dict[str, int], what: str, source: Source
-) -> None:
-    if len(first_rows) > 1:
-        first, second = sorted(first_rows.values())[:2]
-        raise ValueError(
-            f"{source.cell(second, column.name)}: {quote(items[second])} and {quote(items[first])} "
-            f"in {source.row(first)} have different {what}. Write the column in one way."
-        )
-
-
-def _decimal_mark(column: _Column, proven: set[str], sep: str | None, source: Source) -> str:
-    """The mark for cells such as 1,234, from the column, else the table, else the separator."""
-    if len(marks := set(column.marks) or proven) == 1:
-        return next(iter(marks))
-    row, text = next(iter(column.doubtful.items()))
-    seen = {mark for mark in ".," for cell in column.doubtful.values() if mark in cell}
+def _decimal_mark(texts: pd.Series, proven: set[str], source: Source, sep: str | None) -> str:
+    """The mark for cells such as 1,234: the one that is ``proven``, or that ``sep`` suggests."""
+    if len(proven) == 1:
+        return next(iter(proven))
+    doubtful = texts[texts.str.contains("[.,]")]
+    seen = {mark for mark in ".," if doubtful.str.contains(mark, regex=False).any()}
     # 987 beside 1.234 smells of thousands, which only a comma-separated file rules out.
-    if (
-        seen == {"."}
-        and not proven
-        and sep != ";"
-        and (sep == "," or not column.has_small_integers)
-    ):
+    has_small = texts.str.fullmatch(r"\D*\d{1,3}\D*").any()
+    is_point = seen == {"."} and (sep == "," or (sep != ";" and not has_small))
+    if not seen or (not proven and (is_point or (seen == {","} and sep == "," and has_small))):
         return "."
-    if seen == {","} and not proven and sep == "," and column.has_small_integers:
-        return "."
-    remedy = source.remedy(
-        f"Pass {option('decimal', '.')} or {option('decimal', ',')}.",
-        "Convert the column to numbers.",
-    )
-    if len(proven) > 1:  # either option would be refused in another column
-        remedy = "Other columns have both marks: write all the numbers in one way."
+    remedy = f"Pass {option('decimal', '.')} or {option('decimal', ',')}."
     raise ValueError(
-        f"{source.cell(row, column.name)}: {quote(text)} is ambiguous, since its mark may start "
-        f"the decimals or separate thousands. {remedy}"
+        f"{source.cell(doubtful.index[0], texts.name)}: {quote(doubtful.iloc[0])} is ambiguous, "
+        "since its mark may start the decimals or separate thousands. "
+        + ("Other columns have both marks: write all the numbers in one way." if proven else remedy)
     )
 
 
-def _not_a_number(
-    name: str,
-    items: Sequence[object],
-    row: int,
-    source: Source,
-    decimal: str | None,
-    missing: Collection[str],
-) -> ValueError:
-    found = f"{source.cell(row, name)}: {quote(items[row])} is not a number"
-    if decimal is not None and looks_like_number(str(items[row])):
-        return ValueError(f"{found} with {option('decimal', decimal)}. Leave that option out.")
-    if any(looks_like_number(str(item)) for item in items[:1000]):
-        marks = [*sorted(missing), str(items[row]).strip()]  # as a list, so that [x] stays text
-        remedy = source.remedy(
-            "Correct it or, if it marks a missing value, pass "
-            f"{option('missing', marks if len(marks[-1]) <= _LONGEST_MARK else ...)}.",
-            "Correct it, or put NaN for a missing value.",
+def _not_a_number(cells: pd.Series, row: int, source: Source, notation: Notation) -> ValueError:
+    text = str(cells[row]).strip()
+    found = f"{source.cell(row, cells.name)}: {quote(text)} is not a number"
+    if looks_like_number(text):
+        given = option("decimal", notation.decimal)
+        return ValueError(f"{found} with {given}. Leave that option out.")
+    if any(map(looks_like_number, sample(cells, 1000))):
+        marks = [*sorted(notation.marks), text]  # as a list, so that [x] stays text
+        return ValueError(
+            f"{found}. Correct it or, if it marks a missing value, pass "
+            f"{option('missing', marks if len(text) <= _LONGEST_MARK else ...)}."
         )
-        return ValueError(f"{found}. {remedy}")
-    remedy = source.remedy(
-        f"Choose the series with {option('columns')}; if these are the dates, pass "
-        f"{option('date_column')} and {option('date_format')}.",
-        "Drop the column or, if it holds the dates, convert it with pandas.to_datetime.",
+    return ValueError(
+        f"{found}, nor is the rest of the column. Drop the column, or choose the series with "
+        f"{option('columns')}; if these are the dates, pass {option('date_column')} and "
+        f"{option('date_format')}."
     )
-    return ValueError(f"{found}, nor is the rest of the column. {remedy}")

@@ -8,15 +8,27 @@ import pandas as pd
 from .._checks import check_count
 from .._limits import MAX_HORIZON
 from ._arrays import in_order, is_data_array, plain
-from ._codes import find_codes, warn_of_codes
+from ._codes import NO_CODES, find_codes
 from ._frames import as_frame
 from ._levels import check_same_units
+from ._limits import check_shape
 from ._matching import match_columns, positions
-from ._messages import Source, listing, option, quote, warn
-from .time import extend_index, is_dated, label
+from ._messages import for_memory, label, listing, option, options_spelled, quote, warn
+from ._transforms import ATTRS_KEY
+from .time import (
+    ROWS_AS_STEPS,
+    extend_index,
+    in_kind,
+    is_dated,
+    is_stepwise,
+    kind_of,
+    locate,
+    on_calendar,
+)
 
 _TELLING_BITS = 32  # in the changes from row to row, which chance would then not repeat
 _FRACTION_BITS = 11  # in a change that is not a whole number, at a guess
+_REPEATED_SHARE = 0.4  # of those bits, in a table that is a revision of the fitted one
 
 
 def check_horizon(name: str, value: int, minimum: int = 1) -> None:
@@ -29,8 +41,8 @@ def check_horizon(name: str, value: int, minimum: int = 1) -> None:
 def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.DataFrame:
     """The fitted table, and then ``rows``, whose ``attrs`` the result takes.
 
-    Dated rows are placed by their dates. If ``revise``, they may also replace fitted rows, so
-    that the whole of an updated table can be passed.
+    Rows are placed by their dates or numbers. If ``revise``, their values may also replace fitted
+    ones, so that the whole of an updated table can be passed. No fitted value is ever dropped.
     """
     if is_data_array(rows) and rows.ndim == 1:
         rows = rows.to_pandas()
@@ -40,119 +52,156 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
         rows = rows[None]
     elif old.shape[1] > 1 and isinstance(rows, list | tuple) and all(map(np.isscalar, rows)):
         rows = [rows]
-    new = as_frame(rows, name=name, like=old.index)
+    new = in_kind(as_frame(rows, name), old.index, name).sort_index()
     new = match_columns(new, old, name, allow_more=True)
     check_same_units(old, new, name)
-    if is_dated(old.index) and is_dated(new.index):
-        table = _join_by_date(old, new, name, revise=revise)
-    else:
-        repeats = np.array_equal(new.iloc[: len(old)], old, equal_nan=True)
-        if repeats and revise:
-            new = new.iloc[len(old) :]
-        elif repeats and _is_telling(old):
-            raise ValueError(f"{name} begins with the fitted rows. Pass only later ones.")
-        elif len(new) >= len(old) and _is_telling(old) and _mostly_repeats(new, old):
-            warn(
-                f"{name} begins much as the fitted rows do, but not exactly, so all of its rows "
-                "are taken as later ones. If it is a revised table, give both tables dates, or "
-                "pass only the later rows."
+    is_dates = is_dated(old.index) and is_dated(new.index)
+    with options_spelled(for_memory):
+        index, places = (
+            _place_by_date(old, new, name) if is_dates else _place_by_number(old, new, name, revise)
+        )
+        if not revise and places[0] < len(old):
+            raise ValueError(
+                f"{name} must follow the fitted rows, which end at {label(old.index[-1])}, but it "
+                + (
+                    f"starts at {label(new.index[0])}."
+                    if is_dates
+                    else "begins with the fitted rows."
+                )
             )
-        index = extend_index(old.index, len(new))
-        numbered = len(new) and old.index.dtype.kind == new.index.dtype.kind == "i"
-        if numbered and not repeats and new.index[0] not in (0, index[len(old)]):
+        values = np.full((len(index), old.shape[1]), np.nan)
+        values[places[places >= 0]] = new[places >= 0]
+        np.copyto(values[: len(old)], old, where=np.isnan(values[: len(old)]))
+        table = pd.DataFrame(values, index, old.columns)
+        if not new.attrs.keys() & {NO_CODES, ATTRS_KEY} and (
+            found := find_codes(table, name, accepted=old)
+        ):
+            table = table.mask(table.isin(found))
+    table.attrs = new.attrs | ({ROWS_AS_STEPS: True} if is_stepwise(old.index) else {})
+    return table
+
+
+def _place_by_date(old: pd.DataFrame, new: pd.DataFrame, name: str) -> tuple[pd.Index, np.ndarray]:
+    """The index of both tables together, and the place in it of each new row; -1 if it is earlier."""
+    if kind_of(new.index) != kind_of(old.index) or (
+        (getattr(new.index, "tz", None) is None) != (getattr(old.index, "tz", None) is None)
+    ):
+        raise ValueError(
+            f"The dates of {name} ({new.index.dtype}) are not of the kind that was fitted "
+            f"({old.index.dtype})."
+        )
+    places = locate(old.index, new.index)
+    later = new.index[(places < 0) & (new.index > old.index[-1])]
+    if later.empty and places[-1] != len(old) - 1:
+        raise ValueError(
+            f"{name} ends at {label(new.index[-1])}, before the fitted rows do, at "
+            f"{label(old.index[-1])}."
+        )
+    index, is_in_step = extend_index(old.index, len(later)), True
+    if is_stepwise(old.index) or new.attrs.get(ROWS_AS_STEPS):
+        index = old.index.append(later)
+    elif not is_dated(index) or (locate(index, later) < 0).any():
+        both = pd.DataFrame({"": 0.0}, old.index.append(later))
+        whole = on_calendar([f"the data with {name}"], [both])[0].index
+        is_in_step = np.array_equal(locate(whole, old.index), np.arange(len(old)))
+        index = old.index.append(whole[len(old) :])
+    places = locate(index, new.index)
+    is_lost = (places < 0) & (new.index > index[0]) & new.notna().any(axis=1)
+    if not is_in_step or is_lost.any():
+        raise ValueError(f"The dates of {name} are not on the calendar of the fitted rows.")
+    return index.rename(old.index.name), places
+
+
+def _place_by_number(
+    old: pd.DataFrame, new: pd.DataFrame, name: str, revise: bool
+) -> tuple[pd.Index, np.ndarray]:
+    """As :func:`_place_by_date`, where a table has no dates. Repeated rows show where it starts."""
+    first, places = 0, np.arange(len(new))
+    if not (is_dated(old.index) or is_dated(new.index) or is_stepwise(old.index)):
+        step = extend_index(old.index, 1)[-1] - old.index[-1]
+        numbers, rest = np.divmod(new.index.to_numpy() - old.index[0], step)
+        if not rest.any() and not new.attrs.get(ROWS_AS_STEPS):
+            check_shape(
+                int(numbers[-1]) - len(old) - len(new), old.shape[1], f"The gap before {name}"
+            )
+            first, places = numbers[0] if new.index[0] else 0, numbers - numbers[0]
+    # The whole table, unchanged, is known for what it is however short.
+    is_whole = revise and np.array_equal(new.iloc[: len(old)], old, equal_nan=True)
+    first = 0 if is_whole else first
+    if (
+        first < len(old)
+        and not is_whole
+        and not _repeats(old.to_numpy(), new.to_numpy(), first + places)
+    ):
+        if first:
             warn(
                 f"The rows of {name} are numbered from {new.index[0]}, but are taken to follow the "
                 f"fitted ones, which end at {old.index[-1]}."
             )
-        table = pd.DataFrame(np.vstack([old, new]), index, old.columns)
-    if find_codes(table.to_numpy()).keys() - find_codes(old.to_numpy()).keys():
-        warn_of_codes(table.to_numpy(), list(table), Source(name))
-    table.attrs = dict(new.attrs)
-    return table
+        first = len(old)
+    if (skipped := first + places[-1] + 1 - len(old) - len(new)) > 0:
+        warn(
+            f"The row numbers of {name} skip {skipped} row(s) after the fitted ones, which are gaps."
+        )
+    return extend_index(old.index, max(first + places[-1] + 1 - len(old), 0)), first + places
 
 
-def _is_telling(rows: pd.DataFrame) -> bool:
-    """Whether chance would not repeat them, as it does a short or quiet stretch of counts."""
-    changes = np.abs(np.nan_to_num(np.diff(rows.to_numpy(), axis=0)))
+def _repeats(old: np.ndarray, new: np.ndarray, places: np.ndarray) -> bool:
+    """Whether the ``new`` rows at those ``places`` are the last fitted ones, perhaps revised.
+
+    They must repeat more than chance would, as it does a short or quiet stretch of counts.
+    """
+    is_inside = (places >= 0) & (places < len(old))
+    fitted, again = old[places[is_inside]], new[is_inside]
+    changes = np.abs(np.nan_to_num(np.diff(fitted, axis=0)))
     bits = np.where(changes % 1, _FRACTION_BITS, np.log2(1 + changes))
-    return bool(bits.max(axis=1).sum() >= _TELLING_BITS)
+    is_same = fitted == again
+    repeated = bits * (is_same[1:] & is_same[:-1])
+    is_telling = repeated.max(axis=1, initial=0).sum() >= _TELLING_BITS
+    return bool(is_telling and repeated.sum() >= _REPEATED_SHARE * bits.sum())
 
 
-def _mostly_repeats(new: pd.DataFrame, old: pd.DataFrame) -> bool:
-    """Whether most fitted rows come again in their places, not counting those that stand still."""
-    fitted, again = old.to_numpy(), new.to_numpy()[: len(old)]
-    same = ((fitted == again) | (np.isnan(fitted) & np.isnan(again))).all(axis=1)
-    moves = (np.abs(np.diff(fitted, axis=0)) > 0).any(axis=1)
-    return bool(same[1:][moves].mean() > 0.75)
-
-
-def _join_by_date(old: pd.DataFrame, new: pd.DataFrame, name: str, *, revise: bool) -> pd.DataFrame:
-    last = old.index[-1]
-    if getattr(old.index, "tz", None) is not None and getattr(new.index, "tz", None) is not None:
-        new = new.tz_convert(old.index.tz)
-    try:
-        later = new.index > last
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"The dates of {name} ({new.index.dtype}) are not of the kind that was fitted "
-            f"({old.index.dtype})."
-        ) from None
-    if not (revise or later.all()):
-        raise ValueError(
-            f"{name} must follow the fitted rows, which end at {label(last)}, "
-            f"but it starts at {label(new.index[0])}."
-        )
-    if new.index[-1] < last:
-        raise ValueError(
-            f"{name} ends at {label(new.index[-1])}, before the fitted rows do, at {label(last)}."
-        )
-    if later.all() and isinstance(old.index, pd.DatetimeIndex) and old.index.freq is not None:
-        new = new.set_axis(pd.DatetimeIndex(new.index, freq=None))
-    kept = old[old.index < new.index[0]]
-    joined = pd.DataFrame(np.vstack([kept, new]), kept.index.append(new.index), old.columns)
-    joined = joined.loc[old.index[0] :].rename_axis(old.index.name)
-    if joined.index.equals(regular := extend_index(old.index, max(len(joined) - len(old), 0))):
-        return joined.set_axis(regular)
-    table = as_frame(joined, name=f"the data with {name}", like=old.index)
-    if not table.index[: len(old)].equals(old.index):
-        raise ValueError(f"The dates of {name} are not on the calendar of the fitted rows.")
-    return table
-
-
-def conditions(given: Any, future: pd.Index, series: pd.Index) -> np.ndarray:
-    """``given`` as ``(steps, m)`` values, with NaN in the cells that are free."""
-    values = np.full((len(future), len(series)), np.nan)
+def read_conditions(
+    given: Any, index: pd.Index, series: pd.Index, steps: int
+) -> list[pd.DataFrame]:
+    """``given`` as tables of some of the ``series``, for the ``steps`` after ``index``."""
     if given is None:
-        return values
+        return []
     if is_data_array(given):
         given = in_order(given).to_pandas()
     if isinstance(given, pd.Series):
         given = given.to_dict() if given.index.isin(series).all() else given.to_frame()
     if hasattr(given, "items") and not isinstance(given, pd.DataFrame):
+        frames = []
         for name, path in given.items():
-            column = path.to_frame(name) if isinstance(path, pd.Series) else None
-            if column is None:
-                cells = np.full(len(future), plain(path)) if np.ndim(path) == 0 else path
-                column = as_frame(cells, name=f"given[{quote(name)}]")
-                if column.shape[1] != 1:
-                    raise ValueError(f"given[{quote(name)}] must be a number, or one a step.")
-                column.columns = pd.Index([name])
-            values = np.fmax(values, conditions(column, future, series))
-        return values
-    frame = as_frame(given, name="given", like=future)
-    if not isinstance(given, pd.DataFrame):
-        frame = match_columns(frame, series, "given", allow_more=True)
-    columns = positions(series, list(frame), "given")
-    rows = np.arange(len(frame))
-    numbered = frame.index.dtype.kind == "i" and frame.index[0] and frame.index[0] in future
-    if numbered or (is_dated(frame.index) and is_dated(future)):
-        rows = future.get_indexer(frame.index)
-    if len(frame) > len(future) or (rows < 0).any():
-        raise ValueError(
-            f"given reaches outside the {len(future)} steps of the forecast, from "
-            f"{label(future[0])} to {label(future[-1])}. Raise {option('steps')}, or shorten it."
-        )
-    if frame.isna().all(axis=None):
-        warn(f"given has no value for {listing(frame)}, so it fixes nothing.")
-    values[rows[:, None], columns] = frame.to_numpy()
+            cells = np.full(steps, plain(path)) if np.ndim(path) == 0 else path
+            if (column := as_frame(cells, f"given[{quote(name)}]")).shape[1] != 1:
+                raise ValueError(f"given[{quote(name)}] must be a number, or one a step.")
+            frames.append(column.set_axis([str(name)], axis=1))
+    elif isinstance(given, pd.DataFrame):
+        frames = [as_frame(given, "given")]
+    else:
+        frames = [match_columns(as_frame(given, "given"), series, "given", allow_more=True)]
+    return [in_kind(frame, index, "given").sort_index() for frame in frames]
+
+
+def conditions(given: list[pd.DataFrame], future: pd.Index, series: pd.Index) -> np.ndarray:
+    """Tables from :func:`read_conditions` as ``(steps, m)`` values, with NaN in the free cells."""
+    values = np.full((len(future), len(series)), np.nan)
+    for frame in given:
+        columns = positions(series, list(frame), "given")
+        if frame.isna().all(axis=None):
+            warn(f"given has no value for {listing(frame)}, so it fixes nothing.")
+        numbered = not is_dated(frame.index) and frame.index[0] and frame.index[0] in future
+        if numbered or (is_dated(frame.index) and is_dated(future)):
+            frame = frame.dropna(how="all")
+            rows = locate(future, frame.index)
+        else:
+            rows = np.arange(len(frame))
+        if len(frame) > len(future) or (rows < 0).any():
+            raise ValueError(
+                f"given reaches outside the {len(future)} steps of the forecast, from "
+                f"{label(future[0])} to {label(future[-1])}. Raise {option('steps')}, or shorten it."
+            )
+        values[rows[:, None], columns] = frame.to_numpy()
     return values

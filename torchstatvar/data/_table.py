@@ -2,29 +2,61 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ._arrays import in_order, is_data_array
-from ._codes import warn_of_codes
-from ._covariates import align, align_later
-from ._frames import as_frame, is_bare, is_unnamed
+from ._codes import without_codes
+from ._covariates import match_rows, read_covariates, without_fitted
+from ._frames import Member, as_frame, is_bare, is_unnamed
 from ._levels import check_same_units
-from ._long import Member
 from ._matching import match_columns
 from ._members import Form, context_of, covariates_of, is_file, split
-from ._messages import Source, as_flag, as_keyword, listing, options_spelled, quote, with_option
+from ._messages import (
+    as_flag,
+    as_keyword,
+    for_memory,
+    label,
+    listing,
+    options_spelled,
+    quote,
+    with_option,
+)
 from ._regressors import check_complete
-from ._rows import join_rows
-from ._stack import Stack, values_of
+from ._rows import conditions, join_rows, read_conditions
+from ._stack import Stack
 from .reading import read_table
-from .time import label
+from .time import (
+    ROWS_AS_STEPS,
+    Calendar,
+    is_dated,
+    is_stepwise,
+    on_calendar,
+    recorded_times,
+    rows_ahead,
+)
 
 # The columns of the "data", "covariates" and "context", and a DataArray's "axes". It is plain
 # JSON, so that a model can keep it in place of the table that it was fitted to.
 TableNames = Mapping[str, Sequence[str]]
+
+
+class Ahead(NamedTuple):
+    """What is known of the rows that a forecast runs through.
+
+    Attributes:
+        labels: of those rows.
+        steps: the positions among them that are forecast. The others are days to pass over.
+        given: the conditions on them, ``(row, series)``, with NaN in the cells that are free.
+        exog: the regressors of all earlier rows, and then of these.
+    """
+
+    labels: pd.Index
+    steps: np.ndarray
+    given: np.ndarray
+    exog: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +89,19 @@ class Table:
         names["covariates"] = [] if self.covariates is None else list(self.covariates[0])
         names["context"] = [] if self.context is None else list(self.context)
         return {part: columns for part, columns in names.items() if columns}
+
+    @property
+    def times(self) -> list[pd.Index]:
+        """Each member's times as they were recorded, before any was moved to its nearest step."""
+        return [recorded_times(frame) for frame in self.series]
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """The one that the members share, if they have dates and were put on one."""
+        frames = [] if isinstance(self.series, Stack) else self.series
+        dated = [x.index for x in frames if is_dated(x.index) and not is_stepwise(x.index)]
+        calendar = Calendar.of(dated) if any(len(index) > 1 for index in dated) else None
+        return calendar if calendar and all(map(calendar.is_full, dated)) else None
 
     def like(
         self, names: TableNames, *, name: str = "data", covariates_name: str = "covariates"
@@ -99,26 +144,50 @@ class Table:
         """The series and then ``rows``, which, if ``revise``, may also replace some of them."""
         return join_rows(self.frame, rows, name, revise=revise)
 
-    def regressors(self, index: pd.Index | None = None, exog: Any = None) -> pd.DataFrame:
-        """The covariates on ``index``, which begins with this table's rows; ``exog`` has the rest.
+    def regressors(self, rows: pd.DataFrame | None = None, exog: Any = None) -> pd.DataFrame:
+        """The covariates of ``rows``, which begin with this table's; ``exog`` has the later ones.
 
         Without covariates the result has no columns.
         """
-        known = len(self.frame)
-        index = self.frame.index if index is None else index
+        rows = self.frame if rows is None else rows
+        return self._continued(rows.index, _is_empty(rows), self._later(exog))
+
+    def ahead(self, rows: pd.DataFrame, steps: int, exog: Any, given: Any) -> Ahead:
+        """The ``steps`` after ``rows``, which begin with this table's, and what is known of them."""
+        later, fixed = self._later(exog), read_conditions(given, rows.index, rows.columns, steps)
+        known = [x.dropna(how="all").index for x in (later, *fixed) if x is not None]
+        future, kept = rows_ahead(rows.index, steps, known)
+        values = np.full((len(future), rows.shape[1]), np.nan)
+        values[kept] = conditions(fixed, future[kept], rows.columns)
+        is_alike = is_dated(future) == is_dated(rows.index)
+        index = rows.index.append(future) if is_alike else pd.RangeIndex(len(rows) + steps)
+        empty = np.append(_is_empty(rows), ~np.isin(np.arange(len(future)), kept))
+        return Ahead(future, kept, values, self._continued(index, empty, later).to_numpy())
+
+    def _later(self, exog: Any) -> pd.DataFrame | None:
+        """``exog`` with the columns of the covariates."""
+        if exog is None:
+            return None
         if self.covariates is None:
-            if exog is not None:
-                raise ValueError("exog was given, but the model was fitted without regressors.")
+            raise ValueError("exog was given, but the model was fitted without regressors.")
+        return read_covariates(exog, self.frame.index, "exog", self.covariates[0])
+
+    def _continued(
+        self, index: pd.Index, empty: np.ndarray, later: pd.DataFrame | None
+    ) -> pd.DataFrame:
+        """The covariates on ``index``. The ``later`` ones may lack the rows that are ``empty``."""
+        if self.covariates is None:
             return pd.DataFrame(np.empty((len(index), 0)), index)
-        fitted = self.covariates[0]
+        fitted, known = self.covariates[0], len(self.frame)
         if len(index) == known:
             return fitted
-        if exog is None:
+        if later is None:
             raise ValueError(
                 f"The model has the regressors {listing(fitted)}: pass exog (--exog), with their "
                 f"values for the {len(index) - known} rows after {label(fitted.index[-1])}."
             )
-        check_complete(later := align_later(exog, fitted, index[known:], "exog"))
+        later = without_fitted(later, fitted, len(index) - known)
+        check_complete(later := match_rows(later, index[known:], "exog", empty[known:]))
         return pd.DataFrame(np.vstack([fitted, later]), index, fitted.columns)
 
 
@@ -127,8 +196,10 @@ def make_table(
     covariates: Any = None,
     context: Any = None,
     *,
-    member: Member | None = None,
+    member: Member | bool | None = None,
+    rows_as_steps: bool = False,
     like: TableNames | None = None,
+    calendar: Calendar | None = None,
     ahead: int = 0,
     reading: Mapping[str, Any] | None = None,
     name: str = "data",
@@ -144,7 +215,10 @@ def make_table(
         context: ``(member, feature)``, or a list or dict of rows, matched by member.
         member: the column, or level of a MultiIndex, that says whose each row of one long table
             is; or several, which give tuples as keys. Covariates and context may have it too.
+            False says that a table which looks like a panel is none.
+        rows_as_steps: whether each row is the step after the one before, whatever its time.
         like: the ``names`` of an earlier table, whose columns this one must have.
+        calendar: that of an earlier table, on which dated rows are to be put.
         ahead: how many rows after the data the covariates must cover too.
         reading: options of ``read_table`` for the series. Files are refused without it.
         name: what to call the data in messages.
@@ -158,44 +232,68 @@ def make_table(
     like = like or {}
     if isinstance(data, Table):
         return data.like(like, name=name, covariates_name=covariates_name)
-    member = member or (reading or {}).get("member") or None
-    if member is not None and reading is not None and is_file(data):
-        panel = split(_read_series(data, {**reading, "member": member}))
+    member = (reading or {}).get("member") if member is None else member
+    if member is True:
+        raise ValueError("member takes the name of a column, or False.")
+    column = member or None
+    if reading is not None and column and is_file(data):
+        panel = split(_read_series(data, {**reading, "member": column}))
     else:
-        panel = split(data, like.get("axes", ()), member=member, name=name)
+        panel = split(data, like.get("axes", ()), member=column, name=name)
     if not panel.parts:
         raise ValueError(f"{name} is empty: give at least one table.")
     keys = range(len(panel.parts)) if panel.keys is None else panel.keys
     places = [""] if panel.form == "table" else [f"[{_key(key)}]" for key in keys]
     given = [_labelled(x) for x in panel.parts]
+    coords = (given[0].index, given[0].columns) if panel.axes else None
     series: Sequence[pd.DataFrame]
     if panel.form == "stack" and all(map(is_bare, given)):
-        series = Stack(np.stack(given), as_frame(given[0]).columns)
+        series = given = Stack(np.stack(given), as_frame(given[0]).columns)
     else:
-        series = [
-            _read_series(x, reading)
-            if reading is not None and is_file(x)
-            else as_frame(x, name=name + place, alone=panel.form == "table")
-            for x, place in zip(given, places, strict=True)
-        ]
+        if not column or is_file(data):  # or else they were read as they were split
+            is_alone = panel.form == "table" and member is None
+            given = [
+                _read_series(x, reading)
+                if reading is not None and is_file(x)
+                else as_frame(x, name + place, member=None if is_alone else False)
+                for x, place in zip(given, places, strict=True)
+            ]
+        for frame in given if rows_as_steps else ():
+            frame.attrs[ROWS_AS_STEPS] = True
+        with options_spelled(for_memory):
+            series = on_calendar([name + place for place in places], given, calendar)
+    with options_spelled(for_memory):
+        series = without_codes(_alike(series, like.get("data"), name), name)
     if covariates is not None:
-        parts = covariates_of(panel, covariates, covariates_name, member)
+        parts = covariates_of(panel, covariates, covariates_name, column)
         parts = [_read_covariates(x) if reading is not None and is_file(x) else x for x in parts]
         covariates = [
-            align(x, y.index, covariates_name + place, given=original, ahead=ahead)
+            _aligned(x, y, original.index, ahead, covariates_name + place)
             for x, y, original, place in zip(parts, series, given, places, strict=True)
         ]
     if context is not None:
-        context = context_of(panel, context, "context", member).set_axis(keys)
-    coords = (given[0].index, given[0].columns) if panel.axes else None
+        context = context_of(panel, context, "context", column).set_axis(keys)
     table = Table(series, covariates, context, panel.keys, panel.form, panel.axes, coords)
-    table = table.like(like, name=name, covariates_name=covariates_name)
-    if reading is None or not any(map(is_file, [data, *given])):  # or reading them has warned
-        for frames, called in ((table.series, name), (table.covariates, covariates_name)):
-            if frames is not None:
-                values = np.concatenate(values_of(frames))
-                warn_of_codes(values, list(frames[0]), Source(called))
-    return table
+    return table.like(like, name=name, covariates_name=covariates_name)
+
+
+def _aligned(
+    covariates: Any, series: pd.DataFrame, given: pd.Index, ahead: int, name: str
+) -> pd.DataFrame:
+    """The covariates of ``series``, whose rows were ``given`` so, and of the steps ``ahead``."""
+    with options_spelled(for_memory):
+        frame = read_covariates(covariates, series.index, name)
+    index, empty = series.index, _is_empty(series)
+    if not ahead:
+        return match_rows(frame, index, name, empty, given)
+    future, kept = rows_ahead(index, ahead, [frame.dropna(how="all").index])
+    is_alike = is_dated(future) == is_dated(index)
+    index = index.append(future[kept]) if is_alike else pd.RangeIndex(len(index) + ahead)
+    return match_rows(frame, index, name, np.append(empty, np.zeros(ahead, bool)))
+
+
+def _is_empty(series: pd.DataFrame) -> np.ndarray:
+    return np.isnan(series.to_numpy()).all(axis=1)
 
 
 def _read_series(path: Any, reading: Mapping[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Logs, differences and FRED codes, and the way back to levels.
+"""Logs, differences and FRED codes, with a record of the levels before them.
 
 The levels travel with the table as one string in its ``attrs``. pandas copies ``attrs`` at almost
 every step, and copying a string costs nothing.
@@ -7,15 +7,16 @@ every step, and copying a string costs nothing.
 import base64
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ._messages import listing, option, quote
-from .time import decode_index, encode_index, label
+from ._messages import label, option, quote, warn
+from .time import decode_index, encode_index, longest_holiday
 
 ATTRS_KEY = "torchstatvar"
+_FEWEST_LEVELS = 12  # fewer may miss each other by chance, as in a sparse member of a panel
 
 
 class Transform(NamedTuple):
@@ -29,22 +30,53 @@ class Transform(NamedTuple):
     def rows_lost(self) -> int:
         return self.diff + self.growth
 
-    def apply(self, levels: np.ndarray) -> np.ndarray:
-        """The transformed series, NaN in its first ``rows_lost`` rows."""
-        values = np.log(levels) if self.log else levels
+    def apply(self, levels: np.ndarray, holiday: int = 0) -> np.ndarray:
+        """The transformed series, with NaN where a value that it needs is missing.
+
+        A change runs over one of the series' own steps, or over up to ``holiday`` missing rows.
+        """
+        seen = np.flatnonzero(~np.isnan(levels))
+        is_broken = np.diff(seen, prepend=-np.inf) > max(own_step(levels), holiday + 1)
+        values = np.log(levels[seen]) if self.log else levels[seen]
         if self.growth:
-            values = np.concatenate([[np.nan], values[1:] / values[:-1] - 1])
+            values = np.where(is_broken, np.nan, values) / np.roll(values, 1) - 1
         for _ in range(self.diff):
-            values = np.diff(values, prepend=np.nan)
-        return values
+            values = np.where(is_broken, np.nan, values) - np.roll(values, 1)
+        result = np.full(len(levels), np.nan)
+        result[seen] = values
+        return result
 
     def undo(self, paths: np.ndarray, past: np.ndarray) -> np.ndarray:
-        """The levels of ``paths`` (..., steps), which follow the levels ``past``."""
+        """The levels of ``paths`` (..., steps), which follow the levels ``past`` without a gap."""
         for order in reversed(range(self.diff)):
             paths = self._replace(diff=order).apply(past)[-1] + np.cumsum(paths, axis=-1)
         if self.growth:
             paths = past[-1] * np.cumprod(1 + paths, axis=-1)
         return np.exp(paths) if self.log else paths
+
+
+class Record(NamedTuple):
+    """What a table keeps of its transforms.
+
+    Attributes:
+        rows: the index of the transformed table.
+        columns: all of its series.
+        lost: how many rows of levels come before its first.
+        series: the transform and the levels of each series that has one.
+        holiday: how many missing rows a change may run over.
+    """
+
+    rows: pd.Index
+    columns: set[str]
+    lost: int
+    series: dict[str, tuple[Transform, np.ndarray]]
+    holiday: int
+
+
+def own_step(levels: np.ndarray) -> int:
+    """The rows from one value of a series to the next: three, for quarters among months."""
+    gaps = np.diff(np.flatnonzero(~np.isnan(levels)))
+    return int(gaps.min()) if len(gaps) > 2 and not (gaps % gaps.min()).any() else 1
 
 
 # McCracken and Ng's codes for FRED-MD and FRED-QD.
@@ -69,7 +101,7 @@ def transformed(
     lost = max(how.rows_lost for how in transforms.values())
     if len(table) <= lost:
         raise ValueError(f"{name} has too few rows to difference: {len(table)}.")
-    values, record = table.to_numpy(copy=True), {}
+    values, record, holiday = table.to_numpy(copy=True), {}, longest_holiday(table.index)
     for column, how in transforms.items():
         levels = table[column].to_numpy()
         wrong = levels <= 0 if how.log else (levels[:-1] == 0) & how.growth
@@ -80,7 +112,16 @@ def transformed(
                 f"no {'logarithm' if how.log else 'growth rate'}. Choose other series with "
                 f"{option('log')} or {option('columns')}; {option('diff')} replaces a FRED code."
             )
-        values[:, table.columns.get_loc(column)] = how.apply(levels)
+        values[:, table.columns.get_loc(column)] = changes = how.apply(levels, holiday)
+        if np.isnan(changes).all() and np.isfinite(levels).sum() >= _FEWEST_LEVELS:
+            raise ValueError(
+                f"{name}: the values of {quote(column)} are unevenly spaced and never adjacent, so "
+                "differences would leave none. Give the series a table with its own step."
+            )
+        if how.rows_lost and (step := own_step(levels)) > 1:
+            warn(
+                f"{name}: {quote(column)} has a value every {step} rows, so its changes span {step}."
+            )
         record[column] = {
             **how._asdict(),
             "levels": base64.b64encode(levels.astype("<f8").tobytes()).decode(),
@@ -89,68 +130,13 @@ def transformed(
     if isinstance(index, pd.RangeIndex) and index.name is None:
         index = pd.RangeIndex(len(index))
     result = pd.DataFrame(values[lost:], index=index, columns=table.columns)
-    result.attrs[ATTRS_KEY] = json.dumps(
-        {"index": encode_index(index), "columns": list(table), "lost": lost, "series": record}
-    )
+    about = {"index": encode_index(index), "columns": list(table), "lost": lost, "series": record}
+    result.attrs = table.attrs | {ATTRS_KEY: json.dumps(about | {"holiday": holiday})}
     return result
 
 
-def to_levels(table: pd.DataFrame, paths: Any) -> np.ndarray:
-    """Undo the transforms of ``read_table`` for values that follow the last row of ``table``.
-
-    Args:
-        table: What ``read_table`` returned, or any run of its rows and choice of its columns.
-        paths: ``(..., steps, m)``, in the units of ``table``.
-
-    Returns:
-        The same shape in the units of the file; a copy of ``paths`` if nothing was transformed.
-
-    >>> table = transformed(pd.DataFrame({"y": [1.0, 3, 6]}), {"y": Transform(diff=1)}, "data")
-    >>> to_levels(table, [[4.0], [5.0]]).ravel().tolist()
-    [10.0, 15.0]
-    """
-    result = np.array(paths, dtype=np.float64)
-    if result.ndim < 2 or result.shape[-1] != table.shape[1]:
-        raise ValueError(f"paths must be (..., steps, {table.shape[1]}), not {result.shape}.")
-    if ATTRS_KEY not in table.attrs:
-        return result
-    index, columns, lost, series = read_transforms(table.attrs[ATTRS_KEY])
-    if unknown := [column for column in table if column not in columns]:
-        raise _no_levels(f"the file has no series {listing(unknown)}")
-    changed = [(at, column) for at, column in enumerate(table) if column in series]
-    rows = index.get_indexer(table.index) if index.dtype == table.index.dtype else np.array([-1])
-    if changed and (not len(rows) or rows.min() < 0 or (np.diff(rows) != 1).any()):
-        raise _no_levels("the table's rows are no longer a run of the file's rows")
-    for at, column in changed:
-        how, levels = series[column]
-        now, read = table[column].to_numpy(np.float64), how.apply(levels)[rows + lost]
-        if (np.abs(now - read) > 1e-6 * np.abs(read)).any():  # float32 passes; so does NaN
-            raise _no_levels(f"the values of {quote(column)} have changed since they were read")
-        past = levels[: rows[-1] + lost + 1]
-        if np.isnan(past[len(past) - how.rows_lost :]).any():
-            known = np.flatnonzero(~np.isnan(read))
-            remedy = (
-                f"End the table at {label(table.index[known[-1]])}, or leave"
-                if len(known)
-                else "Leave"
-            )
-            raise ValueError(
-                f"Cannot return to levels: {quote(column)} is missing at the end of the table, so "
-                f"its changes have no level to start from. {remedy} the series out."
-            )
-        result[..., at] = how.undo(result[..., at], past)
-    return result
-
-
-def _no_levels(cause: str) -> ValueError:
-    return ValueError(
-        f"Cannot return to levels: {cause}. After read_table, only slice rows and choose columns."
-    )
-
-
-def read_transforms(
-    text: str,
-) -> tuple[pd.Index, set[str], int, dict[str, tuple[Transform, np.ndarray]]]:
+def read_transforms(text: str) -> Record:
+    """The record that :func:`transformed` wrote."""
     try:
         record = json.loads(text)
         index, lost = decode_index(record["index"]), int(record["lost"])
@@ -158,6 +144,6 @@ def read_transforms(
         for column, how in record["series"].items():
             levels = np.frombuffer(base64.b64decode(how.pop("levels")), "<f8")
             series[column] = Transform(**how), levels.reshape(len(index) + lost)
-        return index, set(record["columns"]), lost, series
+        return Record(index, set(record["columns"]), lost, series, record.get("holiday", 0))
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise ValueError("Cannot return to levels: the record of them is damaged.") from error

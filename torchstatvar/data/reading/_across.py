@@ -2,188 +2,109 @@
 
 import itertools
 import re
-from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from .._frames import clean_names
+from .._choices import clean_names
 from .._messages import Source, listing, option, warn
 from ..time import span_of
-from ._cells import (
-    LONGEST_PREAMBLE,
-    TOTAL,
-    Kind,
-    Layout,
-    Row,
-    is_blank,
-    kind_of,
-    warn_of_notes,
-    without_flag,
-)
+from ._cells import LONGEST_PREAMBLE, VALUES, Grid, Kind, Layout, kind_of
+from ._layout import announce_second_table, find_table
 
-_DRESSED_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?:\.0| \[.*\])?")  # X2010, or 2010 [YR2010]
-_FEWEST_DATES, _FEWEST_UNLABELLED = 3, 5
+_DRESSED_YEAR = re.compile(r"^(?:[XYF]|YR)?(\d{4})(?:\.0| \[.*\])?$")  # X2010, or 2010 [YR2010]
+# Letters that mark a value as provisional, estimated and so on. k, m and bn would be its unit.
+_FLAGGED = re.compile(r"\s*(.*[\d:])\s*(?!bn\s*$)[bcdefinprsuz]{1,3}\s*")
 _YEARS, _LONGEST_STEP = range(1700, 2200), 10  # what numbers in a header must be, to be years
 
 
-def read_across(
-    rows: list[Row], source: Source, header_line: int | None, chosen: Collection[str]
-) -> Layout | None:
-    """The table turned so that rows are periods, or None if its dates do not run across.
-
-    They are names, and not dates, if they are among the ``chosen`` series.
-    """
-    rows = [row for row in rows if row.line >= (header_line or 0)]
-    if (found := _find_header(rows[: 1 if header_line else LONGEST_PREAMBLE])) is None:
-        return None
-    at, dates = found
-    header, body = rows[at], [row for row in rows[at + 1 :] if not all(map(is_blank, row.cells))]
-    is_chosen = any(name in chosen for name in clean_names(header.cells[dates.start : dates.stop]))
-    if not body or is_chosen or _has_dates_down(body, dates.start):
-        return None
-    if not dates.start and all(_is_label_ahead(row, header) for row in body):
-        header, dates = Row(header.line, ["", *header.cells]), range(1, dates.stop + 1)
-    has_labels = not all(is_blank(cell) for row in body for cell in row.cells[: dates.start])
-    if not has_labels and not all(map(is_blank, header.cells[dates.stop :])):
-        width = len(header.cells)  # the labels stand after the dates
-        header, *body = (_rotated(row, dates.stop, width) for row in (header, *body))
-        dates = range(width - len(dates), width)
-    body = _first_table(body, source)
-    series: list[Row] = []
-    notes, flags = [], 0
-    for row in body:
-        cells = [without_flag(cell) for cell in row.cells[dates.start : dates.stop]]
-        is_total = len(series) > 1 and TOTAL.fullmatch(str(row.cells[0]))
-        if (is_total and row is body[-1]) or Kind.NUMBER not in map(kind_of, cells):
-            notes.append(row)
-            continue
-        _check_width(row, header, dates, source)
-        flags += sum(
-            cell is not own for cell, own in zip(cells, row.cells[dates.start :], strict=False)
-        )
-        series.append(
-            Row(row.line, row.cells[: dates.start] + cells + [""] * (len(dates) - len(cells)))
-        )
-    if not series:
-        return None
-    warn_of_notes(notes, source)
-    after = [name for name in clean_names(header.cells[dates.stop :]) if name]
-    warn(
-        f"{source.name} has its dates across {source.unit} {header.line}, so each of the "
-        f"{len(series)} row(s) below was read as a series."
-        + (f" Flags after {flags} value(s) were dropped." if flags else "")
-        + (f" Columns left out: {listing(after)}." if after else "")
-        + f" If its columns are the series, pass {option('date_column', False)}."
-    )
-    names = _names(header.cells[: dates.start], [row.cells[: dates.start] for row in series])
-    columns = [[_date(header.cells[at]) for at in dates], *(x.cells[dates.start :] for x in series)]
-    frame = pd.DataFrame(columns, dtype=object).T.set_axis(["date", *names], axis=1)
-    turned = replace(source, unit="column", numbers=[at + 1 for at in dates], across="series")
-    return Layout(frame, turned)
-
-
-def line_of_dates(rows: list[Row]) -> int | None:
-    """The line of a header of dates. In a table that is not turned, years would pass for data."""
-    found = _find_header(rows[:LONGEST_PREAMBLE])
-    if found is None or _has_dates_down(rows[found[0] + 1 :], found[1].start):
-        return None
-    return rows[found[0]].line
-
-
-def _find_header(rows: list[Row]) -> tuple[int, range] | None:
-    """The position of the row of dates, if no row of data comes before, and their columns."""
-    for at, row in enumerate(rows):
+def line_of_dates(grid: Grid, header_line: int | None) -> int | None:
+    """The line of a header of dates, if no row of data is above it and none below has a date."""
+    rows = grid.rows(grid.cells.loc[header_line or 0 :].index[:LONGEST_PREAMBLE])
+    for line, row in rows.items():
         if dates := _dates_in(row):
-            return at, dates
-        if sum(kind_of(cell) is Kind.NUMBER for cell in row.cells[:50]) >= _FEWEST_DATES:
-            return None
+            # Over rows that have dates of their own, they are names, as of vintages.
+            firsts = [x[0] for at, x in rows.items() if at > line and any(x) and dates[0]]
+            dated = [x for x in firsts if span_of(x) and (not x.isdigit() or int(x[:4]) in _YEARS)]
+            return None if 2 * len(dated) > len(firsts) else line
+        if header_line or sum(kind_of(cell) is Kind.NUMBER for cell in row[:50]) >= 3:
+            break
     return None
 
 
-def _date(cell: object) -> object:
-    found = _DRESSED_YEAR.fullmatch(str(cell).strip())
-    return found[1] if found else cell
-
-
-def _dates_in(row: Row) -> range:
-    """The run of dates in a row that has no other number or date."""
-    cells = [_date(cell) for cell in row.cells]
-    valued = [at for at, cell in enumerate(cells) if kind_of(cell) in (Kind.NUMBER, Kind.DATE)]
-    if len(valued) < _FEWEST_DATES or valued[-1] - valued[0] >= len(valued):
-        return range(0)
-    texts = [str(cells[at]).strip() for at in valued]
-    if len(set(texts)) < len(texts) or not all(map(span_of, texts)):
-        return range(0)
-    if plain := [text for text in texts if kind_of(text) is Kind.NUMBER]:
-        years = np.array([int(text[:4]) if text[:4].isdigit() else 0 for text in plain])
-        steps = np.diff(years)
-        is_steady = not len(steps) or (
-            (steps.min() >= 0 or steps.max() <= 0) and np.median(np.abs(steps)) <= _LONGEST_STEP
-        )
-        is_short = len(plain) == sum(not is_blank(cell) for cell in cells) < _FEWEST_UNLABELLED
-        if is_short or not is_steady or not np.isin(years, _YEARS).all():
-            return range(0)
-    return range(valued[0], valued[-1] + 1)
-
-
-def _has_dates_down(body: list[Row], labels: int) -> bool:
-    """Whether the rows have dates of their own, so that those above are names, as of vintages."""
-    first = [str(row.cells[0]).strip() for row in body[:20]] if labels else []
-    dated = [x for x in first if span_of(x) and (not x.isdigit() or int(x[:4]) in _YEARS)]
-    return 2 * len(dated) > len(first)
-
-
-def _is_label_ahead(row: Row, header: Row) -> bool:
-    """R leaves the column of row names out of the header."""
-    return len(row.cells) == len(header.cells) + 1 and kind_of(row.cells[0]) is Kind.WORD
-
-
-def _rotated(row: Row, count: int, width: int) -> Row:
-    """``row`` with its first ``count`` cells last. One of another width stays, to be refused."""
-    if any(not is_blank(cell) for cell in row.cells[width:]) or len(row.cells) < count:
-        return row
-    cells = (row.cells + [""] * width)[:width]
-    return Row(row.line, cells[count:] + cells[:count])
-
-
-def _first_table(body: list[Row], source: Source) -> list[Row]:
-    for at, row in enumerate(body[1:], start=1):
-        follows_data = row.line == body[at - 1].line + 1 and not is_blank(body[at - 1].cells[-1])
-        dates = _dates_in(row)
-        is_numbers = dates and kind_of(row.cells[dates.start]) is Kind.NUMBER
-        if dates and not (follows_data and is_numbers and row.cells[0] != ""):
-            warn(
-                f"{source.name} has a second table, which was left out. To read that one, pass "
-                f"{option('header_line', row.line)}."
+def read_across(grid: Grid, source: Source, line: int) -> Layout:
+    """The table under the dates on ``line``, turned so that its rows are periods."""
+    rows = grid.rows(grid.cells.loc[line:].index)
+    for at, row in rows.items():
+        if (
+            at > line + 1
+            and _dates_in(row)
+            and (row == rows[line] or not any(rows.get(at - 1, "x")))
+        ):
+            announce_second_table(source, at)
+            grid = grid._replace(cells=grid.cells.loc[: at - 1])
+            break
+    dates = _dates_in(rows[line])
+    cells, flags = grid.cells.astype(object), 0
+    for at, row in cells.loc[line + 1 :, dates].iterrows():
+        if grid.sep and Kind.NUMBER in map(kind_of, rows[at][1:]) and len(rows[at]) <= dates[-1]:
+            raise ValueError(
+                f"{source.name}, line {at}: {len(rows[at])} cells, where the header has "
+                f"{len(rows[line])}. Look for a stray or missing separator."
             )
-            return body[:at]
-    return body
+        for column, cell in row.items():
+            if flagged := _FLAGGED.fullmatch(str(cell)):
+                cells.at[at, column], flags = flagged[1], flags + 1
+    table = find_table(grid._replace(cells=cells), source, line).cells
+    dates = _dates_in(list(table))
+    values = table.iloc[:, dates]
+    has_numbers = (values.astype(str).map(lambda x: kind_of(x.strip())) == Kind.NUMBER).any(axis=1)
+    others = table.iloc[:, dates[-1] + 1 :]
+    labels = (table.iloc[:, : dates[0]] if dates[0] else others)[has_numbers]
+    warn(
+        f"{source.name} has its dates across {source.unit} {line}, so each of the "
+        f"{len(labels)} row(s) of numbers below was read as a series."
+        + (f" Flags after {flags} value(s) were dropped." if flags else "")
+        + (f" Columns left out: {listing(others)}." if dates[0] and others.shape[1] else "")
+        + f" If its columns are the series, pass {option('date_column', False)}."
+    )
+    turned = values[has_numbers].set_axis(_names(labels)).T
+    turned.insert(0, "date", [_DRESSED_YEAR.sub(r"\1", x) for x in values], allow_duplicates=True)
+    place = source._replace(unit="column", across="series")
+    return Layout(turned.set_axis(np.add(dates, 1)), place)
 
 
-def _check_width(row: Row, header: Row, dates: range, source: Source) -> None:
-    """With a cell too many or too few, values may stand under the wrong dates."""
-    named = max(at for at, cell in enumerate(header.cells, start=1) if not is_blank(cell))
-    is_long = not all(map(is_blank, row.cells[named:]))
-    if source.unit == "line" and (is_long or len(row.cells) < dates.stop):
-        raise ValueError(
-            f"{source.name}, line {row.line}: {len(row.cells)} cells, where the header has "
-            f"{len(header.cells)}. Look for a stray or missing separator."
-        )
+def _dates_in(row: list[str]) -> list[int]:
+    """The positions of a run of three or more dates, in a row that has no other number or date."""
+    cells = [_DRESSED_YEAR.sub(r"\1", cell) for cell in row]
+    found = [at for at, cell in enumerate(cells) if kind_of(cell) in VALUES]
+    texts = [cells[at] for at in found]
+    if (
+        len(set(texts)) < max(3, len(texts))
+        or np.ptp(found) >= len(found)
+        or not all(map(span_of, texts))
+    ):
+        return []
+    if years := [int(x[:4]) if x[:4].isdigit() else 0 for x in texts if kind_of(x) is Kind.NUMBER]:
+        steps = np.diff(years, append=years[-1])
+        is_steady = not steps.min() < 0 < steps.max() and np.median(np.abs(steps)) <= _LONGEST_STEP
+        is_short = len(years) == sum(map(bool, cells)) < 5  # and with no label, so it may be data
+        if is_short or not is_steady or not np.isin(years, _YEARS).all():
+            return []
+    return found
 
 
-def _names(titles: list[object], labels: list[list[object]]) -> list[str]:
+def _names(labels: pd.DataFrame) -> list[str]:
     """The fewest labels that tell the rows apart. One cell may hold several, between commas."""
-    table = [clean_names(row) for row in labels]
-    if len(titles) == 1 and all(row[0].count(",") == str(titles[0]).count(",") for row in table):
+    table = [clean_names(row) for row in labels.to_numpy(object)]
+    if labels.shape[1] == 1 < len(table) and all(
+        row[0].count(",") == labels.columns[0].count(",") for row in table
+    ):
         table = [clean_names(row[0].split(",")) for row in table]
-        table = [[" ".join(row)] for row in table] if len(table) == 1 else table
     columns = [column for column in zip(*table, strict=True) if any(column)]
     columns.sort(key=lambda column: all(kind_of(x) is Kind.NUMBER for x in column))
     varying = [column for column in columns if len(set(column)) > 1] or columns[:1]
-    for count in (1, 2):
-        for chosen in itertools.combinations(varying, count):
-            if len(set(names := clean_names(zip(*chosen, strict=True)))) == len(table):
-                return names
+    for chosen in (x for count in (1, 2) for x in itertools.combinations(varying, count)):
+        if len(set(names := clean_names(zip(*chosen, strict=True)))) == len(table):
+            return names
     return clean_names(zip(*varying, strict=True)) or [""] * len(table)

@@ -1,42 +1,62 @@
-"""A file's rows before anything is known about them, and what each cell looks like."""
+"""A file's cells before anything is known about them, and what each one looks like."""
 
-import datetime
 import enum
-import re
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
-from .._messages import Source, quote, warn
+from .._messages import Source
 from .._numbers import MISSING, looks_like_number
 from ..time import looks_like_date
 
 LONGEST_PREAMBLE = 100
-TOTAL = re.compile(r"\s*(grand )?(totals?|sum|summe|mean|average):?\s*", re.IGNORECASE)
-# Letters that mark a value as provisional, estimated and so on. k, m and bn would be its unit.
-_FLAGGED = re.compile(r"(.*[\d:])\s+(?!bn$)[bcdefinprsuz]{1,3}")
+Rows = dict[int, list[str]]  # some rows as text without padding, by their lines in the file
 
 
-class Row(NamedTuple):
-    """The cells of one row, and its line in the file (from 1)."""
+class Grid(NamedTuple):
+    """All the cells of a text file or a worksheet.
 
-    line: int
-    cells: list[Any]
+    Attributes:
+        cells: one row for each line, which the index numbers from 1, filled out with "".
+        widths: how many cells each line had by itself.
+        sep: the separator of a text file.
+        has_quoted_firsts: whether its last line starts with a quotation mark, as R's row names do.
+    """
+
+    cells: pd.DataFrame
+    widths: pd.Series
+    sep: str | None = None
+    has_quoted_firsts: bool = False
+
+    def rows(self, lines: Sequence[int] | pd.Index) -> Rows:
+        """The rows on those ``lines``."""
+        chosen = zip(lines, self.cells.loc[lines].to_numpy(object), self.widths[lines], strict=True)
+        return {line: [str(x).strip() for x in row[:width]] for line, row, width in chosen}
 
 
 class Layout(NamedTuple):
-    """The cells of the table under their names, and what else the file says of them."""
+    """The cells of the table under their names, and what else the file says of them.
 
-    frame: pd.DataFrame
+    Attributes:
+        cells: with the index that ``source`` calls their rows by.
+        source: the file.
+        codes: FRED's code of each column's transformation, by name.
+        marks: of a missing value.
+        empty: the lines of those rows that have nothing in any cell.
+    """
+
+    cells: pd.DataFrame
     source: Source
-    codes: list[object] | None = None  # FRED's, of each column's transformation
-    sep: str | None = None
-    marks: Sequence[str] = ()  # of a missing value
-    start: str | None = None  # the date of the first row
+    codes: dict[str, str] | None = None
+    marks: Sequence[str] = ()
+    empty: Sequence[int] = ()
 
 
 class Kind(enum.Enum):
+    """What a cell looks like."""
+
     BLANK = enum.auto()
     MISSING = enum.auto()
     NUMBER = enum.auto()
@@ -44,36 +64,14 @@ class Kind(enum.Enum):
     WORD = enum.auto()
 
 
-def is_blank(cell: object) -> bool:
-    """Whether a cell holds nothing but padding."""
-    return isinstance(cell, str) and not cell.strip()
+VALUES = (Kind.NUMBER, Kind.DATE)
 
 
-def kind_of(cell: object) -> Kind:
-    """What a cell of a text file or a worksheet looks like."""
-    if isinstance(cell, int | float):
-        return Kind.NUMBER if cell == cell else Kind.MISSING
-    if isinstance(cell, datetime.date):
-        return Kind.DATE
-    text = str(cell).strip()
+@functools.lru_cache(2**14)
+def kind_of(text: str) -> Kind:
+    """What a cell without padding looks like."""
     if text.lower() in MISSING:
         return Kind.MISSING if text else Kind.BLANK
-    if looks_like_number(text) or text.lower().lstrip("+-") in ("inf", "true", "false"):
+    if looks_like_number(text):
         return Kind.NUMBER
     return Kind.DATE if looks_like_date(text) else Kind.WORD
-
-
-def without_flag(cell: object) -> object:
-    """``cell`` without the letters that follow its value, as in "1.7 p"."""
-    found = _FLAGGED.fullmatch(cell.strip()) if isinstance(cell, str) else None
-    return found[1] if found else cell
-
-
-def warn_of_notes(notes: list[Row], source: Source) -> None:
-    """Announce the rows that were left out, if there are any."""
-    if notes:
-        line, cells = min(notes, key=lambda row: row.line)
-        warn(
-            f"{source.name}: {len(notes)} row(s) of notes or totals left out, the first at "
-            f"{source.unit} {line}: {quote(' '.join(map(str, cells)).strip())}."
-        )

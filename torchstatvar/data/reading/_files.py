@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import io
+import itertools
 import os
 import re
 import warnings
@@ -11,10 +12,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
+import pyarrow.parquet
 
 from .. import _limits
 from .._messages import listing, option, quote
-from ._cells import Kind, Row, kind_of
+from .._numbers import looks_like_number
+from ._cells import Grid
 
 
 def read_bytes(path: str | os.PathLike[str], name: str) -> bytes:
@@ -36,8 +39,6 @@ def read_bytes(path: str | os.PathLike[str], name: str) -> bytes:
 
 def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
     """The frame in a Parquet file."""
-    import pyarrow.parquet
-
     with _damage(name, "Parquet"):
         about = pyarrow.parquet.read_metadata(io.BytesIO(raw))
         size = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
@@ -60,8 +61,8 @@ def read_stata(raw: bytes, name: str) -> pd.DataFrame:
     return frame
 
 
-def read_workbook(raw: bytes, name: str, sheet: str | None) -> list[Row]:
-    """The rows of ``sheet``, or of the one visible sheet that holds a table."""
+def read_workbook(raw: bytes, name: str, sheet: str | None) -> Grid:
+    """The cells of ``sheet``, or of the one visible sheet that holds a table."""
     with _damage(name, "xlsx"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         members = archive.infolist()
     if not any(member.filename.startswith("xl/") for member in members):
@@ -72,23 +73,21 @@ def read_workbook(raw: bytes, name: str, sheet: str | None) -> list[Row]:
     with _workbook(raw, name, formulas=False) as book:
         title = _choose_sheet(book, name, sheet)
         rows = list(_rows(book[title], name))
-    gaps = {(row.line, at) for row in rows for at, cell in enumerate(row.cells) if cell is None}
-    if gaps:
+    if any(None in row for row in rows):
         # A formula written by a program has no result until a spreadsheet has opened the file.
+        # An empty result of IF(..., "") is saved, but reads like none at all.
         with _workbook(raw, name, formulas=True) as book:
-            for line, cells in _rows(book[title], name):
-                for at, cell in enumerate(cells):
-                    if cell is not None and (line, at) in gaps and not _gives_text(cell):
+            for line, formulas in enumerate(_rows(book[title], name)):
+                for at, formula in enumerate(formulas):
+                    if formula and rows[line][at] is None and '""' not in str(formula):
                         raise ValueError(
-                            f"{name}, row {line}, column {at + 1}: the formula {quote(cell)} has "
-                            "no saved result. Open the file in a spreadsheet and save it again."
+                            f"{name}, row {line + 1}, column {at + 1}: the formula "
+                            f"{quote(formula)} has no saved result. Open the file in a "
+                            "spreadsheet and save it again."
                         )
-    return [Row(line, ["" if cell is None else cell for cell in cells]) for line, cells in rows]
-
-
-def _gives_text(formula: object) -> bool:
-    """An empty result of IF(..., "") is saved, but reads like none at all."""
-    return '""' in str(formula)
+    cells = pd.DataFrame(rows or [()], range(1, max(len(rows), 1) + 1), dtype=object)
+    cells = cells.reindex(columns=range(max(cells.shape[1], 1))).astype(object)
+    return Grid(cells.where(cells.notna(), ""), pd.Series(cells.shape[1], cells.index))
 
 
 def _read_at_most(file: io.BufferedIOBase) -> bytes:
@@ -122,19 +121,15 @@ def _workbook(raw: bytes, name: str, *, formulas: bool) -> Iterator[Any]:
             yield book
 
 
-def _rows(sheet: Any, name: str) -> Iterator[Row]:
+def _rows(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # some programs declare a wrong size
-    values = enumerate(sheet.iter_rows(values_only=True), start=1)
-    count = width = 0
-    while True:
+    values, width = sheet.iter_rows(values_only=True), 0
+    for count in itertools.count(1):
         with _damage(name, "xlsx"):
-            line, cells = next(values, (0, ()))
-        if not line:
-            return
-        if cells:
-            count, width = count + 1, max(width, len(cells))
-            _limits.check_shape(count, width, name)
-            yield Row(line, list(cells))
+            if (row := next(values, None)) is None:
+                return
+        _limits.check_shape(count, width := max(width, len(row)), name)
+        yield row
 
 
 def _choose_sheet(book: Any, name: str, wanted: str | None) -> str:
@@ -145,8 +140,8 @@ def _choose_sheet(book: Any, name: str, wanted: str | None) -> str:
         return wanted
 
     def holds_a_table(sheet: Any) -> bool:
-        rows = (row for _, row in zip(range(200), _rows(sheet, name), strict=False))
-        return sum(Kind.NUMBER in map(kind_of, row.cells) for row in rows) >= 3
+        rows = itertools.islice(_rows(sheet, name), 200)
+        return sum(any(looks_like_number(str(cell)) for cell in row) for row in rows) >= 3
 
     shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     if not shown:

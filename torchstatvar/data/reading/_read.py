@@ -1,31 +1,33 @@
 """``read_table``: from a file to a checked table."""
 
+import contextlib
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .._choices import chosen_transforms
-from .._codes import blank_own_codes, listed_marks, warn_of_codes
-from .._frames import clean_names, name_series, with_time
-from .._long import by_member
-from .._messages import option, warn
-from .._numbers import to_numbers
-from .._stacked import check_one_member
+from .._choices import chosen_transforms, clean_names
+from .._codes import NO_CODES, listed_marks, without_codes
+from .._columns import ONE_MEMBER, Options, read_columns
+from .._frames import to_pandas
+from .._messages import Source, for_memory, option, options_spelled, warn
+from .._numbers import Notation
 from .._transforms import transformed
-from ..time import check_frequency
-from ._columns import select, without_notes
-from ._dating import find_dates, with_start
-from ._load import Hints, load
-from ._spread import spread
+from .._writing import printable
+from ..time import ROWS_AS_STEPS, on_calendar
+from ._across import line_of_dates, read_across
+from ._by_year import read_bare_years, unfold_years
+from ._cells import Grid, Layout
+from ._files import is_stata, read_bytes, read_parquet, read_stata, read_workbook
+from ._layout import find_table
+from ._text import decode, read_text
 
 Mark = str | float | Mapping[str, float | Sequence[float]]
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | pd.DataFrame,
     *,
     columns: str | Sequence[str] | None = None,
     log: bool | str | Sequence[str] = False,
@@ -43,6 +45,7 @@ def read_table(
     member: str | Sequence[str] | bool | None = None,
     start: str | int | pd.Period | pd.Timestamp | None = None,
     frequency: str | None = None,
+    rows_as_steps: bool = False,
 ) -> Any:
     r"""Read a CSV, TSV, xlsx, Parquet or Stata file of time series.
 
@@ -50,7 +53,8 @@ def read_table(
     that settles it. Series are named by a list, or by one string with commas between them.
 
     Args:
-        path: The file. Text may be gzipped.
+        path: The file. Text may be gzipped. A DataFrame or an array may stand in its place, to
+            take those options that do not concern a file's format.
         columns: The series to keep, in this order; by default all.
         log: The series to take the natural log of, or True for all.
         diff: The series to difference, after any log: names, True for all, 2 for all twice, or a
@@ -63,6 +67,7 @@ def read_table(
         decimal: The decimal mark, ``"."`` or ``","``. The other one separates thousands.
         missing: More marks of a missing value, such as ``"-"`` or ``-999``. A mapping such as
             ``{"rating": 99}`` gives codes to single series. A list may hold several of either.
+            False, alone or in the list, says that a number which looks like a code is real.
         sep: The separator: one character, ``"tab"`` or ``"space"``.
         encoding: The encoding of a text file, such as ``"cp1250"``.
         header_line: The line that holds the names, counting from 1; 0 if there is none.
@@ -73,6 +78,8 @@ def read_table(
             gives the step: a year, a quarter, a month or a day.
         frequency: ``"Y"``, ``"Q"`` or ``"M"``: the rows to keep, of a file that mixes them. With
             ``start``, the step, which may also be one such as ``"W"``, ``"B"`` or ``"15min"``.
+        rows_as_steps: Whether each row is the step after the one before, whatever its date. No
+            rows are then added for gaps, and every model takes the table in that way.
 
     Returns:
         A float64 table ``(time, m)``, oldest row first, with NaN for missing values. Its index
@@ -99,48 +106,87 @@ def read_table(
     if member is True:
         raise ValueError(f"{option('member')} takes the name of a column, or False.")
     missing = listed_marks(missing)
-    marks = {str(mark) for mark in missing if not isinstance(mark, Mapping)}
+    marks = {str(mark) for mark in missing if not isinstance(mark, Mapping | bool)}
     listed = columns.split(",") if isinstance(columns, str) else columns
     chosen = clean_names(listed) if isinstance(listed, Iterable) else []
-    as_text = bool(member) or date_format is not None or decimal == ","
-    layout = load(
-        path, Hints(sep, encoding, header_line, sheet, marks, chosen, date_column is True, as_text)
-    )
-    marks |= set(layout.marks)
-    fred = dict(zip(layout.frame, layout.codes, strict=True)) if layout.codes and fred_codes else {}
-
-    def numbers(cells: pd.DataFrame) -> np.ndarray:
-        return to_numbers(cells, dated.source, decimal=decimal, sep=layout.sep, missing=marks)
-
-    dated, dates = find_dates(layout, member or None, date_column, date_format, dayfirst, frequency)
-    has_chosen_rows = len(dated.frame) < len(layout.frame)
-    dated = spread(dated, numbers)
-    if member is None:
-        check_one_member(dated.frame, dated.times, dated.source)
-    if start is None and layout.start is not None and dated.times is None:
-        warn(f"The rows of {dated.source.name} were dated from its tag <{layout.start}>.")
-        start = layout.start
-    if start is not None:
-        dated = with_start(dated, start, frequency)
-    elif frequency is not None and not has_chosen_rows:
-        check_frequency(dated.times, frequency, dated.source)
-    frame, index, rows, source = dated
-    if columns is None:
-        frame = without_notes(frame, source, marks, dated=index is not None)
-    else:
-        frame = select(frame, columns, dates)
-    frame = name_series(frame, source)
-    values = numbers(frame)
-    blank_own_codes(values, list(frame), missing)
-    warn_of_codes(values, list(frame), source, missing)
-    table = pd.DataFrame(values, columns=frame.columns, copy=False)
-    transforms = chosen_transforms(list(table), fred, log, diff)
-    if rows:
-        return {
-            key: transformed(own, transforms, f"member {key!r} of {source.name}")
-            for key, own in by_member(table, index, rows, source).items()
+    is_file, numbers = isinstance(path, str | os.PathLike), None
+    with contextlib.nullcontext() if is_file else options_spelled(for_memory):
+        if is_file:
+            found, tag = _open(path, sep, encoding, sheet)
+            source = Source(printable(os.fspath(path)), is_file=True)
+        else:
+            found, tag, source = to_pandas(path, "data"), None, Source("data")
+        sep = found.sep if isinstance(found, Grid) else None
+        source = source._replace(unit="line") if sep else source
+        layout = _lay_out(found, source, header_line, marks, chosen, may_turn=date_column is True)
+        cells, source = layout.cells, layout.source
+        if isinstance(found, Grid):
+            cells, numbers = cells.reset_index(drop=True), cells.index
+        if start is None and tag is not None:
+            warn(f"The rows of {source.name} were dated from its tag <{tag}>.")
+        notation = Notation(decimal, sep, marks | set(layout.marks))
+        options = Options(
+            columns,
+            date_column,
+            date_format,
+            dayfirst,
+            missing,
+            member,
+            start or tag,
+            frequency,
+            notation,
+        )
+        members = read_columns(cells, source, options, numbers, layout.empty)
+        names = [f"member {key!r} of {source.name}" if member else source.name for key in members]
+        settled = {
+            NO_CODES: any(mark is False for mark in missing),
+            ONE_MEMBER: member is False,
+            ROWS_AS_STEPS: rows_as_steps,
         }
-    if index is not None:
-        table = with_time(table, index, source)
-    table.attrs = frame.attrs
-    return transformed(table, transforms, source.name)
+        for table in members.values():
+            table.attrs |= {key: True for key, is_set in settled.items() if is_set}
+        tables = without_codes(list(members.values()), source.name, missing)
+        tables = on_calendar(names, tables, strict=False)
+        fred = layout.codes if fred_codes and layout.codes else {}
+        transforms = chosen_transforms(list(tables[0]), fred, log, diff)
+        tables = [transformed(x, transforms, name) for x, name in zip(tables, names, strict=True)]
+    return dict(zip(members, tables, strict=True)) if member else tables[0]
+
+
+def _open(
+    path: Any, sep: str | None, encoding: str | None, sheet: str | None
+) -> tuple[Grid | pd.DataFrame, str | None]:
+    """A file's cells, and any date that it gives its first row. Its contents decide the format."""
+    name = printable(os.fspath(path))
+    raw = read_bytes(path, name)
+    if raw.startswith(b"PK\x03\x04"):
+        return read_workbook(raw, name, sheet), None
+    if sheet is not None:
+        raise ValueError(f"{name} is not a workbook, so {option('sheet')} does not apply.")
+    if is_stata(raw) or (raw.startswith(b"PAR1") and b"\0" in raw):
+        frame = read_stata(raw, name) if is_stata(raw) else read_parquet(raw, name)
+        return frame.set_axis(clean_names(frame), axis=1), None
+    return read_text(decode(raw, name, encoding), name, sep)
+
+
+def _lay_out(
+    found: Grid | pd.DataFrame,
+    source: Source,
+    header_line: int | None,
+    marks: set[str],
+    chosen: Collection[str],
+    *,
+    may_turn: bool,
+) -> Layout:
+    """The table with one row a period. Columns that are ``chosen`` by name stay series."""
+    if isinstance(found, pd.DataFrame):
+        if found.empty:
+            raise ValueError(f"{source.name} has no rows of numbers.")
+        return Layout(found, source)
+    line = None if header_line == 0 else line_of_dates(found, header_line)
+    if may_turn and line and set(chosen).isdisjoint(found.rows([line])[line]):
+        return read_across(found, source, line)
+    layout = read_bare_years(found, source) if may_turn and header_line is None else None
+    layout = layout or find_table(found, source, line or header_line, marks)
+    may_turn = may_turn and set(chosen).isdisjoint(layout.cells)
+    return unfold_years(layout, {*marks, *layout.marks}) if may_turn else layout

@@ -1,12 +1,25 @@
-"""Dates: finding them, reading them, continuing them and storing them."""
+"""Dates: finding them, reading them, placing them on a calendar and storing them."""
 
+from .._messages import label
+from ._calendar import Calendar, as_periods, is_dated, kind_of, locate
 from ._date_text import looks_like_date, month_named, span_of
-from ._dates import common_step, extend_index, future_index, is_dated, label, put_in_order
-from ._frequencies import check_frequency, dated_from, rows_of_one_frequency
-from ._index_codec import decode_index, encode_index, named_zone, zone_name
+from ._frequencies import dated_from, rows_of_one_frequency
+from ._future import (
+    extend_index,
+    future_index,
+    is_stepwise,
+    local_clock,
+    longest_holiday,
+    rows_ahead,
+)
+from ._index_codec import decode_index, encode_index, storable
+from ._placing import ROWS_AS_STEPS, in_kind, on_calendar, recorded_times, without_repeats
 from ._time_column import (
+    COUNTERS,
+    date_texts,
     find_time_columns,
-    is_row_counter,
+    holds_times,
+    name_key,
     names_a_calendar,
     names_a_clock,
     time_index,

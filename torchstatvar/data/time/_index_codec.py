@@ -1,5 +1,6 @@
 """A table's index as JSON text and back, for files that must load without pickle."""
 
+import contextlib
 import json
 from datetime import timedelta, timezone, tzinfo
 from typing import Any
@@ -20,7 +21,7 @@ def encode_index(index: pd.Index) -> str:
     elif isinstance(index, pd.PeriodIndex):
         record = {"kind": "period", "freq": index.freqstr, **_pack(index.asi8)}
     elif isinstance(index, pd.DatetimeIndex):
-        record = {"kind": "datetime", "unit": index.unit, "zone": zone_name(index.tz)}
+        record = {"kind": "datetime", "unit": index.unit, "zone": _zone_name(index.tz)}
         record |= {"freq": index.freqstr, **_pack(index.asi8)}
     elif index.dtype.kind in "iu":
         record = {"kind": "integer", **_pack(index.to_numpy(np.int64))}
@@ -38,7 +39,17 @@ def decode_index(text: str) -> pd.Index:
         raise ValueError(f"The stored row labels are damaged: {error!r}") from error
 
 
-def zone_name(zone: tzinfo | None) -> str | float | None:
+def storable(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """``index`` as a saved fit gives it back: without a list of holidays or a home-made zone."""
+    if (zone := _zone_name(index.tz)) is not None:
+        index = index.tz_convert(_named_zone(zone))
+    with contextlib.suppress(ValueError):
+        if pd.tseries.frequencies.to_offset(index.freqstr) == index.freq:
+            return index
+    return pd.DatetimeIndex(index, freq=None)
+
+
+def _zone_name(zone: tzinfo | None) -> str | float | None:
     """A time zone's name, or its fixed offset in seconds; UTC for a zone that has neither."""
     if zone is None:
         return None
@@ -50,8 +61,8 @@ def zone_name(zone: tzinfo | None) -> str | float | None:
     return name if found else 0.0
 
 
-def named_zone(name: str | float) -> str | tzinfo:
-    """The inverse of :func:`zone_name`, in a form that pandas takes."""
+def _named_zone(name: str | float) -> str | tzinfo:
+    """The inverse of :func:`_zone_name`, in a form that pandas takes."""
     return name if isinstance(name, str) else timezone(timedelta(seconds=name))
 
 
@@ -76,5 +87,5 @@ def _decode(record: dict[str, Any]) -> pd.Index:
         raise ValueError(f"unknown kind {kind!r}")
     dates = pd.DatetimeIndex(ticks.view(f"M8[{record['unit']}]"))
     if record["zone"] is not None:
-        dates = dates.tz_localize("UTC").tz_convert(named_zone(record["zone"]))
+        dates = dates.tz_localize("UTC").tz_convert(_named_zone(record["zone"]))
     return pd.DatetimeIndex(dates, freq=record["freq"])
