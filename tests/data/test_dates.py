@@ -5,10 +5,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_index_equal
 
-from torchstatvar.data import DataWarning
-from torchstatvar.data._frames import as_frame
-from torchstatvar.data.time._dates import future_index
-from torchstatvar.data.time._index_codec import decode_index, encode_index
+from torchstatvar.data import DataWarning, read_table
+from torchstatvar.data.time import decode_index, encode_index, future_index
 
 pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
 
@@ -19,7 +17,7 @@ def dated(dates, name="date"):
 
 
 def canonical(index):
-    return as_frame(pd.Series(np.arange(len(index)), index=index)).index
+    return read_table(pd.Series(np.arange(len(index)), index=index)).index
 
 
 SPELLINGS = {

@@ -5,13 +5,16 @@ import torch
 import xarray as xr
 from pandas.testing import assert_frame_equal
 
-from torchstatvar.data import DataWarning, example_table
-from torchstatvar.data._frames import as_frame
+from torchstatvar.data import DataWarning, Table, example_table, make_table
 
 pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
 
 VALUES = [[1.0, 2.0], [3.0, np.nan], [0.5, 4.0]]
 TABLE = example_table().iloc[:6]
+
+
+def as_frame(data, name="data"):
+    return make_table(data, name=name).frame
 
 
 @pytest.mark.parametrize(
@@ -82,18 +85,17 @@ def test_the_input_is_untouched_and_attrs_are_kept():
 
 
 def test_a_single_new_row_takes_the_frequency_of_the_old_ones():
-    assert_frame_equal(as_frame(TABLE.to_timestamp().tail(1), like=TABLE.index), TABLE.tail(1))
-    assert_frame_equal(
-        as_frame(TABLE.tail(1).to_timestamp().to_period("M"), like=TABLE.index), TABLE.tail(1)
-    )
+    last = TABLE.tail(1).to_timestamp()
+    for row in (last, last.to_period("M")):
+        assert_frame_equal(Table([TABLE[:-1]]).with_rows(row, "new", revise=False), TABLE)
 
 
 def test_row_numbers():
     data = pd.DataFrame({"t": np.arange(9.0), "y": np.arange(9.0) ** 2})
     assert_frame_equal(as_frame(data.iloc[4:]), data.iloc[4:])
     assert list(as_frame(pd.concat([data, data])).index) == list(range(18))
-    with pytest.warns(DataWarning, match="jump from 2 to 4"):
-        assert len(as_frame(data.drop(3))) == 8
+    with pytest.warns(DataWarning, match="skips 1 period.* at 3"):
+        assert_frame_equal(as_frame(data.drop(3)), data.drop(3).reindex(range(9)))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ from pandas.testing import assert_frame_equal
 
 import torchstatvar as tsv
 from torchstatvar.data import DataWarning, Table, make_table, read_table
-from torchstatvar.data.reading import _load
+from torchstatvar.data import _numbers
+from torchstatvar.data.reading import _layout
 
 pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
 FOLDER = Path(__file__).parent / "layouts"
@@ -32,7 +33,7 @@ DOWNLOADS = {
     "r_write_table_subset.txt": (["happy", "sad"], "1", 10, [0.82, -3.78], "skips 3"),
     "yfinance_two_tickers.csv": (TICKERS, "2021-03-01", 12, [50.14, 79.71, 1531, 1582], "joined"),
     "jmulti.dat": (["invest", "income", "cons"], "1990Q1", 12, [102, 426, 327], "1990 Q1"),
-    "sentinel_9999.csv": (["angry", "sad"], "2020-01-01", 20, [34, 27], "missing=9999"),
+    "sentinel_9999.csv": (["angry", "sad"], "2020-01-01", 17, [34, 27], "9999 in 6 cell"),
 }
 
 
@@ -194,7 +195,7 @@ ODD = {
 
 
 @pytest.mark.parametrize("kind", PLAIN | ODD)
-def test_the_quick_way_agrees_with_the_careful_one(read, monkeypatch, recwarn, kind):
+def test_the_shortcuts_of_a_long_file_change_nothing(read, monkeypatch, recwarn, kind):
     def outcome():
         recwarn.clear()
         warnings.simplefilter("always")
@@ -204,10 +205,10 @@ def test_the_quick_way_agrees_with_the_careful_one(read, monkeypatch, recwarn, k
             return pd.DataFrame(), str(error)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_load, "read_plain", lambda *_: None)
+        patch.setattr(_layout, "LONGEST_PREAMBLE", 10_000)
         expected, said = outcome()
     if kind in PLAIN:
-        monkeypatch.setattr(_load, "find_table", lambda *_: pytest.fail("it went the slow way"))
+        monkeypatch.setattr(_numbers, "_read_each", lambda *_: pytest.fail("it went cell by cell"))
     found, says = outcome()
     assert_frame_equal(found, expected, check_exact=True)
     assert says == said

@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchstatvar.data._frames import as_frame
-from torchstatvar.data._transforms import to_levels
+from torchstatvar.data import Levels, make_table
 
 LEVELS = pd.DataFrame(
     100 + np.random.default_rng(0).normal(size=(16, 7)).cumsum(axis=0),
@@ -14,6 +13,14 @@ LEVELS = pd.DataFrame(
 BODY = LEVELS.rename(index=lambda month: f"{month.month}/1/{month.year}").to_csv(header=False)
 FRED_MD = f"sasdate,a,b,c,d,e,f,g\nTransform:,1,2,3,4,5,6,7\n{BODY},,,,,,,\n"
 FRED_QD = FRED_MD.replace("Transform:", "factors,0,1,0,0,1,1,0\ntransform")
+
+
+def to_levels(table, paths):
+    """The levels of ``(..., steps, m)`` values that follow ``table``."""
+    paths, undo = np.asarray(paths), Levels.of(table, table)
+    steps = np.arange(paths.shape[-2] - undo.rows_needed)
+    levels = undo.paths(paths.reshape(-1, *paths.shape[-2:]), steps)
+    return levels.reshape(*paths.shape[:-2], len(steps), -1)
 
 
 @pytest.mark.parametrize("content", [FRED_MD, FRED_QD], ids=["md", "qd"])
@@ -45,7 +52,7 @@ def test_a_log_needs_positive_values(read):
 def test_the_held_out_rows_return_to_their_levels(read, rows, columns, dated):
     table = read(FRED_MD) if dated else read(LEVELS.to_csv(index=False), log=True, diff=2)
     paths = np.broadcast_to(table[columns].iloc[-4:], (2, 3, 4, len(columns)))
-    levels = to_levels(as_frame(table.iloc[rows][columns]), paths)
+    levels = to_levels(make_table(table.iloc[rows][columns]).frame, paths)
     assert_allclose(levels, np.broadcast_to(LEVELS[columns].iloc[-4:], paths.shape), rtol=1e-12)
 
 
@@ -53,8 +60,6 @@ def test_without_transforms_nothing_changes(read):
     table = read(LEVELS.to_csv())
     assert table.attrs == {}
     assert_array_equal(to_levels(table, LEVELS), LEVELS)
-    with pytest.raises(ValueError, match="steps, 7"):
-        to_levels(table, np.ones((4, 3)))
 
 
 @pytest.mark.parametrize(
@@ -74,8 +79,7 @@ def test_a_changed_table_is_refused(read, change, message):
 
 def test_gaps_matter_only_at_the_end(read):
     table = read("year,y\n1990,1\n1991,\n1992,4\n1993,6\n1994,\n", diff=True)
-    with pytest.raises(ValueError, match=r"'y' is missing at the end.*End the table at 1993"):
-        to_levels(table, [[1.0]])
+    assert to_levels(table, [[10.0], [1.0]]) == 17  # the path begins with the missing row
     assert to_levels(table.iloc[:-1], [[1.0]]) == 7
 
 

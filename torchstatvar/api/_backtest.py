@@ -21,11 +21,11 @@ from ..data import (
     within_members,
 )
 from ..data.time import label
-from ..models import Rows, Spec, Targets, choose_model
+from ..models import Spec, Targets, choose_model
 from ..nn import as_periods
 from ..priors import Comparator
 from ..results import Fit, Panel, white_noise
-from ..results.posterior import seeded, table_of
+from ..results.posterior import rows_of, seeded, table_of
 from ..results.predictive import Task, average, check_horizons, losses
 from ._choose import choose_engine
 from ._fit import fit
@@ -45,7 +45,8 @@ def backtest(
     window: int | None = None,
     scaled: bool = False,
     exog: Any = None,
-    member: str | Sequence[str] | None = None,
+    member: str | Sequence[str] | bool | None = None,
+    rows_as_steps: bool = False,
     seed: int = 0,
     progress: bool = True,
     **options: Any,
@@ -71,6 +72,8 @@ def backtest(
             in the data's, so that none dominates the energy score.
         exog: regressors for all rows. Their future values are taken as known.
         member: the column that says whose each row is, if ``data`` is a panel in one long table.
+            False says that a table which looks like a panel is none.
+        rows_as_steps: whether each row is the step after the one before, whatever its time.
         seed: repeats the fits and the scores.
         progress: whether to show a bar that counts the fits.
         **options: further arguments of :func:`fit` for every model, such as ``lags``. Those of
@@ -85,7 +88,7 @@ def backtest(
     >>> list(scores)
     ['model', 'horizon', 'metric', 'series', 'value']
     """
-    whole = make_table(data, exog, member=member, covariates_name="exog")
+    whole = make_table(data, exog, member=member, rows_as_steps=rows_as_steps, covariates_name="exog")
     arguments, lengths = _arguments(models, options), member_lengths(whole)
     table, x = end_to_end(whole)
     check_complete(x)
@@ -123,11 +126,10 @@ def backtest(
                 for at, fitted in enumerate(fits):
                     own = _cut(whole.member(at), start, None)
                     later = None if fitted.exog is None else own.regressors().iloc[block[0] :]
-                    known = table_of(fitted).regressors(own.frame.index, later).to_numpy()
+                    known = table_of(fitted).regressors(own.frame, later)
                     span = range(len(own.frame) + block.start, len(own.frame) + block.stop)
-                    task = Task(
-                        fitted, Rows(own.frame.to_numpy(), known), Targets(span, steps, chosen)
-                    )
+                    values = rows_of(fitted, own.frame.to_numpy(), known)
+                    task = Task(fitted, values, Targets(span, steps, chosen))
                     parts.append(losses(task, generator, unit))
                 bar.update()
             joined = {key: np.concatenate([part[key] for part in parts], 1) for key in parts[0]}
@@ -202,8 +204,7 @@ def _usual(panel: Table) -> pd.DataFrame:
 
 def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) -> Iterator[Fit]:
     """One model's fit of each member. Each warning and error says which fit it was."""
-    rows, is_panel = table.in_kind(list(table.series)), len(table.series) > 1
-    exog: Any = table.covariates and table.in_kind(list(table.covariates))
+    is_panel = len(table.series) > 1
     where = name if is_panel else f"{name}, fitted up to {label(table.frame.index[-1])}"
     fits: list[Fit | Panel]
     with warnings.catch_warnings(record=True) as caught:
@@ -211,9 +212,9 @@ def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) ->
         try:
             if settings is None:
                 usual = _usual(table) if is_panel else None
-                fits = [white_noise(y, usual=usual) for y in table.series]
+                fits = [white_noise(table.member(at), usual=usual) for at in range(len(table.series))]
             else:
-                fits = [fit(rows, **({"exog": exog, "seed": seed, "progress": False} | settings))]
+                fits = [fit(table, **({"seed": seed, "progress": False} | settings))]
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from error
     if fits[0].settings.get("interrupted"):

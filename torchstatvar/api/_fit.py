@@ -13,8 +13,10 @@ from ..data import (
     DataWarning,
     Scaling,
     check_fittable,
+    check_moving,
     check_regressors,
     end_to_end,
+    local_clock,
     make_table,
     member_lengths,
     within_members,
@@ -44,7 +46,8 @@ def fit(
     factors: int | None = None,
     measurement_error: bool = False,
     exog: Any = None,
-    member: str | Sequence[str] | None = None,
+    member: str | Sequence[str] | bool | None = None,
+    rows_as_steps: bool = False,
     mean: bool = True,
     standardize: bool = True,
     chains: int = 4,
@@ -76,6 +79,9 @@ def fit(
         measurement_error: whether each series of the VAR is read with an independent error.
         exog: ``(time, k)`` regressors for the mean; for a panel, also one table a member.
         member: the column that says whose each row is, if ``data`` is a panel in one long table.
+            False says that a table which looks like a panel is none.
+        rows_as_steps: whether each row is the step after the one before, whatever its date or
+            number. Otherwise what is absent is a gap, and times that lie on no grid are refused.
         mean: whether the mean is a parameter. If not, it is the sample mean under ``standardize``,
             and otherwise zero.
         standardize: whether to fit each series in units of its sample sd (around the regressors,
@@ -106,7 +112,7 @@ def fit(
     check_count("ma_lags", ma_lags, 0)
     check_count("lags", lags, 0 if ma_lags or periods else 1)
     _check_counts(chains, draws, warmup, seed)
-    _check_switches(mean=mean, standardize=standardize, measurement_error=measurement_error)
+    _check_switches(rows_as_steps=rows_as_steps, mean=mean, standardize=standardize, measurement_error=measurement_error)
     check_count("factors", 1 if factors is None else factors)
     spec = Spec(check_prior(prior), lags, ma_lags, mean, noise, periods=periods)
     spec = spec._replace(factors=int(factors or 0), measurement_error=bool(measurement_error))
@@ -114,10 +120,12 @@ def fit(
         spec = spec._replace(root=options.pop("root", spec.root))
         check_root(spec.root)
     device = _as_device(device)
-    table = make_table(data, exog, member=member, covariates_name="exog")
+    table = make_table(data, exog, member=member, rows_as_steps=rows_as_steps, covariates_name="exog")
     spec = spec._replace(members=member_lengths(table))
     series, regressors = end_to_end(table)
-    kind = choose_model(spec.features(series, exog=exog is not None))
+    if periods and (clock := local_clock(series.index)) is not None:
+        spec = spec._replace(clock=tuple(clock))
+    kind = choose_model(spec.features(series, exog=table.covariates is not None))
     engine = choose_engine(method, kind, options)
     kind.check_size(series.shape, spec, engine.name, chains * draws)
     check_regressors(regressors, centred=mean or standardize)
@@ -130,6 +138,7 @@ def fit(
         full_covariance=kind.full_covariance,
         may_wander=bool(periods),
     )
+    check_moving(series, noise)
     warn_of_members(table)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
@@ -142,7 +151,7 @@ def fit(
     fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
-    found = Panel._of(fitted, table, scaling) if spec.members else fitted
+    found = Panel._of(fitted, table, scaling, member) if spec.members else fitted
     if outliers := gross_outliers(found):
         warnings.warn(outliers, DataWarning, stacklevel=2)
     return found

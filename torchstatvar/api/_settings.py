@@ -31,5 +31,6 @@ def settings_of(
         "measurement_error": spec.measurement_error,
         "root": spec.root != "symmetric" and spec.root,
         "periods": list(spec.periods),
+        "local_clock": bool(spec.clock),
     }
     return settings | {name: value for name, value in rare.items() if value}

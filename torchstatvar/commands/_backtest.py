@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ._inputs import add_input_options, exog_for, read_exog, read_series, silence_doubts
+from ._inputs import add_input_options, exog_for, read_exog, read_series
 from ._options import NAMES, Parser, add_model_options, fit_arguments, parse_prior, split_names
 from ._output import add_output_options, check_outputs, show_table, write
 from ._panels import read_regressors
@@ -28,7 +28,6 @@ def main(argv: Sequence[str]) -> int:
     else:
         table, exog = data, None if args.exog is None else exog_for(read_exog(args), data)
     check_outputs(args, SCORE_FILES)
-    silence_doubts()
     settings = fit_arguments(args)
     if args.priors == _PRIORS and not can_fit(data, **settings | {"prior": models["minnesota"]}):
         del models["minnesota"]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from ._inputs import add_input_options, read_exog, read_series, silence_doubts, split_regressors
+from ._inputs import add_input_options, read_exog, read_series, split_regressors
 from ._options import Parser, add_model_options, fit_arguments, parse_prior
 from ._output import (
     FORECAST_FILES,
@@ -49,7 +49,6 @@ def main(argv: Sequence[str]) -> int:
     args.out = args.out or "."
     check_outputs(args, [FIT_FILE, *FORECAST_FILES, *[NETWORK_FILE] * is_panel])
 
-    silence_doubts()
     fitted = fit(table, prior=prior, exog=exog, **fit_arguments(args))
     path = Path(args.out).expanduser() / FIT_FILE
     fitted.save(path, overwrite=args.overwrite)  # first, so that nothing below can lose the draws

@@ -1,6 +1,5 @@
 """The tables that a command reads: the series, and the regressors."""
 
-import warnings
 from argparse import SUPPRESS
 from typing import TYPE_CHECKING, Any
 
@@ -63,13 +62,6 @@ def one_table(read: Any, path: str, member: str | None = None) -> Any:
     return tables[member]
 
 
-def silence_doubts() -> None:
-    """Once the files are read, keep a fit from repeating what reading them has warned of."""
-    from ..data import DoubtWarning
-
-    warnings.simplefilter("ignore", DoubtWarning)  # until the command ends
-
-
 def read_exog(args: Namespace) -> Any:
     """The regressors of one table, or None."""
     return one_table(read_side(args, "exog"), args.exog)
@@ -81,12 +73,12 @@ def exog_for(exog: "pd.DataFrame", table: "pd.DataFrame") -> "pd.DataFrame":
 
     if (is_dated(exog.index) and is_dated(table.index)) or ATTRS_KEY not in table.attrs:
         return exog
-    return exog.iloc[read_transforms(table.attrs[ATTRS_KEY])[2] :]
+    return exog.iloc[read_transforms(table.attrs[ATTRS_KEY]).lost :]
 
 
 def split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any, Any]:
     """The regressors for the fit, and those for the forecast if the file reaches that far."""
-    from ..data import align, check_complete, check_horizon, extend_index, is_dated
+    from ..data import align, check_complete, check_horizon, is_dated, rows_ahead
 
     if exog is None:
         return None, None
@@ -94,11 +86,13 @@ def split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any,
     past = later = exog = exog_for(exog, table)
     if not (is_dated(exog.index) and is_dated(table.index)):
         past, later = exog.iloc[: len(table)], exog.iloc[len(table) : len(table) + steps]
+    if not steps:
+        return past, None
     try:
-        future = align(later, extend_index(table.index, steps)[len(table) :], "exog")
+        labels, kept = rows_ahead(table.index, steps, [later.dropna(how="all").index])
+        future = align(later, labels[kept], "exog")
         check_complete(future)
     except ValueError:
-        if steps:
-            note(f"There will be no forecast: --exog does not cover the next {steps} steps.")
+        note(f"There will be no forecast: --exog does not cover the next {steps} steps.")
         return past, None
     return past, future

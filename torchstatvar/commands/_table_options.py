@@ -8,7 +8,7 @@ from jsonargparse import ArgumentParser, Namespace
 # Text comes before bool in these types, or the column NO (Norway) would be read as false. Where
 # None is left out, it is because YAML would take a value such as #VALUE! for a comment.
 _NAMES = list[str | int] | str
-_MARK = dict[str, float | list[float]] | str | float
+_MARK = dict[str, float | list[float]] | str | bool | float
 _SIDE_OPTIONS = dict[str, str | bool | int | list[str | int | _MARK] | _MARK]
 _OPTIONS: dict[str, dict[str, Any]] = {
     "columns": {
@@ -60,7 +60,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": list[_MARK] | _MARK,
         "metavar": "MARK",
         "help": "Another mark of a missing value, such as -999; a list, '[-999, x]'; "
-        "or the codes of single series, '{rating: 99}'.",
+        "or the codes of single series, '{rating: 99}'. false: no number is a code.",
     },
     "sep": {
         "type": str,
@@ -89,6 +89,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": str | None,
         "metavar": "STEP",
         "help": "Y, Q or M: the rows to keep of a file that mixes them. With --start, the step.",
+    },
+    "rows_as_steps": {
+        "type": bool,
+        "default": False,
+        "nargs": "?",
+        "const": True,
+        "help": "Take each row as the step after the one before, whatever its date.",
     },
 }
 _WORDS = {"true": True, "false": False}
@@ -149,6 +156,9 @@ def _as_arguments(flags: dict[str, Any]) -> dict[str, Any]:
             options[name] = _WORDS.get(word.lower(), word)
     if isinstance(order := options.get("diff"), str) and len(order) == 1 and order.isdigit():
         options["diff"] = int(order)
+    if isinstance(marks := options.get("missing"), str | list):
+        marks = [marks] if isinstance(marks, str) else marks
+        options["missing"] = [False if str(mark).lower() == "false" else mark for mark in marks]
     if "sheet" in options:
         options["sheet"] = str(options["sheet"])
     return options

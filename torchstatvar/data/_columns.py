@@ -128,7 +128,7 @@ def _with_levels(cells: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         return frame, []
     names = [f"level_{at}" if x is None else str(x) for at, x in enumerate(index.names)]
     names = [f"{name} (index)" if name in frame else name for name in names]
-    levels = index.set_names(names).to_frame(index=False, allow_duplicates=True)
+    levels = index.set_names(range(len(names))).to_frame(index=False).set_axis(names, axis=1)
     return pd.concat([levels, frame], axis=1), names
 
 

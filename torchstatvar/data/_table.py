@@ -56,7 +56,7 @@ class Ahead(NamedTuple):
     labels: pd.Index
     steps: np.ndarray
     given: np.ndarray
-    exog: np.ndarray
+    exog: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +162,7 @@ class Table:
         is_alike = is_dated(future) == is_dated(rows.index)
         index = rows.index.append(future) if is_alike else pd.RangeIndex(len(rows) + steps)
         empty = np.append(_is_empty(rows), ~np.isin(np.arange(len(future)), kept))
-        return Ahead(future, kept, values, self._continued(index, empty, later).to_numpy())
+        return Ahead(future, kept, values, self._continued(index, empty, later))
 
     def _later(self, exog: Any) -> pd.DataFrame | None:
         """``exog`` with the columns of the covariates."""

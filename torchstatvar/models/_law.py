@@ -23,15 +23,18 @@ class Rows(NamedTuple):
         values: ``(time, m)``, with NaN in the cells that are not known.
         exog: their ``(time, k)`` regressors; k may be zero.
         first: the number of the first of them, counting the first row that was fitted as zero.
+        clock: where seasons follow the local clock, the time on it of every row from that one, in
+            rows. It is ahead of their numbers, or behind, once the clocks have changed.
     """
 
     values: np.ndarray
     exog: np.ndarray
     first: int = 0
+    clock: np.ndarray | None = None
 
     def cut(self, start: int, stop: int | None = None) -> "Rows":
         """Those from ``start`` to just before ``stop``."""
-        return Rows(self.values[start:stop], self.exog[start:stop], self.first + start)
+        return Rows(self.values[start:stop], self.exog[start:stop], self.first + start, self.clock)
 
 
 class Targets(NamedTuple):

@@ -28,6 +28,7 @@ class Spec(NamedTuple):
     measurement_error: bool = False
     periods: tuple[float, ...] = ()
     members: tuple[int, ...] = ()  # the rows of each, if the table is a panel's, end to end
+    clock: tuple[float, ...] = ()  # each row's time on the local clock, if seasons follow that
 
     def features(self, table: pd.DataFrame, *, exog: bool) -> dict[str, str]:
         """What sets this apart from a plain VAR of complete data, each with words for a message."""

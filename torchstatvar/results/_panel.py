@@ -13,10 +13,12 @@ import xarray as xr
 
 from .._checks import check_count
 from .._errors import ConvergenceWarning
+from .._limits import MAX_HORIZON
 from ..data import (
     Names,
     Scaling,
     Table,
+    by_member,
     check_complete,
     check_same_units,
     describe_members,
@@ -83,10 +85,11 @@ class Panel:
         self.warnings, self.complete, self.guide = whole.warnings, whole.complete, whole.guide
 
     @classmethod
-    def _of(cls, whole: Fit, table: Table, scaling: Scaling) -> "Panel":
-        """From the fit of the members of ``table``, end to end."""
+    def _of(cls, whole: Fit, table: Table, scaling: Scaling, column: Any = None) -> "Panel":
+        """From the fit of the members of ``table``, end to end, which a ``column`` may name."""
         names = np.array([str(key) for key in member_keys(table)], dtype=object)
         record = {"members": describe_members(table), "scaling": [x.tolist() for x in scaling]}
+        record |= {"column": column} if column else {}
         posterior = whole.posterior.assign_coords(member=names)
         whole = replace(whole, posterior=posterior, settings=whole.settings | {_RECORD: record})
         return cls(whole, member_keys(table))
@@ -164,7 +167,8 @@ class Panel:
         Args:
             steps: how far to look.
             **options: those of :meth:`Fit.forecast`. ``new`` is a dict by member, which may leave
-                some out. ``exog`` and ``given`` are such dicts, or one value for all. Each member
+                some out. ``exog`` and ``given`` are such dicts, or one value for all. If the
+                panel was fitted with ``member``, each may be a long table with that column. Each member
                 has its own noise, and path i of each comes from the same draw of the population.
 
         Returns:
@@ -172,9 +176,10 @@ class Panel:
         """
         seed = options.pop("seed", 0)
         check_count("seed", seed, 0)
-        if options.get("new") is not None and not self._is_by_member(options["new"]):
+        by_key = {name: self._split(options.pop(name, None), name) for name in ("new", "exog", "given")}
+        if by_key["new"] is not None and not self._is_by_member(by_key["new"]):
             raise ValueError("new must be a dict of tables, by the keys of the panel's members.")
-        each = {name: self._for_each(options.pop(name, None)) for name in ("new", "exog", "given")}
+        each = {name: self._for_each(value) for name, value in by_key.items()}
         return {
             key: self.member(key).forecast(
                 steps,
@@ -207,6 +212,7 @@ class Panel:
         Returns:
             One row a ``horizon``, ``metric`` and ``series``, with its ``value``.
         """
+        test, exog = self._split(test, "test"), self._split(exog, "exog")
         if not self._is_by_member(test):
             raise ValueError(
                 f"test must be a dict of tables, by the keys of members: {listing(self.members)}. "
@@ -214,11 +220,14 @@ class Panel:
             )
         given = zip(self.members, self._for_each(test), self._for_each(exog), strict=True)
         generator, parts, held = seeded(seed), [], [x for x in given if x[1] is not None]
-        steps = check_horizons(horizons, max(len(make_table(rows).frame) for _, rows, _ in held))
+        longest = 0
+        steps = check_horizons(horizons, MAX_HORIZON)
         for key, rows, regressors in held:
             task = Task.of(self.member(key), rows, 1, series, regressors)
             task = task._replace(targets=task.targets._replace(horizons=steps))
             parts.append(losses(task, generator))
+            longest = max(longest, len(task.targets.origins))
+        check_horizons(horizons, longest)
         joined = {name: np.concatenate([part[name] for part in parts], 1) for name in parts[0]}
         return average(joined, steps, list(choose(self._whole, series)[1]))
 
@@ -292,6 +301,13 @@ class Panel:
             "For one that was not fitted, use new_member(rows)."
         )
 
+    def _split(self, value: Any, name: str) -> Any:
+        """A long table with the column of members that was fitted, as a dict by those members."""
+        column = self._whole.settings[_RECORD].get("column")
+        if (tables := by_member(value, column, name, "x" if name == "exog" else "y")) is value:
+            return value
+        return {key: x for key, x in tables.items() if name != "exog" or key in self.data}
+
     def _is_by_member(self, value: Any) -> bool:
         """Whether ``value`` is a dict of members, and not one of columns."""
         names = set(map(str, self.members))
@@ -317,7 +333,7 @@ class Panel:
                 "no regressors, so leave exog out" if exog is not None else "regressors: pass exog"
             )
             raise ValueError(f"The panel was fitted with {had}.")
-        table = make_table(rows, exog, like=self._table.names, name="rows", covariates_name="exog")
+        table = make_table(rows, exog, like=self._table.names, calendar=self._table.calendar, name="rows", covariates_name="exog")
         check_same_units(self._table.series[0], table.frame, "rows")
         check_complete(table.regressors())
         return table

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._checks import check_finite
-from ...data import Table, TableNames, make_table
+from ...data import Calendar, Table, TableNames, make_table
 from ...models import Rows, as_float64
 from ...models.deep import (
     Batch,
@@ -21,6 +21,8 @@ from ...models.deep import (
 )
 from ._tables import decode_names, encode_names, stacked
 
+_CALENDAR = "calendar"  # kept beside the names: that of the first dated table that was fitted
+
 
 class LabelledCore(DeepCore):
     """The part of ``DeepStateSpace`` that knows which column is which."""
@@ -30,7 +32,7 @@ class LabelledCore(DeepCore):
     @property
     def column_names(self) -> TableNames:
         """The columns of "data", "covariates" and "context", in the order of its tensors."""
-        return self._names
+        return {part: names for part, names in self._names.items() if part != _CALENDAR}
 
     def get_extra_state(self) -> Tensor:
         return encode_names(self._names)
@@ -62,7 +64,9 @@ class LabelledCore(DeepCore):
 
     def _table(self, data: Any, *known: Any, name: str = "data", ahead: int = 0) -> Table:
         """The data, covariates and context in the model's order of columns, with checked values."""
-        table = make_table(data, *known, like=self._names, ahead=ahead, name=name)
+        fields: Any = self._names.get(_CALENDAR)
+        calendar = Calendar(*fields) if fields else None
+        table = make_table(data, *known, like=self._names, calendar=calendar, ahead=ahead, name=name)
         self._check_values(table, name)
         return table
 
@@ -85,7 +89,8 @@ class LabelledCore(DeepCore):
         if not self.initialized:
             values = as_float64(rows.values).flatten(0, 1)
             check_resolution(values, self.context_units.centre.dtype)
-        return DeepLaw(self, features).batch(rows), {**self._names, **table.names}
+        dated: Any = {_CALENDAR: list(calendar)} if (calendar := table.calendar) else {}
+        return DeepLaw(self, features).batch(rows), {**dated, **self._names, **table.names}
 
     def _each(
         self,

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from ..._checks import check_finite
-from ...data import Names, Table, make_table, positions
+from ...data import Names, Table, positions, split
 from ...models import Prediction, Rows, Targets, as_float64
 from ...models.deep import Batch, DeepCore, DeepLaw, predict
 from ...results.predictive import average, check_horizons, losses
@@ -61,13 +61,13 @@ def _members_of(test: Any, past: Table) -> list[Any]:
     """The rows of ``test`` for each member of ``past``, by key if both have keys."""
     if past.form == "table":
         return [test]
-    later = make_table(test, like=past.names, name="test")
-    order = np.arange(len(later.series))
+    later = split(test, past.axes, name="test")
+    order = np.arange(len(later.parts))
     if past.keys is not None and later.keys is not None:
         order = later.keys.get_indexer(past.keys)
-    if len(later.series) != len(past.series) or (order < 0).any():
+    if len(later.parts) != len(past.series) or (order < 0).any():
         raise ValueError("test must have the same members as history.")
-    return [later.series[at] for at in order.tolist()]
+    return [later.parts[at] for at in order.tolist()]
 
 
 def _keyed(past: Table, frames: list[pd.DataFrame]) -> Any:

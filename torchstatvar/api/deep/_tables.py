@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ...data import Table, TableNames, values_of
+from ...data import Table, TableNames, is_dated, values_of
 from ...data.time import future_index
 from ...models import Paths, Rows
 from ...results import Forecast
@@ -49,7 +49,10 @@ def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
 def forecasts(table: Table, paths: Paths) -> Any:
     """Paths that follow ``table``, as one forecast, or for a stack a list of them."""
     samples, mean = paths.samples.numpy(), paths.mean.numpy()
-    ahead = future_index(table.series[0].index, mean.shape[1])
+    index, steps = table.series[0].index, mean.shape[1]
+    ahead = future_index(index, steps)
+    if table.covariates and is_dated(known := table.covariates[0].index[len(index) :]):
+        ahead = known if len(known) else ahead  # which passes over the days that they skip
     return table.in_kind(
         [Forecast.of(samples[:, at], mean[at], ahead, y) for at, y in enumerate(table.series)]
     )

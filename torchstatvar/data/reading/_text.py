@@ -144,8 +144,8 @@ def _rows_of_width(
         io.BytesIO(raw),
         pyarrow.csv.ReadOptions(use_threads=False, block_size=len(raw) + 1, column_names=names),
         pyarrow.csv.ParseOptions(
-            sep, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+            delimiter=sep, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
         ),
-        pyarrow.csv.ConvertOptions(False, dict.fromkeys(names, pyarrow.large_string())),
+        pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pyarrow.large_string())),
     )
     return pd.DataFrame({at: pd.array(x, TEXT) for at, x in enumerate(table.columns)}), others

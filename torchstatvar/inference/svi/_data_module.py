@@ -91,6 +91,7 @@ class SeriesDataModule(lightning.LightningDataModule):
                 validation_covariates,
                 validation_context,
                 like=self.table.names,
+                calendar=self.table.calendar,
                 reading=reading,
                 name="validation",
                 covariates_name="validation_covariates",

@@ -49,7 +49,7 @@ class SeasonalModel(RegressionModel):
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         self.harmonics = y.new_tensor(harmonics_of(spec.periods))
         self.modes = modes_of(spec.periods, len(y), beside_var=spec.lags > 0)
-        cos, sin = waves(self.harmonics, 0, len(y))
+        cos, sin = waves(self.harmonics, spec.clock or np.arange(len(y)))
         self.has_sine = sin.abs().amax(0) > _EXACT  # a cycle of two rows has none
         super().__init__(y, torch.cat([exog, cos, sin[:, self.has_sine]], 1), spec)
         self.exog, self.own_sites = exog, self.own_sites | _SITES

@@ -78,9 +78,9 @@ def _distinct(frequencies: Iterable[float]) -> list[float]:
     return [f for f, before in zip(ordered, [-1.0, *ordered], strict=False) if f - before > _SAME]
 
 
-def waves(frequencies: Tensor, first: int, count: int) -> tuple[Tensor, Tensor]:
-    """The ``(count, harmonic)`` cosines and sines of the rows from ``first``."""
-    times = torch.arange(first, first + count, device=frequencies.device)[:, None]
+def waves(frequencies: Tensor, rows: Sequence[float] | np.ndarray) -> tuple[Tensor, Tensor]:
+    """The ``(row, harmonic)`` cosines and sines at these times, which are counted in rows."""
+    times = frequencies.new_tensor(np.asarray(rows))[:, None]
     # Rounded, so that rows of one season are equal, and a season never observed shows in the rank.
     angles = 2 * math.pi * (times * frequencies).remainder(1).round(decimals=9)
     return angles.cos(), angles.sin()
@@ -88,7 +88,7 @@ def waves(frequencies: Tensor, first: int, count: int) -> tuple[Tensor, Tensor]:
 
 def design_of(frequencies: Tensor, rows: int) -> Design:
     """Modes as regressors: a rotation is a cosine and a sine, whose coefficients are AR(1)."""
-    cos, sin = waves(frequencies, 0, rows)
+    cos, sin = waves(frequencies, np.arange(rows))
     counts = [2 if 0 < f < 0.5 - _SAME else 1 for f in frequencies.tolist()]
     columns = [x[:, i] for i, count in enumerate(counts) for x in (cos, sin)[:count]]
     return Design(torch.stack(columns, 1), np.cumsum([0, *counts], dtype=np.intp))

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,7 +49,9 @@ class PeriodicLaw(StateSpaceLaw):
         return self.layout.system(self.read("half_life"), mode_sd, noise_sd, dyn)
 
     def location(self, rows: Rows) -> Tensor:
-        cos, sin = waves(self.read("harmonic_frequency")[0], rows.first, len(rows.values))
+        numbers = rows.first + np.arange(len(rows.values))
+        times = numbers if rows.clock is None else rows.clock[numbers]
+        cos, sin = waves(self.read("harmonic_frequency")[0], times)
         return super().location(rows) + cos @ self.read("cosine") + sin @ self.read("sine")
 
     def partial_autocorrelations(self) -> Tensor:

@@ -6,11 +6,12 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from ..._checks import check_count
-from ...data import Names, extend_index, positions
+from ...data import Names, is_dated, positions
 from ._canvas import (
     INK,
     INTERVALS,
@@ -65,7 +66,9 @@ def fan_chart(
     chosen = positions(past.columns, series)
     check_panels(len(chosen), MAX_FANS, "Choose some with series=")
     shown = past.to_numpy()[-history:]
-    x = time_axis(extend_index(past.index, steps)[-len(shown) - steps :])
+    is_alike = is_dated(past.index) == is_dated(forecast.index)
+    labels = past.index.append(forecast.index) if is_alike else pd.RangeIndex(len(past) + steps)
+    x = time_axis(labels[-len(shown) - steps :])
     columns = 1 if len(chosen) <= 4 else min(math.ceil(math.sqrt(len(chosen)) * 0.85), 6)
     figure, grid = panels(figure, len(chosen), columns, (7.5, 2.1) if columns == 1 else (3.6, 1.9))
     for axes, j in zip(grid, chosen, strict=True):

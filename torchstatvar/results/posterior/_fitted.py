@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from ...data import Names, Scaling, Table, positions, without_regressors
+from ...data import Names, Scaling, Table, local_clock, positions, without_regressors
 from ...models import Law, Rows, law_of_kind
 
 
@@ -60,7 +60,13 @@ def _unstated_scale(fit: Fitted, first: xr.Dataset) -> np.ndarray:
 
 def fitted_rows(fit: Fitted) -> Rows:
     """The rows that were fitted, as a law takes them."""
-    return Rows(fit.data.to_numpy(), table_of(fit).regressors().to_numpy())
+    return rows_of(fit, fit.data.to_numpy(), table_of(fit).regressors())
+
+
+def rows_of(fit: Fitted, values: np.ndarray, exog: pd.DataFrame) -> Rows:
+    """Rows that begin with the fitted ones, as a law takes them. ``exog`` has their labels."""
+    clock = local_clock(exog.index) if fit.settings.get("local_clock") else None
+    return Rows(values, exog.to_numpy(), clock=clock)
 
 
 def choose_latent(

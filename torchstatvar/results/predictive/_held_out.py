@@ -8,7 +8,7 @@ import torch
 
 from ...data import Names, check_horizon, positions
 from ...models import Prediction, Rows, Targets
-from ..posterior import Fitted, count_draws, law_of, laws, table_of
+from ..posterior import Fitted, count_draws, law_of, laws, rows_of, table_of
 
 
 class Task(NamedTuple):
@@ -27,9 +27,9 @@ class Task(NamedTuple):
         """Every origin from the end of the fitted rows to the last but one of ``test``."""
         table = table_of(fit).with_rows(test, "test", revise=False)
         horizons = check_horizons(horizons, len(table) - len(fit.data))
-        x, chosen = table_of(fit).regressors(table.index, exog), positions(table.columns, series)
+        x, chosen = table_of(fit).regressors(table, exog), positions(table.columns, series)
         targets = Targets(range(len(fit.data), len(table)), horizons, chosen)
-        return cls(fit, Rows(table.to_numpy(), x.to_numpy()), targets)
+        return cls(fit, rows_of(fit, table.to_numpy(), x), targets)
 
     def draw_count(self) -> int:
         """How many draws its predictions have in all."""

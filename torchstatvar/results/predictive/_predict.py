@@ -9,11 +9,10 @@ import torch
 
 from ..._checks import check_count
 from ..._limits import check_memory
-from ...data import Levels, check_horizon, conditions, extend_index
-from ...data.time import future_index
+from ...data import Levels, check_horizon
 from ...models import Rows
 from .._forecast import Forecast
-from ..posterior import CHUNK_DOUBLES, Fitted, count_draws, law_of, laws, seeded, table_of
+from ..posterior import CHUNK_DOUBLES, Fitted, count_draws, law_of, laws, rows_of, seeded, table_of
 
 _POINT_ESTIMATE_PATHS = 4000  # as many as a default run of NUTS gives
 
@@ -36,6 +35,7 @@ def forecast(
         new: rows that have come since the fit, or the whole updated table. The forecast starts
             after them and conditions on them; the parameters are not refitted.
         exog: if the model has regressors, their values for the new rows and the ``steps``.
+            The forecast passes over any day that these, or dated conditions, skip.
         given: future values to condition on, in the units of the fitted table: a mapping from a
             series to a number or to its next values, or a table. NaN leaves a cell free.
         levels: whether to undo the logs and differences that ``read_table`` took.
@@ -62,19 +62,19 @@ def forecast(
     size = 2 * samples * (kept + steps) * m  # quantiles and levels take a copy
     check_memory("The forecast", size, "Take fewer steps or samples")
 
-    future = future_index(table.index, steps)
-    fixed = conditions(given, future, table.columns)
-    x = table_of(fit).regressors(extend_index(table.index, steps), exog)
-    rows = Rows(np.vstack([table.to_numpy(), fixed]), x.to_numpy())
+    ahead = table_of(fit).ahead(table, steps, exog, given)
+    rows, count = rows_of(fit, np.vstack([table, ahead.given]), ahead.exog), len(ahead.labels)
     rows = rows.cut(law_of(fit).relevant_from(rows.values[: len(table) - kept]))
-    paths, mean = sample_rows(fit, rows, steps, kept + steps, samples, generator)
+    paths, mean = sample_rows(fit, rows, count, kept + count, samples, generator)
     if undo is not None:
-        paths, table = undo.paths(paths), undo.history()
+        paths, table = undo.paths(paths, ahead.steps), undo.history()
         mean = paths.mean(0)
+    elif count > steps:
+        paths, mean = paths[:, ahead.steps], mean[ahead.steps]
     if broken := int((~np.isfinite(paths)).any((1, 2)).sum()):
         message = f"{broken} of {samples} paths grow beyond float64. Take fewer steps."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Forecast.of(paths, mean, future, table)
+    return Forecast.of(paths, mean, ahead.labels[ahead.steps], table)
 
 
 def sample_rows(
