@@ -1,10 +1,11 @@
-"""The CPU time of ``read_table`` on long, clean files, as a ratio to ``pandas.read_csv``."""
+"""The CPU time of ``read_table`` on long files, as a ratio to ``pandas.read_csv``."""
 
 import tempfile
 import time
 import timeit
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,27 +16,32 @@ ROWS, REPEATS = 200_000, 5
 
 
 def main() -> None:
-    """Print one line for each kind of index."""
+    """Print one line for each kind of file. pandas is told its layout, and leaves dates as text."""
     values = np.random.default_rng(0).normal(size=(ROWS, 5)).round(4)
     table = pd.DataFrame(values, columns=list("abcde"))
-    hours = pd.date_range("2000", periods=ROWS, freq="h", name="date")
-    texts = {
-        "hourly dates": table.set_axis(hours).to_csv(),
-        "no index": table.to_csv(index=False),
-        "row numbers": table.to_csv(),
+    dated = table.set_axis(pd.date_range("2000", periods=ROWS, freq="h", name="date"))
+    german = {"sep": ";", "decimal": ","}
+    files: dict[str, tuple[str, dict[str, Any]]] = {
+        "hourly dates": (dated.to_csv(), {}),
+        "no index": (table.to_csv(index=False), {}),
+        "row numbers": (table.to_csv(), {}),
+        "American dates": (dated.to_csv(date_format="%m/%d/%Y %H:%M"), {}),
+        "a title": ("Hourly readings\n\n" + dated.to_csv(), {"skiprows": 2}),
+        "decimal commas": (dated.to_csv(**german), german),
+        "decimal commas, no index": (table.to_csv(index=False, **german), german),
+        "decimal commas, German dates": (
+            dated.to_csv(date_format="%d.%m.%Y %H:%M", **german),
+            german,
+        ),
     }
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
-        for name, text in texts.items():
+        for name, (text, layout) in files.items():
             path.write_text(text)
             np.testing.assert_array_equal(read_table(path), values)
             ours, peer = (
-                min(
-                    timeit.repeat(
-                        partial(read, path), timer=time.process_time, repeat=REPEATS, number=1
-                    )
-                )
-                for read in (read_table, pd.read_csv)
+                min(timeit.repeat(read, timer=time.process_time, repeat=REPEATS, number=1))
+                for read in (partial(read_table, path), partial(pd.read_csv, path, **layout))
             )
             print(f"{name}: {ours:.3f} s against {peer:.3f} s, a ratio of {ours / peer:.1f}")
 

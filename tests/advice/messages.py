@@ -10,7 +10,7 @@ import torchstatvar as tsv
 
 PACKAGE = Path(tsv.__file__).parent
 KEYWORDS = {*inspect.signature(tsv.read_table).parameters, *inspect.signature(tsv.fit).parameters}
-SPELLERS = {"option": None, "as_flag": None, "member_option": "member"}  # and what they spell
+SPELLERS = {"option": None, "as_flag": None, "_member_option": "member"}  # and what they spell
 STATEMENTS = (ast.Raise, ast.Expr, ast.Assign, ast.AnnAssign, ast.AugAssign, ast.Return)
 
 

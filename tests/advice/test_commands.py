@@ -147,6 +147,13 @@ def test_svi_takes_more_series_than_rows(run, says):
     assert_frame_equal(tsv.load("results").data, table)
 
 
+@follows("would collapse to zero", "noise")
+def test_gaussian_noise_suits_a_series_that_is_mostly_zero(run, says):
+    noise(40, "ab").clip(lower=0.5).sub(0.5).to_csv("still.csv")
+    assert says in run("fit still.csv --lags 1 --noise student_t", 1)
+    run(f"fit still.csv {EXACT} --noise gaussian --steps 0")
+
+
 @follows("must be numbers, such as 24,168", "periods")
 def test_periods_are_split_at_commas(run, says, monkeypatch):
     assert says in run("fit ab.csv --periods day", 1)
@@ -201,7 +208,7 @@ def test_the_regressors_take_their_own_options_one_after_another(run):
     for _ in range(2):
         said = run(f"fit ab.csv {EXACT} --exog x.csv {advice}", 1)
         advice = re.findall(r"--exog_options '.*?'", said)[-1]
-    assert advice == """--exog_options '{"missing": ["x"], "decimal": ","}'"""
+    assert advice == """--exog_options '{"decimal": ",", "missing": ["x"]}'"""
     run(f"""fit ab.csv {EXACT} --exog x.csv --exog_options '{{"decimal": ",", columns: x}}'""")
     assert tsv.load("results").exog["x"].tolist() == list(range(1000, 1030))
 
@@ -266,9 +273,7 @@ def test_one_table_has_no_member(run, saved, says):
 @follows("finds no members", "member")
 def test_member_is_for_a_long_table_in_memory(says, also):
     tables = {"ann": noise(4, "ab"), "bo": noise(5, "ab")}
-    with pytest.raises(
-        ValueError, match="pass member='id' to fit or backtest, and elsewhere a dict"
-    ):
+    with pytest.raises(ValueError, match=r"pass member='id' \(to fit, backtest or read_table\)"):
         make_table(stacked(tables))
     with pytest.raises(ValueError, match=also):
         make_table(tables, member="id")

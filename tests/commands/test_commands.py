@@ -206,14 +206,13 @@ def test_the_report_shows_the_forecast_that_was_written(run):
     np.testing.assert_allclose([float(x.strip("(,)")) for x in shown[-3:]], list(written), atol=0.5)
 
 
-def test_a_code_for_missing_is_warned_of_once(run):
+def test_a_code_for_missing_is_acted_on_and_said_once(run):
     levels().mask(levels() == levels().iloc[9], -999).to_csv("y.csv")
-    options = "y.csv", "--steps", 0, "--overwrite", *EXACT
-    assert run("fit", *options).err.count("-999 in 2 cell(s)") == 1
-    assert (
-        "2 value(s) missing"
-        in run("fit", *options[:4], *QUICK, "--method", "mle", "--missing", -999).out
-    )
+    options = "y.csv", "--steps", 0, "--overwrite", *QUICK, "--method", "mle"
+    found = run("fit", *options)
+    assert found.err.count("-999 in 2 cell(s)") == 1 and "2 value(s) missing" in found.out
+    found = run("fit", *options, "--missing", "false")
+    assert "-999 in" not in found.err and "value(s) missing" not in found.out
 
 
 def test_responses_prints_and_writes_those_of_the_function(run, saved, tmp_path):

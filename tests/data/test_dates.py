@@ -77,6 +77,10 @@ def test_spellings(read, first, dates):
         ("y,when\n1,1959-07\n5,1959-08\n", "1959-07"),
         ("t,y\n1,4\n2,5\n3,1\n", "1"),
         ("time,y\n0.1,4\n0.2,5\n0.3,1\n", "0"),
+        ("Date;Time;y\n13/03/2004;18.00.00;1,5\n13/03/2004;19.00.00;2\n", "2004-03-13 18:00:00"),
+        ("Datum;y\n13.03.2004 18.30;1,5\n13.03.2004 19.30;2\n", "2004-03-13 18:30:00"),
+        ("year,month,day,hour,y\n2014,3,1,7,1\n2014,3,1,8,5\n", "2014-03-01 07:00:00"),
+        ("date,hour,minute,y\n2014-03-01,7,5,1\n2014-03-01,7,6,5\n", "2014-03-01 07:05:00"),
         ("timestamp,y\n1700000000,4\n1700000060,5\n", "2023-11-14 22:13:20"),
         (dated("2020-W52|2020-W53|2021-W01"), "2020-12-21 00:00:00"),
         (dated(range(1990, 1996), name="vuosi"), "1990"),
@@ -142,11 +146,12 @@ def test_a_skipped_period_becomes_a_missing_row(read, dates):
         np.testing.assert_array_equal(read(dated(dates))["y"], [0, 1, np.nan, 4])
 
 
-def test_business_days_stay_as_they_are(read):
-    days = pd.bdate_range("2023-12-18", "2024-01-12").drop(["2023-12-25", "2024-01-01"])
-    index = read(dated(days.strftime("%m/%d/%Y"))).index
-    assert list(index) == list(days)
-    assert list(future_index(index, 2)) == list(pd.to_datetime(["2024-01-15", "2024-01-16"]))
+def test_a_holiday_is_a_gap_and_a_weekend_is_not(read):
+    days = pd.bdate_range("2023-12-18", "2024-01-12")
+    with pytest.warns(DataWarning, match="skips 2 period.*2023-12-25"):
+        table = read(dated(days.drop(["2023-12-25", "2024-01-01"]).strftime("%m/%d/%Y")))
+    assert list(table.index) == list(days) and table["y"].isna().sum() == 2
+    assert list(future_index(table.index, 2)) == list(pd.to_datetime(["2024-01-15", "2024-01-16"]))
 
 
 def test_the_repeated_hour_of_autumn(read):
@@ -154,15 +159,9 @@ def test_the_repeated_hour_of_autumn(read):
     assert list(read(dated(hours.map(str))).index) == list(hours)
 
 
-@pytest.mark.parametrize(
-    "dates",
-    [
-        pd.to_datetime(["2024-01-01", "2024-01-04", "2024-01-20", "2024-03-02"]),
-        pd.date_range("2024-01-01", periods=120, freq="h")[np.arange(120) % 24 < 7],
-    ],
-)
-def test_irregular_dates_are_kept_and_none_are_invented(dates):
-    with pytest.warns(DataWarning, match="not evenly spaced"):
+def test_irregular_dates_are_kept_and_none_are_invented():
+    dates = pd.to_datetime(["2024-01-01", "2024-01-04", "2024-01-20", "2024-03-02"])
+    with pytest.warns(DataWarning, match="lie on no grid"):
         index = canonical(dates)
     assert list(index) == list(dates)
     assert list(future_index(index, 2)) == [1, 2]

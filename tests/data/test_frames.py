@@ -107,7 +107,7 @@ def test_row_numbers():
         (TABLE.iloc[[0, 1, 1]], "1959Q3 twice, in row 1 and row 2"),
         (TABLE.set_axis(["a", "b", "a"], axis=1), "'a' twice"),
         (pd.Series([1, 2], pd.to_datetime(["2020-01-01", None])), "row 1.*date is missing"),
-        (np.ones((2, 3, 4)), r"shape \(2, 3, 4\)"),
+        (np.ones((2, 3, 4, 5)), r"shape \(2, 3, 4, 5\)"),
         (np.ones((0, 3)), "empty"),
         (np.ones((3, 2), dtype=complex), "not a number"),
         ([[1, 2], [3]], "rows of one length"),

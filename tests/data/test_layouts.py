@@ -65,6 +65,8 @@ def test_stata(read, tmp_path):
 
 def test_shared_tables_read_as_pandas_has_them_and_raise_no_doubt(shared):
     for path in set((shared / "data").glob("*.csv")) - {shared / "data" / "mood_panel.csv"}:
+        if path.stem.endswith("_meta"):  # a list of series, and no table of them
+            continue
         table = make_table(read_table(path)).frame
         expected = pd.read_csv(path, engine="pyarrow").rename(columns=str.strip)
         assert_array_equal(table, expected[list(table)])
@@ -109,21 +111,36 @@ def test_a_wider_second_table_does_not_displace_the_first(read):
     assert table.to_dict("list") == {"a": [1.5, 3], "b": [2, 4]} and "header_line=5" in said
 
 
-@pytest.mark.parametrize("code", [9999, -999, -99.99, 123456789, 1e20, 555555])
-def test_a_code_for_missing_is_named_wherever_the_table_comes_from(read, code):
+def uses_of(coded, read):
     clean = tsv.data.example_table()
-    coded = clean.copy()
-    coded.iloc[[150, 160], 1] = code
-    for use in (
-        lambda: make_table(coded),
-        lambda: make_table(np.stack([clean, coded])),
-        lambda: make_table(clean, coded),
+    return (
+        lambda: make_table(coded).frame,
+        lambda: make_table(np.stack([clean, coded])).series[1],
+        lambda: make_table(clean, coded).covariates[0],
         lambda: Table([clean.iloc[:100]]).with_rows(coded.iloc[100:], "new", revise=False),
-        lambda: read(coded.to_csv(), diff=True),
-    ):
+        lambda: read(coded.to_csv()),
+    )
+
+
+@pytest.mark.parametrize("code", [9999, -999, -99.99, 123456789, 1e20])
+def test_a_conventional_code_is_missing_wherever_the_table_comes_from(read, code):
+    coded = tsv.data.example_table()
+    coded.iloc[[150, 160], 1] = code
+    for use in uses_of(coded, read):
         with pytest.warns(DataWarning, match=rf"{str(code).replace('+', '.')} in 2 cell.*missing="):
+            assert_array_equal(use(), coded.replace(code, np.nan))
+
+
+@pytest.mark.parametrize("code", [555555, -200, 99])
+def test_any_other_code_is_refused_until_it_is_settled_either_way(read, code):
+    coded = tsv.data.example_table()
+    coded.iloc[[150, 160, 170], 1] = code
+    for use in uses_of(coded, read):
+        with pytest.raises(ValueError, match=rf"missing={code}.*missing=False"):
             use()
-    assert read(coded.to_csv(), missing=code).isna().sum().tolist() == [0, 2, 0]
+    for reader, source in ((read, coded.to_csv()), (read_table, coded)):
+        assert make_table(reader(source, missing=code)).frame.isna().sum().tolist() == [0, 3, 0]
+        assert_array_equal(make_table(reader(source, missing=False)).frame, coded)
 
 
 def test_clean_data_raise_no_doubt():
@@ -243,7 +260,7 @@ def test_row_names_that_count_nothing_are_never_a_series(read, names):
     text = '"a","b"\n' + "".join(f'"{name}",{at}.5,1\n' for at, name in enumerate(names))
     table, said = announced(read, text)
     assert list(table) == ["a", "b"] and table["a"].tolist() == [0.5, 1.5, 2.5, 3.5, 4.5]
-    assert "consecutive" in said
+    assert "out of order" in said or "no grid" in said
 
 
 @pytest.mark.parametrize(
@@ -256,3 +273,14 @@ def test_row_names_that_count_nothing_are_never_a_series(read, names):
 )
 def test_spaces_and_exponents_in_numbers_do_not_hide_the_layout(read, text):
     assert announced(read, text)[0]["a"].iloc[0] == 1500
+
+
+def test_a_flag_may_touch_its_number(read):
+    text = "unit,geo\\time\t2015 \t2016 \t2017 \nNR,AA\t8310 \t8448 \t7900 p\nNR,BB\t32 \t33\t39p\n"
+    assert announced(read, text)[0].iloc[-1].to_dict() == {"AA": 7900, "BB": 39}
+
+
+def test_a_title_with_a_comma_does_not_join_the_names(read):
+    rows = "".join(f"2019{month:02},   {month}.25,   -0.{month}1\n" for month in range(1, 13))
+    title = "Made from the March database.\nThe bill rate is from Smith and Partners, Ltd.\n\n"
+    assert list(read(f"{title},Market,Size\n{rows}")) == ["Market", "Size"]

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+import torchstatvar as tsv
 from torchstatvar.data import DataWarning, make_table, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")
@@ -32,9 +33,14 @@ def assert_is_the_panel(keys, tables):
 
 
 def test_a_long_file_is_a_panel_with_member():
-    with pytest.warns(DataWarning, match="member='id'"):
+    with pytest.raises(ValueError, match="member='id'"):
         read_table(FILE, columns="happy")
-    assert len(read_table(FILE, member=False)) == 21
+    with pytest.warns(DataWarning, match="member='id'"):
+        whole = read_table(FILE)
+    with pytest.raises(ValueError, match="member='id'.*member=False"):
+        make_table(whole)
+    for table in (make_table(read_table(FILE, member=False)), make_table(whole, member=False)):
+        assert len(table.frame) == 21
     panel = read_table(FILE, member="id")
     assert_is_the_panel(panel, panel.values())
     assert list(panel[102].index) == list(range(1, 8))
@@ -43,8 +49,8 @@ def test_a_long_file_is_a_panel_with_member():
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_a_long_table_is_a_panel_with_member_and_warned_of_without(form):
-    with pytest.warns(DataWarning, match="member='id'"):
+def test_a_long_table_is_a_panel_with_member_and_refused_without(form):
+    with pytest.raises(ValueError, match="member='id'"):
         make_table(FORMS[form])
     table = make_table(FORMS[form], member="id")
     assert_is_the_panel(table.keys, table.series)
@@ -68,7 +74,7 @@ def test_members_that_share_dates_are_refused_without_member(data):
     ],
 )
 def test_members_are_noticed_under_any_name(data, name):
-    with pytest.warns(DataWarning, match=f"member='{name}'"):
+    with pytest.raises(ValueError, match=f"member='{name}'"):
         make_table(data)
     table = make_table(data, member=name)
     assert_is_the_panel(table.keys, table.series)
@@ -112,7 +118,7 @@ def test_faults_of_a_panel_are_named(read):
 
 def test_the_mood_panel(shared):
     path, series = shared / "data" / "mood_panel.csv", ["opgewkt_", "pieker"]
-    with pytest.warns(DataWarning, match="member='subjno'"):
+    with pytest.raises(ValueError, match="member='subjno'"):
         read_table(path, columns=series)
     panel = read_table(path, member="subjno,st_period", columns=series)
     assert len(panel) == 260
@@ -130,3 +136,33 @@ def test_a_member_typed_in_two_ways_is_announced(read, twin):
 def test_the_only_series_of_a_panel_is_not_taken_for_its_steps(read):
     people = read("id,y\n7,1\n7,2\n7,3\n9,4\n9,5\n9,6\n", member="id")
     assert people[9]["y"].tolist() == [4, 5, 6]
+
+
+def test_counters_order_the_rows_and_are_not_series(read):
+    rows = [(who, day, beep) for who in (1, 2) for day in range(1, 13) for beep in (1, 2, 3)]
+    diary = pd.DataFrame(rows, columns=["id", "day", "beep"]).assign(happy=np.arange(72.0) / 8)
+    shuffled = diary.drop(4).sample(frac=1, random_state=0)
+    expected = diary["happy"][:36].mask(diary.index[:36] == 4)
+    with pytest.warns(DataWarning) as caught:
+        table, people = make_table(shuffled, member="id"), read(shuffled.to_csv(), member="id")
+    assert "'day', 'beep' count the rows" in str(caught[0].message)
+    for own in (people[1], table.in_kind(table.series)[1]):
+        assert list(own) == ["happy"]
+        np.testing.assert_array_equal(own["happy"], expected)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_panel_takes_the_long_tables_that_it_was_fitted_with(library, tmp_path):
+    convert = pd.DataFrame if library == "pandas" else pytest.importorskip(library).from_pandas
+    keys = [(shop, day) for shop in "abc" for day in pd.date_range("2020-01-01", periods=24)]
+    long, rng = pd.DataFrame(keys, columns=["shop", "date"]), np.random.default_rng(0)
+    exog, sales = long.assign(price=rng.normal(size=72)), long.assign(sales=rng.normal(size=72))
+    is_past = long["date"] < "2020-01-21"
+    options = {"method": "svi", "max_steps": 2, "draws": 10, "progress": False}
+    panel = tsv.fit(convert(sales[is_past]), 1, member="shop", exog=convert(exog), **options)
+    panel.save(tmp_path / "panel.nc")
+    own = exog[exog["shop"] == "b"].set_index("date")[["price"]]
+    ahead = tsv.load(tmp_path / "panel.nc").forecast(2, exog=convert(exog))
+    assert_frame_equal(ahead["b"].mean, panel.member("b").forecast(2, exog=own).mean)
+    scores = panel.score(convert(sales[~is_past]), 1, exog=convert(exog))
+    assert scores["value"].notna().all()

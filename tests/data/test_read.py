@@ -151,7 +151,6 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, optio
         ("y\n1,5\n2,25\n", {"y": [1.5, 2.25]}),
         ("a,b\n1,5\n2,25\n", {"a": [1, 2], "b": [5, 25]}),
         ("real gdp\n1.5\n2\n", {"real gdp": [1.5, 2]}),
-        ('y\n1\n""\n3\n', {"y": [1, np.nan, 3]}),
         ("a,b\nNA,NA\n1,2\nNA,NA\n", {"a": [np.nan, 1, np.nan], "b": [np.nan, 2, np.nan]}),
         ("NA,EU\n1,2\n3,4\n", {"NA": [1, 3], "EU": [2, 4]}),
         ("0,1\n0.5,2\n3,4\n", {"0": [0.5, 3], "1": [2, 4]}),
@@ -177,11 +176,10 @@ def test_a_file_without_a_header(read):
     assert list(read("2019,2020\n1.5,2\n", header_line=1)) == ["2019", "2020"]
 
 
-def test_an_empty_row_without_dates_is_announced(read):
+@pytest.mark.parametrize("content", ["a,b\n1,2\n,\n3,4\n,\n", "a\n1\n\n3\n \n", 'a\n1\n""\n3\n'])
+def test_an_empty_row_without_dates_is_a_gap(read, content):
     with pytest.warns(DataWarning, match="empty row.*line 3"):
-        assert len(read("a,b\n1,2\n,\n3,4\n")) == 2
-    with pytest.warns(DataWarning, match="empty row.*line 3"):
-        assert len(read("a\n1\n\n3\n \n")) == 2
+        assert_array_equal(read(content)["a"], [1, np.nan, 3])
 
 
 def test_units_and_remarks_without_dates(read):
@@ -248,3 +246,22 @@ def test_the_shared_files_read_as_they_are(shared, name, first):
     assert str(table.index[0]) == first
     assert list(table) == list(expected.columns.str.strip())
     np.testing.assert_allclose(table, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [3, 500])
+@pytest.mark.parametrize(
+    ("encoding", "header"),
+    [
+        ("cp1252", "Dépenses;Chômage"),
+        ("cp1252", "Größe;Temperatur °C"),
+        ("cp1252", "producción;inflación"),
+        ("cp1252", "lønn;påslag"),
+        ("cp1250", "Sprzedaż;Wartość"),
+        ("cp1250", "Průměrná mzda;Nezaměstnanost"),
+        ("cp1250", "Hőmérséklet;Árfolyam"),
+    ],
+)
+def test_european_names_survive_any_number_of_figures(read, encoding, header, rows):
+    with pytest.warns(DataWarning, match="not UTF-8"):
+        table = read((f"{header}\r\n" + "1,25;-3,5\r\n" * rows).encode(encoding))
+    assert list(table) == header.split(";")

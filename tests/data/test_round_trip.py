@@ -108,7 +108,8 @@ def tables_and_files(draw):
             header, *body = layout([header, *body])
     pad = one_of("", " ")
     above = one_of([], [["Table 1: the economy"], []], [["Table 1", *[""] * (len(header) - 1)], []])
-    body.insert(draw(st.integers(0, len(body))), [])
+    if len(header) > 1:  # in a single column, an empty line is a missing value
+        body.insert(draw(st.integers(0, len(body))), [])
     text = io.StringIO()
     quoting, end = one_of(csv.QUOTE_MINIMAL, csv.QUOTE_ALL), one_of("\n", "\r\n", "\r")
     writer = csv.writer(text, delimiter=sep, quoting=quoting, lineterminator=end)

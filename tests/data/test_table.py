@@ -170,13 +170,13 @@ def test_a_bare_stack_is_matched_as_its_members_are(names, order):
         np.testing.assert_array_equal(found, wanted)
 
 
-def test_a_revised_table_without_dates_is_not_appended_in_silence():
+def test_a_revised_table_without_dates_replaces_the_fitted_rows():
     whole = np.random.default_rng(0).normal(size=(22, 2))
     table, revised = make_table(whole[:20]), whole.copy()
     revised[18, 0] += 0.1
     assert len(table.with_rows(whole, "new", revise=True)) == 22
-    with pytest.warns(DataWarning, match="begins much as the fitted rows do"):
-        assert len(table.with_rows(revised, "new", revise=True)) == 42
+    assert_array_equal(table.with_rows(revised, "new", revise=True), revised)
+    assert_array_equal(table.with_rows(pd.DataFrame(revised)[5:], "new", revise=True), revised)
 
 
 @pytest.mark.parametrize(

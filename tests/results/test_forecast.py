@@ -181,7 +181,8 @@ def test_row_numbers_are_heeded():
     whole = table(40).reset_index(drop=True)
     fit = fit_at(parameters(0), whole[:30])
     with pytest.warns(tsv.data.DataWarning, match="numbered from 20, .* end at 29"):
-        fit.forecast(1, new=whole[20:], samples=2)
+        fit.forecast(1, new=whole[20:] + 1, samples=2)
+    assert fit.forecast(1, new=whole[20:], samples=2).index[0] == 40
     given = pd.DataFrame({"s1": [7.0]}, [31])
     assert fit.forecast(3, given=given, samples=2).mean.loc[31, "s1"] == 7
     assert (fit.forecast(3, given=pd.Series({"s1": 7.0}), samples=2).mean["s1"] == 7).all()

@@ -88,7 +88,9 @@ def backtest(
     >>> list(scores)
     ['model', 'horizon', 'metric', 'series', 'value']
     """
-    whole = make_table(data, exog, member=member, rows_as_steps=rows_as_steps, covariates_name="exog")
+    whole = make_table(
+        data, exog, member=member, rows_as_steps=rows_as_steps, covariates_name="exog"
+    )
     arguments, lengths = _arguments(models, options), member_lengths(whole)
     table, x = end_to_end(whole)
     check_complete(x)
@@ -212,7 +214,9 @@ def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) ->
         try:
             if settings is None:
                 usual = _usual(table) if is_panel else None
-                fits = [white_noise(table.member(at), usual=usual) for at in range(len(table.series))]
+                fits = [
+                    white_noise(table.member(at), usual=usual) for at in range(len(table.series))
+                ]
             else:
                 fits = [fit(table, **({"seed": seed, "progress": False} | settings))]
         except ValueError as error:

@@ -112,7 +112,12 @@ def fit(
     check_count("ma_lags", ma_lags, 0)
     check_count("lags", lags, 0 if ma_lags or periods else 1)
     _check_counts(chains, draws, warmup, seed)
-    _check_switches(rows_as_steps=rows_as_steps, mean=mean, standardize=standardize, measurement_error=measurement_error)
+    _check_switches(
+        rows_as_steps=rows_as_steps,
+        mean=mean,
+        standardize=standardize,
+        measurement_error=measurement_error,
+    )
     check_count("factors", 1 if factors is None else factors)
     spec = Spec(check_prior(prior), lags, ma_lags, mean, noise, periods=periods)
     spec = spec._replace(factors=int(factors or 0), measurement_error=bool(measurement_error))
@@ -120,7 +125,9 @@ def fit(
         spec = spec._replace(root=options.pop("root", spec.root))
         check_root(spec.root)
     device = _as_device(device)
-    table = make_table(data, exog, member=member, rows_as_steps=rows_as_steps, covariates_name="exog")
+    table = make_table(
+        data, exog, member=member, rows_as_steps=rows_as_steps, covariates_name="exog"
+    )
     spec = spec._replace(members=member_lengths(table))
     series, regressors = end_to_end(table)
     if periods and (clock := local_clock(series.index)) is not None:

@@ -121,9 +121,12 @@ def to_numbers(frame: pd.DataFrame, source: Source, notation: Notation) -> np.nd
 
 def _cast(texts: pd.Series, mark: str) -> np.ndarray | None:
     """The quick way to read bare numbers with the decimal ``mark``, and the usual gaps."""
-    if mark != "." and texts.str.contains(".", regex=False).any():
-        return None
-    cells = pyarrow.array(texts.str.replace(",", ".") if mark == "," else texts)
+    cells = pyarrow.table([texts], [""]).combine_chunks()[0].chunk(0)
+    if mark != ".":  # a mark that is out of place becomes a letter, and stops the cast
+        *layout, characters = cells.buffers()
+        table = bytes.maketrans(b",.", b".x" if mark == "," else b"xx")
+        buffers = [*layout, pyarrow.py_buffer(characters.to_pybytes().translate(table))]
+        cells = pyarrow.Array.from_buffers(cells.type, len(cells), buffers, offset=cells.offset)
     with contextlib.suppress(pyarrow.ArrowInvalid):
         return np.array(cells.cast("float64"))
     cells = pyarrow.compute.utf8_trim_whitespace(cells)
@@ -135,7 +138,7 @@ def _cast(texts: pd.Series, mark: str) -> np.ndarray | None:
 
 def _proven_marks(cells: pd.Series) -> set[str]:
     """The decimal marks of those written numbers, in a sample, that can be read in only one way."""
-    texts = [] if cells.dtype.kind in "biuf" else cells.array[:: len(cells) // 100 + 1].tolist()
+    texts = [] if cells.dtype.kind in "biuf" else cells.array[:: len(cells) // 50 + 1].tolist()
     readings = (_readings(text)[0] for text in texts if isinstance(text, str))
     return {mark for found in readings if len(found) == 1 for mark in found}
 

@@ -176,7 +176,9 @@ class Panel:
         """
         seed = options.pop("seed", 0)
         check_count("seed", seed, 0)
-        by_key = {name: self._split(options.pop(name, None), name) for name in ("new", "exog", "given")}
+        by_key = {
+            name: self._split(options.pop(name, None), name) for name in ("new", "exog", "given")
+        }
         if by_key["new"] is not None and not self._is_by_member(by_key["new"]):
             raise ValueError("new must be a dict of tables, by the keys of the panel's members.")
         each = {name: self._for_each(value) for name, value in by_key.items()}
@@ -333,7 +335,14 @@ class Panel:
                 "no regressors, so leave exog out" if exog is not None else "regressors: pass exog"
             )
             raise ValueError(f"The panel was fitted with {had}.")
-        table = make_table(rows, exog, like=self._table.names, calendar=self._table.calendar, name="rows", covariates_name="exog")
+        table = make_table(
+            rows,
+            exog,
+            like=self._table.names,
+            calendar=self._table.calendar,
+            name="rows",
+            covariates_name="exog",
+        )
         check_same_units(self._table.series[0], table.frame, "rows")
         check_complete(table.regressors())
         return table

@@ -66,7 +66,9 @@ class LabelledCore(DeepCore):
         """The data, covariates and context in the model's order of columns, with checked values."""
         fields: Any = self._names.get(_CALENDAR)
         calendar = Calendar(*fields) if fields else None
-        table = make_table(data, *known, like=self._names, calendar=calendar, ahead=ahead, name=name)
+        table = make_table(
+            data, *known, like=self._names, calendar=calendar, ahead=ahead, name=name
+        )
         self._check_values(table, name)
         return table
 

@@ -49,7 +49,7 @@ def unfold_years(layout: Layout, marks: Collection[str]) -> Layout:
             break
     else:
         return layout
-    cells = layout.cells.drop(layout.empty)
+    cells = layout.cells.drop(list(layout.empty))
     before = [as_text(cells.iloc[:, at]) for at in range(parts[0])]
     if (years := next((x for x in before if x.str.fullmatch(_YEAR).all()), None)) is None:
         return layout

@@ -44,23 +44,25 @@ def is_data(row: list[str], columns: Columns) -> bool:
 def find_header(rows: Rows, columns: Columns, source: Source) -> tuple[int, list[str]]:
     """The last line of the header, and the names that it gives; line 0 if there is none."""
     above: Rows = {}
+    candidates: Rows = {}
     for line, row in rows.items():
         found = kinds_in(row, columns)
         is_wide = 2 * found.count(Kind.BLANK) < len(found) or found[-1] is not Kind.BLANK
-        if not above and _numbers_the_columns(row, list(rows.values())[-1]):
+        if not candidates and _numbers_the_columns(row, list(rows.values())[-5:]):
             return line, row
         if is_data(row, columns) and is_wide:
             break
-        # R leaves the column of row names out of the header.
-        if (is_wide or len(row) == max(columns)) and any(row) and not FRED_ROW.fullmatch(row[0]):
+        if any(row) and not FRED_ROW.fullmatch(row[0]):
             above[line] = clean_names(row)
-    if not above:
+            if is_wide or len(row) == max(columns):  # R leaves its row names out of the header
+                candidates[line] = above[line]
+    if not candidates:
         warn(
             f"{source.name} has no header, so its series are called y1, y2, ... If it has one, "
             f"give its {source.unit} with {option('header_line')}."
         )
         return 0, []
-    return _join_levels(rows, above, columns, source) or _choose_row(above, columns, source)
+    return _join_levels(above, columns, source) or _choose_row(candidates, columns, source)
 
 
 def _choose_row(above: Rows, columns: Columns, source: Source) -> tuple[int, list[str]]:
@@ -102,40 +104,37 @@ def _has_facts(above: Rows, columns: Columns) -> bool:
     return len(above) >= 3 and columns.get(0) is Kind.DATE and all(x[0] for x in above.values())
 
 
-def _join_levels(
-    rows: Rows, above: Rows, columns: Columns, source: Source
-) -> tuple[int, list[str]] | None:
-    """Two or three adjacent rows that tell the series apart only together, as one row of names."""
+def _join_levels(above: Rows, columns: Columns, source: Source) -> tuple[int, list[str]] | None:
+    """Two or three rows that tell the series apart only together, as one row of names."""
     width = max(columns) + 1
-    last = max((line for line in above if any(above[line][1:])), default=0)
-    corner = rows.get(last + 1, [""])  # the name of the dates may have a row of its own
-    has_corner = kind_of(corner[0]) is Kind.WORD and not any(corner[1:])
+    lines = [line for line in above if any(above[line][1:])]
+    last = above[max(above)]  # which may have only the name of the dates
 
     def tells_apart(names: list[str]) -> bool:
         series = [names[at] for at in columns if at]
         return len(set(series) - {""}) == len(series)
 
     levels: list[list[str]] = []
-    for line in range(last, last - 3, -1):
-        names = (clean_names(rows.get(line, [])) + [""] * width)[:width]
-        if tells_apart(names) or not any(names[1:]):
+    for line in lines[:-4:-1]:
+        names = (above[line] + [""] * width)[:width]
+        if tells_apart(names):
             return None
         for at in range(2, width if levels else 0):  # a merged cell covers the blanks after it
             names[at] = names[at] or names[at - 1]
         levels.insert(0, names)
         if tells_apart(joined := clean_names(zip(*levels, strict=True))):
-            if has_corner or columns.get(0) is not Kind.NUMBER or names_a_calendar(levels[-1][0]):
-                joined[0] = corner[0] if has_corner else levels[-1][0] or names[0]
+            if columns.get(0) is not Kind.NUMBER or names_a_calendar(last[0]):
+                joined[0] = last[0] or names[0]
             warn(
                 f"{source.name} has {len(levels)} rows of names, which were joined, as in "
                 f"{quote(joined[-1])}."
             )
-            return last + has_corner, joined
+            return max(above), joined
     return None
 
 
-def _numbers_the_columns(row: list[str], last: list[str]) -> bool:
+def _numbers_the_columns(row: list[str], last: list[list[str]]) -> bool:
     """pandas heads the columns of an array 0, 1, 2, ..., after a blank for the index."""
     names = row if row[0] else row[1:]
     is_counted = len(row) > 1 and names == [str(at) for at in range(len(names))]
-    return is_counted and not (row[0] and all(cell.isdigit() for cell in last))
+    return is_counted and not (row[0] and all(cell.isdigit() for other in last for cell in other))

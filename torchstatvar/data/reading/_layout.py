@@ -8,13 +8,12 @@ import pandas as pd
 
 from .._choices import clean_names
 from .._messages import Source, option, quote, warn
-from .._numbers import as_text
+from .._numbers import TEXT, as_text
 from ..time import names_a_calendar, span_of
 from ._cells import LONGEST_PREAMBLE, VALUES, Grid, Kind, Layout, Rows, kind_of
 from ._header import FRED_ROW, Columns, find_header, is_data, kinds_in, value_columns
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECASE)
-_FIGURES = r"[-+ ]*\d[\d\s.,:/+eETZ-]*"  # what a plain number or a date in digits consists of
 
 
 def find_table(
@@ -76,12 +75,11 @@ def _telling_rows(grid: Grid, header_line: int | None, marks: Collection[str]) -
     cells = grid.cells.loc[header_line or 0 :]
     is_telling = np.ones(len(cells), bool)
     if len(cells) > 3 * LONGEST_PREAMBLE:
-        some = cells.iloc[:: len(cells) // 20].to_numpy(object).astype(str)
-        key = np.argmax([sum(bool(re.fullmatch(_FIGURES, x)) for x in own) for own in some.T[:20]])
-        is_plain = cells[key].astype("string[pyarrow]").str.fullmatch(_FIGURES).to_numpy(bool)
-        is_telling = np.convolve(~is_plain, [True] * 3, "same")
-        is_telling[:LONGEST_PREAMBLE] = is_telling[-LONGEST_PREAMBLE:] = True
-        is_telling[:: len(cells) // 40] = True
+        # Digits and signs sort between + and :, so that one comparison finds the rows of figures.
+        some = cells.iloc[:: len(cells) // 20, :20].to_numpy(object).astype(str)
+        key = cells[np.argmax(((some >= "+") & (some < ":")).sum(axis=0))].astype(TEXT)
+        is_telling = np.convolve(~key.between("+", ":").to_numpy(bool), [True] * 3, "same")
+        is_telling[:20] = is_telling[-3:] = is_telling[:: len(cells) // 20] = True
     rows = grid.rows(cells.index[is_telling])
     # A row of nothing but the user's own marks is one of data, and not a header or a note.
     return {

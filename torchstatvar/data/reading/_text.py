@@ -1,6 +1,6 @@
 """From the bytes of a text file to its cells: decoding, the separator, and parsing."""
 
-import io
+import codecs
 import re
 
 import chardet
@@ -12,9 +12,9 @@ import pyarrow.csv
 
 from .._limits import check_shape
 from .._messages import option, quote, warn
-from .._numbers import TEXT, looks_like_number
+from .._numbers import TEXT
 from ..time import span_of
-from ._cells import Grid
+from ._cells import Grid, Kind, kind_of
 
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 _ENCODINGS += ["cp1252", "cp1250", "cp1251", "cp932"]
@@ -29,33 +29,30 @@ _PREFACE = re.compile(
 
 def decode(raw: bytes, name: str, encoding: str | None) -> str:
     """The text of a file. A code page cannot be known for sure, so its choice is announced."""
-    used = (
-        encoding
-        or chardet.detect(
-            re.sub(rb"[-+.,;:\d\s]{4,}", b" ", raw),  # the figures would drown the few words
-            max_bytes=len(raw) + 1,
-            include_encodings=_ENCODINGS,
-        )["encoding"]
-    )
-    if used is None:
-        raise ValueError(
-            f"{name} is not a CSV, TSV, xlsx, Parquet or Stata file, or it is damaged."
-        )
+    guess = chardet.detect(_words(raw), max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)
+    used = encoding or guess["encoding"] or "ascii"
     try:
-        text = raw.decode(used)
+        if "\0" in (text := raw.decode(used)):
+            raise UnicodeError("it has NUL characters")
     except LookupError:
         raise ValueError(f"{option('encoding', used)} is not a known encoding.") from None
     except UnicodeError as error:
         raise ValueError(
-            f"{name} is not valid {used}: {error}. Name its encoding with {option('encoding')}, "
-            "or save it again as UTF-8."
+            f"{name} is not a CSV, TSV, xlsx, Parquet or Stata file, or is not valid {used}: "
+            f"{error}. Name its encoding with {option('encoding')}, or save it again as UTF-8."
         ) from None
     if encoding is None and not used.lower().startswith(("ascii", "utf")):
         warn(
-            f"{name} is not UTF-8 and was read as {used}. If a name looks wrong, pass "
+            f"{name} is not UTF-8 and was read as {codecs.lookup(used).name}. If a name looks wrong, pass "
             f"{option('encoding')}."
         )
     return text.lstrip("\ufeff").rstrip("\x1a")  # DOS ended a file with Ctrl-Z
+
+
+def _words(raw: bytes) -> bytes:
+    """``raw`` without its blocks of nothing but figures, which would drown a table's few words."""
+    blocks = np.frombuffer(raw, np.uint32, len(raw) // 4)
+    return blocks[blocks & 0xC0C0C0C0 != 0].tobytes() + raw[blocks.nbytes :]
 
 
 def read_text(text: str, name: str, sep: str | None) -> tuple[Grid, str | None]:
@@ -68,7 +65,7 @@ def read_text(text: str, name: str, sep: str | None) -> tuple[Grid, str | None]:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     preface = _PREFACE.match(text)
     assert preface is not None  # since all of it is optional
-    text = "\n" * preface[0].count("\n") + text[preface.end() :].rstrip("\n") + "\n"
+    text = "\n" * preface[0].count("\n") + text[preface.end() :] + "\n" * (text[-1:] != "\n")
     sep = sep or preface["sep"] or _find_separator(text, name)
     if len(sep := _NAMED.get(sep, sep)) != 1 or sep in '"\r\n' or not sep.isascii():
         raise ValueError(f"{option('sep', sep)} must be one character, 'tab' or 'space'.")
@@ -82,16 +79,19 @@ def read_text(text: str, name: str, sep: str | None) -> tuple[Grid, str | None]:
 
 def _find_separator(text: str, name: str) -> str:
     """The separator that the dialect of the first lines has, unless the table is one column."""
-    lines = [line for line in text[:200_000].split("\n")[:-1] or [text[:200_000]] if line.strip()]
-    lines = lines[: max(5, min(150, 20_000 * len(lines) // min(len(text), 200_000)))]
-    marks = [x for x in "\t;|" if all(x in line for line in lines[len(lines) // 2 :][:5])]
-    dialect = clevercsv.Detector().detect("\n".join(lines), delimiters=marks or list("\t;|, "))
+    lines = [line for line in text[:200_000].split("\n", 150)[:150] if line.strip()]
+    middle = [line[:500] for line in lines[max(len(lines) // 2 - 6, 0) :][:12]]
+    # Commas and spaces stand within cells too, so a mark that is in every line goes before them.
+    marks = [x for x in "\t;|" if all(x in line for line in middle[len(middle) // 2 :][:2])]
+    dialect = clevercsv.Detector().detect("\n".join(middle), delimiters=marks or list("\t;|, "))
     sep = (dialect and dialect.delimiter) or _ONE_COLUMN
-    numbers = [line for line in lines if looks_like_number(line.strip('" '))]
-    if sep not in ", " or 2 * len(numbers) < len(lines):
+    kinds = [kind_of(line.strip('" ')) for line in lines[:30]]
+    first = kinds.index(Kind.NUMBER) if Kind.NUMBER in kinds else 0
+    numbers = [x for x, kind in zip(lines, kinds, strict=False) if kind is Kind.NUMBER]
+    if sep not in ", " or not numbers or kinds[first:].count(Kind.WORD) > 0.3 * len(numbers):
         return sep
     # Most lines are one number each, and may be several too, as 1,5 is. A header may tell which.
-    header = lines[lines.index(numbers[0]) - 1] if lines[0] not in numbers else None
+    header = lines[first - 1] if first else None
     if not any(sep in x.strip() for x in numbers) or (header and sep not in header.strip()):
         return _ONE_COLUMN
     if header and sep == ",":
@@ -105,11 +105,13 @@ def _find_separator(text: str, name: str) -> str:
 
 def _parse(text: str, sep: str, name: str) -> Grid:
     """Arrow takes rows of one width, so those of another are set aside and then filled out."""
-    lines, middle = text.count("\n"), text.rfind("\n", 0, len(text) // 2) + 1
-    usual = text.count(sep, middle, text.index("\n", middle)) + 1
+    raw = text.encode()
+    ends = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\n"))
+    lines, lengths = len(ends), np.diff(ends, prepend=-1) - 1
+    middle = np.searchsorted(ends, len(raw) // 2)
+    usual = raw.count(sep.encode(), ends[middle] - lengths[middle], ends[middle]) + 1
     check_shape(lines, usual, name)
-    # A blank line is given one cell, which tells it from a row of empty ones.
-    cells, others = _rows_of_width(re.sub("\n(?=\n)", "\n ", text), sep, usual)
+    cells, others = _rows_of_width(raw, sep, usual)
     numbers = pd.RangeIndex(1, len(cells) + len(others) + 1)
     widths = pd.Series(usual, numbers)
     if others:
@@ -117,35 +119,42 @@ def _parse(text: str, sep: str, name: str) -> Grid:
         widths[aside] = [row.actual_columns for row in others]
         check_shape(lines, width := int(widths.max()), name)
         filled = "".join(x.text + sep * (width - x.actual_columns) + "\n" for x in others)
-        rest = _rows_of_width(filled, sep, width)[0]
+        rest = _rows_of_width(filled.encode(), sep, width)[0]
         parts = cells.set_axis(numbers.drop(aside)), rest.set_axis(aside[: len(rest)])
+        lines += len(aside) - len(rest)  # which an open quotation mark has swallowed
         cells = pd.concat(parts).reindex(numbers).fillna("")
     if '"' in text:  # a cell in quotation marks may run over several lines, or to the end
         heights = 1 + sum(x.str.count("\n").to_numpy(int) for _, x in cells.items())
         numbers = pd.Index(np.cumsum(heights) - heights + 1)
         if heights.sum() != lines:
             raise ValueError(f"{name}, line {numbers[-1]}: a quotation mark is never closed.")
-    is_quoted = text[text.rfind("\n", 0, -1) + 1] == '"'
+    widths[lengths[numbers - 1] == 0] = 1  # which tells a blank line from a row of empty cells
+    is_quoted = raw[ends[middle] - lengths[middle]] == ord('"')
     return Grid(cells.set_axis(numbers), widths.set_axis(numbers), sep, is_quoted)
 
 
 def _rows_of_width(
-    text: str, sep: str, width: int
+    raw: bytes, sep: str, width: int
 ) -> tuple[pd.DataFrame, list[pyarrow.csv.InvalidRow]]:
-    """The rows of ``text`` that have ``width`` cells, as a table; and the others."""
+    """The rows of UTF-8 text that have ``width`` cells, as a table; and the others."""
     others: list[pyarrow.csv.InvalidRow] = []
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
         others.append(row)
         return "skip"
 
-    raw, names = text.encode(), [str(at) for at in range(width)]
+    names = [str(at) for at in range(width)]
     table = pyarrow.csv.read_csv(
-        io.BytesIO(raw),
-        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(raw) + 1, column_names=names),
+        pyarrow.py_buffer(raw),
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=max(len(raw), 1), column_names=names),
         pyarrow.csv.ParseOptions(
-            delimiter=sep, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+            delimiter=sep,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=set_aside,
         ),
-        pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pyarrow.large_string())),
+        pyarrow.csv.ConvertOptions(
+            check_utf8=False, column_types=dict.fromkeys(names, pyarrow.large_string())
+        ),
     )
     return pd.DataFrame({at: pd.array(x, TEXT) for at, x in enumerate(table.columns)}), others

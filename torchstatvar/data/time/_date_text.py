@@ -218,18 +218,21 @@ def _has_day_first(parts: pd.DataFrame) -> bool | None:
     """Whether dates such as 7/1/1959 have the day first; None if nothing shows it."""
     marked = parts[parts["mark"] != ""]
     day_leads, month_leads = (marked[["month", "day"]] > 12).sum()
-    if day_leads or month_leads or marked["month"].equals(marked["day"]):
+    if day_leads or month_leads or marked.empty:
         return bool(day_leads > month_leads)
+    american, european = (as_periods(_assemble(parts, order)) for order in (False, True))
+    if american.equals(european):
+        return False
     # The wrong order turns a steady calendar into short bursts a long way apart.
-    american, european = (_coverage(_assemble(parts, order)) for order in (False, True))
-    if max(american, european) >= 0.6 and min(american, european) <= 0.3:
-        return european > american
+    shares = _coverage(american), _coverage(european)
+    if max(shares) >= 0.6 and min(shares) <= 0.3:
+        return shares[1] > shares[0]
     return True if (marked["mark"] == ".").all() else None  # nobody writes month.day.year
 
 
 def _coverage(dates: pd.Index) -> float:
     """The share of an even grid, from the first date to the last, that the dates fill."""
-    dates = as_periods(dates.dropna().unique().sort_values())
+    dates = dates.dropna().unique().sort_values()
     gaps = Calendar(kind_of(dates)).gaps([dates])
     return len(dates) / float(gaps.sum() // max(np.gcd.reduce(gaps), 1) + 1)
 

@@ -23,7 +23,21 @@ _CALENDAR = _YEARS | _QUARTERS | _MONTHS | _DATES
 # These are also names of series (T for temperature), so their values have to agree.
 _STEPS = {"t", "time", "period", "step", "index", "obs", "row", "week"} | _DAYS
 # What counts the rows of a panel's member, from the longest unit to the shortest.
-COUNTERS = ["wave", "month", "week", "visit", "day", "session", "block", "hour", "minute", "second", "occasion", "trial", "beep"]
+COUNTERS = [
+    "wave",
+    "month",
+    "week",
+    "visit",
+    "day",
+    "session",
+    "block",
+    "hour",
+    "minute",
+    "second",
+    "occasion",
+    "trial",
+    "beep",
+]
 _CLOCKS = re.compile(
     rf"(week|work)?({'|'.join(COUNTERS)}|year|season|time|dow)s? ?(no|nr|num|number|index|of .*)?"
 )
