@@ -200,8 +200,8 @@ CASES = [
          ",a,b / 2020-01-03,1,2 / 2020-01-06,5,3", {"start": "2020-01-04", "frequency": "B"}),
     Case("To close the gaps", "year,y\n2001,1\n2002,2\n2004,3\n", {"rows_as_steps": True},
          "year,y / 2001,1 / 2002,2 / 2004,3"),
-    Case("lie on no grid", "t,y\n1,1\n30,2\n71,3\n99,4\n170,5\n", {"rows_as_steps": True},
-         "t,y / 1,1 / 30,2 / 71,3 / 99,4 / 170,5"),
+    Case("lie on no grid", "date,y\n2020-01-01,1\n2020-01-10,2\n2020-02-20,3\n",
+         {"rows_as_steps": True}, "date,y / 2020-01-01,1 / 2020-01-10,2 / 2020-02-20,3"),
     # Panels
     Case("seems to hold several members", STACKED, {"member": "id"}, BY_ID),
     Case("seems to hold several members", STACKED.replace("id", "#_id"), {"member": "#_id"}, BY_ID),

@@ -130,6 +130,11 @@ def test_times_on_no_grid_are_refused_unless_rows_are_steps():
     assert tsv.backtest(table, ["white noise"], **options)["value"].notna().all()
 
 
+def test_days_that_are_never_seen_have_no_rows():
+    days = pd.bdate_range("2020-01-01", periods=60, freq="C", weekmask="Mon Wed Fri")
+    assert list(make_table(persistent(days[:-1].delete(9))).frame.index) == list(days[:-1])
+
+
 def test_one_stray_stamp_does_not_halve_the_step():
     hours = pd.date_range("2023-01-01", periods=60, freq="h")
     with pytest.raises(ValueError, match="no grid"):

@@ -10,8 +10,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import torchstatvar as tsv
-from torchstatvar.data import DataWarning, Table, make_table, read_table
-from torchstatvar.data import _numbers
+from torchstatvar.data import DataWarning, Table, _numbers, make_table, read_table
 from torchstatvar.data.reading import _layout
 
 pytestmark = pytest.mark.filterwarnings("error::torchstatvar.data.DataWarning")

@@ -37,7 +37,7 @@ def test_a_long_file_is_a_panel_with_member():
         read_table(FILE, columns="happy")
     with pytest.warns(DataWarning, match="member='id'"):
         whole = read_table(FILE)
-    with pytest.raises(ValueError, match="member='id'.*member=False"):
+    with pytest.raises(ValueError, match=r"member='id'.*member=False"):
         make_table(whole)
     for table in (make_table(read_table(FILE, member=False)), make_table(whole, member=False)):
         assert len(table.frame) == 21
@@ -68,7 +68,8 @@ def test_members_that_share_dates_are_refused_without_member(data):
 @pytest.mark.parametrize(
     ("data", "name"),
     [
-        (LONG.rename(columns={"id": "who", "beep": "k"}), "who"),
+        (LONG.rename(columns={"id": "unit", "beep": "k"}), "unit"),
+        (FORMS["in turn"].rename(columns={"id": "unit", "beep": "k"}), "unit"),
         (LONG.rename(columns={"id": "who"}).drop(columns="beep"), "who"),
         (FORMS["levels"].rename_axis([None, None]), "level_0"),
     ],
@@ -84,7 +85,8 @@ def test_dummies_and_clocks_are_not_members():
     rng = np.random.default_rng(0)
     clean = {"day": np.arange(48) // 12, "hour": np.arange(48) % 12, "law": np.arange(48) // 30}
     frame = pd.DataFrame(clean | {"count": rng.poisson(2, 48), "y": rng.normal(size=48)})
-    for data in (frame, frame.set_index(["day", "hour"]), frame[["law", "y"]]):
+    doses = frame[["day", "y"]].rename(columns={"day": "dose"})
+    for data in (frame, frame.set_index(["day", "hour"]), frame[["law", "y"]], doses):
         assert len(make_table(data).frame) == 48
 
 

@@ -52,6 +52,7 @@ ORDINARY = {
     "title with commas": "GDP, prices, rates\n" + CLEAN,
     "title with a date": "Exported,2024-01-05\n2024\n" + CLEAN,
     "metadata": "Source:,BEA,Fed\nUnits:,bn,%\n" + CLEAN,
+    "long preamble": "Some words on line 1.\n" * 40 + CLEAN,
     "comments": "# one, two, three\n" + CLEAN,
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
     **{

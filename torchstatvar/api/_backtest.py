@@ -218,7 +218,10 @@ def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) ->
                     white_noise(table.member(at), usual=usual) for at in range(len(table.series))
                 ]
             else:
-                fits = [fit(table, **({"seed": seed, "progress": False} | settings))]
+                options: Any = {"seed": seed, "progress": False} | settings
+                # A model's own regressors, or none, take the place of those in the table.
+                data = table.in_kind(list(table.series)) if "exog" in settings else table
+                fits = [fit(data, **options)]
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from error
     if fits[0].settings.get("interrupted"):

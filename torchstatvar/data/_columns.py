@@ -51,7 +51,7 @@ class Options(NamedTuple):
     date_format: str | None = None
     dayfirst: bool | None = None
     missing: Sequence[Any] = ()
-    member: str | Sequence[str] | bool | None = None
+    member: Any = None
     start: Any = None
     frequency: str | None = None
     notation: Notation = Notation()
@@ -87,10 +87,12 @@ def read_columns(
     frame, times, dates = _take_times(frame, cells.index, source, options, is_panel=bool(owners))
     if empty and times is cells.index:
         warn(
-            f"{source.name}: {len(empty)} empty row(s), the first at {source.unit} {empty[0]}, were taken as gaps."
+            f"{source.name}: {len(empty)} empty row(s), the first at {source.unit} {empty[0]}, "
+            "were taken as gaps."
         )
         frame = frame.reindex(rows)
-    owner, keys = np.zeros(len(frame), int), [None]
+    keys: list[Hashable] = [None]
+    owner = np.zeros(len(frame), int)
     if owners:
         owner, keys = member_codes(labels.loc[frame.index], source)
         frame, times = _take_counters(frame, times, owner, source, options, stem)

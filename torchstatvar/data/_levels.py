@@ -26,7 +26,7 @@ class _Anchor(NamedTuple):
     step: int
 
     def undo(self, changes: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        """The levels after ``(..., rows)`` changes. They stand still in a row that is not counted."""
+        """The levels after ``(..., rows)`` changes, standing still where one is not counted."""
         if not self.how.rows_lost:
             return self.how.undo(changes, self.levels)
         counted = counted & (np.arange(1, len(counted) + 1) % self.step == 0)
@@ -66,7 +66,7 @@ class Levels(NamedTuple):
         return max((len(anchor.counted) for anchor in self.anchors.values()), default=0)
 
     def paths(self, paths: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """``(sample, rows_needed + ahead, m)`` values as levels at those ``steps`` of the ones ahead.
+        """``(sample, rows_needed + ahead, m)`` values as levels, at some ``steps`` of those ahead.
 
         The others are days that are passed over, on which nothing changes.
         """
@@ -112,7 +112,7 @@ def check_same_units(first: pd.DataFrame, other: pd.DataFrame, name: str) -> Non
 
 
 def _anchors(table: pd.DataFrame, later: pd.DataFrame) -> dict[int, _Anchor]:
-    """Where each series starts from, by the record of ``table``, which the ``later`` rows follow."""
+    """Where each series starts from, by the record of ``table``, which ``later`` rows follow."""
     index, columns, lost, series, holiday = read_transforms(table.attrs[ATTRS_KEY])
     if unknown := [column for column in table if column not in columns]:
         raise _no_levels(f"the file has no series {listing(unknown)}")

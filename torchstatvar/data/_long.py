@@ -15,7 +15,8 @@ from .time import COUNTERS, name_key, names_a_clock
 
 _MEMBER_NAME = re.compile(
     r"(?:.*[ _.]|p|s|user|subj|subject|person|firm|unit|item|case)?id|subj(?:ect)?[ _.]?(?:no|nr)?"
-    r"|member|participant|person|patient|individual|respondent|country|firm|ticker|entity|permno",
+    r"|member|participant|person|patient|individual|respondent|country|firm|ticker|entity|permno"
+    r"|who|shop|store|site|station",
     re.IGNORECASE,
 )
 _COUNTER_NAME = re.compile(rf"({'|'.join(COUNTERS)}) ?(no|nr|num|number|index)?")
@@ -52,9 +53,10 @@ def find_counters(
         is_clock = names_a_clock(names[0])
         order = np.lexsort((steps, owner) if is_clock else (owner,))
         gaps = np.diff(steps[order])[np.diff(owner[order]) == 0]
-        if len(gaps) > 2 and gaps.min() > 0 and not np.isnan(steps).any():
-            if names[0] in named or np.mean(gaps == (gaps.min() if is_clock else 1)) > 0.5:
-                return pd.Index(steps.astype(np.int64), name=title), [*names, *counters]
+        if len(gaps) < 3 or not (gaps > 0).all() or np.isnan(steps).any():
+            continue
+        if names[0] in named or np.mean(gaps == (gaps.min() if is_clock else 1)) > 0.5:
+            return pd.Index(steps.astype(np.int64), name=title), [*names, *counters]
     return None, counters
 
 
@@ -68,20 +70,19 @@ def find_members(frame: pd.DataFrame, times: pd.Index | None, levels: Sequence[s
     """
     if times is not None and times.has_duplicates:
         return distinguishing(frame, times)
-    for at, (name, cells) in enumerate(frame.items()):
+    for name, cells in frame.items():
         is_named = name in levels or bool(_MEMBER_NAME.fullmatch(name))
         if not name or names_a_clock(name) or not (is_named or times is None):
             continue  # under distinct dates, only its name can show that a column has members
         if (codes := _codes(cells)) is None or _FEWEST_ROWS * (codes.max() + 1) > len(codes):
             continue
-        starts = np.flatnonzero(np.diff(codes)) + 1
-        in_runs, lengths = len(starts) == codes.max(), np.diff([0, *starts, len(codes)])
-        is_balanced = at == 0 and len(lengths) > 2 and np.ptp(lengths) == 0
-        if (
-            (is_named and times is None)
-            or (holds_labels(cells) and _is_orderly(codes))
-            or (in_runs and (is_balanced or _restarts(frame, starts)))
-        ):
+        if is_named and (times is None or _is_orderly(codes)):
+            return [name]
+        # Two runs of numbers are a dummy, and two of words are as likely the phases of one history.
+        is_words, is_many = holds_words(cells), codes.max() > 1
+        if is_words and is_many and (np.diff(codes) >= 0).all():
+            return [name]
+        if (is_words or is_many) and _is_orderly(codes) and _has_counter(frame, codes):
             return [name]
     return []
 
@@ -137,12 +138,10 @@ def _is_orderly(codes: np.ndarray) -> bool:
     return bool((np.diff(codes) >= 0).all() or in_turn.all())
 
 
-def _restarts(frame: pd.DataFrame, starts: np.ndarray) -> bool:
-    """Whether some column counts up, and falls back at ``starts`` and nowhere else."""
-    steps = (np.diff(x) for _, cells in frame.items() if (x := whole(cells)) is not None)
-    return any(
-        np.array_equal(np.flatnonzero(x < 0) + 1, starts) and np.mean(x > 0) > 0.5 for x in steps
-    )
+def _has_counter(frame: pd.DataFrame, codes: np.ndarray) -> bool:
+    """Whether some column counts up within each label, over numbers that the labels share."""
+    columns = (pd.Series(x) for _, cells in frame.items() if (x := whole(cells)) is not None)
+    return any(not x.is_unique and x.groupby(codes).diff().min() > 0 for x in columns)
 
 
 def _keys(cells: pd.Series, source: Source) -> np.ndarray:

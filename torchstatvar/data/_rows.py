@@ -82,7 +82,7 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
 
 
 def _place_by_date(old: pd.DataFrame, new: pd.DataFrame, name: str) -> tuple[pd.Index, np.ndarray]:
-    """The index of both tables together, and the place in it of each new row; -1 if it is earlier."""
+    """The index of both tables together, and each new row's place in it; -1 if it is earlier."""
     if kind_of(new.index) != kind_of(old.index) or (
         (getattr(new.index, "tz", None) is None) != (getattr(old.index, "tz", None) is None)
     ):
@@ -140,9 +140,7 @@ def _place_by_number(
             )
         first = len(old)
     if (skipped := first + places[-1] + 1 - len(old) - len(new)) > 0:
-        warn(
-            f"The row numbers of {name} skip {skipped} row(s) after the fitted ones, which are gaps."
-        )
+        warn(f"The row numbers of {name} skip {skipped} row(s), which have become gaps.")
     return extend_index(old.index, max(first + places[-1] + 1 - len(old), 0)), first + places
 
 
@@ -201,7 +199,8 @@ def conditions(given: list[pd.DataFrame], future: pd.Index, series: pd.Index) ->
         if len(frame) > len(future) or (rows < 0).any():
             raise ValueError(
                 f"given reaches outside the {len(future)} steps of the forecast, from "
-                f"{label(future[0])} to {label(future[-1])}. Raise {option('steps')}, or shorten it."
+                f"{label(future[0])} to {label(future[-1])}. Raise {option('steps')}, or "
+                "shorten it."
             )
         values[rows[:, None], columns] = frame.to_numpy()
     return values

@@ -153,7 +153,7 @@ class Table:
         return self._continued(rows.index, _is_empty(rows), self._later(exog))
 
     def ahead(self, rows: pd.DataFrame, steps: int, exog: Any, given: Any) -> Ahead:
-        """The ``steps`` after ``rows``, which begin with this table's, and what is known of them."""
+        """The ``steps`` after ``rows``, which begin with the table's, and what is known of them."""
         later, fixed = self._later(exog), read_conditions(given, rows.index, rows.columns, steps)
         known = [x.dropna(how="all").index for x in (later, *fixed) if x is not None]
         future, kept = rows_ahead(rows.index, steps, known)
@@ -175,7 +175,7 @@ class Table:
     def _continued(
         self, index: pd.Index, empty: np.ndarray, later: pd.DataFrame | None
     ) -> pd.DataFrame:
-        """The covariates on ``index``. The ``later`` ones may lack the rows that are ``empty``."""
+        """The covariates on ``index``. The ``later`` ones may lack the ``empty`` rows."""
         if self.covariates is None:
             return pd.DataFrame(np.empty((len(index), 0)), index)
         fitted, known = self.covariates[0], len(self.frame)
@@ -244,7 +244,7 @@ def make_table(
         raise ValueError(f"{name} is empty: give at least one table.")
     keys = range(len(panel.parts)) if panel.keys is None else panel.keys
     places = [""] if panel.form == "table" else [f"[{_key(key)}]" for key in keys]
-    given = [_labelled(x) for x in panel.parts]
+    given: Sequence[Any] = [_labelled(x) for x in panel.parts]
     coords = (given[0].index, given[0].columns) if panel.axes else None
     series: Sequence[pd.DataFrame]
     if panel.form == "stack" and all(map(is_bare, given)):

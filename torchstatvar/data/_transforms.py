@@ -119,9 +119,7 @@ def transformed(
                 "differences would leave none. Give the series a table with its own step."
             )
         if how.rows_lost and (step := own_step(levels)) > 1:
-            warn(
-                f"{name}: {quote(column)} has a value every {step} rows, so its changes span {step}."
-            )
+            warn(f"{name}: {quote(column)} has a value every {step} rows, as its changes do.")
         record[column] = {
             **how._asdict(),
             "levels": base64.b64encode(levels.astype("<f8").tobytes()).decode(),

@@ -167,9 +167,10 @@ class Panel:
         Args:
             steps: how far to look.
             **options: those of :meth:`Fit.forecast`. ``new`` is a dict by member, which may leave
-                some out. ``exog`` and ``given`` are such dicts, or one value for all. If the
-                panel was fitted with ``member``, each may be a long table with that column. Each member
-                has its own noise, and path i of each comes from the same draw of the population.
+                some out. ``exog`` and ``given`` are such dicts, or one value for all. If the panel
+                was fitted with ``member``, each may also be a long table with that column. Each
+                member has its own noise, and path i of each comes from the same draw of the
+                population.
 
         Returns:
             A dict of each member's ``Forecast``, whose paths are ``(sample, steps, m)``.

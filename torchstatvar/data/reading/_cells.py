@@ -22,7 +22,7 @@ class Grid(NamedTuple):
         cells: one row for each line, which the index numbers from 1, filled out with "".
         widths: how many cells each line had by itself.
         sep: the separator of a text file.
-        has_quoted_firsts: whether its middle line starts with a quotation mark, as R's row names do.
+        has_quoted_firsts: whether its lines start with a quotation mark, as R's row names do.
     """
 
     cells: pd.DataFrame

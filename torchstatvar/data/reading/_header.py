@@ -15,10 +15,10 @@ Columns = dict[int, Kind]  # those that hold numbers or dates, by position
 def value_columns(rows: list[list[str]]) -> Columns:
     """The columns that hold numbers or dates, judged by some of the rows that have any."""
     counts: dict[int, Counter[Kind]] = defaultdict(Counter)
-    for row in rows[:: len(rows) // 40 + 1]:
-        kinds = list(map(kind_of, row))
-        for at, kind in enumerate(kinds if set(kinds) & set(VALUES) else ()):
-            counts[at][kind] += 1
+    valued = [row for row in rows if any(kind_of(cell) in VALUES for cell in row)]
+    for row in valued[:: len(valued) // 40 + 1]:
+        for at, cell in enumerate(row):
+            counts[at][kind_of(cell)] += 1
     return {
         at: max(VALUES, key=count.__getitem__)
         for at, count in counts.items()

@@ -148,15 +148,16 @@ def _extent(
 
 def _names(header: list[str], table: Grid, source: Source) -> list[str]:
     """One name a column. Refuses a row with more cells, whose values may have shifted."""
-    cells, widths, sep, _ = table
+    cells, widths, sep, is_quoted = table
     if sep is None:  # the cells of a worksheet cannot shift
         return (header + [""] * cells.shape[1])[: cells.shape[1]]
     width = int(np.bincount(widths).argmax())
     names = header[sep == " " and header[0] == "#" :] if header else [""] * width  # numpy.savetxt
-    if len(names) == width - 1 and _is_filled(cells[width - 1]) and not names_a_calendar(names[0]):
-        # R leaves the column of row names out of the header.
-        if sep in " \t" or table.has_quoted_firsts or cells[0].iloc[-1] == str(len(cells)):
-            names = ["", *names]
+    # R leaves the column of row names out of the header.
+    is_short = len(names) == width - 1 and _is_filled(cells[width - 1])
+    has_row_names = sep in " \t" or is_quoted or cells[0].iloc[-1] == str(len(cells))
+    if is_short and has_row_names and not names_a_calendar(names[0]):
+        names = ["", *names]
     named = max((at for at, name in enumerate(names, start=1) if name), default=len(names))
     short = widths.index[widths < named]
     long = cells.index[(cells.iloc[:, len(names) :].apply(as_text) != "").any(axis=1)]

@@ -19,6 +19,7 @@ from ._cells import Grid, Kind, kind_of
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 _ENCODINGS += ["cp1252", "cp1250", "cp1251", "cp932"]
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
+_NAME_AND_COMMA = re.compile(r'[^\W\d] ?"?,')  # which no decimal comma looks like
 _ONE_COLUMN = "\x1f"  # a separator that no table holds
 # Excel's line that names the separator; or JMulTi's comment, and its tag with the first date.
 _PREFACE = re.compile(
@@ -43,8 +44,8 @@ def decode(raw: bytes, name: str, encoding: str | None) -> str:
         ) from None
     if encoding is None and not used.lower().startswith(("ascii", "utf")):
         warn(
-            f"{name} is not UTF-8 and was read as {codecs.lookup(used).name}. If a name looks wrong, pass "
-            f"{option('encoding')}."
+            f"{name} is not UTF-8 and was read as {codecs.lookup(used).name}. If a name "
+            f"looks wrong, pass {option('encoding')}."
         )
     return text.lstrip("\ufeff").rstrip("\x1a")  # DOS ended a file with Ctrl-Z
 
@@ -78,12 +79,23 @@ def read_text(text: str, name: str, sep: str | None) -> tuple[Grid, str | None]:
 
 
 def _find_separator(text: str, name: str) -> str:
-    """The separator that the dialect of the first lines has, unless the table is one column."""
+    """The separator that the dialect of the first rows has, unless the table is one column."""
     lines = [line for line in text[:200_000].split("\n", 150)[:150] if line.strip()]
-    middle = [line[:500] for line in lines[max(len(lines) // 2 - 6, 0) :][:12]]
-    # Commas and spaces stand within cells too, so a mark that is in every line goes before them.
-    marks = [x for x in "\t;|" if all(x in line for line in middle[len(middle) // 2 :][:2])]
-    dialect = clevercsv.Detector().detect("\n".join(middle), delimiters=marks or list("\t;|, "))
+    # Titles and notes would outvote a short table, so the lines with most digits speak for it.
+    digits = {line[:500]: sum(map(str.isdigit, line[:500])) for line in lines}
+    most = sorted(digits.values())[-3:] or [0]
+    enough = max(most[0] / 2, most[-1] / 10)
+    fullest = [line for line, count in digits.items() if count >= enough]
+    fullest = fullest[:: len(fullest) // 12 + 1]
+    # Commas and spaces stand within cells too, so a mark that all those lines have goes first.
+    bare = [re.sub('"[^"]*"', "", line) for line in fullest]
+    shared = [mark for mark in "\t;|," if all(mark in line for line in bare)]
+    marks = (
+        shared[:1]
+        if shared and (shared[0] != "," or _NAME_AND_COMMA.search(text, 0, 5000))
+        else list("\t;|, ")
+    )
+    dialect = clevercsv.Detector().detect("\n".join(fullest), delimiters=marks)
     sep = (dialect and dialect.delimiter) or _ONE_COLUMN
     kinds = [kind_of(line.strip('" ')) for line in lines[:30]]
     first = kinds.index(Kind.NUMBER) if Kind.NUMBER in kinds else 0
@@ -124,7 +136,7 @@ def _parse(text: str, sep: str, name: str) -> Grid:
         lines += len(aside) - len(rest)  # which an open quotation mark has swallowed
         cells = pd.concat(parts).reindex(numbers).fillna("")
     if '"' in text:  # a cell in quotation marks may run over several lines, or to the end
-        heights = 1 + sum(x.str.count("\n").to_numpy(int) for _, x in cells.items())
+        heights = 1 + np.sum([x.str.count("\n").to_numpy(int) for _, x in cells.items()], axis=0)
         numbers = pd.Index(np.cumsum(heights) - heights + 1)
         if heights.sum() != lines:
             raise ValueError(f"{name}, line {numbers[-1]}: a quotation mark is never closed.")

@@ -163,7 +163,7 @@ class Calendar(NamedTuple):
             for unit in _UNITS if exact % DAY else _UNITS[:1]:
                 step = round(usual / unit) * unit
                 if 0 < step < 2 * gaps.min() and all(
-                    np.abs(_lateness(x, step)).max() <= tolerance * step for x in ticks
+                    np.abs(_lateness(x, step)).max() < tolerance * step for x in ticks
                 ):
                     return step
         # A finer grid must show in the rows themselves, and not in a few stray times alone.

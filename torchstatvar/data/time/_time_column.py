@@ -16,6 +16,7 @@ _QUARTERS = {"quarter", "qtr", "quartal", "trimestre"}
 _MONTHS = {"month", "mon", "monat", "mois", "mes"}
 _DAYS = {"day", "tag", "jour", "dia"}
 _HOURS, _MINUTES = {"hour", "hr", "stunde", "heure", "hora"}, {"minute", "min"}
+_SECONDS = {"second", "sec"}
 _TIMES = {"time", "zeit", "uhrzeit"} | _HOURS
 _DATES = {"date", "dates", "datum", "fecha", "datetime", "timestamp", "sasdate", "yyyymm"}
 _DATES |= {"yyyymmdd", "observation date", "time period", "yearmon", "yearqtr"}
@@ -82,11 +83,11 @@ def find_time_columns(frame: pd.DataFrame, source: Source) -> list[int]:
         return [at + 1] if re.fullmatch(form, cell, re.IGNORECASE) else []
 
     def with_clock(days: list[int]) -> list[int]:
-        # 18.00 is a time of day only under a name that says so.
         clock = next_to(days[-1], CLOCK)
-        if clock and (keys[clock[0]] in _TIMES or plain_numbers(frame.iloc[:1, clock[0]]) is None):
+        if clock and plain_numbers(frame.iloc[:1, clock[0]]) is None:
             return days + clock
-        hours = named(_HOURS, _MINUTES, {"second", "sec"})
+        # A number, as 18 or 18.00, is a time of day only by its name, and where days repeat.
+        hours = [at for at in clock if keys[at] in _TIMES] or named(_HOURS, _MINUTES, _SECONDS)
         return days + hours if hours and frame.iloc[:, days].duplicated().any() else days
 
     for at, dtype in enumerate(frame.dtypes):
@@ -116,9 +117,9 @@ def time_index(
         if is_dated(index := pd.Index(cells.array)) and not index.hasnans:
             return index
         values = plain_numbers(cells.dt.total_seconds() if cells.dtype.kind == "m" else cells)
-        is_numbers = values is not None and (np.abs(values) < 2**62).all()
-        if is_numbers and (index := _from_numbers(values, cells, source)) is not None:
-            return index
+        if values is not None and (np.abs(values) < 2**62).all():
+            index = _from_numbers(values, cells, source)
+            return parse_dates(as_text(cells), source) if index is None else index
     return parse_dates(date_texts(columns), source, dayfirst, date_format)
 
 
@@ -133,13 +134,12 @@ def date_texts(columns: pd.DataFrame) -> pd.Series:
     joined = joined.str.removesuffix(" 00:00:00")
     for part in parts:
         key = name_key(part.name)
-        if re.fullmatch(CLOCK, part.iloc[0], re.IGNORECASE) and (key in _TIMES or len(parts) == 1):
-            if key not in _QUARTERS | _MONTHS:
-                return (joined + " " + part).rename(texts.name)
+        if re.fullmatch(CLOCK, part.iloc[0], re.IGNORECASE) and key not in _CALENDAR | _DAYS:
+            return (joined + " " + part).rename(texts.name)
         part = part.str.replace(whole, r"\1", regex=True)
         if key in _HOURS:
             joined += " " + part + ":00" * (name_key(parts[-1].name) == key)
-        elif key in _MINUTES | {"second", "sec"}:
+        elif key in _MINUTES | _SECONDS:
             joined += ":" + part.str.zfill(2)
         else:
             joined += "-Q" + part.str.lstrip("Qq") if key in _QUARTERS else "-" + part
@@ -157,9 +157,8 @@ def _counts_time(cells: pd.Series) -> bool:
     if key in _CALENDAR | _STEPS or (key == "" and (_are_years(values) or not _are_whole(values))):
         # Any two or three numbers may look evenly spaced, and an index of prices rises too.
         is_long = len(values) >= 5 or key in _CALENDAR | {"time"} or (gaps == 1).all()
-        if is_long and (
-            _are_even(values) or (key != "index" and gaps.all() and _are_whole(values))
-        ):
+        has_holes = key != "index" and gaps.all() and _are_whole(values) and 1 in np.abs(gaps)
+        if is_long and (_are_even(values) or has_holes):
             return True
     is_yearly = _are_years(values) and np.mean(np.abs(gaps) == 1) > 0.5 and _are_whole(values)
     return len(values) >= 5 and (is_yearly or _are_compact_dates(values))

@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -66,8 +65,9 @@ def fan_chart(
     chosen = positions(past.columns, series)
     check_panels(len(chosen), MAX_FANS, "Choose some with series=")
     shown = past.to_numpy()[-history:]
-    is_alike = is_dated(past.index) == is_dated(forecast.index)
-    labels = past.index.append(forecast.index) if is_alike else pd.RangeIndex(len(past) + steps)
+    future = forecast.mean.index
+    is_alike = is_dated(past.index) == is_dated(future)
+    labels = past.index.append(future) if is_alike else pd.RangeIndex(len(past) + steps)
     x = time_axis(labels[-len(shown) - steps :])
     columns = 1 if len(chosen) <= 4 else min(math.ceil(math.sqrt(len(chosen)) * 0.85), 6)
     figure, grid = panels(figure, len(chosen), columns, (7.5, 2.1) if columns == 1 else (3.6, 1.9))

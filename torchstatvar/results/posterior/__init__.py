@@ -2,7 +2,7 @@
 
 from ._diagnostics import convergence_problems, summarize
 from ._draws import CHUNK_DOUBLES, collect, count_draws, gather, laws, seeded, walk
-from ._fitted import Fitted, choose, choose_latent, fitted_rows, rows_of, law_of, table_of
+from ._fitted import Fitted, choose, choose_latent, fitted_rows, law_of, rows_of, table_of
 from ._labels import label, table_coordinates
 from ._latent import Factors, factor_shares, factors
 from ._lazy import Draw, lazy_array, one_chain
