@@ -1,6 +1,6 @@
 """The bijection between unconstrained matrices and stationary autoregressions."""
 
-from ._algebra import add_product, algebra_for, product, solve
+from ._algebra import add_product, algebra_for, product
 from ._companion import companion, side_by_side, solve_lyapunov, spectral_radius, split_blocks
 from ._covariance import covariance_from_free, dim_of, free_from_covariance, log_jacobian
 from ._dynamics import Dynamics, check_dynamics, map_fields
@@ -10,7 +10,7 @@ from ._lyapunov import MAX_COMPILED_STATES
 from ._pacf import from_pacf, to_pacf, unconstrain
 from ._range import SAFE_STRAIN, has_ordinary_roots, is_held
 from ._reverse import to_var
-from ._roots import Root, check_root, cholesky, eye_like, matrix_root, symmetrize
+from ._roots import Root, check_root, cholesky, eye_like, matrix_root, solve, symmetrize
 from ._steps import outline_of, rough_steps
 from ._varma import VARMADynamics, check_varma, from_varma, join, map_varma, state_form, to_varma
 

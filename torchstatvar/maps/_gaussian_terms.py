@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .._dispatch import needs_replay, replay, takes_adjoints
-from ._algebra import product, solve
-from ._roots import cholesky, symmetrize
+from ._roots import cholesky, solve, symmetrize
 
 
 def gaussian_terms(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,7 +21,7 @@ def gaussian_terms(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
 
 def _by_factor(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
     factor = cholesky(symmetrize(cov))
-    return _terms(factor, torch.linalg.solve_triangular(factor, half.double(), upper=False))
+    return _terms(factor, solve(factor, half.double()))
 
 
 def _terms(factor: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,7 +46,7 @@ class _GaussianTerms(torch.autograd.Function):
         log_det_bar, trace_bar = grads
         factor, white = ctx.factor, ctx.white
         pull = white * -trace_bar[..., None, None]
-        inner = product(pull, white.mT)
+        inner = pull @ white.mT
         inner.diagonal(dim1=-2, dim2=-1).add_(log_det_bar[..., None], alpha=0.5)
         unwhiten = functools.partial(solve, factor, transposed=True)
         half_bar = unwhiten(pull).mul_(-2) if ctx.needs_input_grad[1] else None

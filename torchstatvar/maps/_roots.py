@@ -32,6 +32,12 @@ def symmetrize(x: Tensor) -> Tensor:
     return (x + x.mT) / 2
 
 
+def solve(lower: Tensor, b: Tensor, *, transposed: bool = False, unit: bool = False) -> Tensor:
+    """Solve by a lower triangle or its transpose. With ``unit``, its diagonal is taken as ones."""
+    matrix = lower.mT if transposed else lower
+    return torch.linalg.solve_triangular(matrix, b, upper=transposed, unitriangular=unit)
+
+
 def cholesky(x: Tensor) -> Tensor:
     """The lower Cholesky factor; NaN, not finite garbage, where there is none."""
     factor, info = torch.linalg.cholesky_ex(x)

@@ -8,7 +8,6 @@ from torch import Tensor
 from .._device import product_dtype
 from .._dispatch import takes_adjoints
 from ._adjoint import SymmetricRecursions
-from ._algebra import product
 from ._companion import split_blocks
 from ._dynamics import Dynamics
 from ._range import has_ordinary_roots
@@ -25,7 +24,7 @@ def dynamics_of(a: Tensor, cov: Tensor, root: Root, from_sigma: bool) -> Dynamic
         return reverse_map(a, cov, root, from_sigma)
     sigma = symmetrize(cov)
     steps, _ = _by_adjoint(a, sigma)
-    variances = torch.cat([product(steps.roots, steps.roots.mT), sigma[..., None, :, :]], -3)
+    variances = torch.cat([steps.roots @ steps.roots.mT, sigma[..., None, :, :]], -3)
     return assemble(steps.pacf, symmetrize(variances), steps.coefs)
 
 
@@ -57,7 +56,7 @@ def outline_of(a: Tensor, sigma: Tensor, root: Root) -> Outline | None:
     first, phi = steps.roots[0], split_blocks(steps.coefs[-1]).contiguous()
     if not (has_ordinary_roots(a, first, steps.whiteners[-1]) & phi.sum().isfinite()):
         return None
-    return Outline(phi, steps.pacf, sigma, symmetrize(product(first, first.mT)), len(a))
+    return Outline(phi, steps.pacf, sigma, symmetrize(first @ first.mT), len(a))
 
 
 def _has_adjoint(root: Root) -> bool:

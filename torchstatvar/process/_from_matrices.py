@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._device import constant, defer, ranges_are_wanted
-from ..maps import Root, add_product, gaussian_terms, has_ordinary_roots, rough_steps
+from ..maps import Root, gaussian_terms, has_ordinary_roots, rough_steps
 from ._likelihood import Compressed
 from .definitions import Layout
 
@@ -29,7 +29,7 @@ def likelihood_from_matrices(
     order = _order(data.layout, p, rows.device)
     first, later = rows.to(phi).index_select(0, order).split([p, len(order) - p])
     now, past = later.view(-1, (p + 1) * m).split([m, p * m], -1)
-    log_det, squares = gaussian_terms(sigma, add_product(now, past, phi.mT, -1).mT)
+    log_det, squares = gaussian_terms(sigma, torch.addmm(now, past, phi.mT, alpha=-1).mT)
 
     error = first
     if early:
