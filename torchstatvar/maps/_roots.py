@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._dispatch import in_forward_mode
+from .._dispatch import capturing, in_forward_mode
 
 Root = Literal["symmetric", "cholesky"]
 _FORWARD_MODE_ORDER = 4
@@ -51,6 +51,10 @@ def matrix_root(x: Tensor, root: Root) -> tuple[Tensor, Tensor]:
     if root == "cholesky":
         factor = cholesky(x)
         return factor, torch.linalg.solve_triangular(factor, eye_like(x), upper=False)
+    if recorder := capturing(x, dim=x.shape[-1]):
+        from ._captured_root import captured_root  # loads numba
+
+        return captured_root(recorder, x)
     finite = x.isfinite().flatten(-2).all(-1)[..., None]
     values, u = torch.linalg.eigh(torch.where(finite[..., None], x.detach(), 0.0))
     r = torch.where(values > 0, values, torch.nan).sqrt()
