@@ -7,6 +7,7 @@ from ._dynamics import Dynamics, check_dynamics, map_fields
 from ._forward import autocovariances, from_var, partial_autocorrelations
 from ._gaussian_terms import gaussian_terms
 from ._lyapunov import MAX_COMPILED_STATES
+from ._own_lags import from_own_lags, own_coefficients
 from ._pacf import from_pacf, to_pacf, unconstrain
 from ._range import SAFE_STRAIN, has_ordinary_roots, is_held
 from ._reverse import to_var

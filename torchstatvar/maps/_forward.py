@@ -54,26 +54,34 @@ def autocovariances(phi: Tensor, sigma: Tensor) -> Tensor:
 
 
 def partial_autocorrelations(gamma: Tensor, root: Root) -> Tensor:
-    """Step 2: P_1..P_p from Gamma_0..Gamma_p, by Whittle's recursion."""
+    """Step 2: P_1..P_p from Gamma_0..Gamma_p."""
+    return whittle(gamma, root)[0]
+
+
+def whittle(gamma: Tensor, root: Root) -> tuple[Tensor, Tensor]:
+    """Whittle's recursion: P_1..P_p, and the roots S*_0..S*_{p-1} of the backward variances."""
     gammas = gamma.unbind(-3)
     variance = variance_star = gammas[0]
     forward = backward = variance[..., :0]
-    pacf = []
+    pacf, stars = [], []
     for lag in range(len(gammas) - 1):
         cross = gammas[lag + 1].mT
         if lag:
             cross = cross - forward @ torch.cat(gammas[lag:0:-1], -1).mT
-        s, s_inv = matrix_root(variance, root)
-        star, star_inv = matrix_root(variance_star, root)
-        p = s_inv @ cross @ star_inv.mT
-        pacf.append(p)
-        last, last_star = s @ p @ star_inv, star @ p.mT @ s_inv
+        roots, inverses = matrix_root(torch.stack([variance, variance_star][: lag + 1]), root)
+        star, s_inv, star_inv = roots[-1], inverses[0], inverses[-1]
+        half = cross @ star_inv.mT
+        pacf.append(s_inv @ half)
+        stars.append(star)
+        if lag == len(gammas) - 2:
+            break
+        last, last_star = half @ star_inv, (s_inv @ cross).mT @ s_inv
         forward, backward = (
             torch.cat([forward - last @ backward, last], -1),
             torch.cat([last_star, backward - last_star @ forward], -1),
         )
         variance, variance_star = variance - last @ cross.mT, variance_star - last_star @ cross
-    return torch.stack(pacf, -3)
+    return torch.stack(pacf, -3), torch.stack(stars, -3)
 
 
 @value_check
