@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 
 import torchstatvar as tsv
+from torchstatvar._limits import MAX_COUNTS
 
 Y = np.random.default_rng(0).standard_normal((40, 2))
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
@@ -27,6 +28,8 @@ def normal(repeats=1):
         ({"warmup": 10**12}, "warmup=1000000000000 is above the limit"),
         ({"chains": 1, "draws": 2 * 10**7}, "would take .* GB, above the limit of 8 GB"),
         ({"method": "svi", "draws": 10**12}, "draws=1000000000000 is above the limit"),
+        ({"method": "svi", "particles": 10**9}, "particles=1000000000 is above the limit"),
+        ({"method": "svi", "guide": "low_rank", "rank": 10**9}, "rank=1000000000 is above"),
         ({"method": "mle", "starts": 10**9}, "starts=1000000000 is above the limit"),
         ({"prior": tsv.priors.Minnesota(), "chains": 10**5, "draws": 1}, "chains=100000 is above"),
     ],
@@ -34,6 +37,31 @@ def normal(repeats=1):
 def test_fit_refuses_an_absurd_count(options, words):
     with pytest.raises(ValueError, match=words):
         tsv.fit(Y, 1, progress=False, **options)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tsv.nn.StateSpaceLayer(10**9),
+        lambda: tsv.nn.StateSpaceLayer(4, 2**20, 2**20),
+        lambda: tsv.nn.StationaryVAR(10**6, 1),
+        lambda: tsv.nn.StationaryVAR(2, 1, batch_shape=(10**12,)),
+        lambda: tsv.models.DeepStateSpace(3, 10**6),
+        lambda: tsv.models.DeepStateSpace(3, 2, hidden=(10**6, 10**6)),
+        lambda: tsv.inference.VARModule(1, particles=10**9),
+        lambda: tsv.inference.VARModule(1, rank=10**9),
+        lambda: tsv.priors.prior_draws(tsv.priors.Exchangeable(), 50, 4, draws=10**7),
+    ],
+)
+def test_an_absurd_size_is_refused_before_it_is_built(build):
+    with pytest.raises(ValueError, match="above the limit"):
+        build()
+
+
+def test_too_many_members_are_refused(monkeypatch):
+    monkeypatch.setitem(MAX_COUNTS, "members", 2)
+    with pytest.raises(ValueError, match="members=3 is above the limit of 2"):
+        tsv.fit([Y, Y + 1, -Y], 1, method="svi", progress=False)
 
 
 def test_sample_keeps_to_the_limit_on_memory(monkeypatch):

@@ -9,6 +9,7 @@ from torch.nn.functional import linear
 
 from .._checks import as_size, check_tensor, result_dtype
 from .._dispatch import in_forward_mode, is_transformed, replay
+from .._limits import check_counts
 from ..maps import eye_like, unconstrain
 from ..process import block_recurrence
 from ._stationary_modes import as_half_lives
@@ -66,6 +67,7 @@ class StateSpaceLayer(torch.nn.Module):
         super().__init__()
         self.width, self.states = as_size("width", width), as_size("states", states)
         self.block = as_size("block", block)
+        check_counts(states * (2 * width + block), width=width, states=states, block=block)
         if states % block:
             raise ValueError(
                 f"states must be a multiple of block, but they are {states} and {block}. "

@@ -1,5 +1,6 @@
 """The stationary VAR as a layer."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_size, check_covariance, check_square, result_dtype, value_check
+from .._limits import check_counts
 from ..maps import (
     Dynamics,
     Root,
@@ -75,6 +77,8 @@ class StationaryVAR(torch.nn.Module):
         dim = as_size("dim", dim)
         ma_lags = as_size("ma_lags", ma_lags, 0)
         lags = as_size("lags", lags, 0 if ma_lags else 1)
+        size = math.prod(batch_shape) * (lags + ma_lags + 1) * dim**2
+        check_counts(size, dim=dim, lags=lags, ma_lags=ma_lags, batch_size=math.prod(batch_shape))
         check_root(root)
         if sigma is not None and gamma0 is not None:
             raise ValueError("Give sigma or gamma0, not both: each determines the other.")

@@ -10,6 +10,8 @@ import torch
 
 from .._checks import check_count
 from .._errors import RangeWarning
+from .._limits import check_counts
+from .._random import forked_rng
 from ..maps import Dynamics, spectral_radius
 from ._base import Prior
 from ._entries import off_diagonal
@@ -40,10 +42,10 @@ def prior_draws(
     for name, count in (("dim", dim), ("lags", lags), ("draws", draws)):
         check_count(name, count)
     check_count("seed", seed, 0)
+    check_counts(5 * draws * lags * dim**2, dim=dim, lags=lags, draws=draws)
     if isinstance(prior, type) or not callable(prior):
         raise TypeError(f"prior must be a stationary prior, such as Adaptive(), not {prior!r}.")
-    with torch.random.fork_rng([]), torch.no_grad(), pyro.poutine.block():
-        torch.default_generator.manual_seed(seed)
+    with forked_rng(seed, torch.device("cpu")), torch.no_grad(), pyro.poutine.block():
         if isinstance(prior, Prior) and _is_built_in(prior) and _is_built_in(prior.sigma):
             with pyro.plate("draws", draws):
                 return prior(dim, lags, dtype=torch.float64, device="cpu")

@@ -11,6 +11,7 @@ import torch
 
 from ..._checks import check_count
 from ..._device import keep_freed_memory
+from ..._limits import check_counts
 from ...models import Model
 from .._engine import Draws, Run
 from ..guides import DEFAULT_RANK, Guide, GuideDraws, check_kind, starts_from_data
@@ -42,6 +43,9 @@ def fit_svi(
     """Fit a guide until the ELBO levels off, and give one chain of ``run.draws`` draws from it."""
     check_kind(guide)
     check_count("rank", rank)
+    check_count("particles", particles)
+    columns = min(rank, model.size) if guide == "low_rank" else 0
+    check_counts(model.size * (particles + 4 * columns), rank=rank, particles=particles)
     check_count("max_steps", max_steps)
     options: dict[str, Any] = {"guide": guide, "rank": rank, "seed": run.seed}
     options |= {"learning_rate": learning_rate, "particles": particles}

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from ..._checks import check_count
 from ..._device import reads_freely, rough_products
+from ..._limits import check_counts
 from ..guides import Guide
 from ._batches import (
     Forecasts,
@@ -114,6 +115,7 @@ class VariationalModule(SkippingModule):
         super().__init__()
         check_count("kl_warmup", 0 if kl_warmup is None else kl_warmup, 0)
         check_count("particles", particles)
+        check_counts(particles=particles)
         check_count("horizon", horizon)
         check_count("samples", samples)
         check_count("seed", seed, 0)

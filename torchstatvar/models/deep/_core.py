@@ -5,6 +5,7 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import pyro
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 
 from ..._checks import check_count, check_finite, check_tensor, value_check
 from ..._device import in_step, reads_freely
+from ..._limits import check_counts
 from ...maps import Dynamics, Root, eye_like, to_var
 from ...nn import as_periods
 from ...priors import Prior
@@ -101,6 +103,12 @@ class DeepCore(PyroModule):
             raise ValueError(f"hidden must list the layers' widths, as in (32,), not {hidden!r}.")
         for width in hidden:
             check_count("each width in hidden", width)
+        sizes = {"series": series, "dim": dim, "lags": lags, "covariate_dim": covariate_dim}
+        sizes |= {"context_dim": context_dim, "embedding_dim": embedding_dim}
+        widths = [series + covariate_dim, *hidden, dim]
+        weights = 2 * sum(a * b for a, b in pairwise(widths)) + series * dim + lags * dim**2
+        weights += _WIDTH * (context_dim + embedding_dim)
+        check_counts(weights, **sizes, hidden=max(hidden, default=0))
         if not (features := context_dim + embedding_dim) and dynamics_net is not None:
             raise ValueError("dynamics_net has no input: set context_dim or embedding_dim.")
         if features and dynamics_net is None:

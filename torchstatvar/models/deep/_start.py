@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._checks import check_count
-from ..._random import forked_rng
+from ..._random import GLOBAL_STATE_LOCK, forked_rng
 from ...maps import eye_like
 from ._core import Batch, DeepCore
 from ._factors import Factors, autocorrelation, mean_square
@@ -31,7 +31,7 @@ def isolated(model: DeepCore, seed: int | None, *, training: bool) -> Iterator[N
     if seed is not None:
         check_count("seed", seed, 0)
     device, modes = model.initialized.device, [(part, part.training) for part in model.modules()]
-    random = contextlib.nullcontext() if seed is None else forked_rng(seed, device)
+    random = GLOBAL_STATE_LOCK if seed is None else forked_rng(seed, device)
     with random, poutine.block(), full_precision(device):
         try:
             model.train(training)
