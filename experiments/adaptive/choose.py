@@ -14,7 +14,13 @@ import scoringrules
 from scipy.stats import norm
 
 import torchstatvar as tsv
-from torchstatvar.priors import Adaptive, Exchangeable, InverseWishartSigma, Minnesota
+from torchstatvar.priors import (
+    Adaptive,
+    Exchangeable,
+    HierarchicalSigma,
+    InverseWishartSigma,
+    Minnesota,
+)
 
 from .tasks import Task, tasks
 
@@ -32,6 +38,7 @@ class Uncoupled(Adaptive):
 FORMS = {
     "Adaptive": Adaptive(),
     "Sigma ~ IW(m + 4, I)": Adaptive(sigma=InverseWishartSigma()),
+    "centred on diagonals": Adaptive(own_lags=False, sigma=HierarchicalSigma(factors=0)),
     "no cosh factor": Uncoupled(),
     "normal entries": Adaptive(df=1000.0),
     "Exchangeable": Exchangeable(),

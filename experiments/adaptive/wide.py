@@ -1,4 +1,4 @@
-"""Anchored and learned priors on wide tables: ``python -m experiments.adaptive.wide``.
+"""The default prior on wide tables: ``python -m experiments.adaptive.wide``.
 
 No row of US data from 1998 on is read.
 """
@@ -13,13 +13,11 @@ import pandas as pd
 import scoringrules
 
 import torchstatvar as tsv
-from torchstatvar.priors import Adaptive, HierarchicalSigma
 
 from .choose import HORIZONS, scores
 from .tasks import DATA, FITTED_ROWS, Task, simulate
 
 DIM, ROWS, LAGS = 70, 114, 2
-PRIORS = {"anchored": Adaptive(), "learned": Adaptive(sigma=HierarchicalSigma(anchor=False))}
 
 
 def tasks() -> Iterator[Task]:
@@ -47,10 +45,10 @@ def white_noise_scores(task: Task) -> dict[str, float]:
     return {"crps": np.mean(crps), "crps_1": crps[0]}
 
 
-def run(task: Task, form: str) -> dict[str, object]:
+def run(task: Task) -> dict[str, object]:
     """The CRPS over that of white noise, and the median correlation of the noise."""
     train, began = task.y[: task.rows], time.process_time()
-    fit = tsv.fit(train, task.lags, prior=PRIORS[form], method="svi", draws=100, progress=False)
+    fit = tsv.fit(train, task.lags, method="svi", draws=100, progress=False)
     seconds = time.process_time() - began
     found, naive = scores(fit, task), white_noise_scores(task)
     sigma = fit.posterior["sigma"].values[0].mean(0)
@@ -58,11 +56,10 @@ def run(task: Task, form: str) -> dict[str, object]:
     row = {name: found[name] / naive[name] for name in ("crps", "crps_1")}
     row["correlation"] = np.median(np.abs(correlation[np.triu_indices(len(sigma), 1)]))
     row = {name: round(float(x), 3) for name, x in row.items()}
-    return {"task": task.name, "form": form, **row, "seconds": round(seconds)}
+    return {"task": task.name, **row, "seconds": round(seconds)}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tsv.data.DataWarning)  # of collinear and persistent series
     for task in tasks():
-        for form in PRIORS:
-            print(json.dumps(run(task, form)), flush=True)
+        print(json.dumps(run(task)), flush=True)

@@ -15,9 +15,10 @@ from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.guides import _guide, _triangles
 from torchstatvar.inference.guides._guide import Guide, Start
 from torchstatvar.inference.guides._record import describe_guide, rebuild_guide
+from torchstatvar.priors import LOADINGS, STRENGTHS
 
 M, P = 3, 3
-CASES = ["kronecker", "coupled", "split", "low_rank", "mean_field"]
+CASES = ["kronecker", "coupled", "split", "loadings", "low_rank", "mean_field"]
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +41,13 @@ def guide(request, monkeypatch):
         "share": start(constraints.interval(torch.zeros(2), 2.0), (2,), "hyper"),
         "sigma": start(covariance, (M * (M + 1) // 2,), "covariance"),
     }
+    if request.param == "loadings":
+        starts["sigma"] = starts["sigma"]._replace(rows=2)
+        for name, shape in (("sigma_weight", ()), ("sigma_scale", (M,)), (STRENGTHS, (2,))):
+            starts[name] = start(constraints.positive, shape, "hyper")
+        starts[LOADINGS] = Start(
+            constraints.real, torch.randn(M, 2), torch.ones(M, 2) / 5, "loadings"
+        )
     if request.param == "split":
         starts["diagonal"] = start(constraints.real, (P, M), "diagonal")
         starts["off_diagonal"] = start(constraints.real, (P, M, M - 1), "off_diagonal")
@@ -68,7 +76,7 @@ def draw_from(guide, noise, monkeypatch):
 
 
 def test_the_density_follows_from_the_jacobian(guide, monkeypatch):
-    noise = torch.randn(50)
+    noise = torch.randn(60)
     jacobian = torch.autograd.functional.jacobian(
         lambda x: draw_from(guide, x, monkeypatch)[0], noise
     )
@@ -84,7 +92,7 @@ def test_the_density_follows_from_the_jacobian(guide, monkeypatch):
 
 
 def test_the_slope_of_the_density_is_that_of_its_value(guide, monkeypatch):
-    noise = torch.randn(50, requires_grad=True)
+    noise = torch.randn(60, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: draw_from(guide, x, monkeypatch)[1], noise)
 
 
@@ -106,7 +114,7 @@ def test_rebasing_leaves_the_distribution_as_it_is(guide, monkeypatch):
     for name, x in guide.named_parameters():
         if name.endswith(("_slope", "root_weight")):  # these act through the frame's own axes
             x.data.zero_()
-    noise = torch.randn(50)
+    noise = torch.randn(60)
     before = draw_from(guide, noise, monkeypatch)
     guide.rebase()
     torch.testing.assert_close(draw_from(guide, noise, monkeypatch), before)

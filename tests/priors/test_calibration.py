@@ -9,9 +9,9 @@ import torchstatvar as tsv
 from tests.priors.cases import every_prior
 from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import CapturedDensity, make_density
-from torchstatvar.inference.nuts._chain import dispersed_start
 from torchstatvar.inference.nuts._metric import Whitened
 from torchstatvar.inference.nuts._sampler import Tuning
+from torchstatvar.inference.nuts._starts import narrow_start
 from torchstatvar.maps._range import is_held
 from torchstatvar.models import Spec
 from torchstatvar.models.var import GaussianVAR
@@ -44,7 +44,7 @@ def ranks_of_one_run(prior, thin, rng):
 
     truth, y = simulate(prior)
     potential = potential_of(prior, y)
-    start, seed = dispersed_start(potential, rng), int(rng.integers(2**63))
+    start, seed = narrow_start(potential, rng), int(rng.integers(2**63))
     density = Whitened(potential, start, np.ones_like(start))
     run = run_nutpie(density, len(start), WARMUP, thin * KEPT, Tuning(0.8, 6), seed)
     chain = [density.position(u) for u, _ in run]

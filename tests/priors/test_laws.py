@@ -170,6 +170,16 @@ def test_hierarchical_sigma(rng):
     assert_same_law(draw_sigma(priors.HierarchicalSigma(), 3)[:, 1, 1], variance)
 
 
+def test_hierarchical_sigma_with_factors(rng):
+    weight, scale = rng.lognormal(np.log(6), 1, N), rng.lognormal(np.log(0.5), 2, (N, 4))
+    strengths = rng.lognormal(np.log([0.5, 0.25]), 1, (N, 1, 2))
+    loadings = rng.normal(0, strengths * np.sqrt(scale)[..., None])
+    sigma = draw_sigma(priors.HierarchicalSigma(factors=2), 4)
+    for v in np.array([[0, 1.0, 0, 0], [1, 1, 1, 1]]):  # v' Sigma v is an inverse chi-square
+        centre = scale @ v**2 + ((v @ loadings) ** 2).sum(-1)
+        assert_same_law(v @ sigma @ v, (weight * centre + 1e-3 * v @ v) / rng.chisquare(weight + 2))
+
+
 @pytest.mark.parametrize("concentration", [0.7, 3.0])
 def test_lkj_marginals(concentration):
     sigma = draw_sigma(priors.LKJSigma(concentration=concentration, scale=2.0), 4)

@@ -33,12 +33,16 @@ class GuidePlan:
         guess: values to begin at; other sites begin at their medians.
         targets: estimates of sites, latent or not, for the sites behind them to be fitted to.
         target_sd: how closely.
+        settled: sites whose guesses are already fitted, and stay as they are meanwhile.
+        rows: about how many rows the guess at Sigma stands for.
     """
 
     def __init__(self, guess: Values) -> None:
         self.guess = guess
         self.targets: Values = {}
         self.target_sd = 0.1
+        self.settled: set[str] = set()
+        self.rows = 0
 
     def role(self, name: str, support: Constraint, value: Tensor) -> str:
         """One of the roles that ``inference.guides.Start`` lists."""
@@ -101,8 +105,8 @@ class Model(ABC):
         """How SVI should begin."""
         return GuidePlan(self.start())
 
-    def as_released(self) -> "Model":
-        """What its arguments meant in format 1, for the sake of a run that began then."""
+    def as_released(self, version: int) -> "Model":
+        """What its arguments meant in an earlier format, for the sake of a run that began then."""
         return self
 
     def without_prior(self, root: Root) -> "Model":

@@ -5,13 +5,15 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyro
+import torch
 from torch import Tensor
 
 from .._device import constant
+from ..maps import Root, from_own_lags
 from ._base import Prior
 from ._entries import (
     assemble,
@@ -28,7 +30,7 @@ from ._sigma import HierarchicalSigma
 
 _DIAGONAL_SCALE = 0.25
 _GLOBAL_SD, _DECAY_SD, _LAG_SD = 1.0, 0.5, 0.5
-_WIDE_FLOOR = 2.0  # times the prior median of the off-diagonal scales
+_SECH_SD = math.pi / 2  # of the density sech(u) / pi
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,21 +47,24 @@ class Adaptive(Prior):
 
         mu[s] ~ Normal(0, 1 / s)
         x[s, i] ~ mu[s] + lag_scale[s] * (density sech(u) / pi)
-        a[s, i, i] = sinh(x[s, i])
-        a[s, i, j] ~ lag_scale[s] * cosh(x[s, i]) * cosh(x[s, j]) * StudentT(df)
+        links[s, i, j] ~ lag_scale[s] * cosh(x[s, i]) * cosh(x[s, j]) * StudentT(df), for i != j
+        a[s] = own(x, Sigma)[s] + links[s] @ R[s]
 
-    For a series on its own, x is Fisher's z of its partial autocorrelation, so 0.99 is only
-    x = 2.6. The entries of A that join persistent series grow with them, hence the cosh. Sigma's
-    prior is :class:`HierarchicalSigma` by default.
+    ``own(x, Sigma)`` is the A of series that follow only their own lags, with the partial
+    autocorrelations ``tanh(x)``, under noise of variance Sigma. So the prior shrinks phi towards a
+    diagonal, however correlated the noise is. For uncorrelated noise it is ``diag(sinh(x))``.
+    R is a root of the correlations of the lagged series. It makes ``links[s, i, j]`` the effect of
+    series j itself, so what many series share can have a large effect though each link is small.
 
-    Where that is anchored, for a wide table, the off-diagonal entries take the scale
-    ``hypot(lag_scale[s], 2 * scale / sqrt(m) / s^decay)``. The data can then raise it, but cannot
-    switch the links between series off.
+    x is Fisher's z, so 0.99 is only x = 2.6. The entries of A that join persistent series grow with
+    them, hence the cosh. Sigma's prior is :class:`HierarchicalSigma` by default.
 
     Args:
         scale: the typical size of all that the other series add to a row of A, at the first lag.
         decay: the expected power of the lag by which the scales fall.
         df: the degrees of freedom of the off-diagonal entries. Fewer let more of them escape.
+        own_lags: whether to centre A on ``own(x, Sigma)``. If not, it is centred on
+            ``diag(sinh(x))``, which is cheaper but understates a shock that the series share.
         sigma: the prior for the variance of the noise.
 
     >>> Adaptive()(dim=3, lags=2).phi.shape
@@ -69,6 +74,7 @@ class Adaptive(Prior):
     scale: float = 0.1
     decay: float = 1.0
     df: float = 4.0
+    own_lags: bool = True
     sigma: Callable[[int, Tensor], Tensor] = field(default_factory=HierarchicalSigma)
 
     dims: ClassVar = {
@@ -78,7 +84,7 @@ class Adaptive(Prior):
         "mu": ("lag",),
     }
     _coupling: ClassVar = 1.0  # the power of the cosh
-    _floor: ClassVar = 0.0  # of the off-diagonal scales, in units of their median
+    _floor: ClassVar = 0.0  # format 2's least scale of the links on a wide table, over the median
     _broadcasts = True
 
     def __post_init__(self) -> None:
@@ -87,20 +93,38 @@ class Adaptive(Prior):
         if not isinstance(self.decay, numbers.Real) or not 0 <= self.decay < math.inf:
             raise ValueError(f"decay must be a finite number of at least 0, not {self.decay!r}.")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"own_lags": False} | state)  # as in formats 1 and 2
+
+    @property
+    def _follows_own_lags(self) -> bool:
+        return self.own_lags and type(self).sample_a is Adaptive.sample_a
+
+    def _on_diagonals(self) -> Self:
+        return super()._on_diagonals()._with(own_lags=False)
+
     def _log_medians(self, dim: int) -> tuple[float, float]:
         return math.log(_DIAGONAL_SCALE), math.log(self.scale / math.sqrt(dim))
 
-    def _least_cross_scales(self, dim: int, lags: int) -> np.ndarray:
-        return self._floor * self.scale / math.sqrt(dim) / np.arange(1, lags + 1) ** self.decay
-
-    def _anchored(self, variances: Tensor, lags: int) -> Self:
-        prior, dim = self._with(_floor=_WIDE_FLOOR), len(variances)
-        # The other series add this much to each one's variance, which the noise must leave to them.
-        added = dim * float(np.square(prior._least_cross_scales(dim, lags)).sum())
-        return super(Adaptive, prior)._anchored(variances / (1 + added), lags)
-
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
-        """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
+        """Sample the sites above, and give A as it is under uncorrelated noise."""
+        x, links = self._sample_entries(dim, lags, like)
+        return record(x.sinh().diag_embed() + links)
+
+    def _sample(self, dim: int, lags: int, like: Tensor, root: Root) -> tuple[Tensor, Tensor]:
+        if not self._follows_own_lags:
+            return super()._sample(dim, lags, like, root)
+        (x, links), sigma = self._sample_entries(dim, lags, like), self.sigma(dim, like)
+        return record(_join(x, links, sigma, root)), sigma
+
+    def _a_given(self, sigma: Tensor, lags: int, root: Root) -> Tensor:
+        if not self._follows_own_lags:
+            return super()._a_given(sigma, lags, root)
+        x, links = self._sample_entries(sigma.shape[-1], lags, sigma.new_empty(()))
+        return record(_join(x, links, sigma, root))
+
+    def _sample_entries(self, dim: int, lags: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``(..., p, m)`` x, and the ``(..., p, m, m)`` links, whose diagonals are zero."""
         lag = np.arange(1, lags + 1)
         medians = constant(self._log_medians(dim), like)
         level = pyro.sample("global_scale", log_normal(medians, _GLOBAL_SD).to_event(1))
@@ -111,11 +135,12 @@ class Adaptive(Prior):
         scale = pyro.sample("lag_scale", log_normal(trend, _LAG_SD).to_event(2))
         own, cross = scale[..., None].unbind(-2)
         if self._floor:
-            cross = cross.hypot(constant(self._least_cross_scales(dim, lags), like)[:, None])
+            least = self._floor * self.scale / math.sqrt(dim) / lag**self.decay
+            cross = cross.hypot(constant(least, like)[:, None])
         mu = pyro.sample("mu", centred_normal(constant(1 / lag, like)).to_event(1))
         x = sample_diagonals("diagonal_raw", mu[..., None], own, dim=dim)
         if dim == 1:
-            return record(x.sinh()[..., None])
+            return x, torch.zeros_like(x)[..., None]
         room = x.cosh() if self._coupling == 1 else x.cosh() ** self._coupling
         others = sample_entries(
             "off_diagonal_raw",
@@ -124,8 +149,26 @@ class Adaptive(Prior):
             event_dim=3,
             family=functools.partial(centred_t, self.df),
         )
-        return record(assemble(x.sinh(), others))
+        return x, assemble(torch.zeros_like(x), others)
 
-    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
-        a = guess["a"]
-        return super()._start(guess) | split_start(a.diagonal(0, 1, 2).asinh(), a / 2)
+    def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
+        links, x = guess["a"], guess["a"].diagonal(0, 1, 2).asinh()
+        if self._follows_own_lags:
+            centre, mixing = from_own_lags(x.tanh(), guess["sigma"], root)
+            links = torch.linalg.solve(mixing, links - centre, left=False)
+        return super()._start(guess, root) | split_start(x, links / 2)
+
+    def _start_without_links(self, pacf: Tensor, sigma: Tensor, root: Root) -> dict[str, Tensor]:
+        """Values of "a" and of the sites behind it, for series with these ``(p, m)`` own lags."""
+        (lags, dim), x, a = pacf.shape, pacf.atanh(), from_own_lags(pacf, sigma, root)[0]
+        medians = x.new_tensor(self._log_medians(dim)).exp()
+        scale = medians / torch.arange(1, lags + 1).to(x)[:, None] ** self.decay
+        # As if one more series had the spread that the prior expects.
+        scale[:, 0] = ((dim * x.var(1, correction=0) + scale[:, 0] ** 2) / dim).sqrt() / _SECH_SD
+        sites = {"a": a, "mu": x.mean(1), "lag_scale": scale, "global_scale": scale[0].clone()}
+        return sites | split_start(x, torch.zeros_like(a))
+
+
+def _join(x: Tensor, links: Tensor, sigma: Tensor, root: Root) -> Tensor:
+    centre, mixing = from_own_lags(x.double().tanh(), sigma, root)
+    return centre + links @ mixing

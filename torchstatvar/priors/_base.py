@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from .._device import checks_are_deferred
 from .._dispatch import capturing
 from .._errors import RangeWarning
 from ..maps import Dynamics, Root, is_held, to_var
-from ._sigma import AnchoredSigma, InverseWishartSigma
+from ._sigma import HierarchicalSigma, InverseWishartSigma
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,26 +91,32 @@ class Prior:
         dim = as_size("dim", dim)
         lags = as_size("lags", lags)
         like = torch.empty((), dtype=dtype, device=device)
-        return dynamics_of_draw(*self._sample(dim, lags, like), root)
+        return dynamics_of_draw(*self._sample(dim, lags, like, root), root)
 
     def _check_root(self, root: Root) -> None:
         """Refuse a root under which the prior would not be what it says."""
 
-    def _sample(self, dim: int, lags: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _sample(self, dim: int, lags: int, like: Tensor, root: Root) -> tuple[Tensor, Tensor]:
         return self.sample_a(dim, lags, like), self.sigma(dim, like)
 
-    def _a_given(self, sigma: Tensor, lags: int) -> Tensor:
+    def _a_given(self, sigma: Tensor, lags: int, root: Root) -> Tensor:
         """Sample matrices for a Sigma that is already drawn, as the MA part of a VARMA needs."""
         return self.sample_a(sigma.shape[-1], lags, sigma.new_empty(()))
 
-    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
         """Starting values for other sites, that agree with a ``guess`` at "a" and "sigma"."""
         start = getattr(self.sigma, "_start", None)
         return {} if start is None else start(guess["sigma"])
 
-    def _anchored(self, variances: Tensor, lags: int) -> Self:
-        """This prior for a wide table, whose series' own lags leave these ``variances``."""
-        return self._with(sigma=AnchoredSigma(tuple(variances.tolist())))
+    def _on_diagonals(self) -> Self:
+        """This prior with A and Sigma centred on diagonals, unless it was given a count of factors.
+
+        That suits hidden series, which have no lags or shocks of their own since any rotation of
+        them serves as well. It is also what every prior was in formats 1 and 2.
+        """
+        if isinstance(self.sigma, HierarchicalSigma) and self.sigma.factors is None:
+            return self._with(sigma=HierarchicalSigma(self.sigma.anchor, factors=0))
+        return self
 
     def _with(self, **changes: object) -> Self:
         """``dataclasses.replace``, without a call of whatever constructor a subclass has."""
@@ -119,12 +125,17 @@ class Prior:
         return changed
 
 
+def on_diagonals(prior: Any) -> Any:
+    """:meth:`Prior._on_diagonals`, which leaves a plain callable as it is."""
+    return prior._on_diagonals() if isinstance(prior, Prior) else prior
+
+
 def matrices_of(prior: object, dim: int, lags: int, root: Root) -> tuple[Tensor, Tensor] | None:
     """Sample A and Sigma without the map, if the map is all that a call of ``prior`` adds."""
     if not isinstance(prior, Prior) or type(prior).__call__ is not Prior.__call__:
         return None
     prior._check_root(root)
-    return prior._sample(dim, lags, torch.empty(()))
+    return prior._sample(dim, lags, torch.empty(()), root)
 
 
 def broadcasts(prior: object) -> bool:

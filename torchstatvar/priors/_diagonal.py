@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._checks import check_covariance
 from .._device import constant
+from ..maps import Root
 from ._base import Prior
 from ._entries import assemble, diagonal_unit, record, sample_entries, split_start, unit_for
 from ._exchangeable import hyperparameters
@@ -109,8 +110,8 @@ class Diagonal(Prior):
         others = sample_entries("off_diagonal_raw", scale, unit=unit, event_dim=3)
         return record(assemble(diagonal, others))
 
-    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
-        return super()._start(guess) | split_start(guess["a"].diagonal(0, 1, 2), guess["a"])
+    def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
+        return super()._start(guess, root) | split_start(guess["a"].diagonal(0, 1, 2), guess["a"])
 
 
 def _sample_sd(name: str, g: Tensor, h: Tensor) -> Tensor:

@@ -91,3 +91,9 @@ def split_start(diagonal: Tensor, a: Tensor) -> dict[str, Tensor]:
         "diagonal_raw": diagonal / diagonal_unit(lags),
         "off_diagonal_raw": off_diagonal(a) / unit_for(dim, lags),
     }
+
+
+def raw_sds(dim: int, lags: int, rows: int) -> dict[str, float]:
+    """About the posterior sds of the two sites of :func:`split_start`, after so many rows."""
+    sd = 1 / math.sqrt(rows + KNEE**-2)
+    return {"diagonal_raw": sd / diagonal_unit(lags), "off_diagonal_raw": sd / unit_for(dim, lags)}

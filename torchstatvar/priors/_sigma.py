@@ -1,20 +1,30 @@
 """Priors for the variance of the noise: callables ``(dim, like)`` that sample the site "sigma"."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyro
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._checks import check_count
 from .._device import constant
 from ..distributions import InverseWishart
-from ._families import log_normal
+from ..maps import eye_like
+from ._factor_fit import factor_analysis, log_evidence
+from ._families import centred_normal, log_normal
 
+# The factors can swap places and signs, so a posterior leaves their sites out.
+STRENGTHS, LOADINGS = "sigma_strengths_raw", "sigma_loadings_raw"
 _WEIGHT_SD, _SCALE_MEDIAN, _SCALE_SD = 1.0, 0.5, 2.0
+_STRENGTH_MEDIAN, _STRENGTH_SD = 0.5, 1.0
+_LEAST_STRENGTH = 0.05  # to start a factor at, if the data do not show it
+_KNEE = 0.3  # about the standard error of a loading, at a weight of ten rows
 _FLOOR = 1e-3  # keeps Sigma definite when one series is a sum of others
-_ANCHOR_ROWS = 2.0  # what an anchored prior counts for, in rows for each series
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,36 +91,42 @@ class InverseWishartSigma:
 
 @dataclass(frozen=True)
 class HierarchicalSigma:
-    """An inverse Wishart that learns each series' scale, and how far to shrink the correlations::
+    """An inverse Wishart around a diagonal plus a few factors, with a weight that it learns::
 
         sigma_weight ~ LogNormal(log(m + 2), 1)
         sigma_scale[i] ~ LogNormal(log(1/2), 2)
-        Sigma ~ IW(m + 1 + sigma_weight, diag(sigma_weight * sigma_scale + 0.001))
+        strength[k] ~ LogNormal(log(0.5 / k), 1)
+        loadings[i, k] ~ Normal(0, strength[k] * sqrt(sigma_scale[i]))
+        centre = diag(sigma_scale) + loadings @ loadings'
+        Sigma ~ IW(m + 1 + sigma_weight, sigma_weight * centre + 0.001 I)
 
-    The mean of Sigma is about ``diag(sigma_scale)``, and counts as ``sigma_weight`` rows of data.
-    A fixed scale of I overstates the noise of a persistent series, which is a small part of its
-    variance.
-
-    A wide table cannot teach these two: the weight falls until Sigma explains what the lags should.
-    So for a Gaussian VAR of more than 64 series, with fewer than three rows for each, ``fit``
-    anchors them. ``sigma_weight`` is then 2 m, and ``sigma_scale`` is the variance that each
-    series' own lags leave, as in a Minnesota prior.
+    The mean of Sigma is about ``centre``, and counts as ``sigma_weight`` rows of data. The factors
+    carry the shocks that many series share, so that those are not shrunk away. A fixed scale of I
+    would overstate the noise of a persistent series, which is a small part of its variance.
 
     Args:
-        anchor: whether a wide table anchors the weight and the scales. That makes SVI several times
-            faster, and shrinks the correlations of the noise by two fifths or more.
+        factors: how many the centre has; by default ``floor(sqrt(m)) - 1``. Those that the data do
+            not need shrink away, and shocks beyond them lower the weight.
+        anchor: read only when an SVI checkpoint of format 2 is resumed. Give it as it was then.
 
     >>> HierarchicalSigma()(3, torch.empty(())).shape
     torch.Size([3, 3])
     """
 
-    anchor: bool = True
+    anchor: bool = field(default=True, repr=False)
+    factors: int | None = None
 
     _broadcasts = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.anchor, bool | np.bool_):
-            raise ValueError(f"anchor must be True or False, not {self.anchor!r}.")
+        if self.factors is not None:
+            check_count("factors", self.factors, 0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"factors": 0} | state)  # formats 1 and 2 had none
+
+    def _count(self, dim: int) -> int:
+        return math.isqrt(dim) - 1 if self.factors is None else min(self.factors, dim - 1)
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
         """Sample the prior's sites, and give Sigma.
@@ -122,36 +138,70 @@ class HierarchicalSigma:
         Returns:
             ``(..., m, m)``. Any leading axes are those of enclosing plates.
         """
-        weight = pyro.sample(
-            "sigma_weight", log_normal(constant(math.log(dim + 2), like), _WEIGHT_SD)
-        )
+        weight = pyro.sample("sigma_weight", _weight_law(dim, like))
         law = log_normal(constant([math.log(_SCALE_MEDIAN)] * dim, like), _SCALE_SD)
-        scale = weight[..., None] * pyro.sample("sigma_scale", law.to_event(1)) + _FLOOR
-        return pyro.sample("sigma", InverseWishart._of_diagonal(dim + 1 + weight, scale))
+        sites = {"sigma_weight": weight, "sigma_scale": pyro.sample("sigma_scale", law.to_event(1))}
+        if count := self._count(dim):
+            medians = constant(np.log(_STRENGTH_MEDIAN / np.arange(1, count + 1)), like)
+            sites[STRENGTHS] = pyro.sample(STRENGTHS, log_normal(medians, _STRENGTH_SD).to_event(1))
+            width = _width(sites[STRENGTHS])[..., None, :]
+            law = centred_normal(width.expand(*width.shape[:-2], dim, count))
+            sites[LOADINGS] = pyro.sample(LOADINGS, law.to_event(2))
+        law = InverseWishart(dim + 1 + weight, hierarchical_scale(sites), validate_args=False)
+        return pyro.sample("sigma", law)
 
-    def _start(self, sigma: Tensor) -> dict[str, Tensor]:
-        return {"sigma_scale": sigma.diagonal()}
+    def _start(self, sigma: Tensor, rows: float = math.inf) -> dict[str, Tensor]:
+        """Values of the sites that put the centre near ``sigma``, an estimate from ``rows``."""
+        variances, loadings = factor_analysis(sigma, self._count(len(sigma)), rows)
+        if not loadings.numel():
+            return {"sigma_scale": variances}
+        strengths = loadings.square().mean(0).sqrt().clamp(min=_LEAST_STRENGTH)
+        raw = loadings / strengths * _width(strengths)
+        return {"sigma_scale": variances, STRENGTHS: strengths, LOADINGS: raw}
+
+    def _fit(self, errors: Tensor) -> dict[str, Tensor]:
+        """Likely values of all the sites, Sigma among them, were these ``(n, m)`` errors seen."""
+        (rows, dim), squares = errors.shape, errors.mT @ errors
+        sites = self._start(squares / rows + _FLOOR / rows * eye_like(squares), rows)
+        weights = (dim + 2) * torch.linspace(-4, 4, 33).to(errors).exp()
+        centre = hierarchical_scale(sites | {"sigma_weight": weights[-1]}) / weights[-1]
+        prior = _weight_law(dim, errors).log_prob(weights) + weights.log()
+        sites["sigma_weight"] = weights[
+            (prior + log_evidence(weights, centre, squares, rows)).argmax()
+        ]
+        sigma = (squares + hierarchical_scale(sites)) / (rows + sites["sigma_weight"])
+        return sites | {"sigma": sigma}
+
+
+def hierarchical_scale(sites: Mapping[str, Tensor]) -> Tensor:
+    """The scale matrix of :class:`HierarchicalSigma`'s inverse Wishart, from its other sites."""
+    variances = sites["sigma_weight"][..., None] * sites["sigma_scale"]
+    scale = (variances + _FLOOR).diag_embed()
+    if LOADINGS not in sites:
+        return scale
+    steps = sites[STRENGTHS] / _width(sites[STRENGTHS])
+    loadings = variances.sqrt()[..., None] * sites[LOADINGS] * steps[..., None, :]
+    return scale + loadings @ loadings.mT
+
+
+def _weight_law(dim: int, like: Tensor) -> dist.LogNormal:
+    return log_normal(constant(math.log(dim + 2), like), _WEIGHT_SD)
+
+
+def _width(strengths: Tensor) -> Tensor:
+    """The sd of the raw loadings, which are centred or not as ``_entries.py`` describes."""
+    return strengths.hypot(constant(_KNEE, strengths))
 
 
 @dataclass(frozen=True)
 class AnchoredSigma:
-    """What :class:`HierarchicalSigma` is for a wide table: its two sites, at fixed values."""
+    """What format 2 made of :class:`HierarchicalSigma` on a wide table, with its sites fixed."""
 
     scale: tuple[float, ...]
 
-    @property
-    def weight(self) -> float:
-        return _ANCHOR_ROWS * len(self.scale)
-
     def __call__(self, dim: int, like: Tensor) -> Tensor:
-        weight, scale = constant(self.weight, like), constant(self.scale, like)
-        law = InverseWishart._of_diagonal(dim + 1 + self.weight, self.weight * scale)
-        sigma = pyro.sample("sigma", law)
+        weight, scale = constant(2.0 * dim, like), constant(self.scale, like)
+        sigma = pyro.sample("sigma", InverseWishart._of_diagonal(3.0 * dim + 1, weight * scale))
         pyro.deterministic("sigma_weight", weight.expand(sigma.shape[:-2]), event_dim=0)
         pyro.deterministic("sigma_scale", scale.expand(sigma.shape[:-1]), event_dim=1)
         return sigma
-
-    def mean_given(self, errors: Tensor) -> Tensor:
-        """The posterior mean of Sigma, were these ``(n, m)`` errors observed."""
-        prior = self.weight * errors.new_tensor(self.scale).diag()
-        return (prior + errors.mT @ errors) / (self.weight + len(errors))

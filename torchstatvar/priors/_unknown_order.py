@@ -10,6 +10,7 @@ import pyro.distributions as dist
 from torch import Tensor
 
 from .._device import constant
+from ..maps import Root
 from ._base import Prior
 from ._entries import record, sample_entries, unit_for, whole_start
 from ._families import centred_t
@@ -63,5 +64,5 @@ class UnknownOrder(Prior):
         unit = unit_for(dim, lags)
         return record(sample_entries("a_raw", scale, unit=unit, event_dim=3, family=family))
 
-    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
-        return super()._start(guess) | whole_start(guess["a"])
+    def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
+        return super()._start(guess, root) | whole_start(guess["a"])

@@ -46,17 +46,17 @@ class Vague(Prior):
                 "Vague is defined by symmetric roots. Leave root out, or use Adaptive."
             )
 
-    def _sample(self, dim: int, lags: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _sample(self, dim: int, lags: int, like: Tensor, root: Root) -> tuple[Tensor, Tensor]:
         c, sigma = _sample_c(dim, lags, like), self.sigma(dim, like)
         return record(_to_a(c, sigma)), sigma
 
-    def _a_given(self, sigma: Tensor, lags: int) -> Tensor:
+    def _a_given(self, sigma: Tensor, lags: int, root: Root) -> Tensor:
         return record(_to_a(_sample_c(sigma.shape[-1], lags, sigma), sigma))
 
-    def _start(self, guess: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
         dyn = to_var(guess["a"], guess["sigma"])
         roots = matrix_root(dyn.scales[:-1] @ dyn.scales[:-1].mT, "symmetric")[0]
-        return super()._start(guess) | {"c": roots @ dyn.pacf}
+        return super()._start(guess, root) | {"c": roots @ dyn.pacf}
 
 
 def _sample_c(dim: int, lags: int, like: Tensor) -> Tensor:

@@ -9,21 +9,25 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_count
+from ..._limits import check_counts
 from ...data import Labels, Scaling, check_fittable, make_table
 from ...inference import Run, isolated
 from ...inference.guides import DEFAULT_RANK, Guide, check_kind, starts_from_data
 from ...inference.svi import (
+    CHECKPOINT_VERSION,
     DEFAULT_RATE,
     Plateau,
     SeriesDataModule,
     VariationalModule,
+    as_begun,
     differences,
     draws_of,
+    format_begun_in,
     prior_name,
     probe,
 )
 from ...maps import Root, check_root
-from ...models import SeriesModel, Spec, choose_model
+from ...models import Model, SeriesModel, Spec, choose_model
 from ...models.var import GaussianVAR, WindowedModel
 from ...priors import Comparator
 from ...results import Fit, assemble
@@ -71,7 +75,6 @@ class VARModule(VariationalModule):
     """
 
     needs_full_precision = True
-    _as_released = True  # as in a module that an earlier release pickled
 
     def __init__(
         self,
@@ -94,6 +97,7 @@ class VARModule(VariationalModule):
         super().__init__(_unbuilt, _unbuilt, **training)
         check_count("lags", lags)
         check_count("rank", rank)
+        check_counts(rank=rank)
         check_kind(guide)
         check_root(root)
         self.prior = check_prior(prior)
@@ -105,7 +109,11 @@ class VARModule(VariationalModule):
         self._plateau: dict[str, Any] | None = None
         self._probe: dict[str, Any] | None = None
         self._predicting: Fit | None = None
-        self._as_released = False
+        self._began_in = CHECKPOINT_VERSION
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        began_in = format_begun_in({"as_released": state.get("_as_released", True)})
+        super().__setstate__({"_began_in": began_in} | state)
 
     @property
     def column_names(self) -> dict[str, list[str]]:
@@ -155,9 +163,11 @@ class VARModule(VariationalModule):
         self._scaling = Scaling.of(pooled, pooled.iloc[:, :0], mean=mean, standardize=standardize)
         with isolated(self.seed, self.device):
             centre, scale = torch.tensor(self._scaling.centre), torch.tensor(self._scaling.scale)
-            model = self._kind_for(pooled).of(pooled, pooled.iloc[:, :0], self._scaling, self._spec)
+            model: Model = self._kind_for(pooled).of(
+                pooled, pooled.iloc[:, :0], self._scaling, self._spec
+            )
+            model = as_begun(model, self._began_in)
             assert isinstance(model, GaussianVAR)
-            model = model.as_released() if self._as_released else model
             if not isinstance(self.guide, Guide):
                 kind, rank = self._arguments["guide"], self._arguments["rank"]
                 self.guide = Guide(starts_from_data(model, settle=settle), kind, rank)
@@ -199,7 +209,7 @@ class VARModule(VariationalModule):
             "tables": [_encode(table) for table in self._tables],
             "prior": prior_name(self.prior),
             "model_probe": self._probe,
-            "as_released": self._as_released,
+            "began_in": self._began_in,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -211,9 +221,10 @@ class VARModule(VariationalModule):
                 "Pass that one as prior."
             )
         if state["tables"]:
-            if (as_released := state.get("as_released", saved is None)) != self._as_released:
+            began_in = 1 if saved is None else format_begun_in(state)
+            if began_in != self._began_in:
                 del self.guide  # which may have been built for other sites
-                self.guide, self._as_released = _unbuilt, as_released
+                self.guide, self._began_in = _unbuilt, began_in
             self._take([_decode(table) for table in state["tables"]])
             self._build(settle=False)
         if saved is not None and (sites := differences(saved, self.model.model, self.device)):

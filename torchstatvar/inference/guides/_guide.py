@@ -16,7 +16,9 @@ from ...distributions import constrain, covariance
 from ...priors import assemble
 from ._coupled import Coupled
 from ._factors import Dense, Diagonal, LowRank, Noise, Score
+from ._loadings import Loadings
 from ._members import Members
+from ._released import earlier_sites
 from ._structured import Bartlett, BartlettDraw, Kronecker
 from ._tuning import TUNING, WHEN_ABSENT, Tuning, read_tuning
 
@@ -35,13 +37,16 @@ class Start(NamedTuple):
             ``(p, m, m - 1)`` "off_diagonal" entries in two sites that follow one another;
             "entries" for any of those under a prior so strong that the data hardly tie them;
             "covariance" for Sigma; "hyper" for what only the prior sees, and may have far to go;
-            "members" for the ``(member, size)`` parameters of a panel; or "other".
+            "loadings" for those of Sigma's prior; "members" for the ``(member, size)`` parameters
+            of a panel; or "other".
+        rows: for Sigma, about how many rows of data its value stands for.
     """
 
     support: Constraint
     loc: Tensor
     scale: Tensor
     role: str
+    rows: int = 0
 
 
 def check_kind(kind: object) -> None:
@@ -90,6 +95,15 @@ class Guide(nn.Module):
         self.factors: Any = nn.ModuleList(
             _factor(form, [starts[name] for name in names], rank, tuning) for form, names in groups
         )
+        if carrier := self._carrier():
+            noise = {k: x for k, x in starts.items() if k.startswith("sigma")}
+            sites = {name: biject_to(x.support)(x.loc) for name, x in noise.items()}
+            carrier.begin(sites, starts["sigma"].rows)
+
+    def _carrier(self) -> Loadings | None:
+        """The factor that moves Sigma with the centre of its prior, if Sigma is to follow one."""
+        found = (x for x in self.factors if isinstance(x, Loadings))
+        return next(found, None) if self._roles.get("sigma") == "covariance" else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"tuning": WHEN_ABSENT} | state)
@@ -134,12 +148,24 @@ class Guide(nn.Module):
                 f"{shapes[0]}; this one is {self.kind!r} of rank {self.rank}, with {shapes[1]}. "
                 "Use the prior and the settings that it was trained with."
             )
-        like = next(self.parameters()).detach()
-        starts = {
-            name: Start(self._supports[name], like.new_zeros(shape), like.new_ones(shape), role)
-            for name, shape, role in layout["sites"]
-        }
+        starts = self._blank_starts(layout["sites"], next(self.parameters()).detach())
         self._build(starts, layout["kind"], layout["rank"], tuning)
+
+    def _blank_starts(self, sites: Sequence[Any], like: Tensor) -> dict[str, Start]:
+        return {
+            name: Start(self._supports[name], like.new_zeros(shape), like.new_ones(shape), role)
+            for name, shape, role in sites
+        }
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A bare state dict has no layout, so that of an earlier default is told by its sizes."""
+        like, own = next(self.parameters()).detach(), self.layout()
+        for sites in earlier_sites(own["sites"]) if not _fits(self, state, prefix) else ():
+            starts = self._blank_starts(sites, like)
+            if _fits(Guide(starts, self.kind, self.rank, tuning=self.tuning), state, prefix):
+                self._build(starts, self.kind, self.rank, self.tuning)
+                break
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Sample every site, inside Pyro.
@@ -280,6 +306,10 @@ class Guide(nn.Module):
             for name, free in self.split(names, z).items():
                 values[name], stretch = constrain(self._supports[name], free, stretch=scored)
                 stretches += stretch
+        if carrier := self._carrier():
+            moved, log_jacobian = carrier.carry(values)
+            values |= moved
+            stretches.append(log_jacobian)
         if not scored:
             return values, like.new_zeros(())
         for factor, drawn, pulls in covariances:
@@ -287,6 +317,13 @@ class Guide(nn.Module):
                 (drawn.k, factor.score(drawn, sum(pulls[1:], pulls[0]) if pulls else None))
             )
         return values, _log_density(scores, stretches).to(like.dtype)
+
+
+def _fits(guide: Guide, state: Mapping[str, Any], prefix: str) -> bool:
+    """Whether ``state`` has the factors of ``guide``, going by the shapes of their locations."""
+    own = {prefix + name: x for name, x in guide.named_parameters()}
+    shapes = [{k: x.shape for k, x in y.items() if k.endswith(".shift")} for y in (own, state)]
+    return shapes[0].items() <= shapes[1].items()
 
 
 def _log_density(scores: list[tuple[Tensor, Score]], stretches: list[Tensor]) -> Tensor:
@@ -307,6 +344,7 @@ def _structure(starts: Mapping[str, Start], tuning: Tuning) -> list[tuple[str, l
     groups = [("bartlett", [name]) for name in named("covariance")]
     groups += [("kronecker", [name]) for name in named("matrices")]
     groups += [("members", [name]) for name in named("members")]
+    groups += [("loadings", [name]) for name in named("loadings")]
     pairs = zip(named("diagonal"), named("off_diagonal"), strict=False)
     groups += [("kronecker", list(pair)) for pair in pairs]
     for role, room in (("hyper", tuning.max_dense_hyper), ("other", tuning.max_dense_other)):
@@ -343,6 +381,8 @@ def _factor(form: str, starts: list[Start], rank: int, tuning: Tuning) -> nn.Mod
         return (Coupled if coupled else Kronecker)(loc, scale, is_hyper, tuning, order)
     if form == "members":
         return Members(loc, scale, is_hyper, tuning, len(first.loc))
+    if form == "loadings":
+        return Loadings(loc, scale, is_hyper, tuning, len(first.loc))
     if form == "low_rank":
         return LowRank(loc, scale, is_hyper, tuning, min(rank, len(loc)))
     return (Dense if form == "dense" else Diagonal)(loc, scale, is_hyper, tuning)

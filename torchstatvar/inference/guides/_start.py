@@ -12,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
-from ...models import Model, typical_sites
+from ...models import GuidePlan, Model, typical_sites
 from ._guide import Guide, Start
 
 _ENTRIES = ("matrices", "diagonal", "off_diagonal", "entries")
@@ -44,10 +44,10 @@ def starts_from_data(model: Model, *, settle: bool = True) -> dict[str, Start]:
             support = site["fn"].support
             loc = biject_to(support).inv(value)
             sd = torch.zeros_like(loc) + plan.sd(name, support, value)
-            starts[name] = Start(support, loc, sd, plan.role(name, support, value))
+            starts[name] = Start(support, loc, sd, plan.role(name, support, value), plan.rows)
     if settle and targets and any(start.role == "hyper" for start in starts.values()):
         with pyro.validation_enabled(False):
-            return _settle(model, starts, targets, plan.target_sd)
+            return _settle(model, starts, targets, plan)
     return starts
 
 
@@ -84,7 +84,7 @@ class _Surrogate(Messenger):
 
 
 def _settle(
-    model: Model, starts: dict[str, Start], targets: dict[str, Tensor], spread: float
+    model: Model, starts: dict[str, Start], targets: dict[str, Tensor], plan: GuidePlan
 ) -> dict[str, Start]:
     """Fit the prior's sites to the estimate of A, as if that were an observation of it.
 
@@ -94,13 +94,13 @@ def _settle(
     covariances = [name for name, start in starts.items() if start.role == "covariance"]
 
     def run(values: dict[str, Tensor]) -> _Surrogate:
-        surrogate = _Surrogate(fixed | values, targets, spread, covariances)
+        surrogate = _Surrogate(fixed | values, targets, plan.target_sd, covariances)
         with contextlib.suppress(_Enough), surrogate:
             model.sample_parameters()
         return surrogate
 
     names = [name for name in run({}).seen if starts[name].role in ("hyper", *_ENTRIES)]
-    if not names:
+    if not (names := [name for name in names if name not in plan.settled]):
         return starts
     guide = Guide({name: starts[name] for name in names}, "mean_field")
     optimizer = torch.optim.Adam(guide.parameters(), betas=(0.8, 0.9))

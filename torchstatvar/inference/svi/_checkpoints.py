@@ -19,7 +19,7 @@ from ...models import Model
 from . import _format_1
 from ._probe import differences, probe
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 RECORD = "torchstatvar"
 
 
@@ -33,6 +33,17 @@ def checkpoint_record(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
             f"({CHECKPOINT_VERSION}). Upgrade torchstatvar."
         )
     return checkpoint[RECORD]
+
+
+def format_begun_in(record: Mapping[str, Any]) -> int:
+    """The format of a run's first checkpoint, from the ``record`` of its latest."""
+    began_in_1 = record.get("format") == 1 or record.get("as_released", False)
+    return record.get("began_in", 1 if began_in_1 else 2)
+
+
+def as_begun(model: Model, version: int) -> Model:
+    """``model``, as its arguments were understood in a run that began in this format."""
+    return model if version == CHECKPOINT_VERSION else model.as_released(version)
 
 
 def check_intact(source: Any) -> None:
@@ -92,7 +103,7 @@ class Resumable(lightning.Callback):
 
     Attributes:
         resumes: whether there is a run to go on with.
-        model: the one to run with. A run that began in format 1 keeps the model of that release.
+        model: the one to run with. A run keeps the model of the format that it began in.
         options: those to run with. One that was and is left at its default keeps the value that
             the run began with, even if the default has changed since.
     """
@@ -108,14 +119,14 @@ class Resumable(lightning.Callback):
         self.options, self._defaults = dict(options), dict(defaults)
         self.resumes = self.path.exists()
         record = read_record(self.path) if self.resumes else {}
-        self._as_released = record.get("format") == 1 or record.get("as_released", False)
-        self.model = model = model.as_released() if self._as_released else model
+        self._began_in = format_begun_in(record) if self.resumes else CHECKPOINT_VERSION
+        self.model = as_begun(model, self._began_in)
         if self.resumes and (changes := self._take_over(record, model)):
             raise ValueError(
                 f"{self.path} is the checkpoint of a fit with other data or settings, or another "
                 f"prior (it differs in {', '.join(changes)}). Choose another name, or delete it."
             )
-        self._probe = probe(model, model.device)
+        self._probe = probe(self.model, model.device)
 
     def _take_over(self, record: Mapping[str, Any], model: Model) -> list[str]:
         """Adopt the defaults of the run in ``record``, and return what differs from it."""
@@ -131,13 +142,13 @@ class Resumable(lightning.Callback):
         saved, meant = self._defaults | run["options"], self._defaults | given
         changes = [k for k, v in self.options.items() if saved.get(k) not in (v, meant[k])]
         self.options = {name: saved.get(name) for name in self.options}
-        return changes + differences(run["model"], model, model.device)
+        return changes + differences(run["model"], self.model, model.device)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         # Lightning calls the module's hook, which adds to this record, after those of callbacks.
         options = {name: np.asarray(value).item() for name, value in self.options.items()}
         run = {"options": options, "defaults": self._defaults, "model": self._probe}
-        checkpoint.setdefault(RECORD, {}).update(run=run, as_released=self._as_released)
+        checkpoint.setdefault(RECORD, {}).update(run=run, began_in=self._began_in)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)  # with the optimiser's state

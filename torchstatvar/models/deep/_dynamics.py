@@ -95,7 +95,7 @@ class LatentDynamics(nn.Module):
                 self.free_variance.copy_(free_from_covariance(sigma))
             return
         values = {"a": a, "sigma": self.eye.to(a) if self.unit_variance else sigma}
-        values |= self.prior._start(values)
+        values |= self.prior._on_diagonals()._start(values, self.root)
         for (name, support), loc in zip(self.supports.items(), self.locs, strict=True):
             if name in values:
                 loc.copy_(biject_to(support).inv(values[name]))
@@ -111,8 +111,9 @@ class LatentDynamics(nn.Module):
     def sample_shared(self, eye: Tensor) -> Shared:
         """Sample them from the prior, in the dtype and on the device of the identity ``eye``."""
         assert self.prior is not None
-        variance = eye if self.unit_variance else self.prior.sigma(self.dim, eye.new_empty(()))
-        return self.prior._a_given(variance, self.lags), variance
+        prior = self.prior._on_diagonals()
+        variance = eye if self.unit_variance else prior.sigma(self.dim, eye.new_empty(()))
+        return prior._a_given(variance, self.lags, self.root), variance
 
     def guide(self) -> Shared:
         """Sample the same from their approximate posterior."""

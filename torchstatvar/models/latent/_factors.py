@@ -12,7 +12,7 @@ from torch.distributions.constraints import Constraint
 from ..._limits import check_factor_size, check_filter_memory, check_memory
 from ...data import Scaling
 from ...maps import Root, eye_like, symmetrize, unconstrain
-from ...priors import Prior
+from ...priors import Prior, on_diagonals
 from .._model import GuidePlan, Model, Values
 from .._series import Spec
 from ..laws import FactorLaw, factor_names
@@ -117,13 +117,15 @@ class FactorModel(RegressionModel):
 
     def var_of(self, paths: Tensor) -> GaussianVAR:
         """The VAR of a guess at the factors, as if they had been observed."""
-        return GaussianVAR(paths, self.exog[:, :0], self.spec._replace(mean=False))
+        spec = self.spec._replace(prior=on_diagonals(self.prior), mean=False)
+        return GaussianVAR(paths, self.exog[:, :0], spec)
 
     def start(self) -> Values:
         paths, loadings, sd = self.components.estimate()
         start = self.var_of(paths).start()
-        if isinstance(self.prior, Prior):  # whose A is drawn as if Sigma were I
-            start |= self.prior._start({"a": start["a"], "sigma": eye_like(start["sigma"])})
+        if isinstance(prior := on_diagonals(self.prior), Prior):  # whose A is drawn at Sigma = I
+            guess = {"a": start["a"], "sigma": eye_like(start["sigma"])}
+            start |= prior._start(guess, "symmetric")
         own = {"loadings": loadings, "loading_scale": loadings.square().mean(0).sqrt()}
         return start | own | {"measurement_precision": sd**-2, "coef": self.coef_loc.clone()}
 

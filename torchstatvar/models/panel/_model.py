@@ -11,12 +11,19 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from ..._limits import MAX_NUTS_COEFFICIENTS, check_memory, check_model_size
+from ..._limits import MAX_NUTS_COEFFICIENTS, check_counts, check_memory, check_model_size
 from ...data import Scaling
 from ...maps import to_var, unconstrain
 from .._model import GuidePlan, Values
 from .._series import Spec
-from ..var import GaussianVAR, Parameters, RegressionModel, VARGuidePlan
+from ..var import (
+    GaussianVAR,
+    Parameters,
+    RegressionModel,
+    VARGuidePlan,
+    autoregression,
+    remove_mean,
+)
 from ._coordinates import Coordinates
 from ._evidence import own_levels, own_variances, slope_of_rows, weigh_rows
 from ._law import MEMBER, PanelLaw, member_in_data_units, split_coef
@@ -69,7 +76,7 @@ class PanelVAR(RegressionModel):
         ys, xs = y.split(list(spec.members)), self.x.split(list(spec.members))
         self.rows = MemberRows(ys, xs, self.lags, least_variances(ys))
         self.size = len(ys) * _member_size(self.dim, self.lags, self.x.shape[1])
-        guess = self._pooled.start()
+        guess = autoregression(remove_mean(self._pooled)[1], self.lags, None, spec.root)
         self.evidence = weigh_rows(
             self.rows, guess["a"], self.coef_loc, guess["sigma"], spec.root, mean=spec.mean
         )
@@ -87,6 +94,7 @@ class PanelVAR(RegressionModel):
     def check_size(cls, shape: tuple[int, int], spec: Spec, engine: str, draws: int) -> None:
         dim, count = shape[1], len(spec.members)
         check_model_size(dim, spec.lags, 0, engine)
+        check_counts(members=count)
         size = count * _member_size(dim, spec.lags, 1)
         if engine == "nuts" and size > MAX_NUTS_COEFFICIENTS:
             raise ValueError(

@@ -7,7 +7,7 @@ from ._guide_plan import VARGuidePlan
 from ._moving_average import PriorLike, sample_unit_var
 from ._noisy import NoiseVAR
 from ._small_sds import ERROR_SITE, MeasurementErrors, sample_softly
-from ._start import autoregression
+from ._start import autoregression, remove_mean
 from ._stationary import VARModel
 from ._whitened import WhitenedModel
 from ._windowed import PLATE, WindowedModel

@@ -1,7 +1,7 @@
 """What the models of observed series share: a regression mean, and dynamics from a prior."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyro
@@ -15,7 +15,7 @@ from ..._dispatch import MAX_COMPILED_DIM
 from ..._limits import check_memory, check_model_size
 from ...data import Scaling
 from ...maps import Dynamics, VARMADynamics, unconstrain
-from ...priors import Prior, matrices_of
+from ...priors import Prior, matrices_of, on_diagonals
 from .._model import Values
 from .._series import SeriesModel, Spec
 from ..laws import VARMALaw
@@ -68,6 +68,9 @@ class RegressionModel(SeriesModel):
             check_memory("The draws", size, "Take fewer draws, use SVI (method='svi')")
         elif engine == "mle":
             check_memory("L-BFGS", 150 * (order + 1) * dim**2, "Use fewer series or lags")
+
+    def as_released(self, version: int) -> Self:
+        return type(self)(self.y, self.exog, self.spec._replace(prior=on_diagonals(self.prior)))
 
     def sample_own(self) -> Values:
         """Sample what the noise needs besides Sigma, under the names that the law reads."""

@@ -1,6 +1,5 @@
 """The VAR and the VARMA with Gaussian noise, by their exact likelihoods."""
 
-import copy
 from typing import Self
 
 import pyro
@@ -16,8 +15,10 @@ from ...process import Compressed, CompressedGaps, likelihood_from_matrices, var
 from .._series import Spec
 from ..laws import VARLaw, VARMALaw
 from ._base import Parameters
+from ._own_start import is_wide
+from ._released import anchored
+from ._start import follows_own_lags
 from ._stationary import VARModel
-from ._wide import prior_for
 
 
 class GaussianVAR(VARModel):
@@ -34,12 +35,12 @@ class GaussianVAR(VARModel):
         elif y.is_cpu and len(y) > self.lags:
             self.compressed = CompressedGaps.of(y, self.x, self.lags)
         self.broadcasts = broadcasts(self.prior)
-        self.prior = prior_for(self.prior, self.deviations(self.coef_loc), self.lags)
-        self.settles_quickly = self.prior is not spec.prior
+        self.settles_quickly = follows_own_lags(self) and is_wide(y)
 
-    def as_released(self) -> Self:
-        model = copy.copy(self)
-        model.prior, model.settles_quickly = self.spec.prior, False
+    def as_released(self, version: int) -> Self:
+        model = super().as_released(version)
+        if version == 2:
+            model.prior = anchored(model.prior, self.deviations(self.coef_loc), self.lags)
         return model
 
     def __call__(self) -> None:

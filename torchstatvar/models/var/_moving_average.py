@@ -32,7 +32,7 @@ def sample_unit_var(prior: PriorLike, dim: int, lags: int) -> Dynamics:
     """Dynamics with the prior's A and with Gamma_0 = I. Sigma is sampled only if it must be."""
     identity = torch.eye(dim)
     if isinstance(prior, Prior) and _samples_a_alone(prior):
-        return to_var(prior._a_given(identity, lags), gamma0=identity)
+        return to_var(prior._on_diagonals()._a_given(identity, lags, "symmetric"), gamma0=identity)
     return to_var(unconstrain(sample_var(prior, dim, lags).pacf, "symmetric"), gamma0=identity)
 
 
@@ -62,7 +62,7 @@ def sample_varma(
         ar = sample_var(prior, dim, lags, root) if lags else None
         sigma = prior.sigma(dim, torch.empty(())) if ar is None else ar.sigma
         with _SecondPass({}):
-            return join(ar, dynamics_of_draw(prior._a_given(sigma, ma_lags), sigma, root))
+            return join(ar, dynamics_of_draw(prior._a_given(sigma, ma_lags, root), sigma, root))
     with pyro.poutine.trace() as first:
         ar = sample_var(prior, dim, lags, root) if lags else None
     sites = first.trace.nodes

@@ -15,36 +15,57 @@ from ...maps import (
     to_var,
     unconstrain,
 )
-from ...priors import Prior
+from ...priors import Adaptive, HierarchicalSigma, Prior
 from ...process.definitions import lagged
 from ._base import RegressionModel
 from ._moving_average import PREFIX
-from ._wide import anchor_of, own_autoregressions
+from ._own_start import OwnLags
 
 _MAX_RADIUS = 0.98  # of a start: persistent, yet far enough inside for A to stay moderate
+_PRIOR_ROWS = 2  # what a shrunken Sigma counts for beside the errors
 
 
-def yule_walker(
-    model: RegressionModel, *, ridge: float | None = None, root: Root = "symmetric"
-) -> dict[str, Tensor]:
+def yule_walker(model: RegressionModel) -> dict[str, Tensor]:
     """Values of "a", "ma_a", "sigma" and "coef", as far as they apply, and of the prior's sites.
 
     The mean is by least squares, a VAR by shrunken Yule-Walker, and a VARMA by Hannan and Rissanen.
     """
-    coef, y = remove_mean(model)
+    (coef, y), prior, root = remove_mean(model), model.prior, model.spec.root
+    mean = {"coef": coef} if len(coef) else {}
+    if own := own_lags_of(model):
+        start = noise_start(prior, own.errors, own.errors.square().mean(0).diag())
+        return start | prior._start_without_links(own.pacf, start["sigma"], root) | mean
     if model.ma_lags:
-        start = hannan_rissanen(y, model.lags, model.ma_lags, ridge, root)
-    elif anchor := anchor_of(model.prior):
-        start = own_autoregressions(y, model.lags, anchor, root)
+        start = hannan_rissanen(y, model.lags, model.ma_lags, None, root)
     else:
-        start = autoregression(y, model.lags, ridge, root)
-    if isinstance(prior := model.prior, Prior):
+        start = autoregression(y, model.lags, None, root)
+    if isinstance(prior, Prior):
         if model.ma_lags:
-            own = prior._start({"a": start["ma_a"], "sigma": start["sigma"]})
-            start |= {k if k.startswith("sigma") else PREFIX + k: x for k, x in own.items()}
+            sites = prior._start({"a": start["ma_a"], "sigma": start["sigma"]}, root)
+            start |= {k if k.startswith("sigma") else PREFIX + k: x for k, x in sites.items()}
         if model.lags:
-            start |= prior._start(start)
-    return start | ({"coef": coef} if len(coef) else {})
+            start |= prior._start(start, root)
+    return start | mean
+
+
+def follows_own_lags(model: RegressionModel) -> bool:
+    """Whether the model is a VAR whose prior is centred on each series' own autoregression."""
+    return not model.ma_lags and isinstance(model.prior, Adaptive) and model.prior._follows_own_lags
+
+
+def own_lags_of(model: RegressionModel) -> OwnLags | None:
+    """Each series' own autoregression, if the prior is centred on such and they fit well enough."""
+    if not follows_own_lags(model):
+        return None
+    own = OwnLags(remove_mean(model)[1], model.lags)
+    return own if own.suffices() else None
+
+
+def noise_start(prior: object, errors: Tensor, shrunken: Tensor) -> dict[str, Tensor]:
+    """Values of "sigma" and of any sites behind it, from ``(n, m)`` errors and a cruder guess."""
+    if isinstance(law := getattr(prior, "sigma", None), HierarchicalSigma):
+        return law._fit(errors)
+    return {"sigma": (errors.mT @ errors + _PRIOR_ROWS * shrunken) / (len(errors) + _PRIOR_ROWS)}
 
 
 def remove_mean(model: RegressionModel) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ class VARModel(RegressionModel):
     """The base of every model that observes a stationary VAR or VARMA."""
 
     def start(self) -> Values:
-        return yule_walker(self, root=self.spec.root)
+        return yule_walker(self)
 
     def guide_plan(self) -> GuidePlan:
         return VARGuidePlan(self)
