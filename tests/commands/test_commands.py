@@ -206,6 +206,16 @@ def test_the_report_shows_the_forecast_that_was_written(run):
     np.testing.assert_allclose([float(x.strip("(,)")) for x in shown[-3:]], list(written), atol=0.5)
 
 
+def test_undated_regressors_go_row_by_row_with_a_file_that_skips_holidays(run):
+    days, rng = pd.bdate_range("2022-11-01", periods=40).delete([5, 17]), np.random.default_rng(0)
+    pd.DataFrame({"y": rng.normal(size=38)}, days).to_csv("y.csv")
+    (exog := pd.DataFrame({"x": rng.normal(size=41).round(4)})).to_csv("x.csv", index=False)
+    options = "y.csv", "--exog", "x.csv", *QUICK, "--method", "mle"
+    assert "their dates" in run("fit", *options, "--steps", 2, code=1).err
+    run("fit", *options, "--steps", 3)
+    np.testing.assert_array_equal(tsv.load("results").exog.loc[days], exog[:38])
+
+
 def test_a_code_for_missing_is_acted_on_and_said_once(run):
     levels().mask(levels() == levels().iloc[9], -999).to_csv("y.csv")
     options = "y.csv", "--steps", 0, "--overwrite", *QUICK, "--method", "mle"

@@ -182,6 +182,13 @@ def test_undated_regressors_go_with_the_rows_that_were_given(read):
         assert_array_equal(make_table(data, exog).covariates[0].loc[days], exog)
 
 
+def test_undated_regressors_of_a_forecast_may_repeat_the_rows_that_were_given():
+    days = pd.bdate_range("2022-11-01", periods=40).delete([5, 17])
+    exog = noise(45, 1, seed=1)
+    fit = best_fit(persistent(days), exog=exog[:38])
+    assert_frame_equal(fit.forecast(3, exog=exog).mean, fit.forecast(3, exog=exog[38:41]).mean)
+
+
 def test_a_revised_table_drops_nothing_that_was_fitted():
     whole = persistent(CALENDARS["months"], 2)
     revised = whole.iloc[[50, 118, 119]].copy()

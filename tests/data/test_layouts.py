@@ -150,10 +150,13 @@ def test_clean_data_raise_no_doubt():
             rng.integers(-9, 10, 60),
             rng.poisson(990, 60),
             rng.poisson(0.2, 60),
+            rng.normal(150, 120, 60).round(-2),
             rng.standard_t(2, 60).round(1),
             np.minimum(rng.lognormal(6, 1, 60).round(), 999),
         ]
-        assert make_table(pd.DataFrame(dict(zip("abcdef", columns, strict=True)))).frame.size == 360
+        assert (
+            make_table(pd.DataFrame(dict(zip("abcdefg", columns, strict=True)))).frame.size == 420
+        )
 
 
 @pytest.mark.parametrize(

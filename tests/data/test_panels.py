@@ -135,6 +135,13 @@ def test_a_member_typed_in_two_ways_is_announced(read, twin):
     assert list(people) == ["zoé", twin]
 
 
+def test_an_empty_row_is_a_gap_within_a_member_and_spacing_between_two(read):
+    with pytest.warns(DataWarning, match="1 empty row.*line 3"):
+        people = read("id,y\n7,1.5\n,\n7,3\n,\n9,4\n9,5\n", member="id")
+    np.testing.assert_array_equal(people[7]["y"], [1.5, np.nan, 3])
+    assert people[9]["y"].tolist() == [4, 5]
+
+
 def test_the_only_series_of_a_panel_is_not_taken_for_its_steps(read):
     people = read("id,y\n7,1\n7,2\n7,3\n9,4\n9,5\n9,6\n", member="id")
     assert people[9]["y"].tolist() == [4, 5, 6]

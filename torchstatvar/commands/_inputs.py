@@ -76,6 +76,22 @@ def exog_for(exog: "pd.DataFrame", table: "pd.DataFrame") -> "pd.DataFrame":
     return exog.iloc[read_transforms(table.attrs[ATTRS_KEY]).lost :]
 
 
+def _fitted_rows(count: int, table: "pd.DataFrame", steps: int) -> int:
+    """How many of ``count`` undated rows of regressors go with ``table``, holidays or not."""
+    from ..data import longest_holiday
+
+    choices = {
+        len(table),
+        len(table.dropna(how="all")) if longest_holiday(table.index) else len(table),
+    }
+    if len(choices) > 1 and len(choices := choices & {count, count - steps}) != 1:
+        raise ValueError(
+            "The series skip some working days, and the regressors have no dates to show whether "
+            "they skip those too. Give the regressors their dates."
+        )
+    return choices.pop()
+
+
 def split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any, Any]:
     """The regressors for the fit, and those for the forecast if the file reaches that far."""
     from ..data import align, check_complete, check_horizon, is_dated, rows_ahead
@@ -85,7 +101,8 @@ def split_regressors(exog: Any, table: "pd.DataFrame", steps: int) -> tuple[Any,
     check_horizon("steps", steps, 0)
     past = later = exog = exog_for(exog, table)
     if not (is_dated(exog.index) and is_dated(table.index)):
-        past, later = exog.iloc[: len(table)], exog.iloc[len(table) : len(table) + steps]
+        count = _fitted_rows(len(exog), table, steps)
+        past, later = exog.iloc[:count], exog.iloc[count : count + steps]
     if not steps:
         return past, None
     try:

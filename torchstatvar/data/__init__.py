@@ -32,6 +32,6 @@ from ._table import Table, TableNames, make_table
 from ._transforms import ATTRS_KEY, Transform, read_transforms, transformed
 from ._writing import printable, to_csv_text
 from .reading import read_table
-from .time import Calendar, extend_index, is_dated, local_clock, rows_ahead
+from .time import Calendar, is_dated, local_clock, longest_holiday, rows_ahead
 
 __all__ = ["DataWarning", "example_table", "read_table"]

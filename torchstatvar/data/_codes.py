@@ -125,9 +125,10 @@ def _is_code(value: float, count: int, others: np.ndarray) -> bool:
     """Whether a value that comes ``count`` times is a code, beside the sorted ``others``."""
     if len(others) < 2:  # a dummy, or a rate that was moved once
         return abs(value) > 900
-    ranges = max(others[0] - value, value - others[-1]) / np.ptp(others)
-    is_sunken = value <= -99 and value.is_integer()
-    if is_sunken and count > 1 and others[0] >= 0:
+    distance = max(others[0] - value, value - others[-1])
+    ranges, is_sunken = distance / np.ptp(others), value <= -99 and value.is_integer()
+    # Readings that are rounded to hundreds reach -100 in one of their own steps.
+    if is_sunken and count > 1 and others[0] >= 0 and distance > 5 * np.median(np.diff(others)):
         return True
     if _has_form(value, _CONVENTIONAL):
         return bool(ranges > (0.5 if count > 2 else 1))

@@ -85,17 +85,13 @@ def read_columns(
     rows, frame = frame.index, frame.drop(empty) if empty else frame
     labels, frame = frame[owners], frame.drop(columns=owners) if owners else frame
     frame, times, dates = _take_times(frame, cells.index, source, options, is_panel=bool(owners))
-    if empty and times is cells.index:
-        warn(
-            f"{source.name}: {len(empty)} empty row(s), the first at {source.unit} {empty[0]}, "
-            "were taken as gaps."
-        )
-        frame = frame.reindex(rows)
     keys: list[Hashable] = [None]
     owner = np.zeros(len(frame), int)
     if owners:
         owner, keys = member_codes(labels.loc[frame.index], source)
         frame, times = _take_counters(frame, times, owner, source, options, stem)
+    if empty and (times is None or times is cells.index):
+        frame, owner = _with_empty_rows(frame, owner, rows, source)
     if source.is_file and times is not None and times.has_duplicates:
         frame, times, owner = _spread(frame, times, owner, source, options)
     stacked = []
@@ -139,13 +135,10 @@ def _take_times(
 ) -> tuple[pd.DataFrame, pd.Index | None, list[str]]:
     """``frame`` without its time columns; each row's time, if there is any; and their names."""
     found: list[int] = []
-    is_indexed = index.nlevels == 1 and holds_times(index) and len(frame.columns) > 0
+    is_indexed = index.nlevels == 1 and holds_times(index)
     if isinstance(options.date_column, str):
-        # Messages call a column without a name y1, y2, ... by its position.
-        names = [name or f"y{at}" for at, name in enumerate(frame.columns, start=1)]
-        found = list(
-            map(names.index, named_columns(options.date_column or "y1", names, "date_column"))
-        )
+        names = _with_stand_ins(frame)
+        found = [names.index(named_columns([options.date_column or "y1"], names, "date_column")[0])]
     elif options.date_column:
         found = [0] if is_indexed else find_time_columns(frame, source)
     times, used = None, set(found)
@@ -215,6 +208,20 @@ def _take_counters(
     return frame if is_chosen else frame.drop(columns=counters), steps if times is None else times
 
 
+def _with_empty_rows(
+    frame: pd.DataFrame, owner: np.ndarray, rows: pd.Index, source: Source
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """``frame`` with those of the empty ``rows`` that lie within one member's, and their owners."""
+    owners = pd.Series(owner, frame.index).reindex(rows)
+    owners = owners.ffill()[owners.ffill() == owners.bfill()]
+    if len(gaps := owners.index.difference(frame.index)):
+        warn(
+            f"{source.name}: {len(gaps)} empty row(s), the first at {source.unit} {gaps[0]}, "
+            "were taken as gaps."
+        )
+    return frame.reindex(owners.index), owners.to_numpy(int)
+
+
 def _spread(
     frame: pd.DataFrame, times: pd.Index, owner: np.ndarray, source: Source, options: Options
 ) -> tuple[pd.DataFrame, pd.Index, np.ndarray]:
@@ -250,7 +257,7 @@ def _choose_series(
 ) -> pd.DataFrame:
     """The ``columns`` that were asked for; by default all, but for a file's columns of words."""
     if options.columns is not None:
-        names = [name or f"y{at}" for at, name in enumerate(frame.columns, start=1)]
+        names = _with_stand_ins(frame)
         wanted = named_columns(options.columns, names + dates, "columns")
         if not (chosen := [name for name in wanted if name in names]):
             raise ValueError(f"{option('columns')} names no series.")
@@ -270,6 +277,11 @@ def _choose_series(
         return frame
     warn(f"{source.name}: columns of text left out: {listing(frame.columns[notes])}.")
     return frame.loc[:, ~notes]
+
+
+def _with_stand_ins(frame: pd.DataFrame) -> list[str]:
+    """The columns as messages call them: y1, y2, ... by position, for those without a name."""
+    return [name or f"y{at}" for at, name in enumerate(frame.columns, start=1)]
 
 
 def _report_members(

@@ -1,5 +1,6 @@
 """Covariates, which ``fit`` calls regressors, lined up with the rows of their series."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,9 @@ def read_covariates(
     frame = in_kind(
         frame if frame.index.is_monotonic_increasing else frame.sort_index(), index, name
     )
-    if fitted is None:
-        return without_codes([frame], name)[0]
-    return match_columns(frame, fitted, name, allow_more=True)
+    if fitted is not None:
+        frame = match_columns(frame, fitted, name, allow_more=True)
+    return without_codes([frame], name)[0]
 
 
 def align(covariates: Any, index: pd.Index, name: str, empty: Any = False) -> pd.DataFrame:
@@ -94,13 +95,16 @@ def match_rows(
     return matched
 
 
-def without_fitted(frame: pd.DataFrame, fitted: pd.DataFrame, count: int) -> pd.DataFrame:
+def without_fitted(frame: pd.DataFrame, fitted: pd.DataFrame, empty: np.ndarray) -> pd.DataFrame:
     """Undated covariates may repeat the fitted rows, and those that differences used up.
 
-    The result has the ``count`` rows after them; or, if they do not come first, all the rows.
+    The result has the rows after them; or, if they do not come first, all the rows. ``empty`` marks
+    the fitted and later rows without data. Covariates may lack those, so rows that are left over
+    are dropped only where there are none among the later ones.
     """
-    if len(frame) > count and not (is_dated(frame.index) and is_dated(fitted.index)):
-        for end in range(len(fitted), len(fitted) + _MOST_ROWS_LOST + 1):
-            if np.array_equal(frame.iloc[end - len(fitted) : end], fitted):
-                return frame.iloc[end : end + count]
+    known, later = np.split(empty, [len(fitted)])
+    if len(frame) > len(later) and not (is_dated(frame.index) and is_dated(fitted.index)):
+        for rows, lost in itertools.product((fitted, fitted[~known]), range(_MOST_ROWS_LOST + 1)):
+            if np.array_equal(frame.iloc[lost : lost + len(rows)], rows):
+                return frame.iloc[lost + len(rows) :].iloc[: None if later.any() else len(later)]
     return frame

@@ -32,7 +32,6 @@ from .time import (
     ROWS_AS_STEPS,
     Calendar,
     is_dated,
-    is_stepwise,
     on_calendar,
     recorded_times,
     rows_ahead,
@@ -99,7 +98,7 @@ class Table:
     def calendar(self) -> Calendar | None:
         """The one that the members share, if they have dates and were put on one."""
         frames = [] if isinstance(self.series, Stack) else self.series
-        dated = [x.index for x in frames if is_dated(x.index) and not is_stepwise(x.index)]
+        dated = [x.index for x in frames if is_dated(x.index)]
         calendar = Calendar.of(dated) if any(len(index) > 1 for index in dated) else None
         return calendar if calendar and all(map(calendar.is_full, dated)) else None
 
@@ -186,7 +185,7 @@ class Table:
                 f"The model has the regressors {listing(fitted)}: pass exog (--exog), with their "
                 f"values for the {len(index) - known} rows after {label(fitted.index[-1])}."
             )
-        later = without_fitted(later, fitted, len(index) - known)
+        later = without_fitted(later, fitted, empty)
         check_complete(later := match_rows(later, index[known:], "exog", empty[known:]))
         return pd.DataFrame(np.vstack([fitted, later]), index, fitted.columns)
 

@@ -123,9 +123,9 @@ def parse_dates(
         with contextlib.suppress(pyarrow.ArrowInvalid):  # the quick way
             return pd.DatetimeIndex(np.array(cells.cast(pyarrow.timestamp("us"))))
     # A long table repeats its days and its times of day, so each is read only once.
-    day, clock = pyarrow.compute.extract_regex(cells, _STAMP).flatten()
-    rows, days = pd.factorize(pyarrow.compute.coalesce(day, cells).to_pandas())
-    read = [_read_day(text) for text in days]
+    day, clock = _days_and_clocks(cells)
+    rows, days = pd.factorize(pd.arrays.ArrowExtensionArray(day))
+    read = [_read_day(text) for text in days.tolist()]
     refuse(np.array([x is None for x in read])[rows])
     parts = pd.DataFrame(read)
     parts["year"] = _with_centuries(parts["year"], parts["has_century"], source)
@@ -140,6 +140,19 @@ def parse_dates(
     dates = _assemble(parts, dayfirst)[rows]
     refuse(dates.isna())
     return dates if isinstance(dates, pd.PeriodIndex) else _at_times(dates, clock, refuse)
+
+
+def _days_and_clocks(cells: pyarrow.Array) -> tuple[pyarrow.Array, pyarrow.Array]:
+    """Each cell without its time of day; and that time, which is midnight if it has none."""
+    if re.fullmatch(rf"(?i)\S{{5,}}\d {CLOCK}", cells[0].as_py()):  # the quick way
+        parts = pyarrow.compute.list_flatten(
+            pyarrow.compute.split_pattern(cells, " ", max_splits=1)
+        )
+        if len(parts) == 2 * len(cells):
+            halves = np.arange(len(parts)).reshape(-1, 2)
+            return parts.take(halves[:, 0]), parts.take(halves[:, 1])
+    day, clock = pyarrow.compute.extract_regex(cells, _STAMP).flatten()
+    return pyarrow.compute.coalesce(day, cells), clock.fill_null("0:00")
 
 
 def _not_a_date(texts: pd.Series, at: int, source: Source) -> ValueError:
@@ -259,8 +272,8 @@ def _at_times(
     days: pd.DatetimeIndex, clocks: pyarrow.Array, refuse: Callable[[np.ndarray], None]
 ) -> pd.DatetimeIndex:
     """``days`` at the times of day in ``clocks``, and in a time zone if their offsets change."""
-    rows, texts = pd.factorize(clocks.fill_null("0:00").to_pandas())
-    seconds, offsets = np.array([_read_clock(text) for text in texts])[rows].T
+    rows, texts = pd.factorize(pd.arrays.ArrowExtensionArray(clocks))
+    seconds, offsets = np.array([_read_clock(text) for text in texts.tolist()])[rows].T
     refuse(np.isnan(seconds))
     wall = days + np.round(seconds * 1e6).astype("m8[us]")
     if not (np.ptp(offsets) > 0 and np.ptp(seconds) > 0):
@@ -272,7 +285,9 @@ def _at_times(
 
 def _read_clock(text: str) -> tuple[float, float]:
     """The seconds since midnight, and those east of UTC. Either is NaN if it is not known."""
-    hour, minute, second, half, zone = _CLOCK_PARTS.findall(text.lower())[0]
+    if not re.fullmatch(CLOCK, text := text.strip().lower()):
+        return np.nan, np.nan
+    hour, minute, second, half, zone = _CLOCK_PARTS.findall(text)[0]
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
     seconds = 3600 * hours + 60 * int(minute) + float(second or 0)
     digits = re.sub(r"\D", "", zone).ljust(4, "0")
