@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import torchstatvar as tsv
 from torchstatvar.cli import main
 from torchstatvar.inference.density import Density
-from torchstatvar.inference.nuts._chain import dispersed_start
+from torchstatvar.inference.nuts._starts import narrow_start
 from torchstatvar.models import Spec
 from torchstatvar.models.periodic import PeriodicVAR
 from torchstatvar.models.periodic._design import Layout, harmonics_of, modes_of
@@ -230,6 +230,6 @@ def test_chains_start_with_a_season_that_is_wrong_by_less_than_the_noise():
     y = torch.tensor(np.random.default_rng(0).normal(size=(240, 2)))
     model = PeriodicVAR(y, y[:, :0], Spec(tsv.priors.Adaptive(), 1, periods=(12,)))
     density, rng = Density(model), np.random.default_rng(0)
-    starts = np.array([dispersed_start(density, rng) for _ in range(10)])
+    starts = np.array([narrow_start(density, rng) for _ in range(10)])
     moves = (starts - density.start)[:, density.sites["coef"].span].reshape(10, -1, 2)
     assert 0.2 < (model.x[:, 1:].numpy() @ moves[:, 1:]).std() < 1

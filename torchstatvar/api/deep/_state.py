@@ -58,7 +58,7 @@ class DeepState:
         Args:
             rows: a table, or one row as a Series or a vector. Dated rows are placed by their
                 dates, and any that they skip are gaps.
-            covariates: for those rows and gaps, if the model has any.
+            covariates: for those rows, if the model has any.
 
         Returns:
             A new state. This one is unchanged.
@@ -66,7 +66,7 @@ class DeepState:
         recent = Table([self._recent]).with_rows(rows, "rows", revise=False)
         new = recent.iloc[len(self._recent) :]
         self._model._check_values(Table([new]), "rows")
-        later = self._rows(new.to_numpy(), new.index, covariates)
+        later = self._rows(new.to_numpy(), new.index, covariates, new.isna().all(axis=1))
         batch, past = self._law.batch(later), self._past
         with isolated(self._model, None, training=False):
             past = past.after(batch) if isinstance(past, Belief) else _joined(past, later)
@@ -97,13 +97,13 @@ class DeepState:
                 paths = self._law.forecast(_joined(past, later), past.values.shape[1], samples)
         return forecasts(Table([self._recent]), paths)
 
-    def _rows(self, values: np.ndarray, index: pd.Index, covariates: Any) -> Rows:
+    def _rows(self, values: np.ndarray, index: pd.Index, covariates: Any, gap: Any = False) -> Rows:
         if covariates is None:
             return Rows(values[None], values[None, :, :0])
         if len(index) == 1 and np.ndim(covariates) == 1 and self._model.covariate_dim > 1:
             is_labelled = isinstance(covariates, pd.Series)
             covariates = covariates.to_frame().T if is_labelled else np.asarray(covariates)[None]
-        table = Table([self._recent], [align(covariates, index, "covariates")])
+        table = Table([self._recent], [align(covariates, index, "covariates", gap)])
         (known,) = table.like(self._model.column_names).covariates or ()
         check_finite("covariates", as_float64(known))
         return Rows(values[None], known.to_numpy()[None])
