@@ -47,12 +47,12 @@ def svi_step(data, **options):
     return step.counted
 
 
-def deep_step(monkeypatch, **options):
+def deep_step(monkeypatch, data=NOISE, **options):
     step, train = ThirdStep(), _training.train
     monkeypatch.setattr(
         _training, "train", lambda *x, callbacks, **k: train(*x, callbacks=[*callbacks, step], **k)
     )
-    tsv.models.DeepStateSpace(20, 8, **options).fit(NOISE, steps=4)
+    tsv.models.DeepStateSpace(20, 8, **options).fit(data, steps=4)
     return step.counted
 
 
@@ -164,6 +164,11 @@ def test_a_step_of_the_deep_model(monkeypatch):
 @pytest.mark.parametrize("prior", [None, tsv.priors.Adaptive()])
 def test_with_the_cholesky_root_the_deep_model_waits_for_nothing(monkeypatch, prior):
     log = deep_step(monkeypatch, root="cholesky", prior=prior, observations="student_t")
+    assert not log.waits and EIGH not in log.names
+
+
+def test_the_levels_of_persistent_series_add_no_wait(monkeypatch):
+    log = deep_step(monkeypatch, NOISE.cumsum(0), root="cholesky")
     assert not log.waits and EIGH not in log.names
 
 

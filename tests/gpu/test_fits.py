@@ -34,6 +34,12 @@ def test_the_deep_model_trains_and_forecasts(device):
     assert model.forecast(y, 2, samples=9).samples.notnull().all()
 
 
+def test_the_deep_model_follows_persistent_series(device):
+    model, y = tsv.models.DeepStateSpace(3, 1).to(device), torch.randn(200, 3).cumsum(0)
+    assert model.fit(y, steps=3).isfinite().all() and model.levels.count
+    np.testing.assert_allclose(model.forecast(y, 1).mean.iloc[0], y[-1], atol=1)
+
+
 @pytest.mark.parametrize("kind", ["var", *MODELS])
 @pytest.mark.parametrize("method", METHODS)
 def test_a_fit(device, method, kind):

@@ -56,6 +56,17 @@ def test_a_varma_layer(device):
     assert layer.ma_a.grad.device.type == device and layer.ma_a.grad.isfinite().all()
 
 
+def test_a_long_memory_survives_tensor_float_32(device):
+    layer, u = tsv.nn.StateSpaceLayer(16, half_lives=(10_000, 20_000)), torch.randn(1, 30_000, 16)
+    right = layer(u.double())[0]
+    torch.set_float32_matmul_precision("high")
+    try:
+        found = layer.to(device)(u.to(device))[0].cpu()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert (found - right).norm() < 0.01 * right.norm()
+
+
 def test_the_state_space_layer(device):
     layer = tsv.nn.StateSpaceLayer(3, 6, 3, dtype=torch.float64)
 
