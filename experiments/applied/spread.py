@@ -12,6 +12,7 @@ import torchstatvar as tsv
 
 A = [[[0.5, 0.2, 0], [0, 0.3, -0.15], [0.1, 0, 0.4]]]
 OWN_LAG, OTHER_LAG, MEAN, NOISE = 0.2, 0.08, 2.0, 0.3  # the sds between members
+FIRST_SEED = 100  # the prior was chosen on lower ones
 ENGINES = {"svi": {"draws": 300}, "nuts": {"chains": 1, "draws": 400}}
 
 
@@ -53,9 +54,8 @@ if __name__ == "__main__":
     print(f"truth: {OWN_LAG=}, {OTHER_LAG=}, {MEAN=}, {NOISE=}")
     for method in given.methods:
         results = []
-        for seed in range(given.panels):
+        for seed in range(FIRST_SEED, FIRST_SEED + given.panels):
             y = simulate(given.members, given.rows, seed)
             panel = tsv.fit(y, 1, method=method, progress=False, **ENGINES[method])
             results.append(recovered(panel))
-            print(method, seed, results[-1].round(3).to_dict(), flush=True)
-        print(pd.DataFrame(results).agg(["mean", "sem"]).round(3).to_string())
+        print(method, pd.DataFrame(results).agg(["mean", "sem"]).round(3).to_string(), flush=True)

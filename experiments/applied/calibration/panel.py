@@ -32,12 +32,12 @@ def member(x: Quantities, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
 
 def run(rng: np.random.Generator) -> tuple[Quantities, Quantities]:
     def simulate() -> tuple[Quantities, np.ndarray]:
-        dyn, levels = PRIOR(DIM, 1), rng.lognormal(np.log([0.1, 0.1 / DIM**0.5]), 1)
+        dyn, levels = PRIOR(DIM, 1), abs(rng.normal(0, [0.3, 0.3 / DIM**0.5]))
         truth = {
             "a": tsv.maps.from_pacf(dyn.pacf).numpy(),
             "sigma": dyn.sigma.numpy(),
             "coef": rng.normal(size=(1, DIM)),
-            "spread": rng.lognormal(np.log(np.where(np.eye(DIM), *levels)), 0.5)[None],
+            "spread": rng.lognormal(np.log(np.where(np.eye(DIM), *levels)), 0.3)[None],
             "coef_spread": rng.lognormal(np.log(0.5), 1.5, (1, DIM)),
             "noise_spread": rng.lognormal(np.log(0.3), 1, DIM),
             "correlation_spread": rng.lognormal(np.log(0.05), 1),

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyro
@@ -34,7 +34,9 @@ RAW, PRIOR = "members_raw", "members_prior"
 # The prior medians of the spreads between members, and the sds of their logs.
 _A_SPREAD, _NOISE_SPREAD, _LINK_SPREAD = 0.1, 0.3, 0.05
 _LEVEL_SHARE, _SLOPE_SHARE = 0.5, 0.1  # of the prior sd of the population's own coefficient
-_LOG_SD, _ENTRY_LOG_SD, _COEF_LOG_SD = 1.0, 0.5, 1.5
+_LOG_SD, _ENTRY_LOG_SD, _COEF_LOG_SD = 1.0, 0.3, 1.5
+_RELEASED_ENTRY_LOG_SD = 0.5  # in format 2
+_LEVEL_RANGE = 3.0  # the scale of a level's half-normal prior, over where it starts
 _RAW_SD, _SPREAD_SD = 1.0, 0.1  # where a guide's sds begin
 _MAX_CORRELATED = 1000  # parameters of a member; the guide's correlations cost their square
 _ON_ITS_OWN = "Each member is a Gaussian VAR of its series. Leave it out, or fit each on its own."
@@ -69,6 +71,8 @@ class PanelVAR(RegressionModel):
         "periods": "Give the seasons as regressors (exog), or fit each member on its own.",
         "measurement_error": _ON_ITS_OWN,
     }
+
+    _as_released = False
 
     def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
         super().__init__(y, exog, spec)
@@ -120,16 +124,32 @@ class PanelVAR(RegressionModel):
 
     def sample_own(self) -> Values:
         """The spreads between members."""
-        level = _sample_spread("spread_level", self._level_median, _LOG_SD)
         like = self._eye.new_ones(())
         own = {
-            "spread": _sample_spread("spread", self._by_entry(level), _ENTRY_LOG_SD),
+            "spread": self._sample_spread_of_a(),
             "coef_spread": _sample_spread("coef_spread", self.coef_spread_median, _COEF_LOG_SD),
             "noise_spread": _sample_spread("noise_spread", _NOISE_SPREAD * like.expand(self.dim)),
         }
         if self.dim > 1:
             own["correlation_spread"] = _sample_spread("correlation_spread", _LINK_SPREAD * like)
         return own
+
+    def _sample_spread_of_a(self) -> Tensor:
+        """Short members cannot tell a small spread from none, so its prior is flat near zero.
+
+        One that is flat in the logarithm would put most of the posterior there.
+        """
+        if self._as_released:
+            level = _sample_spread("spread_level", self._level_median, _LOG_SD)
+            return _sample_spread("spread", self._by_entry(level), _RELEASED_ENTRY_LOG_SD)
+        law = dist.HalfNormal(_LEVEL_RANGE * self._level_median, validate_args=False)
+        level = pyro.sample("spread_level", law.to_event(2))
+        return _sample_spread("spread", self._by_entry(level), _ENTRY_LOG_SD)
+
+    def as_released(self, version: int) -> Self:
+        model = super().as_released(version)
+        model._as_released = True
+        return model
 
     def _by_entry(self, level: Tensor) -> Tensor:
         return level[:, :1, None] * self._eye + level[:, 1:, None] * (1 - self._eye)
