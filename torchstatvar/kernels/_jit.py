@@ -76,25 +76,6 @@ def _cached(function: Callable[..., Any]) -> Any:
     return compiled
 
 
-def strided_entry(function: Callable[..., Any]) -> Callable[..., Any]:
-    """An ``entry`` for arrays of any strides, compiled once for each dtype of its first argument.
-
-    numba would compile it again for each mixture of contiguous, transposed and sliced arrays.
-    """
-    compiled, versions = _cached(function), {}
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        if (dtype := args[0].dtype) not in versions:
-            kinds = map(numba.typeof, args)
-            loose = (x.copy(layout="A") if isinstance(x, numba.types.Array) else x for x in kinds)
-            with announced():
-                versions[dtype] = compiled.compile(tuple(loose))
-        return versions[dtype](*args)
-
-    return call
-
-
 def entry(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile and cache a function that Python calls."""
     compiled = _cached(function)

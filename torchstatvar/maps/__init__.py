@@ -1,6 +1,5 @@
 """The bijection between unconstrained matrices and stationary autoregressions."""
 
-from ._algebra import add_product, algebra_for, product
 from ._companion import companion, side_by_side, solve_lyapunov, spectral_radius, split_blocks
 from ._covariance import covariance_from_free, dim_of, free_from_covariance, log_jacobian
 from ._dynamics import Dynamics, check_dynamics, map_fields

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._device import product_dtype
-from ...maps import add_product, eye_like, product, solve
+from ...maps import eye_like, solve
 from ._factors import Diagonal, Factor, Noise, Score, squared, zeros
 from ._triangles import solve_triangle, times_triangle
 from ._tuning import Tuning
@@ -49,13 +49,13 @@ class Bartlett(Factor):
         self.shift, self.log_scale = zeros(covariance), zeros(covariance)
 
     def _current(self) -> tuple[Tensor, Tensor]:
-        whitener = product(_triangle(self.scale * self.shift), self.whitener)
+        whitener = _triangle(self.scale * self.shift) @ self.whitener
         return whitener, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
 
     def draw(self, noise: Noise) -> BartlettDraw:
         whitener, scale = self._current()
         white = noise(*scale.shape, dtype=product_dtype(len(scale), scale.dtype)).tril().to(scale)
-        return BartlettDraw(product(_triangle(scale * white), whitener), white, whitener, scale)
+        return BartlettDraw(_triangle(scale * white) @ whitener, white, whitener, scale)
 
     @torch.no_grad()
     def score(self, draw: BartlettDraw, root_descent: Tensor | None) -> Score:
@@ -79,7 +79,7 @@ class Bartlett(Factor):
     @staticmethod
     def covariance(k: Tensor) -> Tensor:
         root = solve(k, eye_like(k))
-        return product(root, root.mT)
+        return root @ root.mT
 
     def root_change(self, white: Tensor) -> Tensor:
         """``S^-1 dS`` up to a factor, where S is Sigma's symmetric root and ``white`` moves it."""
@@ -104,7 +104,7 @@ def _triangle(x: Tensor) -> Tensor:
 
 
 def _in_basis(x: Tensor, basis: Tensor) -> Tensor:
-    return product(product(basis.mT, x), basis)
+    return basis.mT @ x @ basis
 
 
 def _axes(whitener: Tensor) -> Tensor:
@@ -171,8 +171,8 @@ class Kronecker(Diagonal):
         wide, unmix = self._mix(wide, root_change)
         if root_change is not None:
             right, left = self.right_slope.to(dtype), self.left_slope.to(dtype)
-            wide = add_product(wide, root_change, right, rate(m))
-            wide = add_product(wide.view(width, m), left, root_change, rate(m))
+            wide = torch.addmm(wide, root_change, right, alpha=rate(m))
+            wide = torch.addmm(wide.view(width, m), left, root_change, alpha=rate(m))
         z = torch.addcmul(loc, scale, wide.flatten().index_select(0, self.back))
         if not scored:
             return z, None
@@ -180,7 +180,7 @@ class Kronecker(Diagonal):
             pull = solve_triangle(solve_triangle(white, columns).mT, rows).mT
             pull, log_det, root_descent = unmix(pull.contiguous())
             if root_change is not None:
-                through = add_product(product(pull, right.mT), left.mT, pull.view(width, m))
+                through = torch.addmm(pull @ right.mT, left.mT, pull.view(width, m))
                 through = through * -rate(m)
                 root_descent = through if root_descent is None else through + root_descent
             descent = pull.flatten().index_select(0, self.back) / scale

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._dispatch import needs_replay, replay, takes_adjoints
-from ...maps import add_product, algebra_for, solve
+from ...maps import solve
 
 _PANEL = 128  # rows of a panel: narrower ones skip more zeros, but multiply less efficiently
 _MIN_PANELS = 3  # with fewer, the calls cost more than the zeros
@@ -27,7 +27,7 @@ def solve_triangle(x: Tensor, lower: Tensor) -> Tensor:
 
 def _whole(x: Tensor, free: Tensor, rate: float) -> tuple[Tensor, Tensor]:
     lower = free.to(x.dtype).tril(-1) * rate
-    return add_product(x, x, lower.mT), lower.detach()
+    return torch.addmm(x, x, lower.mT), lower.detach()
 
 
 def _panels(size: int) -> list[tuple[int, int]]:
@@ -38,12 +38,12 @@ def _panels(size: int) -> list[tuple[int, int]]:
 class _InPanels(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, free: Tensor, rate: float) -> tuple[Tensor, Tensor]:
-        ops, lower = algebra_for(x), x.new_zeros(free.shape)
+        lower = x.new_zeros(free.shape)
         out = x.clone(memory_format=torch.contiguous_format)
         for start, end in _panels(len(free)):
             panel = lower[start:end, :end].copy_(free[start:end, :end]).mul_(rate)
             panel[:, start:].tril_(-1)
-            ops.add_(out[:, start:end], x[:, :end], panel.mT)
+            out[:, start:end].addmm_(x[:, :end], panel.mT)
         ctx.save_for_backward(x, free, lower)
         ctx.mark_non_differentiable(lower)
         ctx.set_materialize_grads(False)
@@ -58,10 +58,10 @@ class _InPanels(torch.autograd.Function):
         if needs_replay([grad]):
             return *replay(lambda *x: _whole(*x, ctx.rate)[:1], (x, free), [grad]), None  # type: ignore[call-arg]
         x_bar = grad.clone(memory_format=torch.contiguous_format)
-        ops, free_bar, scaled = algebra_for(x), torch.zeros_like(free), grad * ctx.rate
+        free_bar, scaled = torch.zeros_like(free), grad * ctx.rate
         for start, end in _panels(len(free)):
-            ops.add_(x_bar[:, :end], grad[:, start:end], lower[start:end, :end])
-            panel = ops.times(scaled[:, start:end].mT, x[:, :end])
+            x_bar[:, :end].addmm_(grad[:, start:end], lower[start:end, :end])
+            panel = scaled[:, start:end].mT @ x[:, :end]
             panel[:, start:].tril_(-1)
             free_bar[start:end, :end] = panel
         return x_bar, free_bar, None
