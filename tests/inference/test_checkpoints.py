@@ -97,7 +97,7 @@ def test_a_later_release_resumes_a_fit_and_loads_its_guide_exactly(tmp_path, mon
     torch.testing.assert_close(*draws, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_later_release_resumes_each_format_exactly(version, monkeypatch):
     def resumed(prior):
         path = FIXTURES / f"var_format_{version}.ckpt"
@@ -111,7 +111,7 @@ def test_a_later_release_resumes_each_format_exactly(version, monkeypatch):
     xr.testing.assert_allclose(resumed(later_release(monkeypatch)), now, rtol=1e-9)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_later_release_resumes_a_fit_of_each_format(version, tmp_path, monkeypatch):
     file = FIXTURES / f"svi_format_{version}.ckpt"
     path = shutil.copy(file, tmp_path / "now")

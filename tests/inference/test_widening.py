@@ -45,3 +45,23 @@ def test_the_sd_becomes_the_posteriors(ties):
 def test_at_twenty_series_the_sds_are_stans(shared):
     row = measure(20, "kronecker", 0)
     assert 0.9 <= row["a_sd_ratio"] <= 1.1 and 0.9 <= row["phi_sd_ratio"] <= 1.1
+
+
+def test_independent_entries_are_widened_site_by_site():
+    class Tied(Model):
+        """Entries of unit variance given the others. Those of "a" are tied in pairs."""
+
+        def sample_parameters(self):
+            flat = dist.Normal(torch.zeros(2, 500), 1.0).to_event(2)
+            return pyro.sample("free", flat), pyro.sample("a", flat)
+
+        def log_likelihood(self, parameters):
+            return 0.5 * parameters[1].prod(0).sum()
+
+    with isolated(0, torch.device("cpu")):
+        start = Start(dist.constraints.real, torch.zeros(2, 500), torch.ones(2, 500), "entries")
+        guide = Guide({"free": start, "a": start}, "kronecker")
+        widths = widen(Tied(), guide, 0)
+        sds = [guide.sample()[name].std().item() for name in ("free", "a")]
+    assert widths == pytest.approx([1, (1 + 0.5**2) ** 0.5], abs=0.01)
+    assert sds == pytest.approx(widths, abs=0.07)

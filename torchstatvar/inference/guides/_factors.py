@@ -132,6 +132,11 @@ class Diagonal(Factor):
             return z, Score(white @ white, scale.log().sum(), len(z), white / scale)
 
     @torch.no_grad()
+    def widen(self, factor: float, span: slice) -> None:
+        """Multiply the noise of some entries by ``factor``."""
+        self.log_scale[span] += math.log(factor) / self.tuning.spread_rate
+
+    @torch.no_grad()
     def rebase(self) -> None:
         self.loc, self.scale = self.current()
         self.shift.zero_()

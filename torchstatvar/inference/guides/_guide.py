@@ -1,6 +1,7 @@
 """The variational distributions for a VAR's parameters."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -253,6 +254,20 @@ class Guide(nn.Module):
             One for A, and one for a moving average; none if the guide is not structured in them.
         """
         return [factor for factor in self.factors if isinstance(factor, Kronecker)]
+
+    def entry_spans(self) -> list[tuple[Diagonal, slice]]:
+        """Where the sites are that hold coefficients as independent entries.
+
+        Returns:
+            For each, its factor and its place in that factor's vector.
+        """
+        spans = []
+        for names, factor in zip(self._groups, self.factors, strict=True):
+            ends = itertools.accumulate((self._shapes[x].numel() for x in names), initial=0)
+            for name, (start, end) in zip(names, itertools.pairwise(ends), strict=True):
+                if self.kind == "kronecker" and self._roles[name] == "entries":
+                    spans.append((factor, slice(start, end)))
+        return spans
 
     def rebase(self) -> None:
         """Move each factor's frame to where its parameters have gone, and set those to zero."""

@@ -193,8 +193,8 @@ class Kronecker(Diagonal):
         return wide, lambda descent: (descent, 0.0, None)
 
     @torch.no_grad()
-    def widen(self, factor: float) -> None:
-        """Multiply the noise by ``factor``, and leave the mean given Sigma as it is."""
+    def widen(self, factor: float, span: slice = slice(None)) -> None:
+        """Multiply all the noise by ``factor``, and leave the mean given Sigma as it is."""
         self.scale = self.scale * factor
         for offset in (self.shift, self.right_slope, self.left_slope):
             offset.div_(factor)

@@ -7,6 +7,8 @@ variance is ``1 + (E E)[i, i]``. That is one plus the variance of the gradient o
 which a few draws measure well when it is averaged over all the entries of A.
 """
 
+from typing import Any
+
 import pyro
 import torch
 
@@ -24,10 +26,12 @@ _MAX_EXCESS = 1.0  # of the variance, beyond which the second order says only th
 
 def widen(model: Model, guide: Guide, seed: int) -> list[float]:
     """Scale the noise of each set of coefficient matrices in ``guide``, and return the factors."""
-    factors = [x for x in guide.matrix_factors() if x.order.shape[1] <= _MAX_STATE]
-    if not factors:
+    parts: list[tuple[Any, slice]] = [
+        (x, slice(None)) for x in guide.matrix_factors() if x.order.shape[1] <= _MAX_STATE
+    ]
+    if not (parts := parts + guide.entry_spans()):
         return []
-    shifts, squares = [factor.shift.requires_grad_() for factor in factors], []
+    shifts, squares = [factor.shift.requires_grad_() for factor, _ in parts], []
     count = min(max(_ENTRIES // len(shifts[0]), _DRAWS[0]), _DRAWS[1])
     with isolated(seed, model.device), pyro.validation_enabled(False):
         for _ in range(count):
@@ -36,11 +40,12 @@ def widen(model: Model, guide: Guide, seed: int) -> list[float]:
             except (DomainError, torch.linalg.LinAlgError):
                 continue  # as in training, the draw is beyond the model's range
             grads = torch.autograd.grad(loss, shifts)
-            squares.append(torch.stack([x.square().mean() for x in grads]))
+            own = (x[span] for x, (_, span) in zip(grads, parts, strict=True))
+            squares.append(torch.stack([x.square().mean() for x in own]))
     if not squares:
         return []
     excess = torch.stack(squares).nanmedian(0).values  # lest one draw from the far tail decide
     widths = (1 + excess.nan_to_num(0.0).clamp(max=_MAX_EXCESS)).sqrt().tolist()
-    for factor, width in zip(factors, widths, strict=True):
-        factor.widen(width)
+    for (factor, span), width in zip(parts, widths, strict=True):
+        factor.widen(width, span)
     return widths

@@ -28,7 +28,7 @@ from ..posterior import Fitted, lazy_array
 from ._netcdf import by_draw, checksum, write
 from ._weights import Network, as_dataset, as_tensors
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY = "torchstatvar_format"
 _LIBRARIES = ("torch", "pyro-ppl", "numba", "numpy", "pandas", "xarray", "lightning")
 _GUIDE, _RECORD, _WEIGHTS = "guide", "torchstatvar", "weights"
