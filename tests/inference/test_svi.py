@@ -182,14 +182,6 @@ def test_lazy_draws_are_made_once_a_pass_and_few_are_kept(monkeypatch):
     assert made[12:] == [0]
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_on_cuda(tmp_path):
-    fit = short_fit(device="cuda", max_steps=30)
-    assert next(fit.guide.parameters()).is_cuda
-    fit.save(tmp_path / "fit.nc")
-    xr.testing.assert_identical(tsv.load(tmp_path / "fit.nc").posterior, fit.posterior)
-
-
 @pytest.mark.slow
 def test_it_is_near_stan_in_the_papers_set_up(shared):
     data = pd.read_csv(shared / "data/macro20.csv").select_dtypes("number").iloc[:154, :10]

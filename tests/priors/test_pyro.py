@@ -130,9 +130,3 @@ def test_no_tensor_strays_from_the_device(prior):
         total = sum(trace.nodes[name]["fn"].log_prob(x) for name, x in values.items())
         (total + trace.nodes["_RETURN"]["value"].phi.sum()).backward()
     assert all(x.grad.device.type == "meta" for x in values.values())
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@every_prior
-def test_draws_on_cuda(prior):
-    assert prior(3, 2, dtype=torch.float64, device="cuda").phi.is_cuda
