@@ -6,22 +6,26 @@ MAX_CELLS = 20_000_000
 MAX_COLUMNS = 20_000
 
 
-def check_bytes(size: int, name: str, *, unpacked: bool = False) -> None:
-    """Refuse a file, or the contents of a compressed one, past its limit."""
-    limit = MAX_UNPACKED_BYTES if unpacked else MAX_FILE_BYTES
-    if size > limit:
-        raise ValueError(
-            f"{name} {'unpacks to' if unpacked else 'is'} more than the limit of "
-            f"{limit / 2**20:,.0f} MiB. Save only the rows and columns that you need, "
-            "or load it yourself and pass the DataFrame."
+class TooLarge(ValueError):
+    """A file or a table is past one of the limits."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} Save only the rows and columns that you need, or load it yourself "
+            "and pass the DataFrame."
         )
+
+
+def check_bytes(size: int, limit: int, name: str) -> None:
+    """Refuse a file, or the contents of a compressed one, past its limit."""
+    if size > limit:
+        raise TooLarge(f"{name} is more than the limit of {limit / 2**20:,.0f} MiB.")
 
 
 def check_shape(rows: int, columns: int, name: str) -> None:
     """Refuse a table with too many cells or columns."""
     if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
-        raise ValueError(
+        raise TooLarge(
             f"{name} has at least {rows:,} rows of {columns:,} columns, past the limit of "
-            f"{MAX_CELLS:,} cells or {MAX_COLUMNS:,} columns. Save only the rows and columns "
-            "that you need, or load it yourself and pass the DataFrame."
+            f"{MAX_CELLS:,} cells or {MAX_COLUMNS:,} columns."
         )

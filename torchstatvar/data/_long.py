@@ -96,10 +96,15 @@ def distinguishing(frame: pd.DataFrame, times: pd.Index) -> list[str]:
         if name and not names_a_clock(name) and (many_repeat or _MEMBER_NAME.fullmatch(name))
         if (codes := _codes(cells)) is not None and (holds_labels(cells) or _is_orderly(codes))
     }
-    ranked = sorted(labels, key=lambda name: not _MEMBER_NAME.fullmatch(name))[:_MOST_KEYS]
+    ranked = sorted(labels, key=lambda name: not _MEMBER_NAME.fullmatch(name))
+    return fewest_apart({name: labels[name] for name in ranked}, times)
+
+
+def fewest_apart(labels: dict[Any, Any], *shared: pd.Index) -> list[Any]:
+    """The first one, two or three ``labels`` that, with any ``shared``, tell all rows apart."""
     for count in (1, 2, 3):
-        for keys in itertools.combinations(ranked, count):
-            if pd.MultiIndex.from_arrays([times, *(labels[key] for key in keys)]).is_unique:
+        for keys in itertools.combinations(list(labels)[:_MOST_KEYS], count):
+            if pd.MultiIndex.from_arrays([*shared, *map(labels.get, keys)]).is_unique:
                 return list(keys)
     return []
 

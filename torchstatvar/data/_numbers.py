@@ -21,20 +21,28 @@ MISSING = frozenset(
     | {"#n/a", "#na", "#n/a n/a", "#nv", "#n/d", "#n/b"}
 )
 PLAIN_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_UNITS = "%$\u20ac\u00a3\u00a5\u20b9"
-_UNIT = re.compile(f" ?([{_UNITS}]) ?")
+_UNIT = "[%$\u20ac\u00a3\u00a5\u20b9]"
 _TIDY = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\u00a0\u202f\u2009", " ")
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
     | {"\u2019": "'", "\u200b": "", "\ufeff": "", "\u200e": ""}
 )
+_DIGITS = {  # by decimal mark: bare, in groups of three, or in India's groups of two
+    ".": r"(\d+|[1-9]\d{0,2}([, ']\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+",
+    ",": r"(\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+",
+}
+_NUMBER = r"""
+    (?!.*{unit}.*{unit})                          # one unit at most, on either side of the sign
+    '? (?P<formula>=")?                           # a spreadsheet's ways to keep a number as text
+    {unit}? ((?P<bracket>\() | (?P<sign>[-+]))? \ ? {unit}?
+    (?P<digits>({digits})([eE][-+]?\d+)?)
+    {unit}? (?(bracket)\ ?\)|(?(sign)|-?))        # accountants write (5) or 5- for minus five
+    {unit}? (?(formula)")
+"""
 _FORMS = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+{lakhs})"
-        rf"(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    )
-    for mark, other, lakhs in ((".", ",", r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"), (",", ".", ""))
+    mark: re.compile("(?ax)" + _NUMBER.format(unit=rf"(\ ?{_UNIT}\ ?)", digits=digits))
+    for mark, digits in _DIGITS.items()
 }
 _BARE = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 _WORDS = {"true": "1", "false": "0", "inf": "1e999", "-inf": "1e999", "infinity": "1e999"}
@@ -71,7 +79,7 @@ def sample(cells: pd.Series, count: int = 50) -> list[str]:
 
 def looks_like_number(text: str) -> bool:
     """Whether ``text`` is a number with either decimal mark."""
-    return bool(_readings(text)[0])
+    return bool(_readings(text))
 
 
 def plain_numbers(cells: pd.Series) -> np.ndarray | None:
@@ -96,11 +104,10 @@ def to_numbers(frame: pd.DataFrame, source: Source, notation: Notation) -> np.nd
     >>> to_numbers(cells, Source("data"), Notation()).ravel().tolist()
     [1234.0, 0.5, nan]
     """
-    columns = [cells for _, cells in frame.items()]
-    own = [_proven_marks(x) for x in columns]
+    own = [_proven_marks(cells) for _, cells in frame.items()]
     proven = set().union(*own)
     values = np.empty(frame.shape, order="F")
-    for at, cells in enumerate(columns):
+    for at, (_, cells) in enumerate(frame.items()):
         marks = notation.decimal or "".join(own[at] or proven) or "." * (notation.sep == ",")
         if cells.dtype.kind in "biuf":
             values[:, at] = cells.to_numpy(np.float64, na_value=np.nan)
@@ -137,35 +144,27 @@ def _cast(texts: pd.Series, mark: str) -> np.ndarray | None:
 
 
 def _proven_marks(cells: pd.Series) -> set[str]:
-    """The decimal marks of those written numbers, in a sample, that can be read in only one way."""
+    """The decimal marks that a sample of a column's written numbers proves."""
     texts = [] if cells.dtype.kind in "biuf" else cells.array[:: len(cells) // 50 + 1].tolist()
-    readings = (_readings(text)[0] for text in texts if isinstance(text, str))
-    return {mark for found in readings if len(found) == 1 for mark in found}
+    return {_proven_mark(text) for text in texts if isinstance(text, str)} - {""}
+
+
+def _proven_mark(text: str) -> str:
+    """The decimal mark of a number that can be read in only one way; empty for any other text."""
+    marks = "".join(_readings(text))
+    return marks if len(marks) == 1 else ""
 
 
 @functools.lru_cache(2**14)
-def _readings(text: str) -> tuple[dict[str, float], str]:
-    """The value of ``text`` under each decimal mark that makes it a number; and its unit."""
-    bare, unit = _undress(_WORDS.get(text.strip().lower(), text))
-    marks = [mark for mark, form in _FORMS.items() if form.fullmatch(bare)]
-    return {mark: float(bare.translate(_BARE[mark])) for mark in marks}, unit
-
-
-def _undress(text: str) -> tuple[str, str]:
-    """The number without its padding, its unit and an accountant's minus; and that unit."""
-    text = text.translate(_TIDY).strip().removeprefix("'")
-    if text.startswith('="') and text.endswith('"'):
-        text = text[2:-1]
-    unit = ""
-    if (found := _UNIT.search(text)) and not (
-        text[: found.start()][-1:].isdigit() and text[found.end() :][:1].isdigit()
-    ):
-        text, unit = text[: found.start()] + text[found.end() :], found[1]
-    if text.startswith("(") and text.endswith(")"):
-        text = "-" + text[1:-1].strip()
-    elif text.endswith("-"):
-        text = "-" + text[:-1]
-    return text.replace("- ", "-", 1), unit
+def _readings(text: str) -> dict[str, float]:
+    """The value of ``text`` under each decimal mark that makes it a number."""
+    text = _WORDS.get(text.strip().lower(), text).translate(_TIDY).strip()
+    sign = -1 if re.search(r"\(|(?<![eE])-", text) else 1
+    return {
+        mark: sign * float(found["digits"].translate(_BARE[mark]))
+        for mark, form in _FORMS.items()
+        if (found := form.fullmatch(text))
+    }
 
 
 def _read_each(
@@ -176,16 +175,14 @@ def _read_each(
     is_real = cells.map(lambda x: isinstance(x, numbers.Real | decimals.Decimal | np.bool_))
     texts = as_text(cells[~is_real])
     texts = texts[~(texts.str.lower().isin(MISSING) | texts.isin(notation.marks))]
-    values: dict[str, dict[str, float]] = {}
     marks: dict[str, int] = {}  # the first row to prove each decimal mark, and to have each unit
     units: dict[str, int] = {}
     for row, text in texts.drop_duplicates().items():
-        values[text], unit = _readings(text)
-        if not values[text].keys() & set(notation.decimal or ".,"):
+        if _readings(text).keys().isdisjoint(notation.decimal or ".,"):
             raise _not_a_number(cells, row, source, notation)
-        units.setdefault(unit, row)
-        if len(values[text]) == 1:
-            marks.setdefault(next(iter(values[text])), row)
+        marks.setdefault(_proven_mark(text), row)
+        units.setdefault("".join(re.findall(_UNIT, text.translate(_TIDY))), row)
+    marks.pop("", None)
     if "%" not in units:
         units.pop("", None)  # accountants put the currency on the first row only
     for what, rows in (("decimal marks", marks), ("units", units)):
@@ -199,8 +196,8 @@ def _read_each(
     if "%" in units:
         warn(f"{quote(cells.name)} of {source.name}: read in per cent, so that 5% is 5.")
     mark = notation.decimal or _decimal_mark(texts, set(marks) or proven, source, notation.sep)
-    read = pd.Series([values[text][mark] for text in texts], texts.index, float)
-    return cells.where(is_real, read).to_numpy(np.float64)
+    values = {text: _readings(text)[mark] for text in texts.unique()}
+    return cells.where(is_real, texts.map(values)).to_numpy(np.float64, na_value=np.nan)
 
 
 def _decimal_mark(texts: pd.Series, proven: set[str], source: Source, sep: str | None) -> str:
@@ -208,7 +205,7 @@ def _decimal_mark(texts: pd.Series, proven: set[str], source: Source, sep: str |
     if len(proven) == 1:
         return next(iter(proven))
     doubtful = texts[texts.str.contains("[.,]")]
-    seen = {mark for mark in ".," if doubtful.str.contains(mark, regex=False).any()}
+    seen = set(doubtful.str.cat()) & {".", ","}
     # 987 beside 1.234 smells of thousands, which only a comma-separated file rules out.
     has_small = texts.str.fullmatch(r"\D*\d{1,3}\D*").any()
     is_point = seen == {"."} and (sep == "," or (sep != ";" and not has_small))

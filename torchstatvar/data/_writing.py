@@ -1,6 +1,6 @@
 """Names stay text: never a formula in a spreadsheet, never an escape code in a terminal."""
 
-import csv
+import datetime
 import re
 import unicodedata
 
@@ -25,12 +25,11 @@ def to_csv_text(frame: pd.DataFrame, *, index: bool | None = None) -> str:
     """
     if index is None:
         index = frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame)))
-    safe = frame.copy()
+    safe = frame.rename(index=_defuse, columns=_defuse).rename_axis(index=_defuse, columns=_defuse)
     for at, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufmM":
             safe.isetitem(at, frame.iloc[:, at].astype(object).map(_defuse))
-    safe.index, safe.columns = _defuse_labels(frame.index), _defuse_labels(frame.columns)
-    return safe.to_csv(index=index, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
+    return safe.to_csv(index=index, lineterminator="\n")
 
 
 def printable(text: object) -> str:
@@ -46,17 +45,9 @@ def printable(text: object) -> str:
 
 
 def _defuse(value: object) -> object:
-    if pd.api.types.is_number(value) or pd.isna(value) is True:
+    is_time = isinstance(value, datetime.date | datetime.timedelta)
+    if is_time or pd.api.types.is_number(value) or pd.isna(value) is True:
         return value
     # A bare carriage return would end the row in some readers, quoted or not.
     text = str(value).replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
     return text if PLAIN_NUMBER.fullmatch(text) else _FORMULA.sub(r"\1'", text)
-
-
-def _defuse_labels(labels: pd.Index) -> pd.Index:
-    if isinstance(labels, pd.MultiIndex):
-        levels = [_defuse_labels(labels.get_level_values(at)) for at in range(labels.nlevels)]
-        return pd.MultiIndex.from_arrays(levels)
-    if labels.dtype.kind not in "biufmM":
-        labels = pd.Index([_defuse(label) for label in labels], dtype=object, name=labels.name)
-    return labels.rename(_defuse(labels.name))

@@ -1,20 +1,21 @@
 """Tables whose dates run across the header, with one row a series."""
 
-import itertools
 import re
 
 import numpy as np
 import pandas as pd
 
 from .._choices import clean_names
+from .._long import fewest_apart
 from .._messages import Source, listing, option, warn
+from .._numbers import as_text, looks_like_number
 from ..time import span_of
 from ._cells import LONGEST_PREAMBLE, VALUES, Grid, Kind, Layout, kind_of
 from ._layout import announce_second_table, find_table
 
 _DRESSED_YEAR = re.compile(r"^(?:[XYF]|YR)?(\d{4})(?:\.0| \[.*\])?$")  # X2010, or 2010 [YR2010]
 # Letters that mark a value as provisional, estimated and so on. k, m and bn would be its unit.
-_FLAGGED = re.compile(r"\s*(.*[\d:])\s*(?!bn\s*$)[bcdefinprsuz]{1,3}\s*")
+_FLAGGED = re.compile(r"^\s*(.*[\d:])\s*(?!bn\s*$)[bcdefinprsuz]{1,3}\s*$")
 _YEARS, _LONGEST_STEP = range(1700, 2200), 10  # what numbers in a header must be, to be years
 
 
@@ -44,23 +45,15 @@ def read_across(grid: Grid, source: Source, line: int) -> Layout:
             announce_second_table(source, at)
             grid = grid._replace(cells=grid.cells.loc[: at - 1])
             break
-    dates = _dates_in(rows[line])
-    cells, flags = grid.cells.astype(object), 0
-    for at, row in cells.loc[line + 1 :, dates].iterrows():
-        if grid.sep and Kind.NUMBER in map(kind_of, rows[at][1:]) and len(rows[at]) <= dates[-1]:
-            raise ValueError(
-                f"{source.name}, line {at}: {len(rows[at])} cells, where the header has "
-                f"{len(rows[line])}. Look for a stray or missing separator."
-            )
-        for column, cell in row.items():
-            if flagged := _FLAGGED.fullmatch(str(cell)):
-                cells.at[at, column], flags = flagged[1], flags + 1
-    table = find_table(grid._replace(cells=cells), source, line).cells
+    cells, dates = grid.cells.astype(object), _dates_in(rows[line])
+    flagged = cells.loc[line + 1 :, dates]
+    bare = flagged.map(lambda x: _FLAGGED.sub(r"\1", x) if isinstance(x, str) else x)
+    cells.loc[line + 1 :, dates], flags = bare, (bare != flagged).sum().sum()
+    table = find_table(grid._replace(cells=cells), source, line, may_end_early=False).cells
     dates = _dates_in(list(table))
-    values = table.iloc[:, dates]
-    has_numbers = (values.astype(str).map(lambda x: kind_of(x.strip())) == Kind.NUMBER).any(axis=1)
-    others = table.iloc[:, dates[-1] + 1 :]
-    labels = (table.iloc[:, : dates[0]] if dates[0] else others)[has_numbers]
+    table = table[table.iloc[:, dates].astype(str).map(looks_like_number).any(axis=1)]
+    values, others = table.iloc[:, dates], table.iloc[:, dates[-1] + 1 :]
+    labels = table.iloc[:, : dates[0]] if dates[0] else others
     warn(
         f"{source.name} has its dates across {source.unit} {line}, so each of the "
         f"{len(labels)} row(s) of numbers below was read as a series."
@@ -68,7 +61,7 @@ def read_across(grid: Grid, source: Source, line: int) -> Layout:
         + (f" Columns left out: {listing(others)}." if dates[0] and others.shape[1] else "")
         + f" If its columns are the series, pass {option('date_column', False)}."
     )
-    turned = values[has_numbers].set_axis(_names(labels)).T
+    turned = values.set_axis(_names(labels)).T
     turned.insert(0, "date", [_DRESSED_YEAR.sub(r"\1", x) for x in values], allow_duplicates=True)
     place = source._replace(unit="column", across="series")
     return Layout(turned.set_axis(np.add(dates, 1)), place)
@@ -96,15 +89,12 @@ def _dates_in(row: list[str]) -> list[int]:
 
 def _names(labels: pd.DataFrame) -> list[str]:
     """The fewest labels that tell the rows apart. One cell may hold several, between commas."""
-    table = [clean_names(row) for row in labels.to_numpy(object)]
-    if labels.shape[1] == 1 < len(table) and all(
-        row[0].count(",") == labels.columns[0].count(",") for row in table
-    ):
-        table = [clean_names(row[0].split(",")) for row in table]
-    columns = [column for column in zip(*table, strict=True) if any(column)]
-    columns.sort(key=lambda column: all(kind_of(x) is Kind.NUMBER for x in column))
-    varying = [column for column in columns if len(set(column)) > 1] or columns[:1]
-    for chosen in (x for count in (1, 2) for x in itertools.combinations(varying, count)):
-        if len(set(names := clean_names(zip(*chosen, strict=True)))) == len(table):
-            return names
-    return clean_names(zip(*varying, strict=True)) or [""] * len(table)
+    columns = [as_text(cells) for _, cells in labels.items()]
+    if len(columns) == 1 < len(labels) and {x.count(",") for x in columns[0]} == {
+        labels.columns[0].count(",")
+    }:
+        columns = [x for _, x in columns[0].str.split(",", expand=True).items()]
+    columns.sort(key=lambda cells: all(map(looks_like_number, cells)))  # words name better
+    varying = [x for x in columns if x.nunique() > 1] or [x for x in columns if any(x)][:1]
+    chosen = [varying[at] for at in fewest_apart(dict(enumerate(varying)))] or varying
+    return clean_names(zip(*chosen, strict=True)) or [""] * len(labels)

@@ -17,9 +17,17 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECAS
 
 
 def find_table(
-    grid: Grid, source: Source, header_line: int | None, marks: Collection[str] = ()
+    grid: Grid,
+    source: Source,
+    header_line: int | None,
+    marks: Collection[str] = (),
+    *,
+    may_end_early: bool = True,
 ) -> Layout:
-    """Cut the first table out of ``grid``. Whatever is left out below its header is announced."""
+    """Cut the first table out of ``grid``. Whatever is left out below its header is announced.
+
+    If rows ``may_end_early``, the cells that they lack are missing values. Otherwise it is a fault.
+    """
     rows = _telling_rows(grid, header_line, marks)
     if header_line and not any(rows.get(header_line, [])):
         raise ValueError(f"{option('header_line', header_line)}: that {source.unit} is empty.")
@@ -53,9 +61,8 @@ def find_table(
     cells = grid.cells.loc[first:last]
     if inner := [line for line in blank + notes if first < line < last]:
         cells = cells.drop(inner)
-    names = _names(
-        clean_names(header), grid._replace(cells=cells, widths=grid.widths[cells.index]), source
-    )
+    table = grid._replace(cells=cells, widths=grid.widths[cells.index])
+    names = _names(clean_names(header), table, source, may_end_early and grid.sep != " ")
     used = [at for at, name in enumerate(names) if name or _is_filled(cells[at])]
     cells = cells[used].set_axis([names[at] for at in used], axis=1)
     empty = [line for line, row in body.items() if not any(row) and line in cells.index]
@@ -146,7 +153,7 @@ def _extent(
     return (lines[0], lines[-1], codes) if lines else (1, 0, None)
 
 
-def _names(header: list[str], table: Grid, source: Source) -> list[str]:
+def _names(header: list[str], table: Grid, source: Source, may_end_early: bool) -> list[str]:
     """One name a column. Refuses a row with more cells, whose values may have shifted."""
     cells, widths, sep, is_quoted = table
     if sep is None:  # the cells of a worksheet cannot shift
@@ -161,8 +168,7 @@ def _names(header: list[str], table: Grid, source: Source) -> list[str]:
     named = max((at for at, name in enumerate(names, start=1) if name), default=len(names))
     short = widths.index[widths < named]
     long = cells.index[(cells.iloc[:, len(names) :].apply(as_text) != "").any(axis=1)]
-    if len(long) or (len(short) and sep == " "):
-        line = long[0] if len(long) else short[0]
+    for line in long if may_end_early else long.union(short):
         raise ValueError(
             f"{source.name}, line {line}: {widths[line]} cells, where the table has {len(names)} "
             f"columns. Look for a stray or missing {quote(sep)}. If another mark separates the "

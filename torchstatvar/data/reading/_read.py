@@ -19,7 +19,7 @@ from ..time import ROWS_AS_STEPS, on_calendar
 from ._across import line_of_dates, read_across
 from ._by_year import read_bare_years, unfold_years
 from ._cells import Grid, Layout
-from ._files import is_stata, read_bytes, read_parquet, read_stata, read_workbook
+from ._files import read_bytes, read_frame, read_workbook
 from ._layout import find_table
 from ._text import decode, read_text
 
@@ -112,8 +112,8 @@ def read_table(
     is_file, numbers = isinstance(path, str | os.PathLike), None
     with contextlib.nullcontext() if is_file else options_spelled(for_memory):
         if is_file:
-            found, tag = _open(path, sep, encoding, sheet)
             source = Source(printable(os.fspath(path)), is_file=True)
+            found, tag = _open(path, source.name, sep, encoding, sheet)
         else:
             found, tag, source = to_pandas(path, "data"), None, Source("data")
         sep = found.sep if isinstance(found, Grid) else None
@@ -154,17 +154,15 @@ def read_table(
 
 
 def _open(
-    path: Any, sep: str | None, encoding: str | None, sheet: str | None
+    path: Any, name: str, sep: str | None, encoding: str | None, sheet: str | None
 ) -> tuple[Grid | pd.DataFrame, str | None]:
     """A file's cells, and any date that it gives its first row. Its contents decide the format."""
-    name = printable(os.fspath(path))
     raw = read_bytes(path, name)
     if raw.startswith(b"PK\x03\x04"):
         return read_workbook(raw, name, sheet), None
     if sheet is not None:
         raise ValueError(f"{name} is not a workbook, so {option('sheet')} does not apply.")
-    if is_stata(raw) or (raw.startswith(b"PAR1") and b"\0" in raw):
-        frame = read_stata(raw, name) if is_stata(raw) else read_parquet(raw, name)
+    if (frame := read_frame(raw, name)) is not None:
         return frame.set_axis(clean_names(frame), axis=1), None
     return read_text(decode(raw, name, encoding), name, sep)
 

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -59,10 +59,14 @@ _FORMS = [
         _YEAR,
     )
 ]
-CLOCK = r"\d\d?[:.]\d\d(?:[:.]\d\d(?:\.\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
-_STAMP = rf"(?i)^(?P<day>.{{6,}}?)(?:t|,? +)(?P<clock>{CLOCK})$"
-_CLOCK_PARTS = re.compile(r"(\d+).(\d\d)[:.]?([\d.]*) ?([ap]m)? ?(.*)")
+CLOCK = (
+    r"(?P<hour>[01]?\d|2[0-4])[:.](?P<minute>[0-5]\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
+)
+_STAMP = r"(?i)^(?P<day>.{6,}?)(?:t|,? +)(?P<clock>" + re.sub(r"P<\w+>", ":", CLOCK) + ")$"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
+_FIGURES = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}( \d\d?:\d\d(:\d\d)?)?")
+_ORDERS = {True: ["%d/%m/%Y"], False: ["%m/%d/%Y"], None: ["%d/%m/%Y", "%m/%d/%Y"]}  # by dayfirst
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 # One zone for each common rule of summer time, since offsets from UTC do not name theirs.
 _ZONES = ["Europe/" + x for x in ("London", "Berlin", "Athens")] + ["Pacific/Auckland"]
@@ -119,12 +123,11 @@ def parse_dates(
         refuse(dates.isna())
         return dates
     cells = pyarrow.array(texts)
-    if _ISO.fullmatch(texts.iloc[0]):
-        with contextlib.suppress(pyarrow.ArrowInvalid):  # the quick way
-            return pd.DatetimeIndex(np.array(cells.cast(pyarrow.timestamp("us"))))
+    if len(readings := list(_by_arrow(cells, dayfirst))) == 1:
+        return pd.DatetimeIndex(np.array(readings[0]))
     # A long table repeats its days and its times of day, so each is read only once.
-    day, clock = _days_and_clocks(cells)
-    rows, days = pd.factorize(pd.arrays.ArrowExtensionArray(day))
+    day, clock = pyarrow.compute.extract_regex(cells, _STAMP).flatten()
+    rows, days = pd.factorize(pd.arrays.ArrowExtensionArray(pyarrow.compute.coalesce(day, cells)))
     read = [_read_day(text) for text in days.tolist()]
     refuse(np.array([x is None for x in read])[rows])
     parts = pd.DataFrame(read)
@@ -139,20 +142,24 @@ def parse_dates(
         )
     dates = _assemble(parts, dayfirst)[rows]
     refuse(dates.isna())
-    return dates if isinstance(dates, pd.PeriodIndex) else _at_times(dates, clock, refuse)
+    return dates if isinstance(dates, pd.PeriodIndex) else _at_times(dates, clock)
 
 
-def _days_and_clocks(cells: pyarrow.Array) -> tuple[pyarrow.Array, pyarrow.Array]:
-    """Each cell without its time of day; and that time, which is midnight if it has none."""
-    if re.fullmatch(rf"(?i)\S{{5,}}\d {CLOCK}", cells[0].as_py()):  # the quick way
-        parts = pyarrow.compute.list_flatten(
-            pyarrow.compute.split_pattern(cells, " ", max_splits=1)
-        )
-        if len(parts) == 2 * len(cells):
-            halves = np.arange(len(parts)).reshape(-1, 2)
-            return parts.take(halves[:, 0]), parts.take(halves[:, 1])
-    day, clock = pyarrow.compute.extract_regex(cells, _STAMP).flatten()
-    return pyarrow.compute.coalesce(day, cells), clock.fill_null("0:00")
+def _by_arrow(cells: pyarrow.Array, dayfirst: bool | None) -> Iterator[pyarrow.Array]:
+    """The quick way, for the usual forms: the timestamps under each order that suits every cell."""
+    if _ISO.fullmatch(first := cells[0].as_py()):
+        with contextlib.suppress(pyarrow.ArrowInvalid):
+            yield cells.cast(pyarrow.timestamp("us"))
+    elif found := _FIGURES.fullmatch(first):
+        mark, clock = found[1], " %H:%M:%S"[: 3 * len(re.findall("[ :]", first))]
+        for order in _ORDERS[dayfirst]:
+            with contextlib.suppress(pyarrow.ArrowInvalid):
+                dates = pyarrow.compute.strptime(cells, order.replace("/", mark) + clock, "us")
+                # strptime takes 30 February for 2 March, and the year 20 for no abbreviation.
+                early = cells.filter(np.array(pyarrow.compute.day(dates)) <= 3)
+                is_wrong = pyarrow.compute.match_substring_regex(early, r"^(\d+\D)?(29|3\d)\D")
+                if not np.any(is_wrong) and np.min(np.array(dates)) > np.datetime64("1000"):
+                    yield dates
 
 
 def _not_a_date(texts: pd.Series, at: int, source: Source) -> ValueError:
@@ -268,13 +275,10 @@ def _assemble(parts: pd.DataFrame, dayfirst: bool) -> pd.Index:
     return dates if finest == "D" else dates.to_period(finest)
 
 
-def _at_times(
-    days: pd.DatetimeIndex, clocks: pyarrow.Array, refuse: Callable[[np.ndarray], None]
-) -> pd.DatetimeIndex:
+def _at_times(days: pd.DatetimeIndex, clocks: pyarrow.Array) -> pd.DatetimeIndex:
     """``days`` at the times of day in ``clocks``, and in a time zone if their offsets change."""
-    rows, texts = pd.factorize(pd.arrays.ArrowExtensionArray(clocks))
+    rows, texts = pd.factorize(pd.arrays.ArrowExtensionArray(clocks.fill_null("0:00")))
     seconds, offsets = np.array([_read_clock(text) for text in texts.tolist()])[rows].T
-    refuse(np.isnan(seconds))
     wall = days + np.round(seconds * 1e6).astype("m8[us]")
     if not (np.ptp(offsets) > 0 and np.ptp(seconds) > 0):
         return wall
@@ -284,12 +288,8 @@ def _at_times(
 
 
 def _read_clock(text: str) -> tuple[float, float]:
-    """The seconds since midnight, and those east of UTC. Either is NaN if it is not known."""
-    if not re.fullmatch(CLOCK, text := text.strip().lower()):
-        return np.nan, np.nan
-    hour, minute, second, half, zone = _CLOCK_PARTS.findall(text)[0]
+    """The seconds since midnight; and those east of UTC, or NaN if no offset is written."""
+    hour, minute, second, half, zone = re.findall(CLOCK, text.lower())[0]
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-    seconds = 3600 * hours + 60 * int(minute) + float(second or 0)
-    digits = re.sub(r"\D", "", zone).ljust(4, "0")
-    offset = (3600 * int(digits[:2]) + 60 * int(digits[2:])) * (-1 if "-" in zone else 1)
-    return np.nan if int(hour) > 24 or int(minute) > 59 else seconds, offset if zone else np.nan
+    offset = -pd.Timestamp(f"1970-01-01 00:00{zone.upper()}").timestamp() if zone else np.nan
+    return 3600 * hours + 60 * int(minute) + float(second or 0), offset
