@@ -1,6 +1,8 @@
 """Tensors, masked arrays and DataArrays as plain arrays, with their gaps and their axes right."""
 
-from collections.abc import Sequence
+import itertools
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,9 @@ from .time import is_dated, names_a_calendar
 
 MEMBER, TIME, COLUMN = range(3)  # the axes of a stack
 _AXIS_NAMES = {
-    MEMBER: ("sequence", "sequences", "member", "members", "batch"),
-    TIME: ("time", "times", "t", "step", "steps"),
-    COLUMN: ("series", "variable", "variables", "feature", "features", "covariate", "regressor"),
+    MEMBER: "sequences?|members?|batch",
+    TIME: "times?|t|steps?",
+    COLUMN: "series|variables?|features?|covariate|regressor",
 }
 
 
@@ -22,7 +24,7 @@ def plain(data: Any) -> Any:
         return np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
     if hasattr(data, "get_mask"):  # a torch.masked.MaskedTensor
         return np.where(plain(data.get_mask()), plain(data.get_data()), np.nan)
-    if _is_tensor(data):
+    if hasattr(type(data), "detach"):  # the type, since a DataFrame's columns are attributes
         tensor = data.detach().cpu()
         return (tensor if tensor.is_complex() else tensor.double()).numpy()
     if isinstance(data, list | tuple):
@@ -43,9 +45,9 @@ def in_order(array: Any, known: Sequence[str] = ()) -> Any:
     """
     if array.ndim not in (2, 3):
         return array
-    found: dict[int, Any] = {}
-    for dim in array.dims:
-        if (axis := known.index(dim) if dim in known else _axis_named(str(dim))) is not None:
+    found = {axis: dim for axis, dim in enumerate(known) if dim in array.dims}
+    for (axis, names), dim in itertools.product(_AXIS_NAMES.items(), array.dims):
+        if dim not in known and re.fullmatch(names, str(dim).lower()):
             found.setdefault(axis, dim)
     others = [dim for dim in array.dims if dim not in found.values()]
     if TIME not in found:
@@ -67,9 +69,10 @@ def is_numbered(labels: pd.Index) -> bool:
     return labels.dtype.kind in "iu" and labels.equals(pd.RangeIndex(len(labels)))
 
 
-def _is_tensor(data: Any) -> bool:
-    return hasattr(type(data), "detach")  # the type, since a DataFrame's columns are attributes
-
-
-def _axis_named(name: str) -> int | None:
-    return next((axis for axis, names in _AXIS_NAMES.items() if name.lower() in names), None)
+def depth(data: Any) -> int:
+    """How many axes ``data`` has, if its first entry is like the others."""
+    if isinstance(data, Mapping):
+        return depth(list(data.values()))
+    if isinstance(data, list | tuple):
+        return 1 + (depth(data[0]) if data else 0)
+    return len(getattr(data, "shape", ()))

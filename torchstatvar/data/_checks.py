@@ -94,11 +94,7 @@ def _check_shape(rows: int, series: int, lags: int, allow_wide: bool) -> None:
     if rows < needed:
         raise ValueError(
             f"Too few rows: lags={lags} needs at least {needed} with data, and there are {rows}. "
-            + (
-                f"The table has {series} series. {turn}"
-                if series > rows
-                else "Use fewer lags or more data."
-            )
+            + (turn if series > rows else "Use fewer lags or more data.")
         )
     if rows > series:
         return

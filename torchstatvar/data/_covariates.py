@@ -33,9 +33,7 @@ def read_covariates(
         is_dated(index) or index.name is not None or not is_numeric or is_dated(covariates.index)
     )
     frame = as_frame(covariates, name, "x", date_column=has_times)
-    frame = in_kind(
-        frame if frame.index.is_monotonic_increasing else frame.sort_index(), index, name
-    )
+    frame = in_kind(frame.sort_index(), index, name)
     if fitted is not None:
         frame = match_columns(frame, fitted, name, allow_more=True)
     return without_codes([frame], name)[0]
@@ -65,19 +63,16 @@ def match_rows(
     """
     empty = np.broadcast_to(empty, len(index))
     is_counted = index.name is not None and frame.index.name == index.name and not is_dated(index)
-    if is_dated(frame.index) and is_dated(index):
+    is_counted = is_counted and index[~empty].isin(frame.index).all()
+    if is_counted or (is_dated(frame.index) and is_dated(index)):
         rows = locate(frame.index, index)
-    elif is_counted and index[~empty].isin(frame.index).all():
-        rows = frame.index.get_indexer(index)
     elif given is not None and len(frame) == len(given):
         rows = np.full(len(index), -1)
         rows[locate(index, in_kind(frame.set_axis(given), index, name).index)] = range(len(frame))
-    elif len(frame) in (len(index), np.sum(~empty)):
-        rows = (
-            np.arange(len(index))
-            if len(frame) == len(index)
-            else np.where(empty, 0, np.cumsum(~empty)) - 1
-        )
+    elif len(frame) == len(index):
+        rows = np.arange(len(index))
+    elif len(frame) == np.sum(~empty):
+        rows = np.where(empty, 0, np.cumsum(~empty)) - 1
     else:
         raise ValueError(
             f"{name} has {len(frame)} rows, but {len(index)} are needed: one a period."

@@ -39,6 +39,7 @@ def as_frame(data: Any, name: str = "data", stem: str = "y", **options: Any) -> 
     return as_members(data, name, stem, **{"member": False} | options)[None]
 
 
+@options_spelled(for_memory)
 def as_members(data: Any, name: str, stem: str, **options: Any) -> dict[Hashable, pd.DataFrame]:
     """Each member's rows of a long table in memory, as :func:`as_frame` gives them.
 
@@ -49,8 +50,7 @@ def as_members(data: Any, name: str, stem: str, **options: Any) -> dict[Hashable
     frame = to_pandas(data, name)
     if frame.empty and not options.get("member"):
         raise ValueError(f"{name} is empty: it has shape {frame.shape}.")
-    with options_spelled(for_memory):
-        return read_columns(frame, Source(name), Options(**options), stem=stem)
+    return read_columns(frame, Source(name), Options(**options), stem=stem)
 
 
 def has_members(data: Any, member: Member | None) -> bool:
@@ -98,9 +98,9 @@ def to_pandas(data: Any, name: str) -> pd.DataFrame:
         raise ValueError(f"{name} must be a table of shape (time, series), but {found}.")
     if isinstance(array, np.ndarray):
         array = array.astype(array.dtype.newbyteorder("="), copy=False)
-    frame = array if isinstance(array, pd.DataFrame) else pd.DataFrame(array)
+    frame = pd.DataFrame(array)
     frame = frame.set_axis(
         [""] * frame.shape[1] if is_numbered(frame.columns) else clean_names(frame), axis=1
     )
-    frame.attrs = getattr(data, "attrs", {}) if isinstance(data, pd.DataFrame | pd.Series) else {}
+    frame.attrs = getattr(array, "attrs", {})
     return frame

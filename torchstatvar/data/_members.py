@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._arrays import in_order, is_data_array, is_numbered, plain
+from ._arrays import depth, in_order, is_data_array, is_numbered, plain
 from ._frames import Member, as_frame, as_members, has_members
 from ._matching import match_columns, match_members
 from ._messages import listing
@@ -57,7 +57,7 @@ def split(
     elif isinstance(data, list | tuple):
         if all(map(_is_table, data)):
             return Panel(list(data), "list")
-    elif _depth(data) == 3:
+    elif depth(data) == 3:
         return Panel(list(plain(data)), "stack")
     return Panel([data], "table")
 
@@ -99,7 +99,7 @@ def context_of(panel: Panel, context: Any, name: str, member: Member | None = No
         context = context.to_frame()
     if _is_keyed_by(context, panel):
         own = _keyed(context)
-    elif isinstance(context, list | tuple) and context and _depth(context[0]):
+    elif isinstance(context, list | tuple) and context and depth(context[0]):
         own = Panel(list(context), "list")
     else:
         frame = _features(context, name)
@@ -132,7 +132,7 @@ def _features(context: Any, name: str) -> pd.DataFrame:
     """A table of features, or one row of them, with named columns."""
     if isinstance(context, Mapping):
         cells = {key: plain(x) for key, x in context.items()}
-        context = pd.DataFrame(cells if any(map(_depth, cells.values())) else [cells])
+        context = pd.DataFrame(cells if any(map(depth, cells.values())) else [cells])
     elif isinstance(context, pd.Series):
         context = context.to_frame().T
     elif not isinstance(context, pd.DataFrame):
@@ -169,17 +169,8 @@ def _is_keyed_by(extra: Any, panel: Panel) -> bool:
 def _is_vectors(data: Any) -> bool:
     """Whether ``data`` has rows and no labels, so that its rows may be the members."""
     labelled = isinstance(data, Mapping) or is_data_array(data) or hasattr(data, "columns")
-    return _depth(data) > 1 and not labelled
+    return depth(data) > 1 and not labelled
 
 
 def _is_table(data: Any) -> bool:
-    return not looks_like_number(str(data)) if is_file(data) else _depth(data) == 2
-
-
-def _depth(data: Any) -> int:
-    """How many axes ``data`` has, if its first entry is like the others."""
-    if isinstance(data, Mapping):
-        return _depth(list(data.values()))
-    if isinstance(data, list | tuple):
-        return 1 + (_depth(data[0]) if data else 0)
-    return len(getattr(data, "shape", ()))
+    return not looks_like_number(str(data)) if is_file(data) else depth(data) == 2

@@ -1,5 +1,6 @@
 """Rows that come after a fit, observed or supposed, lined up with those that were fitted."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from .._checks import check_count
 from .._limits import MAX_HORIZON
-from ._arrays import in_order, is_data_array, plain
+from ._arrays import depth, in_order, is_data_array, plain
 from ._codes import NO_CODES, find_codes
 from ._frames import as_frame
 from ._levels import check_same_units
@@ -38,6 +39,7 @@ def check_horizon(name: str, value: int, minimum: int = 1) -> None:
         raise ValueError(f"{name}={value} is above the limit of {MAX_HORIZON} steps. Use fewer.")
 
 
+@options_spelled(for_memory)
 def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.DataFrame:
     """The fitted table, and then ``rows``, whose ``attrs`` the result takes.
 
@@ -46,37 +48,27 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
     """
     if is_data_array(rows) and rows.ndim == 1:
         rows = rows.to_pandas()
-    if isinstance(rows, pd.Series) and old.shape[1] > 1:  # one row, as table.iloc[i] gives it
-        rows = rows.to_frame().T
-    elif old.shape[1] > 1 and getattr(rows, "ndim", None) == 1:
-        rows = rows[None]
-    elif old.shape[1] > 1 and isinstance(rows, list | tuple) and all(map(np.isscalar, rows)):
-        rows = [rows]
+    if old.shape[1] > 1 and depth(rows) == 1 and not isinstance(rows, Mapping):  # a single row
+        rows = rows.to_frame().T if isinstance(rows, pd.Series) else [rows]
     new = in_kind(as_frame(rows, name), old.index, name).sort_index()
     new = match_columns(new, old, name, allow_more=True)
     check_same_units(old, new, name)
-    is_dates = is_dated(old.index) and is_dated(new.index)
-    with options_spelled(for_memory):
-        index, places = (
-            _place_by_date(old, new, name) if is_dates else _place_by_number(old, new, name, revise)
+    if is_dated(old.index) and is_dated(new.index):
+        index, places = _place_by_date(old, new, name)
+    else:
+        index, places = _place_by_number(old, new, name, revise)
+    if not revise and places[0] < len(old):
+        raise ValueError(
+            f"{name} must follow the fitted rows, which end at {label(old.index[-1])}, but it "
+            f"begins with the fitted rows or earlier ones, at {label(new.index[0])}."
         )
-        if not revise and places[0] < len(old):
-            raise ValueError(
-                f"{name} must follow the fitted rows, which end at {label(old.index[-1])}, but it "
-                + (
-                    f"starts at {label(new.index[0])}."
-                    if is_dates
-                    else "begins with the fitted rows."
-                )
-            )
-        values = np.full((len(index), old.shape[1]), np.nan)
-        values[places[places >= 0]] = new[places >= 0]
-        np.copyto(values[: len(old)], old, where=np.isnan(values[: len(old)]))
-        table = pd.DataFrame(values, index, old.columns)
-        if not new.attrs.keys() & {NO_CODES, ATTRS_KEY} and (
-            found := find_codes(table, name, accepted=old)
-        ):
-            table = table.mask(table.isin(found))
+    values = np.full((len(index), old.shape[1]), np.nan)
+    values[places[places >= 0]] = new[places >= 0]
+    np.copyto(values[: len(old)], old, where=np.isnan(values[: len(old)]))
+    table = pd.DataFrame(values, index, old.columns)
+    is_searched = new.attrs.keys() & {NO_CODES, ATTRS_KEY}
+    if not is_searched and (found := find_codes(table, name, accepted=old)):
+        table = table.mask(table.isin(found))
     table.attrs = new.attrs | ({ROWS_AS_STEPS: True} if is_stepwise(old.index) else {})
     return table
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._arrays import in_order, is_data_array
 from ._codes import without_codes
 from ._covariates import match_rows, read_covariates, without_fitted
 from ._frames import Member, as_frame, is_bare, is_unnamed
@@ -31,6 +30,7 @@ from .reading import read_table
 from .time import (
     ROWS_AS_STEPS,
     Calendar,
+    followed_by,
     is_dated,
     on_calendar,
     recorded_times,
@@ -106,18 +106,20 @@ class Table:
         self, names: TableNames, *, name: str = "data", covariates_name: str = "covariates"
     ) -> "Table":
         """This table with the columns of another, in that one's order."""
-        table = replace(self, series=_alike(self.series, names.get("data"), name))
-        if self.covariates is not None:
-            known = names.get("covariates")
-            table = replace(table, covariates=_alike(self.covariates, known, covariates_name))
-        if self.context is not None:
-            context = _alike([self.context], names.get("context"), "context")[0]
-            table = replace(table, context=context)
-        return table
+        series = _alike(self.series, names.get("data"), name)
+        covariates = self.covariates and _alike(
+            self.covariates, names.get("covariates"), covariates_name
+        )
+        context = (
+            None
+            if self.context is None
+            else _alike([self.context], names.get("context"), "context")[0]
+        )
+        return replace(self, series=series, covariates=covariates, context=context)
 
     def member(self, at: int) -> "Table":
         """The member in position ``at``, as a table of its own."""
-        covariates = None if self.covariates is None else [self.covariates[at]]
+        covariates = self.covariates and [self.covariates[at]]
         context = None if self.context is None else self.context.iloc[[at]]
         return Table([self.series[at]], covariates, context)
 
@@ -158,8 +160,7 @@ class Table:
         future, kept = rows_ahead(rows.index, steps, known)
         values = np.full((len(future), rows.shape[1]), np.nan)
         values[kept] = conditions(fixed, future[kept], rows.columns)
-        is_alike = is_dated(future) == is_dated(rows.index)
-        index = rows.index.append(future) if is_alike else pd.RangeIndex(len(rows) + steps)
+        index = followed_by(rows.index, future)
         empty = np.append(_is_empty(rows), ~np.isin(np.arange(len(future)), kept))
         return Ahead(future, kept, values, self._continued(index, empty, later))
 
@@ -190,6 +191,7 @@ class Table:
         return pd.DataFrame(np.vstack([fitted, later]), index, fitted.columns)
 
 
+@options_spelled(for_memory)
 def make_table(
     data: Any,
     covariates: Any = None,
@@ -242,8 +244,12 @@ def make_table(
     if not panel.parts:
         raise ValueError(f"{name} is empty: give at least one table.")
     keys = range(len(panel.parts)) if panel.keys is None else panel.keys
-    places = [""] if panel.form == "table" else [f"[{_key(key)}]" for key in keys]
-    given: Sequence[Any] = [_labelled(x) for x in panel.parts]
+    places = (
+        [""]
+        if panel.form == "table"
+        else [f"[{quote(key) if isinstance(key, str) else key}]" for key in keys]
+    )
+    given: Sequence[Any] = panel.parts
     coords = (given[0].index, given[0].columns) if panel.axes else None
     series: Sequence[pd.DataFrame]
     if panel.form == "stack" and all(map(is_bare, given)):
@@ -259,10 +265,8 @@ def make_table(
             ]
         for frame in given if rows_as_steps else ():
             frame.attrs[ROWS_AS_STEPS] = True
-        with options_spelled(for_memory):
-            series = on_calendar([name + place for place in places], given, calendar)
-    with options_spelled(for_memory):
-        series = without_codes(_alike(series, like.get("data"), name), name)
+        series = on_calendar([name + place for place in places], given, calendar)
+    series = without_codes(_alike(series, like.get("data"), name), name)
     if covariates is not None:
         parts = covariates_of(panel, covariates, covariates_name, column)
         parts = [_read_covariates(x) if reading is not None and is_file(x) else x for x in parts]
@@ -280,14 +284,12 @@ def _aligned(
     covariates: Any, series: pd.DataFrame, given: pd.Index, ahead: int, name: str
 ) -> pd.DataFrame:
     """The covariates of ``series``, whose rows were ``given`` so, and of the steps ``ahead``."""
-    with options_spelled(for_memory):
-        frame = read_covariates(covariates, series.index, name)
+    frame = read_covariates(covariates, series.index, name)
     index, empty = series.index, _is_empty(series)
     if not ahead:
         return match_rows(frame, index, name, empty, given)
     future, kept = rows_ahead(index, ahead, [frame.dropna(how="all").index])
-    is_alike = is_dated(future) == is_dated(index)
-    index = index.append(future[kept]) if is_alike else pd.RangeIndex(len(index) + ahead)
+    index = followed_by(index, future[kept])
     return match_rows(frame, index, name, np.append(empty, np.zeros(ahead, bool)))
 
 
@@ -323,21 +325,13 @@ def _alike(
         if list(first) == list(frames.columns) or set(first) != set(frames.columns):
             return Stack(frames.values, first.columns)
     first = next((x for x in frames if not is_unnamed(x)), frames[0])
-    if known is None or (is_unnamed(known) and first.shape[1] == len(known)):
-        known = known if known is not None and set(known) == set(first) else list(first)
+    if known is None or (
+        is_unnamed(known) and first.shape[1] == len(known) and set(known) != set(first)
+    ):
+        known = list(first)
     found = []
     for at, frame in enumerate(frames):
         place = name if len(frames) == 1 else f"Table {at + 1} of {name}"
         found.append(match_columns(frame, known, place))
         check_same_units(found[0], found[-1], place)
     return found
-
-
-def _labelled(data: Any) -> Any:
-    """A DataArray as pandas has it, with its rows in the order that they were given."""
-    is_flat = is_data_array(data) and data.ndim in (1, 2)
-    return in_order(data).to_pandas() if is_flat and in_order(data).ndim < 3 else data
-
-
-def _key(key: object) -> str:
-    return quote(key) if isinstance(key, str) else str(key)

@@ -6,6 +6,7 @@ from ._date_text import looks_like_date, month_named, span_of
 from ._frequencies import dated_from, rows_of_one_frequency
 from ._future import (
     extend_index,
+    followed_by,
     future_index,
     is_stepwise,
     local_clock,

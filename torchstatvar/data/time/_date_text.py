@@ -212,11 +212,10 @@ def _read_day(text: str) -> _Day | None:
         month, span = 3 * int(found["q"]) - 2, "Q"
     elif "w" in found:
         try:
-            year, month, day = datetime.date.fromisocalendar(year, int(found["w"]), 1).timetuple()[
-                :3
-            ]
+            monday = datetime.date.fromisocalendar(year, int(found["w"]), 1)
         except ValueError:
             return None
+        year, month, day = monday.year, monday.month, monday.day
     if month is None:
         return None
     return _Day(year, month, day, span, len(found["y"]) > 2, found.get("mark", ""))

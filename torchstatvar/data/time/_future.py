@@ -31,10 +31,14 @@ def future_index(index: pd.Index, steps: int) -> pd.Index:
 
 def extend_index(index: pd.Index, steps: int) -> pd.Index:
     """``index`` and ``steps`` more labels; row numbers throughout, if its dates are irregular."""
-    future = future_index(index, steps) if steps else index[:0]
-    if is_dated(index) and not is_dated(future):
-        return pd.RangeIndex(len(index) + steps)
-    return index.append(future)
+    return followed_by(index, future_index(index, steps)) if steps else index
+
+
+def followed_by(index: pd.Index, future: pd.Index) -> pd.Index:
+    """``index`` and then ``future``; row numbers throughout, if only the first has dates."""
+    if is_dated(index) == is_dated(future):
+        return index.append(future)
+    return pd.RangeIndex(len(index) + len(future))
 
 
 def rows_ahead(

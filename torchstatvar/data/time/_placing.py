@@ -21,11 +21,9 @@ def without_repeats(table: pd.DataFrame, rows: pd.Index, source: Source) -> pd.D
     ``rows`` are the numbers by which a message calls the rows of ``table``.
     """
     index = table.index
-    if index.is_monotonic_increasing and index.is_unique:
+    if index.is_unique:
         return table
     again = index[index.duplicated()]
-    if again.empty:
-        return table
     if (
         isinstance(index, pd.DatetimeIndex)
         and index.tz is None
@@ -144,7 +142,7 @@ def _in_order(names: Sequence[str], frames: Sequence[pd.DataFrame]) -> list[pd.D
 
 
 def _report_no_grid(index: pd.Index, name: str, *, strict: bool) -> None:
-    gaps = pd.Series(index[1:]) - pd.Series(index[:-1])
+    gaps = index.to_series().diff()
     message = (
         f"The times of {name} lie on no grid that a model can step along: the gaps between them "
         f"run from {gaps.min()} to {gaps.max()}. Resample them to one step or, to take each row "

@@ -39,6 +39,7 @@ COUNTERS = [
     "trial",
     "beep",
 ]
+_COMPACT = re.compile(r"\s*(1[5-9]|2[0-2])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?([.,]0*)?\s*")
 _CLOCKS = re.compile(
     rf"(week|work)?({'|'.join(COUNTERS)}|year|season|time|dow)s? ?(no|nr|num|number|index|of .*)?"
 )
@@ -118,8 +119,7 @@ def time_index(
             return index
         values = plain_numbers(cells.dt.total_seconds() if cells.dtype.kind == "m" else cells)
         if values is not None and (np.abs(values) < 2**62).all():
-            index = _from_numbers(values, cells, source)
-            return parse_dates(as_text(cells), source) if index is None else index
+            return _from_numbers(values, cells, source)
     return parse_dates(date_texts(columns), source, dayfirst, date_format)
 
 
@@ -161,7 +161,7 @@ def _counts_time(cells: pd.Series) -> bool:
         if is_long and (_are_even(values) or has_holes):
             return True
     is_yearly = _are_years(values) and np.mean(np.abs(gaps) == 1) > 0.5 and _are_whole(values)
-    return len(values) >= 5 and (is_yearly or _are_compact_dates(values))
+    return len(values) >= 5 and (is_yearly or _are_compact_dates(cells.iloc[:1000]))
 
 
 def _are_whole(values: np.ndarray) -> bool:
@@ -179,16 +179,13 @@ def _are_years(values: np.ndarray) -> bool:
     return bool(values.min() >= 1500 and values.max() < 2300)
 
 
-def _are_compact_dates(values: np.ndarray) -> bool:
-    """Whether all are like 195907, or all like 19590701."""
-    months, days = np.divmod(values, 100) if values.min() > 1e7 else (values, np.ones(1))
-    return _are_years(months // 100) and bool(
-        np.isin(months % 100, range(1, 13)).all() and np.isin(days, range(1, 32)).all()
-    )
+def _are_compact_dates(cells: pd.Series) -> bool:
+    """Whether all are like 195907, or like 19590701."""
+    return all(map(_COMPACT.fullmatch, map(str, cells.array)))
 
 
-def _from_numbers(values: np.ndarray, cells: pd.Series, source: Source) -> pd.Index | None:
-    """The index that plain numbers stand for, or None if they spell dates, as 195907 does."""
+def _from_numbers(values: np.ndarray, cells: pd.Series, source: Source) -> pd.Index:
+    """The dates or the steps that a column of plain numbers stands for."""
     key, is_whole, low, high = name_key(cells.name), _are_whole(values), values.min(), values.max()
     if key in _QUARTERS and is_whole and _are_years(values // 10):  # 19593, as if it were 1959.3
         values, is_whole = values / 10, False
@@ -204,8 +201,8 @@ def _from_numbers(values: np.ndarray, cells: pd.Series, source: Source) -> pd.In
     elif is_whole and low >= 1000 and high <= 9999 and key not in {"t", "step", "row"}:
         if _are_years(values) or key in _YEARS:
             return pd.PeriodIndex.from_ordinals(values.astype(int) - 1970, freq="Y")
-    elif _are_compact_dates(values):
-        return None
+    elif _are_compact_dates(cells):
+        return parse_dates(as_text(cells), source)
     elif key in _CALENDAR and low > 10_000 and high < 80_000:  # a spreadsheet's count of days
         return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
     elif key in _DATES | {"time"} and (1e8 < low <= high < 5e9 or 1e11 < low <= high < 5e12):
