@@ -190,8 +190,6 @@ CASES = [
          {"frequency": "Q"}),
     Case("has dates of its own", MONTHLY, {"start": None}, BY_MONTH, {"start": "1990"}),
     Case("must be a date such as", PLAIN, {"start": "1990Q1"}, FROM_1990, {"start": "spring"}),
-    Case("cannot date", "t,y\n0,1\n1,2\n2,3\n3,4\n60,5\n", {"start": None, "date_column": False},
-         ",t,y / 0,0,1 / 1,1,2 / 2,2,3 / 3,3,4 / 4,60,5", {"start": "1990"}),
     Case("with a time of day", PLAIN, {"frequency": "h"}, ON_THE_HOUR,
          {"start": "2020-01-01 09:00"}),
     Case("gives no calendar", PLAIN, {"frequency": "h"}, ON_THE_HOUR,

@@ -98,6 +98,10 @@ def test_two_digit_years_run_across_the_century(read):
     assert_index_equal(index, pd.period_range("1959-01", "2009-12", freq="M", name="date"))
 
 
+def test_a_short_year_runs_on_from_those_in_full(read):
+    assert read(dated("12/30/1999|12/31/1999|1/1/00")).index[-1] == pd.Timestamp("2000-01-01")
+
+
 def test_day_or_month_first(read):
     content = dated("01/02/2024|01/03/2024|01/04/2024")
     with pytest.raises(ValueError, match=r"line 2.*ambiguous.*dayfirst=True \(--dayfirst true\)"):
@@ -112,6 +116,9 @@ def test_day_or_month_first(read):
     ("dates", "message"),
     [
         ("2023-02-27|2023-02-28|2023-02-29", "line 4.*'2023-02-29' is not a date"),
+        ("2/27/2023|2/28/2023|2/29/2023", "line 4.*'2/29/2023' is not a date"),
+        ("29.04.2023 9:00|30.04.2023 9:00|31.04.2023 9:00", "line 4.*not a date"),
+        ("1/13/2020 23:00|1/13/2020 24:00|1/13/2020 25:00", "line 4.*not a date"),
         ("13/01/2024|14/01/2024|01/15/2024", "line 4.*not a date"),
         ("1959Q3|1959Q4|1959Q5", "line 4.*not a date"),
         ("1959-11|1959-12|1959|1960-01", "line 4.*not a date"),

@@ -194,6 +194,24 @@ def test_a_start_or_frequency_that_cannot_apply_is_refused(read, text, options, 
         read(text, **options)
 
 
+def test_start_dates_steps_with_a_long_gap(read):
+    table, _ = announced(read, "t,y\n0,1\n1,2\n2,3\n3,4\n60,5\n", start="1990-01")
+    assert (len(table), table.loc["1995-01", "y"]) == (61, 5)
+    with pytest.raises(ValueError, match="past the limit"):
+        read("t,y\n0,1\n1,2\n2,3\n3,4\n900000000,5\n", start="1990-01")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,2001,2002,2003\na,1,2,3\nSection\nb,4,5,6\n",
+        "x,2001,2002,2003,note\na,1,2,3\nb,4,5,6,new\n",
+    ],
+)
+def test_a_row_of_a_turned_table_may_end_early_if_it_lacks_no_value(read, text):
+    assert announced(read, text)[0].to_dict("list") == {"a": [1, 2, 3], "b": [4, 5, 6]}
+
+
 DAYS = pd.date_range("2001-01-01", periods=1100, name="date")
 LONG = pd.DataFrame(np.random.default_rng(0).normal(size=(1100, 2)), DAYS, ["a", "b"])
 LONG.iloc[500] = 7.0, 8.0

@@ -168,6 +168,17 @@ def test_small_tables(read, content, expected):
     assert_frame_equal(read(content).reset_index(drop=True), pd.DataFrame(expected, dtype=float))
 
 
+@pytest.mark.parametrize("cell", ["-$5", "$ -5", "($5)", "$(5)", "5- €", "- 5", "'-5", "(50e-1)"])
+def test_a_sign_and_a_unit_in_any_order(read, cell):
+    assert read(f"a;b\n{cell};1\n2;3\n")["a"].tolist() == [-5, 2]
+
+
+@pytest.mark.parametrize("cell", ["-(5)", "(-5)", "-5-", "(5", "5$5", "$5%"])
+def test_a_number_has_one_sign_and_one_unit(read, cell):
+    with pytest.raises(ValueError, match=r"line 3, column 'a'.*not a number"):
+        read(f"a;b\n1;1\n{cell};3\n2;4\n")
+
+
 def test_a_file_without_a_header(read):
     with pytest.warns(DataWarning, match="no header"):
         assert read("1.5 2\n0.5 4\n").to_dict("list") == {"y1": [1.5, 0.5], "y2": [2, 4]}

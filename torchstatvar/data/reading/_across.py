@@ -46,10 +46,16 @@ def read_across(grid: Grid, source: Source, line: int) -> Layout:
             grid = grid._replace(cells=grid.cells.loc[: at - 1])
             break
     cells, dates = grid.cells.astype(object), _dates_in(rows[line])
+    for at in cells.loc[line + 1 :].index:
+        if len(rows[at]) <= dates[-1] and any(map(looks_like_number, rows[at][1:])):
+            raise ValueError(
+                f"{source.name}, line {at}: {len(rows[at])} cells, where the header has "
+                f"{len(rows[line])}. Look for a stray or missing separator."
+            )
     flagged = cells.loc[line + 1 :, dates]
     bare = flagged.map(lambda x: _FLAGGED.sub(r"\1", x) if isinstance(x, str) else x)
     cells.loc[line + 1 :, dates], flags = bare, (bare != flagged).sum().sum()
-    table = find_table(grid._replace(cells=cells), source, line, may_end_early=False).cells
+    table = find_table(grid._replace(cells=cells), source, line).cells
     dates = _dates_in(list(table))
     table = table[table.iloc[:, dates].astype(str).map(looks_like_number).any(axis=1)]
     values, others = table.iloc[:, dates], table.iloc[:, dates[-1] + 1 :]

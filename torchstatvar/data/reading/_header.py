@@ -1,7 +1,8 @@
 """Which of a file's rows are data, and which of those above them names the columns."""
 
+import itertools
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 
 from .._choices import clean_names
 from .._messages import Source, option, quote, warn
@@ -14,14 +15,12 @@ Columns = dict[int, Kind]  # those that hold numbers or dates, by position
 
 def value_columns(rows: list[list[str]]) -> Columns:
     """The columns that hold numbers or dates, judged by some of the rows that have any."""
-    counts: dict[int, Counter[Kind]] = defaultdict(Counter)
     valued = [row for row in rows if any(kind_of(cell) in VALUES for cell in row)]
-    for row in valued[:: len(valued) // 40 + 1]:
-        for at, cell in enumerate(row):
-            counts[at][kind_of(cell)] += 1
+    columns = itertools.zip_longest(*valued[:: len(valued) // 40 + 1], fillvalue="")
+    counts = (Counter(map(kind_of, cells)) for cells in columns)
     return {
         at: max(VALUES, key=count.__getitem__)
-        for at, count in counts.items()
+        for at, count in enumerate(counts)
         if count[Kind.NUMBER] + count[Kind.DATE] >= max(count[Kind.WORD], 1)
     }
 

@@ -17,17 +17,9 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECAS
 
 
 def find_table(
-    grid: Grid,
-    source: Source,
-    header_line: int | None,
-    marks: Collection[str] = (),
-    *,
-    may_end_early: bool = True,
+    grid: Grid, source: Source, header_line: int | None, marks: Collection[str] = ()
 ) -> Layout:
-    """Cut the first table out of ``grid``. Whatever is left out below its header is announced.
-
-    If rows ``may_end_early``, the cells that they lack are missing values. Otherwise it is a fault.
-    """
+    """Cut the first table out of ``grid``. Whatever is left out below its header is announced."""
     rows = _telling_rows(grid, header_line, marks)
     if header_line and not any(rows.get(header_line, [])):
         raise ValueError(f"{option('header_line', header_line)}: that {source.unit} is empty.")
@@ -58,11 +50,10 @@ def find_table(
             f"{source.name}: {len(notes)} row(s) of notes or totals left out, the first at "
             f"{source.unit} {notes[0]}: {quote(' '.join(body[notes[0]]).strip())}."
         )
-    cells = grid.cells.loc[first:last]
+    cells, widths = grid.cells.loc[first:last], grid.widths.loc[first:last]
     if inner := [line for line in blank + notes if first < line < last]:
-        cells = cells.drop(inner)
-    table = grid._replace(cells=cells, widths=grid.widths[cells.index])
-    names = _names(clean_names(header), table, source, may_end_early and grid.sep != " ")
+        cells, widths = cells.drop(inner), widths.drop(inner)
+    names = _names(clean_names(header), grid._replace(cells=cells, widths=widths), source)
     used = [at for at, name in enumerate(names) if name or _is_filled(cells[at])]
     cells = cells[used].set_axis([names[at] for at in used], axis=1)
     empty = [line for line, row in body.items() if not any(row) and line in cells.index]
@@ -153,7 +144,7 @@ def _extent(
     return (lines[0], lines[-1], codes) if lines else (1, 0, None)
 
 
-def _names(header: list[str], table: Grid, source: Source, may_end_early: bool) -> list[str]:
+def _names(header: list[str], table: Grid, source: Source) -> list[str]:
     """One name a column. Refuses a row with more cells, whose values may have shifted."""
     cells, widths, sep, is_quoted = table
     if sep is None:  # the cells of a worksheet cannot shift
@@ -168,7 +159,8 @@ def _names(header: list[str], table: Grid, source: Source, may_end_early: bool) 
     named = max((at for at, name in enumerate(names, start=1) if name), default=len(names))
     short = widths.index[widths < named]
     long = cells.index[(cells.iloc[:, len(names) :].apply(as_text) != "").any(axis=1)]
-    for line in long if may_end_early else long.union(short):
+    if len(long) or (len(short) and sep == " "):
+        line = long[0] if len(long) else short[0]
         raise ValueError(
             f"{source.name}, line {line}: {widths[line]} cells, where the table has {len(names)} "
             f"columns. Look for a stray or missing {quote(sep)}. If another mark separates the "

@@ -61,7 +61,7 @@ _FORMS = [
 ]
 CLOCK = (
     r"(?P<hour>[01]?\d|2[0-4])[:.](?P<minute>[0-5]\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+][01]\d(?::?[0-5]\d)?)?"
 )
 _STAMP = r"(?i)^(?P<day>.{6,}?)(?:t|,? +)(?P<clock>" + re.sub(r"P<\w+>", ":", CLOCK) + ")$"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._limits import check_shape
 from .._messages import Source, option, quote, warn
 from ._date_text import parse_dates, span_of
 
@@ -39,8 +40,7 @@ def dated_from(start: object, frequency: str | None, steps: np.ndarray) -> pd.In
     >>> dated_from("1959Q3", None, np.arange(2))
     PeriodIndex(['1959Q3', '1959Q4'], dtype='period[Q-DEC]')
     """
-    if (count := int(steps.max()) + 1) > 10 * len(steps):  # the sign of a mistyped step
-        raise ValueError(f"{option('start')} cannot date {len(steps)} rows over {count} steps.")
+    check_shape(count := int(steps.max()) + 1, 1, "The table, with its gaps,")
     if not isinstance(first := start, pd.Period | pd.Timestamp):
         if not span_of(str(start)):
             raise ValueError(
