@@ -12,7 +12,7 @@ import pandas as pd
 
 from torchstatvar import read_table
 
-ROWS, REPEATS = 200_000, 5
+ROWS, REPEATS = 200_000, 20
 
 
 def main() -> None:
@@ -26,6 +26,8 @@ def main() -> None:
         "no index": (table.to_csv(index=False), {}),
         "row numbers": (table.to_csv(), {}),
         "American dates": (dated.to_csv(date_format="%m/%d/%Y %H:%M"), {}),
+        "dates with AM and PM": (dated.to_csv(date_format="%m/%d/%Y %I:%M %p"), {}),
+        "offsets from UTC": (dated.tz_localize("UTC").to_csv(), {}),
         "a title": ("Hourly readings\n\n" + dated.to_csv(), {"skiprows": 2}),
         "decimal commas": (dated.to_csv(**german), german),
         "decimal commas, no index": (table.to_csv(index=False, **german), german),
@@ -39,10 +41,13 @@ def main() -> None:
         for name, (text, layout) in files.items():
             path.write_text(text)
             np.testing.assert_array_equal(read_table(path), values)
-            ours, peer = (
-                min(timeit.repeat(read, timer=time.process_time, repeat=REPEATS, number=1))
-                for read in (partial(read_table, path), partial(pd.read_csv, path, **layout))
-            )
+            readers = partial(read_table, path), partial(pd.read_csv, path, **layout)
+            # The two take turns, so that a busy moment slows both.
+            times = [
+                [timeit.timeit(read, timer=time.process_time, number=1) for read in readers]
+                for _ in range(REPEATS)
+            ]
+            ours, peer = np.min(times, axis=0)
             print(f"{name}: {ours:.3f} s against {peer:.3f} s, a ratio of {ours / peer:.1f}")
 
 

@@ -102,6 +102,18 @@ def test_a_short_year_runs_on_from_those_in_full(read):
     assert read(dated("12/30/1999|12/31/1999|1/1/00")).index[-1] == pd.Timestamp("2000-01-01")
 
 
+@pytest.mark.parametrize(
+    "form", ["%m/%d/%Y %H:%M", "%d.%m.%Y %H:%M:%S", "%m/%d/%Y %I:%M %p", "%d-%m-%Y %I:%M:%S %p"]
+)
+def test_hours_in_figures_with_or_without_leading_zeros(read, form):
+    hours = pd.date_range("2024-02-27", "2024-03-04", freq="h")
+    for texts in (
+        hours.strftime(form),
+        hours.strftime(form).str.replace(r"(^|[-/. ])0(\d)", r"\1\2", regex=True),
+    ):
+        assert list(read(dated(texts)).index) == list(hours)
+
+
 def test_day_or_month_first(read):
     content = dated("01/02/2024|01/03/2024|01/04/2024")
     with pytest.raises(ValueError, match=r"line 2.*ambiguous.*dayfirst=True \(--dayfirst true\)"):

@@ -124,7 +124,7 @@ def _workbook(raw: bytes, name: str, *, data_only: bool) -> Iterator[Any]:
 def _cells(raw: bytes, name: str, title: str, *, data_only: bool) -> pd.DataFrame:
     """The sheet of that ``title``, with its rows numbered from 1."""
     with _workbook(raw, name, data_only=data_only) as book:
-        columns = list(itertools.zip_longest(*_rows(book[title], name))) or [[None]]
+        columns = list(itertools.zip_longest(*_rows(book[title], name))) or [(None,)]
     return pd.DataFrame(columns, dtype=object).T.rename(lambda at: at + 1)
 
 

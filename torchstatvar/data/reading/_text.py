@@ -117,11 +117,9 @@ def _find_separator(text: str, name: str) -> str:
 
 def _parse(text: str, sep: str, name: str) -> Grid:
     """Arrow takes rows of one width, so those of another are set aside and then filled out."""
-    raw = text.encode()
-    ends = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\n"))
-    lines, lengths = len(ends), np.diff(ends, prepend=-1) - 1
-    middle = np.searchsorted(ends, len(raw) // 2)
-    usual = raw.count(sep.encode(), ends[middle] - lengths[middle], ends[middle]) + 1
+    start = text.rfind("\n", 0, len(text) // 2) + 1  # of the line in the middle
+    usual = text.count(sep, start, text.index("\n", start)) + 1
+    raw, lines = text.encode(), text.count("\n")
     check_shape(lines, usual, name)
     cells, others = _rows_of_width(raw, sep, usual)
     numbers = pd.RangeIndex(1, len(cells) + len(others) + 1)
@@ -140,9 +138,10 @@ def _parse(text: str, sep: str, name: str) -> Grid:
         numbers = pd.Index(np.cumsum(heights) - heights + 1)
         if heights.sum() != lines:
             raise ValueError(f"{name}, line {numbers[-1]}: a quotation mark is never closed.")
-    widths[lengths[numbers - 1] == 0] = 1  # which tells a blank line from a row of empty cells
-    is_quoted = raw[ends[middle] - lengths[middle]] == ord('"')
-    return Grid(cells.set_axis(numbers), widths.set_axis(numbers), sep, is_quoted)
+    if (cells[0] == "").any():  # only its length tells a blank line from a row of empty cells
+        ends = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\n"))
+        widths[np.diff(ends, prepend=-1)[numbers - 1] == 1] = 1
+    return Grid(cells.set_axis(numbers), widths.set_axis(numbers), sep, text[start] == '"')
 
 
 def _rows_of_width(

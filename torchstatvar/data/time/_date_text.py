@@ -65,7 +65,7 @@ CLOCK = (
 )
 _STAMP = r"(?i)^(?P<day>.{6,}?)(?:t|,? +)(?P<clock>" + re.sub(r"P<\w+>", ":", CLOCK) + ")$"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
-_FIGURES = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}( \d\d?:\d\d(:\d\d)?)?")
+_FIGURES = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}( \d\d?:\d\d(:\d\d)?( [AP]M)?)?")
 _ORDERS = {True: ["%d/%m/%Y"], False: ["%m/%d/%Y"], None: ["%d/%m/%Y", "%m/%d/%Y"]}  # by dayfirst
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 # One zone for each common rule of summer time, since offsets from UTC do not name theirs.
@@ -126,8 +126,8 @@ def parse_dates(
     if len(readings := list(_by_arrow(cells, dayfirst))) == 1:
         return pd.DatetimeIndex(np.array(readings[0]))
     # A long table repeats its days and its times of day, so each is read only once.
-    day, clock = pyarrow.compute.extract_regex(cells, _STAMP).flatten()
-    rows, days = pd.factorize(pd.arrays.ArrowExtensionArray(pyarrow.compute.coalesce(day, cells)))
+    day, clock = _days_and_clocks(cells)
+    rows, days = pd.factorize(pd.arrays.ArrowExtensionArray(day))
     read = [_read_day(text) for text in days.tolist()]
     refuse(np.array([x is None for x in read])[rows])
     parts = pd.DataFrame(read)
@@ -151,7 +151,10 @@ def _by_arrow(cells: pyarrow.Array, dayfirst: bool | None) -> Iterator[pyarrow.A
         with contextlib.suppress(pyarrow.ArrowInvalid):
             yield cells.cast(pyarrow.timestamp("us"))
     elif found := _FIGURES.fullmatch(first):
-        mark, clock = found[1], " %H:%M:%S"[: 3 * len(re.findall("[ :]", first))]
+        mark, clock, seconds, half = found.groups()
+        clock = (" %I:%M{} %p" if half else " %H:%M{}" if clock else "").format(
+            ":%S" * bool(seconds)
+        )
         for order in _ORDERS[dayfirst]:
             with contextlib.suppress(pyarrow.ArrowInvalid):
                 dates = pyarrow.compute.strptime(cells, order.replace("/", mark) + clock, "us")
@@ -160,6 +163,18 @@ def _by_arrow(cells: pyarrow.Array, dayfirst: bool | None) -> Iterator[pyarrow.A
                 is_wrong = pyarrow.compute.match_substring_regex(early, r"^(\d+\D)?(29|3\d)\D")
                 if not np.any(is_wrong) and np.min(np.array(dates)) > np.datetime64("1000"):
                     yield dates
+
+
+def _days_and_clocks(cells: pyarrow.Array) -> tuple[pyarrow.Array, pyarrow.Array]:
+    """Each cell without its time of day; and that time, which is midnight if it has none."""
+    # Most often the first space parts the two, and that is ten times as quick to find.
+    parts = pyarrow.compute.split_pattern(cells, " ", max_splits=1).flatten()
+    if len(parts) == 2 * len(cells):
+        day, clock = map(parts.take, np.arange(len(parts)).reshape(-1, 2).T)
+        if all(re.fullmatch(CLOCK, text.lower()) for text in clock.unique().tolist()):
+            return day, clock
+    day, clock = pyarrow.compute.extract_regex(cells, _STAMP).flatten()
+    return pyarrow.compute.coalesce(day, cells), clock.fill_null("0:00")
 
 
 def _not_a_date(texts: pd.Series, at: int, source: Source) -> ValueError:
@@ -276,7 +291,7 @@ def _assemble(parts: pd.DataFrame, dayfirst: bool) -> pd.Index:
 
 def _at_times(days: pd.DatetimeIndex, clocks: pyarrow.Array) -> pd.DatetimeIndex:
     """``days`` at the times of day in ``clocks``, and in a time zone if their offsets change."""
-    rows, texts = pd.factorize(pd.arrays.ArrowExtensionArray(clocks.fill_null("0:00")))
+    rows, texts = pd.factorize(pd.arrays.ArrowExtensionArray(clocks))
     seconds, offsets = np.array([_read_clock(text) for text in texts.tolist()])[rows].T
     wall = days + np.round(seconds * 1e6).astype("m8[us]")
     if not (np.ptp(offsets) > 0 and np.ptp(seconds) > 0):
