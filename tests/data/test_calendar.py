@@ -1,8 +1,12 @@
 """One calendar: what is absent is a gap, and every part of a fit reads the same steps."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -227,6 +231,50 @@ def test_a_deep_model_keeps_the_step_that_it_was_fitted_with(tmp_path):
     )
     with pytest.raises(ValueError, match="one step"):
         model.forecast(persistent(CALENDARS["months"], 2), 2)
+
+
+@pytest.fixture(scope="module")
+def deep_of_days():
+    """A deep model of working days, its table, and covariates that reach ten days further."""
+    days = CALENDARS["working days"]
+    table, news = persistent(days[:-10], 2), pd.DataFrame({"news": noise(ROWS, seed=1)}, days)
+    model = DeepStateSpace(2, dim=2, covariate_dim=1, drive=True)
+    model.initialize(table, news)
+    generator = torch.Generator().manual_seed(0)
+    for weights in model.parameters():  # so that the dynamics and the covariates both matter
+        weights.data += 0.3 * torch.randn(weights.shape, generator=generator)
+    return model, table, news
+
+
+@pytest.mark.parametrize("skipped", [[0], [2], [1, 2, 4]])
+def test_a_deep_forecast_steps_over_the_days_that_covariates_skip(deep_of_days, skipped):
+    model, table, news = deep_of_days
+    holidays, state = news.index[-10:][skipped], model.filter(table, news)
+    short = news.drop(holidays)
+    whole = short.reindex(news.index).ffill()
+    for forecast in (functools.partial(model.forecast, table), state.forecast):
+        expected = forecast(4 + len(skipped), whole, samples=20).mean.drop(holidays)
+        assert_frame_equal(forecast(4, short, samples=20).mean, expected, check_freq=False)
+
+
+def test_a_holiday_keeps_the_covariates_that_a_deep_state_saw_last(deep_of_days):
+    model, table, news = deep_of_days
+    holiday = table.index[-3]
+    table, news = table.drop(holiday), news.drop(holiday)
+    states = model.filter(table, news), model.filter(table[:-2], news).update(table[-2:], news)
+    assert_allclose(*(x.forecast(2, news, samples=20).mean for x in states), rtol=1e-5)
+
+
+def test_the_members_of_a_stack_must_skip_the_same_days(deep_of_days):
+    model, table, news = deep_of_days
+    stack = xr.DataArray(
+        [table, table], {"sequence": [0, 1], "time": table.index, "series": list(table)}
+    )
+    short = news.drop(news.index[-9])
+    for forecast in model.forecast(stack, 3, short, samples=5):
+        assert list(forecast.index) == list(short.index[-9:-6])
+    with pytest.raises(ValueError, match="skip different days"):
+        model.forecast(stack, 3, [short, news], samples=5)
 
 
 @pytest.mark.parametrize("noise_law", ["student_t", "stochastic_volatility"])

@@ -2,7 +2,7 @@
 
 from ._checks import check_fittable, check_moving
 from ._choices import NoSuchColumn
-from ._covariates import align
+from ._covariates import align, match_rows, read_covariates
 from ._end_to_end import (
     describe_members,
     end_to_end,

@@ -50,6 +50,7 @@ def match_rows(
     name: str,
     empty: Any = False,
     given: pd.Index | None = None,
+    before: dict[str, float] | None = None,
 ) -> pd.DataFrame:
     """The rows of ``frame`` for ``index``: by their times if both have them, and else by position.
 
@@ -60,6 +61,7 @@ def match_rows(
         empty: A mask of the rows in which no series is seen or asked for, such as holidays. Such a
             row needs no covariates, and takes those of the row before if it has none.
         given: The times of the series in the order that they were given, before any was added.
+        before: The covariates of the row before the first, if there is one.
     """
     empty = np.broadcast_to(empty, len(index))
     is_counted = index.name is not None and frame.index.name == index.name and not is_dated(index)
@@ -86,7 +88,7 @@ def match_rows(
     matched = pd.DataFrame(values, index, frame.columns)
     is_idle = empty & np.isnan(values).all(axis=1)
     if is_idle.any():
-        matched[is_idle] = matched.ffill().bfill()[is_idle]
+        matched[is_idle] = matched.ffill().fillna(before or {}).bfill()[is_idle]
     return matched
 
 

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..._checks import check_count, check_finite
-from ...data import Table, align
-from ...data.time import future_index
+from ...data import Table, match_rows, read_covariates, rows_ahead
 from ...models import Paths, Rows, as_float64
 from ...models.deep import Belief, DeepLaw, isolated, works_by_rows
 from ...results import Forecast
 from ._labelled import LabelledCore
-from ._tables import forecasts, stacked
+from ._tables import stacked
 
 _RECENT = 256  # rows that are kept for their dates, and for a forecast's plot
 
@@ -38,6 +37,7 @@ class DeepState:
     _law: DeepLaw
     _recent: pd.DataFrame
     _past: Belief | Rows
+    _covariates: np.ndarray  # of the last row, which a holiday after it keeps
 
     @classmethod
     def _each_of(cls, model: LabelledCore, table: Table, seed: int | None) -> list["DeepState"]:
@@ -49,7 +49,9 @@ class DeepState:
                 check_finite("covariates", as_float64(rows.exog))
                 batch = (law := DeepLaw(model, context)).batch(rows)
                 past = Belief.of(model, batch) if by_rows else rows
-                states.append(cls(model, law, frame.iloc[-_RECENT:].copy(), past))
+                states.append(
+                    cls(model, law, frame.iloc[-_RECENT:].copy(), past, rows.exog[0, -1].copy())
+                )
         return states
 
     def update(self, rows: Any, covariates: Any = None) -> "DeepState":
@@ -66,11 +68,14 @@ class DeepState:
         recent = Table([self._recent]).with_rows(rows, "rows", revise=False)
         new = recent.iloc[len(self._recent) :]
         self._model._check_values(Table([new]), "rows")
-        later = self._rows(new.to_numpy(), new.index, covariates, new.isna().all(axis=1))
+        known = self._read(covariates, len(new))
+        later = self._rows(new.to_numpy(), new.index, known, new.isna().all(axis=1))
         batch, past = self._law.batch(later), self._past
         with isolated(self._model, None, training=False):
             past = past.after(batch) if isinstance(past, Belief) else _joined(past, later)
-        return replace(self, _recent=recent.iloc[-_RECENT:], _past=past)
+        return replace(
+            self, _recent=recent.iloc[-_RECENT:], _past=past, _covariates=later.exog[0, -1]
+        )
 
     def forecast(
         self, steps: int, covariates: Any = None, *, samples: int = 1000, seed: int | None = 0
@@ -79,7 +84,8 @@ class DeepState:
 
         Args:
             steps: how many.
-            covariates: for those rows, if the model has any.
+            covariates: for those rows, if the model has any. A day that their dates skip is
+                passed over.
             samples: the number of paths.
             seed: of the draws; None uses torch's global generator.
 
@@ -87,24 +93,41 @@ class DeepState:
             A forecast with ``(sample, step, series)`` samples.
         """
         check_count("steps", steps)
-        empty = np.full((steps, self._recent.shape[1]), np.nan)
-        later = self._rows(empty, future_index(self._recent.index, steps), covariates)
+        known = self._read(covariates, steps)
+        dates = [] if known is None else [known.dropna(how="all").index]
+        labels, kept = rows_ahead(self._recent.index, steps, dates)
+        empty = np.full((len(labels), self._recent.shape[1]), np.nan)
+        later = self._rows(empty, labels, known, ~np.isin(np.arange(len(labels)), kept))
         with isolated(self._model, seed, training=False):
             if isinstance(past := self._past, Belief):
                 draws = past.sample(self._law.batch(later).covariates, samples)[:, None]
                 paths = Paths(draws, draws.mean(0))
             else:
                 paths = self._law.forecast(_joined(past, later), past.values.shape[1], samples)
-        return forecasts(Table([self._recent]), paths)
+        draws, mean = paths.samples.numpy()[:, 0, kept], paths.mean.numpy()[0, kept]
+        return Forecast.of(draws, mean, labels[kept], self._recent)
 
-    def _rows(self, values: np.ndarray, index: pd.Index, covariates: Any, gap: Any = False) -> Rows:
+    def _read(self, covariates: Any, rows: int) -> pd.DataFrame | None:
+        """The covariates of that many ``rows``, with their columns in the model's order."""
         if covariates is None:
-            return Rows(values[None], values[None, :, :0])
-        if len(index) == 1 and np.ndim(covariates) == 1 and self._model.covariate_dim > 1:
+            return None
+        if rows == 1 and np.ndim(covariates) == 1 and self._model.covariate_dim > 1:
             is_labelled = isinstance(covariates, pd.Series)
             covariates = covariates.to_frame().T if is_labelled else np.asarray(covariates)[None]
-        table = Table([self._recent], [align(covariates, index, "covariates", gap)])
+        table = Table(
+            [self._recent], [read_covariates(covariates, self._recent.index, "covariates")]
+        )
         (known,) = table.like(self._model.column_names).covariates or ()
+        return known
+
+    def _rows(
+        self, values: np.ndarray, index: pd.Index, known: pd.DataFrame | None, is_gap: Any
+    ) -> Rows:
+        """The next rows with their ``known`` covariates, which may lack those that are gaps."""
+        if known is None:
+            return Rows(values[None], values[None, :, :0])
+        before = dict(zip(known, self._covariates, strict=False))
+        known = match_rows(known, index, "covariates", is_gap, before=before)
         check_finite("covariates", as_float64(known))
         return Rows(values[None], known.to_numpy()[None])
 

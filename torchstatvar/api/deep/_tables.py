@@ -10,24 +10,31 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ...data import Table, TableNames, is_dated, values_of
-from ...data.time import future_index
+from ...data import Table, TableNames, rows_ahead, values_of
 from ...models import Paths, Rows
 from ...results import Forecast
 
 
 def stacked(table: Table, ahead: int = 0) -> tuple[Rows, np.ndarray]:
-    """The members' rows, padded with NaN to the longest and by ``ahead``; and their context."""
-    count, length = len(table.series), max(map(len, values_of(table.series))) + ahead
+    """The members' rows, padded with NaN to the longest and for ``ahead`` steps; and their context.
 
-    def padded(frames: Sequence[pd.DataFrame] | None) -> np.ndarray:
+    A day that the covariates skip among those steps has a row too, so that the model steps over it.
+    """
+    count, past = len(table.series), max(map(len, values_of(table.series)))
+
+    def padded(frames: Sequence[pd.DataFrame] | None, length: int) -> np.ndarray:
         values = np.full((count, length, frames[0].shape[1] if frames else 0), np.nan)
         for at, own in enumerate(values_of(frames or ())):
             values[at, : len(own)] = own
         return values
 
+    exog = padded(table.covariates, past + ahead)
+    if ahead and table.covariates:
+        # A skipped day keeps the covariates of the day before, as a holiday in the data does.
+        kept = _rows_ahead(table, ahead)[1]
+        exog = np.repeat(exog, np.diff([*range(past), *(past + kept), past + kept[-1] + 1]), axis=1)
     context = np.empty((count, 0)) if table.context is None else table.context.to_numpy()
-    return Rows(padded(table.series), padded(table.covariates)), context
+    return Rows(padded(table.series, exog.shape[1]), exog), context
 
 
 def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
@@ -47,15 +54,29 @@ def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
 
 
 def forecasts(table: Table, paths: Paths) -> Any:
-    """Paths that follow ``table``, as one forecast, or for a stack a list of them."""
+    """Paths that follow ``table``, as one forecast, or for a stack a list of them.
+
+    The paths run through any days that the covariates skip, and the forecast leaves those out.
+    """
     samples, mean = paths.samples.numpy(), paths.mean.numpy()
-    index, steps = table.series[0].index, mean.shape[1]
-    ahead = future_index(index, steps)
-    if table.covariates and is_dated(known := table.covariates[0].index[len(index) :]):
-        ahead = known if len(known) else ahead  # which passes over the days that they skip
+    steps = len(table.covariates[0]) - len(table.series[0]) if table.covariates else mean.shape[1]
+    labels, kept = _rows_ahead(table, steps)
+    if len(labels) > steps:
+        samples, mean, labels = samples[:, :, kept], mean[:, kept], labels[kept]
     return table.in_kind(
-        [Forecast.of(samples[:, at], mean[at], ahead, y) for at, y in enumerate(table.series)]
+        [Forecast.of(samples[:, at], mean[at], labels, y) for at, y in enumerate(table.series)]
     )
+
+
+def _rows_ahead(table: Table, steps: int) -> tuple[pd.Index, np.ndarray]:
+    """The rows that a forecast of one table or a stack runs through, and those that it keeps."""
+    known = [frame.index for frame in table.covariates or ()]
+    if not all(index.equals(known[0]) for index in known):
+        raise ValueError(
+            "The covariates of the stack's members skip different days of the forecast. Give them "
+            "the same dates, or pass the members as a list or a dict."
+        )
+    return rows_ahead(table.series[0].index, steps, known[:1])
 
 
 def encode_names(names: TableNames) -> Tensor:
