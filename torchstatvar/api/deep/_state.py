@@ -104,8 +104,8 @@ class DeepState:
                 paths = Paths(draws, draws.mean(0))
             else:
                 paths = self._law.forecast(_joined(past, later), past.values.shape[1], samples)
-        draws, mean = paths.samples.numpy()[:, 0, kept], paths.mean.numpy()[0, kept]
-        return Forecast.of(draws, mean, labels[kept], self._recent)
+        chosen, mean = paths.samples.numpy()[:, 0, kept], paths.mean.numpy()[0, kept]
+        return Forecast.of(chosen, mean, labels[kept], self._recent)
 
     def _read(self, covariates: Any, rows: int) -> pd.DataFrame | None:
         """The covariates of that many ``rows``, with their columns in the model's order."""
