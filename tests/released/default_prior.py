@@ -39,6 +39,10 @@ def go_on(name, path, steps):
         runner.fit(module, data, ckpt_path=path if Path(path).exists() else None)
         runner.save_checkpoint(path, weights_only=False)
         fit = VARModule.load_from_checkpoint(path).to_fit(draws=6)
+    return fit
+
+
+def means(fit):
     return {x: fit.posterior[x].values.mean((0, 1)).tolist() for x in ("phi", "sigma")}
 
 
@@ -48,5 +52,5 @@ if __name__ == "__main__":
     for name in [*FITS, *MODULES]:
         go_on(name, path := FOLDER / f"{name}.ckpt", 3)
         with tempfile.TemporaryDirectory() as folder:
-            found = go_on(name, shutil.copy(path, folder), 6)
+            found = means(go_on(name, shutil.copy(path, folder), 6))
         path.with_suffix(".json").write_text(json.dumps(found) + "\n")

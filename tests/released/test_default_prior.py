@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.released.default_prior import FITS, FOLDER, MAX_NARROW_DIM, MODULES, go_on
+from tests.released.default_prior import FITS, FOLDER, MAX_NARROW_DIM, MODULES, go_on, means
 from tests.svi_cases import quiet, short_fit
 from torchstatvar.inference.guides import _start
 from torchstatvar.models.var import _released
@@ -21,7 +21,9 @@ def test_it_finds_what_that_release_found(name, tmp_path, monkeypatch):
     monkeypatch.setattr(_start, "_SETTLING_STEPS", 1)
     path = shutil.copy(FOLDER / f"{name}.ckpt", tmp_path)
     go_on(name, path, 4)
-    found = go_on(name, path, 6)  # from the file of today's format that replaced it
+    fit = go_on(name, path, 6)  # from the file of today's format that replaced it
+    assert "own_lags=False" in fit.settings["prior"]
+    found = means(fit)
     for key, wanted in json.loads((FOLDER / f"{name}.json").read_text()).items():
         np.testing.assert_allclose(found[key], wanted, rtol=1e-6, atol=1e-9, err_msg=key)
 

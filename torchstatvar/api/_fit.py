@@ -111,7 +111,7 @@ def fit(
     periods = as_periods(() if periods is None else periods)
     check_count("ma_lags", ma_lags, 0)
     check_count("lags", lags, 0 if ma_lags or periods else 1)
-    _check_counts(chains, draws, warmup, seed)
+    run = Run(chains, draws, warmup, seed, progress)
     _check_switches(
         rows_as_steps=rows_as_steps,
         mean=mean,
@@ -149,12 +149,11 @@ def fit(
     warn_of_members(table)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
-    run = Run(chains, draws, warmup, seed, progress)
     with isolated(seed, device):
         model = kind.of(series, regressors, scaling, spec)
         result = engine.fit(model, run, **options)
 
-    settings = settings_of(spec, engine.name, run, device, standardize=standardize)
+    settings = settings_of(result.spec or spec, engine.name, run, device, standardize=standardize)
     fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
@@ -171,14 +170,6 @@ def check_prior(prior: PriorLike | None) -> PriorLike:
     if prior is not None and not callable(prior):
         raise TypeError(f"prior must be one of torchstatvar.priors, or a callable, not {prior!r}.")
     return Adaptive() if prior is None else prior
-
-
-def _check_counts(chains: int, draws: int, warmup: int | None, seed: int) -> None:
-    check_count("chains", chains)
-    check_count("draws", draws)
-    check_count("seed", seed, 0)
-    if warmup is not None:
-        check_count("warmup", warmup, 0)
 
 
 def _check_switches(**switches: object) -> None:

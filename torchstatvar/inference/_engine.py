@@ -49,6 +49,7 @@ class Draws:
         one_error_away: ``(axis, ...)`` values, one standard error from a point estimate along
             each principal axis of its variance.
         guide: the variational distribution that the draws come from.
+        spec: of the model that was fitted, which a resumed run may keep from an earlier format.
     """
 
     values: dict[str, np.ndarray]
@@ -61,6 +62,7 @@ class Draws:
     make_draw: Callable[[int], dict[str, np.ndarray]] | None = None
     one_error_away: dict[str, np.ndarray] = field(default_factory=dict)
     guide: torch.nn.Module | None = None
+    spec: Any = None
 
 
 @contextlib.contextmanager

@@ -255,7 +255,7 @@ class VARModule(VariationalModule):
         result = draws_of(self.model.model, self, self.get_extra_state()["plateau"], self.seed)
         run = Run(chains=1, draws=draws, warmup=None, seed=self.seed, progress=False)
         standardize = self._arguments["standardize"]
-        settings = settings_of(self._spec, "svi", run, self.device, standardize=standardize)
+        settings = settings_of(result.spec, "svi", run, self.device, standardize=standardize)
         table = self._tables[member]
         return assemble(result, self.model.model, table, table.iloc[:, :0], self._scaling, settings)
 

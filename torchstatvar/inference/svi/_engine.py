@@ -120,4 +120,5 @@ def draws_of(
     if converged:  # before that, the gradient is large because the guide has further to go
         info["widened_by"] = widen(model, guide, seed)
     make = GuideDraws(model, copy.deepcopy(guide), seed)  # nor if the user trains ``fit.guide``
-    return Draws({}, info=info, warnings=problems, make_draw=make, guide=guide)
+    spec = getattr(model, "spec", None)
+    return Draws({}, info=info, warnings=problems, make_draw=make, guide=guide, spec=spec)
