@@ -36,9 +36,10 @@ def test_a_saved_model_gives_the_same_answers_by_name(kind, tmp_path, monkeypatc
     table, known = TABLE.round() % 3, simulated(22, seed=1).add_prefix("known ")
     model = DeepStateSpace(2, 2, 2, covariate_dim=2, drive=True, **KINDS[kind])
     shaken(model.double() if kind == "linear" else model, table, known).save(tmp_path / "deep.nc")
-    for name in ("load", "loads", "Unpickler"):
-        monkeypatch.setattr(pickle, name, None)
-    state, again = torch.get_rng_state(), tsv.load(tmp_path / "deep.nc")
+    with monkeypatch.context() as patch:  # not for longer, since cached kernels are pickles
+        for name in ("load", "loads", "Unpickler"):
+            patch.setattr(pickle, name, None)
+        state, again = torch.get_rng_state(), tsv.load(tmp_path / "deep.nc")
     assert torch.equal(state, torch.get_rng_state())
     torch.testing.assert_close(again.state_dict(), model.state_dict(), rtol=0, atol=0)
     turned = table.iloc[:, ::-1], known.iloc[:, ::-1]
