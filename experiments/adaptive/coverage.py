@@ -24,7 +24,7 @@ from .tasks import simulate
 OUTPUT = Path("runs/adaptive/coverage.csv")
 ROWS, LATER_ROWS = 200, 300
 CELL = ["method", "series", "lags", "shocks"]
-ENGINES = {"nuts": {"chains": 1, "draws": 300, "cores": 1}, "svi": {"draws": 200}}
+ENGINES = {"nuts": {"chains": 1, "draws": 300, "cores": 1}, "svi": {"draws": 150}}
 
 
 def truth(

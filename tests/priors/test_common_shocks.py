@@ -53,11 +53,19 @@ def test_the_noise_keeps_its_correlations(series, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "series"), [("nuts", 5), ("nuts", 20), ("svi", 120)])
-def test_intervals_and_forecasts_cover(method, series):
-    cells = [(lags, shocks) for lags in (1, 4) for shocks in (0, 1, 3)]
-    seeds = range(100, 101 + 40 // series)
-    runs = [coverage.run(method, series, *cell, seed) for cell in cells for seed in seeds]
+@pytest.mark.parametrize(
+    ("method", "series", "tables"),
+    [("nuts", 5, {1: 9, 4: 9}), ("nuts", 20, {1: 3, 4: 3}), ("svi", 120, {1: 6, 4: 2})],
+    ids=["5", "20", "120"],
+)
+def test_intervals_and_forecasts_cover(method, series, tables):
+    """Under a shock, one table covers nearly all of Sigma or little of it, so many are needed."""
+    runs = [
+        coverage.run(method, series, lags, shocks, seed)
+        for lags, count in tables.items()
+        for shocks in (0, 1, 3)
+        for seed in range(100, 100 + count)
+    ]
     mean = {name: np.mean([run[name] for run in runs]) for name in runs[0]}
     assert min(mean["phi"], mean["sigma"]) > 0.85
     assert all(0.87 < mean[name] < 0.93 for name in ("single", "sum", "difference"))
