@@ -17,5 +17,5 @@ models:
       20: {chains: 2, draws: 200, warmup: 150, max_tree_depth: 8}
   MLE: {method: mle, root: cholesky}
   Tight Minnesota: {prior: "Minnesota(own=0.04, cross=0.01)"}
-  Adaptive: {prior: Adaptive}
+  Adaptive: {prior: "Adaptive(own_lags=False, sigma=HierarchicalSigma(factors=0))"}
   White noise: null
