@@ -73,7 +73,14 @@ def forecast_coverage(
 def run(method: str, series: int, lags: int, shocks: int, seed: int) -> dict[str, float]:
     """The coverage of one fit to one simulated table."""
     rng = np.random.default_rng([seed, series, lags, shocks])
-    phi, sigma = truth(series, lags, shocks, rng)
+    return measure(method, *truth(series, lags, shocks, rng), rng)
+
+
+def measure(
+    method: str, phi: np.ndarray, sigma: np.ndarray, rng: np.random.Generator
+) -> dict[str, float]:
+    """The same for any ``(p, m, m)`` phi and Sigma."""
+    lags, series = phi.shape[:2]
     y, began = simulate(phi, sigma, ROWS + LATER_ROWS, rng), time.process_time()
     with warnings.catch_warnings(action="ignore"):  # of short chains and persistent series
         fit = tsv.fit(y[:ROWS], lags, method=method, progress=False, **ENGINES[method])
