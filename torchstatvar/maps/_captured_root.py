@@ -21,11 +21,8 @@ class _Root(torch.autograd.Function):
     def forward(ctx: Any, recorder: Recorder, x: Tensor) -> Tensor:
         count, *shape = x.shape
         records = torch.from_numpy(np.zeros((count, roots.RECORD, *shape)))
-        ctx.recorder, ctx.records, ctx.scratch = (
-            recorder,
-            records,
-            np.empty((roots.SCRATCH, *shape)),
-        )
+        ctx.recorder, ctx.records = recorder, records
+        ctx.scratch = np.empty((roots.SCRATCH, *shape))
         recorder.launch(roots.symmetric_roots, x, True, Filled(records), ctx.scratch)
         return records[:, :2].clone()
 
