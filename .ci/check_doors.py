@@ -7,7 +7,6 @@ import grimp
 
 RELEASED = {  # names that are exported against the order of the layers
     ("torchstatvar.models", "torchstatvar.api.deep"),
-    ("torchstatvar.inference", "torchstatvar.api.modules"),
     ("torchstatvar.inference", "torchstatvar.inference.nuts"),
     ("torchstatvar.inference", "torchstatvar.inference.svi"),
 }

@@ -18,10 +18,10 @@ from tests.svi_cases import quiet, short_fit, simulated, trainer
 from torchstatvar._device import deferred_checks
 from torchstatvar.api.deep import _training
 from torchstatvar.distributions import VAR, LatentVAR
-from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule, isolated
+from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.inference.density._density import Density
-from torchstatvar.models import Spec
-from torchstatvar.models.var import GaussianVAR
+from torchstatvar.parts import Spec, isolated
+from torchstatvar.parts.var import GaussianVAR
 
 pytestmark = quiet
 NOISE = np.random.default_rng(0).normal(size=(200, 20))

@@ -24,7 +24,7 @@ import torch
 from arviz_stats.base import array_stats
 
 import torchstatvar as tsv
-from torchstatvar.inference import Run
+from torchstatvar.parts import Run
 
 from ..speed.ours import timed_chain
 from ..speed.problem import Sampled

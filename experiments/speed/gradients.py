@@ -13,7 +13,7 @@ import pyro.distributions as dist
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.inference._engine import isolated
+from torchstatvar.parts import isolated
 
 from .measuring import Row, Tasks
 from .ours import Ours, likelihood_gradient

@@ -12,11 +12,10 @@ import pyro
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import make_density
 from torchstatvar.inference.nuts import _engine
-from torchstatvar.models import Spec
-from torchstatvar.models.var import GaussianVAR
+from torchstatvar.parts import Spec, isolated
+from torchstatvar.parts.var import GaussianVAR
 
 from .problem import LAGS, Problem, Sampled, Values
 

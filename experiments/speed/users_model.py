@@ -8,8 +8,8 @@ import pyro.distributions as dist
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.inference import isolated
 from torchstatvar.inference.density import UserModel, make_density
+from torchstatvar.parts import isolated
 
 from .ours import timed_chain
 from .problem import LAGS, Problem, Sampled, Values

@@ -6,7 +6,7 @@ import torch
 import xarray as xr
 
 import torchstatvar as tsv
-from tests.models.test_devices import MODELS, arguments, with_gaps
+from tests.parts.test_devices import MODELS, arguments, with_gaps
 from tests.priors.cases import every_prior
 from tests.svi_cases import quiet, short_fit
 

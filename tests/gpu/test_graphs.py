@@ -5,7 +5,7 @@ import torch
 
 from tests.svi_cases import quiet
 from tests.test_device_steps import cholesky_step
-from torchstatvar.inference import isolated
+from torchstatvar.parts import isolated
 
 pytestmark = [quiet, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")]
 

@@ -8,8 +8,8 @@ from statsmodels.tsa.ar_model import AutoReg
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference.exact import _conditionals, _engine
-from torchstatvar.models import Spec
-from torchstatvar.models.var import GaussianVAR
+from torchstatvar.parts import Spec
+from torchstatvar.parts.var import GaussianVAR
 from torchstatvar.priors import InverseWishartSigma, Minnesota, SemiConjugate
 
 PHI = np.array([[[0.5, 0.2], [-0.3, 0.4]], [[0.1, 0.0], [0.1, -0.2]]])

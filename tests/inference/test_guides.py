@@ -11,10 +11,10 @@ from torch.distributions import constraints
 from tests.svi_cases import RETUNED
 from torchstatvar.distributions import InverseWishart
 from torchstatvar.distributions._constraints import LagMatrices, covariance
-from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.guides import _guide, _triangles
 from torchstatvar.inference.guides._guide import Guide, Start
 from torchstatvar.inference.guides._record import describe_guide, rebuild_guide
+from torchstatvar.parts import isolated
 from torchstatvar.priors import LOADINGS, STRENGTHS
 
 M, P = 3, 3

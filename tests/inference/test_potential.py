@@ -9,10 +9,9 @@ import torch
 from pyro.infer.mcmc.util import initialize_model
 
 import torchstatvar as tsv
-from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
-from torchstatvar.models import Spec
-from torchstatvar.models.var import GaussianVAR
+from torchstatvar.parts import Spec, isolated
+from torchstatvar.parts.var import GaussianVAR
 from torchstatvar.process import StateSpace
 
 

@@ -16,8 +16,8 @@ from torchstatvar.inference.nuts._engine import _find_sampler, _gather, _warn_of
 from torchstatvar.inference.nuts._metric import dense_factor
 from torchstatvar.inference.nuts._sampler import Tuning, run_nuts
 from torchstatvar.inference.nuts._trajectory import LEAPFROG, THREE_STAGE, Particle
-from torchstatvar.models import Spec
-from torchstatvar.models.var import GaussianVAR
+from torchstatvar.parts import Spec
+from torchstatvar.parts.var import GaussianVAR
 from torchstatvar.priors import Exchangeable
 from torchstatvar.results.posterior._diagnostics import convergence_problems
 

@@ -7,9 +7,8 @@ from statsmodels.tsa.api import VAR, VARMAX
 
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
-from torchstatvar.inference import Run, isolated
 from torchstatvar.inference.mle import fit_mle
-from torchstatvar.models import Model
+from torchstatvar.parts import Model, Run, isolated
 
 TABLE = tsv.data.example_table()
 

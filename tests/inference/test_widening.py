@@ -6,10 +6,9 @@ import pytest
 import torch
 
 from experiments.large.accuracy import measure
-from torchstatvar.inference import isolated
 from torchstatvar.inference.guides._guide import Guide, Start
 from torchstatvar.inference.svi._widening import widen
-from torchstatvar.models import Model
+from torchstatvar.parts import Model, isolated
 
 SHAPE, SIZE = (2, 6, 6), 72
 

@@ -7,14 +7,13 @@ from scipy import stats
 
 import torchstatvar as tsv
 from tests.priors.cases import every_prior
-from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import CapturedDensity, make_density
 from torchstatvar.inference.nuts._metric import Whitened
 from torchstatvar.inference.nuts._sampler import Tuning
 from torchstatvar.inference.nuts._starts import narrow_start
 from torchstatvar.maps._range import is_held
-from torchstatvar.models import Spec
-from torchstatvar.models.var import GaussianVAR
+from torchstatvar.parts import Spec, isolated
+from torchstatvar.parts.var import GaussianVAR
 
 DIM, LAGS, ROWS = 2, 2, 12
 WARMUP, KEPT = 60, 19

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torchstatvar as tsv
 from tests.cases import random_a, random_cov
-from torchstatvar.inference.capture import capture
+from torchstatvar.compiler import capture
 from torchstatvar.process import Design, Drift, drift_log_likelihood
 
 

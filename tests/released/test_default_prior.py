@@ -10,7 +10,7 @@ import torch
 from tests.released.default_prior import FITS, FOLDER, MAX_NARROW_DIM, MODULES, go_on, means
 from tests.svi_cases import quiet, short_fit
 from torchstatvar.inference.guides import _start
-from torchstatvar.models.var import _released
+from torchstatvar.parts.var import _released
 
 pytestmark = quiet
 

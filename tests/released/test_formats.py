@@ -7,7 +7,7 @@ import pytest
 
 import torchstatvar as tsv
 from tests.fixtures.write import DEEP, FOLDER, answers, deep_answers
-from torchstatvar.models import MODELS
+from torchstatvar.parts import MODELS
 from torchstatvar.results.files import FORMAT_VERSION
 
 FORMATS = [FOLDER / f"format_{version}" for version in range(2, FORMAT_VERSION + 1)]

@@ -6,7 +6,7 @@ import torch
 import xarray as xr
 
 import torchstatvar as tsv
-from torchstatvar.models.laws import VARMALaw
+from torchstatvar.parts.laws import VARMALaw
 from torchstatvar.results.posterior import label, table_coordinates
 
 ROWS = 30

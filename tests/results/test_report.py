@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 
 import torchstatvar as tsv
-from torchstatvar.models import Law, Paths
+from torchstatvar.parts import Law, Paths
 from torchstatvar.results import white_noise
 from torchstatvar.results.posterior import _fitted, lazy_array
 

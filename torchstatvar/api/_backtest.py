@@ -21,8 +21,8 @@ from ..data import (
     within_members,
 )
 from ..data.time import label
-from ..models import Spec, Targets, choose_model
 from ..nn import as_periods
+from ..parts import Spec, Targets, choose_model
 from ..priors import Comparator
 from ..results import Fit, Panel, white_noise
 from ..results.posterior import rows_of, seeded, table_of

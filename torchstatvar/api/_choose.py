@@ -4,8 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from ..inference import Draws
-from ..models import SeriesModel
+from ..parts import Draws, SeriesModel
 
 METHODS = ("nuts", "svi", "mle")
 

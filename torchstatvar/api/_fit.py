@@ -22,16 +22,13 @@ from ..data import (
     within_members,
     without_regressors,
 )
-from ..inference import Run, isolated
 from ..maps import check_root
-from ..models import Spec, choose_model
-from ..models.var import PriorLike
 from ..nn import as_periods
-from ..priors import Adaptive
+from ..parts import Run, Spec, check_prior, choose_model, isolated, settings_of
+from ..parts.var import PriorLike
 from ..results import Fit, Panel, assemble, gross_outliers
 from ._choose import choose_engine
 from ._members import warn_of_members
-from ._settings import settings_of
 
 
 def fit(
@@ -161,15 +158,6 @@ def fit(
     if outliers := gross_outliers(found):
         warnings.warn(outliers, DataWarning, stacklevel=2)
     return found
-
-
-def check_prior(prior: PriorLike | None) -> PriorLike:
-    """``prior`` if it is one, and the default for None."""
-    if isinstance(prior, type):
-        raise TypeError(f"prior must be an instance: pass {prior.__name__}(), with the brackets.")
-    if prior is not None and not callable(prior):
-        raise TypeError(f"prior must be one of torchstatvar.priors, or a callable, not {prior!r}.")
-    return Adaptive() if prior is None else prior
 
 
 def _check_switches(**switches: object) -> None:

@@ -1,8 +1,8 @@
 """What a user should know of a panel's members before they are fitted."""
 
 from ..data import Table, listing, member_keys, warn
-from ..models import as_float64
-from ..models.panel import constant_series
+from ..parts import as_float64
+from ..parts.panel import constant_series
 
 
 def warn_of_members(table: Table) -> None:

@@ -10,7 +10,7 @@ import xarray as xr
 from .._errors import ConvergenceWarning
 from .._limits import check_counts
 from .._random import forked_rng
-from ..inference import Run, isolated
+from ..parts import Run, isolated
 from ..results.posterior import convergence_problems, label
 
 _COPIES = 3  # of the draws, at the peak: as the chains give them, stacked, and constrained

@@ -14,8 +14,7 @@ from .._checks import check_count
 from .._errors import ConvergenceWarning
 from .._files import check_writable, write_atomically
 from ..api.deep import DeepStateSpace
-from ..api.modules import VARModule
-from ..inference import SeriesDataModule, VariationalModule
+from ..inference import SeriesDataModule, VariationalModule, VARModule
 from ..inference.svi import AtomicCheckpoints, read_record
 from ._options import Parser, parse_prior
 

@@ -5,22 +5,14 @@ Lightning is slow to import, so it loads only when one of its classes is first u
 
 from typing import TYPE_CHECKING, Any
 
-from ._each import sample_each
-from ._engine import Draws, Run, isolated
-
 if TYPE_CHECKING:
-    from ..api.modules import VARModule
     from .nuts import NUTS
-    from .svi import Plateau, SeriesDataModule, VariationalModule
+    from .svi import Plateau, SeriesDataModule, VariationalModule, VARModule
 
 __all__ = ["NUTS", "Plateau", "SeriesDataModule", "VARModule", "VariationalModule"]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "VARModule":  # it joins tables, engines and results, so it lives above them
-        from ..api.modules import VARModule
-
-        return VARModule
     if name == "NUTS":
         from .nuts import NUTS
 

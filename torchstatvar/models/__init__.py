@@ -1,11 +1,6 @@
-"""The models. Each is a Pyro program, with the law that its draws imply."""
+"""Models that are modules of their own."""
 
 from typing import TYPE_CHECKING, Any
-
-from ._law import Errors, Latent, Law, Paths, Prediction, Rows, Targets, as_float64
-from ._model import GuidePlan, Model, Site, Values, record_draw, typical_sites
-from ._registry import MODELS, choose_model, law_of_kind
-from ._series import SeriesModel, Spec
 
 if TYPE_CHECKING:
     from ..api.deep import DeepStateSpace

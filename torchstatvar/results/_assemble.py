@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import Scaling
-from ..inference import Draws
-from ..models import SeriesModel
+from ..parts import Draws, SeriesModel
 from ._fit import Fit
 from .posterior import Draw, convergence_problems, label, law_of, one_chain, table_coordinates
 

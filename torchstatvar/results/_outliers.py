@@ -11,8 +11,8 @@ from torch import Tensor
 from ..data import printable
 from ..data.time import label
 from ..maps import side_by_side
-from ..models import as_float64
-from ..models.laws import GaussianLaw, StateSpaceLaw
+from ..parts import as_float64
+from ..parts.laws import GaussianLaw, StateSpaceLaw
 from ..process.definitions import lagged
 from ._panel import Panel
 from .posterior import Fitted, fitted_rows, law_of

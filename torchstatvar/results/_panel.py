@@ -27,10 +27,9 @@ from ..data import (
     member_keys,
     take_apart,
 )
-from ..inference import isolated, sample_each
-from ..models import Rows
-from ..models.laws import VARLaw
-from ..models.panel import MEMBER, Newcomer, PanelLaw
+from ..parts import Rows, isolated
+from ..parts.laws import VARLaw
+from ..parts.panel import MEMBER, Newcomer, PanelLaw, sample_each
 from ._fit import Fit
 from ._forecast import Forecast
 from ._panel_report import panel_report

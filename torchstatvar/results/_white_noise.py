@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..data import listing, make_table
-from ..models import Law
-from ..models.laws import FactorLaw, VARLaw, factor_names
+from ..parts import Law
+from ..parts.laws import FactorLaw, VARLaw, factor_names
 from ._fit import Fit
 from .posterior import label, table_coordinates
 

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from scipy import stats
 
-from torchstatvar.inference import isolated
+from torchstatvar.parts import isolated
 
 from . import latent, noise, panel, periods
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 import torchstatvar as tsv
-from torchstatvar.inference import Run
 from torchstatvar.inference.nuts import fit_nuts
-from torchstatvar.models import Model
+from torchstatvar.parts import Model, Run
 
 ROWS, DRAWS = 40, 198
 KEPT = slice(None, None, 2)  # of the draws, so that they are nearly independent

@@ -8,8 +8,8 @@ import torch
 from scipy import linalg
 
 import torchstatvar as tsv
-from torchstatvar.models import Spec
-from torchstatvar.models.panel import PanelVAR
+from torchstatvar.parts import Spec
+from torchstatvar.parts.panel import PanelVAR
 
 from .common import ROWS, Quantities, fit_model, moderate
 

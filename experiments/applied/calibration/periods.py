@@ -9,8 +9,8 @@ import torch
 from scipy import linalg, stats
 
 import torchstatvar as tsv
-from torchstatvar.models import Spec
-from torchstatvar.models.periodic import PeriodicVAR
+from torchstatvar.parts import Spec
+from torchstatvar.parts.periodic import PeriodicVAR
 
 from .common import ROWS, Quantities, fit_model, moderate
 

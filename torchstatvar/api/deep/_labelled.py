@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..._checks import check_finite
 from ...data import Calendar, Table, TableNames, make_table
-from ...models import Rows, as_float64
 from ...models.deep import (
     Batch,
     DeepCore,
@@ -19,6 +18,7 @@ from ...models.deep import (
     isolated,
     path_gain,
 )
+from ...parts import Rows, as_float64
 from ._tables import decode_names, encode_names, stacked
 
 _CALENDAR = "calendar"  # kept beside the names: that of the first dated table that was fitted

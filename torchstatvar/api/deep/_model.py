@@ -12,8 +12,8 @@ from torch import Tensor
 from ..._checks import check_count
 from ...data import Names, Table
 from ...maps import Dynamics, map_fields
-from ...models import Rows
 from ...models.deep import DeepLaw, elbo, isolated, log_likelihood
+from ...parts import Rows
 from ._labelled import LabelledCore
 from ._saving import save
 from ._scoring import score

@@ -10,8 +10,8 @@ import torch
 
 from ..._checks import check_finite
 from ...data import Names, Table, positions, split
-from ...models import Prediction, Rows, Targets, as_float64
 from ...models.deep import Batch, DeepCore, DeepLaw, predict
+from ...parts import Prediction, Rows, Targets, as_float64
 from ...results.predictive import average, check_horizons, losses
 from ._labelled import LabelledCore
 from ._tables import stacked

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..._checks import check_count, check_finite
 from ...data import Table, match_rows, read_covariates, rows_ahead
-from ...models import Paths, Rows, as_float64
 from ...models.deep import Belief, DeepLaw, isolated, works_by_rows
+from ...parts import Paths, Rows, as_float64
 from ...results import Forecast
 from ._labelled import LabelledCore
 from ._tables import stacked

@@ -11,7 +11,7 @@ import xarray as xr
 from torch import Tensor
 
 from ...data import Table, TableNames, rows_ahead, values_of
-from ...models import Paths, Rows
+from ...parts import Paths, Rows
 from ...results import Forecast
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._settings import compiled_enabled
-from ...models import Model, Values
-from ..capture import CaptureError, Program, capture
+from ...compiler import CaptureError, Program, capture
+from ...parts import Model, Values
 from ._density import Density, finite_or_rejected, has_density
 from ._generators import draws_outside_torch
 from ._user_density import UserDensity

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._device import deferred_checks, reads_freely
 from ..._errors import MODEL_ERRORS, DomainError
 from ...distributions import constrain
-from ...models import Model, Site, Values, record_draw, typical_sites
+from ...parts import Model, Site, Values, record_draw, typical_sites
 from ._supports import bijection, log_prob
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..._errors import MODEL_ERRORS, DomainError
-from ...models import Site, Values
+from ...parts import Site, Values
 from ._density import Density, Substitute
 from ._starts import Start, StartAt, near_origin, near_prior, try_starts
 from ._supports import bijection, bounds, log_prob

@@ -14,7 +14,7 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
 
-from ...models import Model, Values
+from ...parts import Model, Values
 from ._starts import try_starts
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...distributions import InverseWishart
 from ...maps import eye_like, side_by_side, split_blocks
-from ...models.var import RegressionModel
+from ...parts.var import RegressionModel
 from ...priors import Minnesota, SemiConjugate
 from ...process import Compressed
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..._errors import DomainError
-from ...models.var import RegressionModel
+from ...parts import Draws, Run
+from ...parts.var import RegressionModel
 from ...priors import Minnesota, SemiConjugate
-from .._engine import Draws, Run
 from ._conditionals import MinnesotaSweep, SemiConjugateSweep, Windows, draw_coef
 
 DEFAULT_WARMUP = 100

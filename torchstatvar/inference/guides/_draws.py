@@ -9,8 +9,7 @@ import torch
 
 from ..._device import rough_products
 from ..._errors import DomainError, RangeWarning
-from ...models import Model, Values, record_draw
-from .._engine import isolated
+from ...parts import Model, Values, isolated, record_draw
 from ._guide import Guide
 
 _ATTEMPTS = 50  # so many failures in a row are no accident of the tail

@@ -12,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
-from ...models import GuidePlan, Model, typical_sites
+from ...parts import GuidePlan, Model, typical_sites
 from ._guide import Guide, Start
 
 _ENTRIES = ("matrices", "diagonal", "off_diagonal", "entries")

@@ -14,8 +14,7 @@ from ..._checks import check_count
 from ..._errors import DomainError
 from ..._limits import check_counts, check_memory
 from ...maps import Root, check_root
-from ...models import Model
-from .. import Draws, Run
+from ...parts import Draws, Model, Run
 from ..density import Likelihood, LogDensity, compile_density
 from ._errors import one_error_away
 

@@ -15,8 +15,7 @@ from ..._checks import check_count
 from ..._errors import ConvergenceWarning
 from ..._limits import check_counts
 from ..._settings import compiled_enabled
-from ...models import Model
-from .. import Draws, Run
+from ...parts import Draws, Model, Run
 from ..density import CapturedDensity, UserModel, make_density
 from ._chain import ChainJob, Draw, Event, Restarted, Stuck
 from ._factors import load_kernels

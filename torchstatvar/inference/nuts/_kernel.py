@@ -19,7 +19,7 @@ from torch.distributions.transforms import Transform, identity_transform
 
 from ..._errors import ConvergenceWarning
 from ..._random import GLOBAL_STATE_LOCK
-from ...models import Values
+from ...parts import Values
 from ..density import AnyDensity, CapturedDensity, UserDensity, UserModel, compile_density
 from ._chain import ChainJob, Draw, Stuck, Tuned
 from ._engine import check_options, stuck_message

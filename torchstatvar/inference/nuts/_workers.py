@@ -21,7 +21,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from ..._settings import compiled_enabled, use_compiled
-from .._engine import isolated
+from ...parts import isolated
 
 _SEND_EVERY = 0.1  # seconds
 _PATIENCE = 2.0  # seconds of work before any is spawned: a worker takes longer to import torch

@@ -15,3 +15,4 @@ from ._module import VariationalModule
 from ._plateau import Plateau
 from ._probe import differences, probe
 from ._training import train
+from ._var_module import VARModule

@@ -15,7 +15,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..._files import check_writable, write_atomically
-from ...models import Model
+from ...parts import Model
 from . import _format_1
 from ._probe import differences, probe
 

@@ -12,8 +12,7 @@ import torch
 from ..._checks import check_count
 from ..._device import keep_freed_memory
 from ..._limits import check_counts
-from ...models import Model
-from .._engine import Draws, Run
+from ...parts import Draws, Model, Run
 from ..guides import DEFAULT_RANK, Guide, GuideDraws, check_kind, starts_from_data
 from ._checkpoints import Resumable
 from ._module import VariationalModule

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from ..._errors import DomainError
-from .._engine import isolated
+from ...parts import isolated
 
 _SPREADS = (0.2, 1.0)  # one point near the centre, which any map can take, and one further out
 _TOLERANCE = 1e-8  # well above what another processor's rounding does to a float64 sum

@@ -13,8 +13,7 @@ import pyro
 import torch
 
 from ..._errors import DomainError
-from ...models import Model
-from .._engine import isolated
+from ...parts import Model, isolated
 from ..guides import Guide
 from ._elbo import PathwiseELBO
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._random import forked_rng
-from .._law import Law, Paths, Rows, as_float64
+from ...parts import Law, Paths, Rows, as_float64
 from ._belief import Belief, works_by_rows
 from ._core import Batch, DeepCore, chunk_sizes
 from ._networks import Decoder

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._errors import ConvergenceWarning
-from .._law import Prediction, Targets
+from ...parts import Prediction, Targets
 from ._belief import Belief, works_by_rows
 from ._core import Batch, DeepCore, chunk_sizes
 

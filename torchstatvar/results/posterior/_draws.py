@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._checks import check_count
 from ..._limits import check_memory
-from ...models import Law
+from ...parts import Law
 from ._fitted import Fitted, law_of
 
 CHUNK_DOUBLES = 2**21  # 16 MB: large enough to hide the cost of dispatch

@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 
 from ...data import Names, Scaling, Table, local_clock, positions, without_regressors
-from ...models import Law, Rows, law_of_kind
+from ...parts import Law, Rows, law_of_kind
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

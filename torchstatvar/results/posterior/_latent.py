@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._checks import check_count
 from ..._limits import check_memory
 from ...data import Names
-from ...models import Law
+from ...parts import Law
 from ._draws import CHUNK_DOUBLES, collect, count_draws, laws, seeded
 from ._fitted import Fitted, choose, choose_latent, fitted_rows, law_of
 from ._shocks import MEASUREMENT

@@ -8,7 +8,7 @@ import xarray as xr
 from torch import Tensor
 
 from ...data import Names, check_horizon, positions
-from ...models import Law
+from ...parts import Law
 from ...process import Shocks
 from ._draws import collect, gather
 from ._fitted import Fitted, choose, choose_latent, law_of

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_count
-from ...models import Law
+from ...parts import Law
 from ._draws import CHUNK_DOUBLES, count_draws, laws, seeded
 from ._fitted import Fitted, choose, choose_latent, law_of
 from ._signs import Restrictions, Signs, in_order_of_drawing

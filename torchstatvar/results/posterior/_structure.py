@@ -13,7 +13,7 @@ import xarray as xr
 from torch import Tensor
 
 from ...data import Names, check_horizon
-from ...models import Law, as_float64
+from ...parts import Law, as_float64
 from ...process import half_life
 from ._draws import collect, laws
 from ._fitted import Fitted, choose, law_of

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ...data import Names, check_horizon, positions
-from ...models import Prediction, Rows, Targets
+from ...parts import Prediction, Rows, Targets
 from ..posterior import Fitted, count_draws, law_of, laws, rows_of, table_of
 
 

@@ -10,7 +10,7 @@ import torch
 from ..._checks import check_count
 from ..._limits import check_memory
 from ...data import Levels, check_horizon
-from ...models import Rows
+from ...parts import Rows
 from .._forecast import Forecast
 from ..posterior import CHUNK_DOUBLES, Fitted, count_draws, law_of, laws, rows_of, seeded, table_of
 

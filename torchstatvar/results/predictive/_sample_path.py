@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._checks import check_count
 from ..._limits import check_memory
 from ...data import Names
-from ...models import Law
+from ...parts import Law
 from ..posterior import (
     OTHERS,
     Fitted,

@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..._limits import check_memory
 from ...data import Names
-from ...models import as_float64
+from ...parts import as_float64
 from ..posterior import Fitted, choose, seeded
 from ._held_out import Task
 

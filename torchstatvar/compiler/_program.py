@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._dispatch import recording
-from ...kernels import native
+from .._dispatch import recording
+from ..kernels import native
 from ._exits import Exits
 from ._graph import (
     Block,

@@ -8,9 +8,9 @@ from scipy import stats
 
 import torchstatvar as tsv
 from torchstatvar.inference.density import Density
-from torchstatvar.models import Spec
-from torchstatvar.models.latent import MeasuredVAR
-from torchstatvar.models.periodic import PeriodicVAR
+from torchstatvar.parts import Spec
+from torchstatvar.parts.latent import MeasuredVAR
+from torchstatvar.parts.periodic import PeriodicVAR
 
 ROWS = 30
 

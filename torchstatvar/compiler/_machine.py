@@ -11,7 +11,7 @@ from typing import Any
 
 from llvmlite import binding
 
-from ...kernels import native
+from ..kernels import native
 from ._graph import CaptureError
 from ._loops import DECLARATIONS, FUNCTIONS, Routine
 

@@ -8,7 +8,7 @@ import pytest
 
 import torchstatvar as tsv
 from tests.test_docs import ROOT
-from torchstatvar.models import MODELS
+from torchstatvar.parts import MODELS
 
 TABLE = tsv.data.example_table().diff()[1:41]
 GAPPY = TABLE.mask(np.arange(120).reshape(40, 3) == 50)

@@ -12,10 +12,9 @@ from scipy import stats
 
 import torchstatvar as tsv
 from torchstatvar.cli import main
-from torchstatvar.inference import isolated
 from torchstatvar.inference.density import Density, make_density
-from torchstatvar.models import Spec
-from torchstatvar.models.latent import FactorModel, MeasuredVAR
+from torchstatvar.parts import Spec, isolated
+from torchstatvar.parts.latent import FactorModel, MeasuredVAR
 from torchstatvar.results import plots
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")

@@ -10,9 +10,8 @@ from scipy import linalg, stats
 import torchstatvar as tsv
 from tests.results.fixed import dense
 from torchstatvar import cli
-from torchstatvar.inference import isolated
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
-from torchstatvar.models import Spec, choose_model
+from torchstatvar.parts import Spec, choose_model, isolated
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchstatvar.ConvergenceWarning", "ignore:.*Series that look trending"

@@ -12,13 +12,12 @@ from torch.distributions import MultivariateNormal, constraints
 
 import torchstatvar as tsv
 from tests.panel_cases import dense_log_density, simulate
-from torchstatvar.inference import isolated, sample_each
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
 from torchstatvar.inference.guides._guide import Guide, Start
-from torchstatvar.models import Spec
-from torchstatvar.models.panel import PanelVAR
-from torchstatvar.models.panel._coordinates import Coordinates
-from torchstatvar.models.panel._vector import Evidence
+from torchstatvar.parts import Spec, isolated
+from torchstatvar.parts.panel import PanelVAR, sample_each
+from torchstatvar.parts.panel._coordinates import Coordinates
+from torchstatvar.parts.panel._vector import Evidence
 
 CPU = torch.device("cpu")
 LENGTHS = (30, 1, 2, 7, 25, 5, 4, 9)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..._dispatch import Changed, Filled, as_array
+from .._dispatch import Changed, Filled, as_array
 from . import _algebra, _formulas
 from ._graph import (
     Block,

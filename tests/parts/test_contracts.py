@@ -9,12 +9,11 @@ from scipy import stats
 
 import torchstatvar as tsv
 from tests.test_docs import ROOT, blocks
-from torchstatvar.inference import Run, isolated
 from torchstatvar.inference.density import CapturedDensity
 from torchstatvar.inference.mle import fit_mle
 from torchstatvar.inference.nuts import fit_nuts
 from torchstatvar.inference.svi import fit_svi
-from torchstatvar.models import MODELS, Model
+from torchstatvar.parts import MODELS, Model, Run, isolated
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchstatvar.ConvergenceWarning", "ignore:Series that look trending"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels import dense
+from ..kernels import dense
 from ._graph import cells_of
 from ._value import Value, apply
 

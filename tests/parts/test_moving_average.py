@@ -10,11 +10,10 @@ from torch.testing import assert_close
 
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
-from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
-from torchstatvar.models import Spec
-from torchstatvar.models.var import GaussianVARMA
-from torchstatvar.models.var._moving_average import sample_varma
+from torchstatvar.parts import Spec, isolated
+from torchstatvar.parts.var import GaussianVARMA
+from torchstatvar.parts.var._moving_average import sample_varma
 from torchstatvar.priors import Exchangeable, Prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")

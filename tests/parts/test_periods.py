@@ -16,9 +16,9 @@ import torchstatvar as tsv
 from torchstatvar.cli import main
 from torchstatvar.inference.density import Density
 from torchstatvar.inference.nuts._starts import narrow_start
-from torchstatvar.models import Spec
-from torchstatvar.models.periodic import PeriodicVAR
-from torchstatvar.models.periodic._design import Layout, harmonics_of, modes_of
+from torchstatvar.parts import Spec
+from torchstatvar.parts.periodic import PeriodicVAR
+from torchstatvar.parts.periodic._design import Layout, harmonics_of, modes_of
 
 ROWS, SEASON = 70, np.array([3.0, -1, 0, -2])
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")

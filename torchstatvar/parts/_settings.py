@@ -4,8 +4,10 @@ from typing import Any
 
 import torch
 
-from ..inference import Run
-from ..models import Spec
+from ..priors import Adaptive
+from ._run import Run
+from ._series import Spec
+from .var import PriorLike
 
 
 def settings_of(
@@ -34,3 +36,12 @@ def settings_of(
         "local_clock": bool(spec.clock),
     }
     return settings | {name: value for name, value in rare.items() if value}
+
+
+def check_prior(prior: PriorLike | None) -> PriorLike:
+    """``prior`` if it is one, and the default for None."""
+    if isinstance(prior, type):
+        raise TypeError(f"prior must be an instance: pass {prior.__name__}(), with the brackets.")
+    if prior is not None and not callable(prior):
+        raise TypeError(f"prior must be one of torchstatvar.priors, or a callable, not {prior!r}.")
+    return Adaptive() if prior is None else prior

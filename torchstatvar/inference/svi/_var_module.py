@@ -11,28 +11,19 @@ from torch import Tensor
 from ..._checks import check_count
 from ..._limits import check_counts
 from ...data import Labels, Scaling, check_fittable, make_table
-from ...inference import Run, isolated
-from ...inference.guides import DEFAULT_RANK, Guide, check_kind, starts_from_data
-from ...inference.svi import (
-    CHECKPOINT_VERSION,
-    DEFAULT_RATE,
-    Plateau,
-    SeriesDataModule,
-    VariationalModule,
-    as_begun,
-    differences,
-    draws_of,
-    format_begun_in,
-    prior_name,
-    probe,
-)
 from ...maps import Root, check_root
-from ...models import Model, SeriesModel, Spec, choose_model
-from ...models.var import GaussianVAR, WindowedModel
+from ...parts import Model, Run, SeriesModel, Spec, check_prior, choose_model, isolated, settings_of
+from ...parts.var import GaussianVAR, WindowedModel
 from ...priors import Comparator
 from ...results import Fit, assemble
-from .._fit import check_prior
-from .._settings import settings_of
+from ..guides import DEFAULT_RANK, Guide, check_kind, starts_from_data
+from ._checkpoints import CHECKPOINT_VERSION, as_begun, format_begun_in
+from ._data_module import SeriesDataModule
+from ._engine import DEFAULT_RATE, draws_of
+from ._format_1 import prior_name
+from ._module import VariationalModule
+from ._plateau import Plateau
+from ._probe import differences, probe
 
 _NO_COVARIATES = "A VARModule takes no covariates. Use fit(exog=..., method='svi')."
 

@@ -7,10 +7,9 @@ import pytest
 import torch
 
 from torchstatvar import priors
-from torchstatvar.inference._engine import isolated
 from torchstatvar.inference.density import CapturedDensity, make_density
-from torchstatvar.models import Spec
-from torchstatvar.models.var import GaussianVAR
+from torchstatvar.parts import Spec, isolated
+from torchstatvar.parts.var import GaussianVAR
 
 PRIORS = [
     priors.Adaptive(),

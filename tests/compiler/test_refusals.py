@@ -12,7 +12,7 @@ import scipy.stats
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.inference.capture import _machine, _recorder
+from torchstatvar.compiler import _machine, _recorder
 from torchstatvar.inference.density import CapturedDensity, UserModel, make_density
 from torchstatvar.kernels import _cache
 

@@ -14,9 +14,8 @@ import torchstatvar as tsv
 from tests.svi_cases import quiet
 from tests.test_device_steps import svi_step
 from torchstatvar._device import deferred_checks
-from torchstatvar.inference import isolated
 from torchstatvar.inference.density import Density
-from torchstatvar.models import Spec, choose_model
+from torchstatvar.parts import Spec, choose_model, isolated
 
 pytestmark = quiet
 ROWS, LENGTHS = 24, (12, 7, 5)

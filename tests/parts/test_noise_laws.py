@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import linalg, stats
 
 import torchstatvar as tsv
-from torchstatvar.models import law_of_kind
+from torchstatvar.parts import law_of_kind
 from torchstatvar.results.posterior import label, table_coordinates
 
 UNIT, MEAN = np.array([1e-3, 1e4]), np.array([2.0, -1.0])

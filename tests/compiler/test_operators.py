@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from torchstatvar.inference.capture import capture
+from torchstatvar.compiler import capture
 
 INDEX = [2, 0, 2, 1]
 

@@ -7,8 +7,8 @@ import scipy.stats
 import torch
 from numpy.testing import assert_allclose
 
-from torchstatvar.models import Rows, Targets
-from torchstatvar.models.laws import ConditionalVARLaw, StateSpaceLaw, System
+from torchstatvar.parts import Rows, Targets
+from torchstatvar.parts.laws import ConditionalVARLaw, StateSpaceLaw, System
 
 T, DRAWS = 12, 2
 
@@ -35,7 +35,7 @@ def law_from(f, q, c, r, unit, mean):
 )
 def case(request, monkeypatch):
     """A law, rows with gaps, and the last draw's joint mean and variance of all their cells."""
-    monkeypatch.setattr("torchstatvar.models.laws._system.PIECE", 5)
+    monkeypatch.setattr("torchstatvar.parts.laws._system.PIECE", 5)
     (groups, k, n, noise), rng = request.param, np.random.default_rng(0)
     m = groups * k
     f, root = rng.normal(size=(2, DRAWS, groups, n, n))

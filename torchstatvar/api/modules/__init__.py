@@ -1,3 +1,0 @@
-"""Ready LightningModules. Importing this loads Lightning."""
-
-from ._var_module import VARModule
