@@ -6,7 +6,6 @@ import sys
 import grimp
 
 RELEASED = {  # names that are exported against the order of the layers
-    ("torchstatvar.models", "torchstatvar.api.deep"),
     ("torchstatvar.inference", "torchstatvar.inference.nuts"),
     ("torchstatvar.inference", "torchstatvar.inference.svi"),
 }

@@ -16,10 +16,10 @@ from tests.cases import random_a, random_cov
 from tests.operations import EIGH, Operations, ThirdStep
 from tests.svi_cases import quiet, short_fit, simulated, trainer
 from torchstatvar._device import deferred_checks
-from torchstatvar.api.deep import _training
 from torchstatvar.distributions import VAR, LatentVAR
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.inference.density._density import Density
+from torchstatvar.models import _training
 from torchstatvar.parts import Spec, isolated
 from torchstatvar.parts.var import GaussianVAR
 

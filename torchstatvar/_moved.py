@@ -18,12 +18,20 @@ MOVED = {
     "inference._plateau": ("inference", ["Plateau"]),
     "inference._structured": ("inference.guides._structured", ["Bartlett", "Kronecker"]),
     "models._deep": ("models", ["DeepStateSpace"]),
-    "models._deep_dynamics": ("models.deep._dynamics", ["LatentDynamics"]),
+    "models._deep_dynamics": ("models._dynamics", ["LatentDynamics"]),
     "models._deep_networks": (
-        "models.deep._networks",
+        "models._networks",
         ["Decoder", "Encoder", "Perceptron", "Summary"],
     ),
-    "models._deep_observations": ("models.deep._observations", ["Observations", "Standardizer"]),
+    "models._deep_observations": ("models._observations", ["Observations", "Standardizer"]),
+    "api.deep._model": ("models", ["DeepStateSpace"]),
+    "models.deep._dynamics": ("models._dynamics", ["LatentDynamics"]),
+    "models.deep._modes": ("models._modes", ["Modes"]),
+    "models.deep._networks": (
+        "models._networks",
+        ["Decoder", "Drive", "Encoder", "Perceptron", "Summary"],
+    ),
+    "models.deep._observations": ("models._observations", ["Observations", "Standardizer"]),
     "process._state_space": ("process", ["Moments", "StateSpace"]),
 }
 

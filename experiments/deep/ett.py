@@ -11,7 +11,8 @@ from jsonargparse import auto_cli
 
 import torchstatvar as tsv
 from experiments.sequences.ett import SPLITS, TRAIN
-from torchstatvar.models.deep import isolated, predict
+from torchstatvar.models._rolling import predict
+from torchstatvar.models._start import isolated
 from torchstatvar.parts import Targets
 
 from .runs import Scores, data_file, over_seeds

@@ -22,7 +22,7 @@ from torch import Tensor, nn
 import torchstatvar as tsv
 from torchstatvar.maps._covariance import factor_from_free, free_from_covariance
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models.deep import DeepLaw
+from torchstatvar.models._predictive import DeepLaw
 from torchstatvar.parts import Rows
 
 HORIZONS = (1, 8, 40)

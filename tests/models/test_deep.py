@@ -12,9 +12,9 @@ from torch import nn
 import torchstatvar as tsv
 from experiments.deep.elbo_gap import as_latent_var
 from tests.process.dense import assert_close, assert_gaussian, with_gaps
-from torchstatvar.api.deep._minibatches import Minibatches
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models.deep._core import Batch
+from torchstatvar.models._core import Batch
+from torchstatvar.models._minibatches import Minibatches
 
 PRIOR = tsv.priors.Exchangeable()
 

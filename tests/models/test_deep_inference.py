@@ -126,7 +126,7 @@ def exact_scores(case, horizon):
 
 @each_kind
 def test_scores_are_those_of_the_exact_forecasts(kind, monkeypatch):
-    monkeypatch.setattr("torchstatvar.models.deep._belief._HELD", 3 * 4**2)  # in several strides
+    monkeypatch.setattr("torchstatvar.models._belief._HELD", 3 * 4**2)  # in several strides
     case = Dense(kind)
     y = case.y
     found = case.model.score(y[:PAST], y[PAST:], (1, 3), covariates=case.known, samples=40_000)

@@ -12,8 +12,7 @@ from torch.testing import assert_close
 
 import torchstatvar as tsv
 from tests.process.dense import assert_gaussian, condition
-from torchstatvar.models import DeepStateSpace
-from torchstatvar.models.deep import _start
+from torchstatvar.models import DeepStateSpace, _start
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training stopped")
 RATES = np.repeat([0.002, 0.01, 0.2, 0.5], 5)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from torchstatvar.inference import SeriesDataModule, VariationalModule
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models.deep import DeepLaw
+from torchstatvar.models._predictive import DeepLaw
 from torchstatvar.parts import Rows
 
 DATES = pd.period_range("2000Q1", periods=24, freq="Q")

@@ -15,7 +15,7 @@ from tests.process.dense import assert_close
 from tests.svi_cases import quiet, trainer
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models.deep._padding import length_groups
+from torchstatvar.models._padding import length_groups
 
 Y = torch.randn(2, 15, 3, generator=torch.Generator().manual_seed(0)).cumsum(1)
 
@@ -159,7 +159,7 @@ def test_groups_count_the_prior_once(monkeypatch):
         nn.init.constant_(x, -30.0)  # the dynamics are as good as fixed, at a cost of 400 nats
     module, batch = VariationalModule(model), SeriesDataModule(y).batch(0)
     found = [model.elbo(y, samples=1), -module.loss(batch).item()]
-    monkeypatch.setattr("torchstatvar.models.deep._padding._OVERHEAD", 10**6)
+    monkeypatch.setattr("torchstatvar.models._padding._OVERHEAD", 10**6)
     assert found == pytest.approx([model.elbo(y, samples=1)] * 2, abs=20)
 
 

@@ -22,7 +22,7 @@ def load(path: str | os.PathLike[str], **parts: Any) -> Any:
     """
     saved = files.read(path)
     if isinstance(saved, files.Network):
-        from .deep import DeepStateSpace, rebuild
+        from ..models import DeepStateSpace, rebuild
 
         return rebuild(DeepStateSpace, saved, parts, str(path))
     if parts:

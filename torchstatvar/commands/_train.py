@@ -13,9 +13,9 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from .._checks import check_count
 from .._errors import ConvergenceWarning
 from .._files import check_writable, write_atomically
-from ..api.deep import DeepStateSpace
 from ..inference import SeriesDataModule, VariationalModule, VARModule
 from ..inference.svi import AtomicCheckpoints, read_record
+from ..models import DeepStateSpace
 from ._options import Parser, parse_prior
 
 _CHECKPOINT, _FIT, _CONFIG = "last.ckpt", "fit.nc", "config.yaml"

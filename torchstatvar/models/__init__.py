@@ -1,20 +1,6 @@
-"""Models that are modules of their own."""
+"""The deep state-space model."""
 
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from ..api.deep import DeepStateSpace
+from ._saving import rebuild
+from ._state_space import DeepStateSpace
 
 __all__ = ["DeepStateSpace"]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "DeepStateSpace":  # it joins tables, engines and results, so it lives above them
-        from ..api.deep import DeepStateSpace
-
-        return DeepStateSpace
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)

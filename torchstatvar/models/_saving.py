@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ... import priors
-from ...models.deep import Decoder, DeepCore, Drive, Encoder, Perceptron, isolated
-from ...results import files
+from .. import priors
+from ..results import files
+from ._core import DeepCore
+from ._networks import Decoder, Drive, Encoder, Perceptron
+from ._start import isolated
 
 _SIZES = ("series", "dim", "lags", "covariate_dim", "context_dim", "embedding_dim", "periods")
 _DEFAULTS = {"decoder": Decoder, "encoder": Encoder, "drive": Drive, "dynamics_net": Perceptron}

@@ -7,9 +7,9 @@ import pyro
 import torch
 from torch import Tensor, nn
 
-from ...maps import cholesky, map_fields
-from ...process import Moments, StateSpace, kalman_filter
-from ...process.definitions import linear_scan, times_root
+from ..maps import cholesky, map_fields
+from ..process import Moments, StateSpace, kalman_filter
+from ..process.definitions import linear_scan, times_root
 from ._core import Batch, DeepCore, chunk_sizes
 from ._hidden import Hidden
 from ._networks import Decoder, Drive, Encoder

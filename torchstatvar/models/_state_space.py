@@ -9,15 +9,17 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..._checks import check_count
-from ...data import Names, Table
-from ...maps import Dynamics, map_fields
-from ...models.deep import DeepLaw, elbo, isolated, log_likelihood
-from ...parts import Rows
+from .._checks import check_count
+from ..data import Names, Table
+from ..maps import Dynamics, map_fields
+from ..parts import Rows
+from ._evidence import elbo, log_likelihood
 from ._labelled import LabelledCore
+from ._options import Settings
+from ._predictive import DeepLaw
 from ._saving import save
 from ._scoring import score
-from ._settings import Settings
+from ._start import isolated
 from ._state import DeepState
 from ._tables import forecasts, labelled
 

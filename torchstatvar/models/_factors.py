@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...maps import eye_like
+from ..maps import eye_like
 
 _LEAST_NOISE = 0.1  # of the variance that a series' noise would have if its changes were all noise
 _SIGNAL_ERRORS = 5.0  # standard errors of an autocorrelation, in the least share that is signal

@@ -10,9 +10,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ...data import Table, TableNames, rows_ahead, values_of
-from ...parts import Paths, Rows
-from ...results import Forecast
+from ..data import Table, TableNames, rows_ahead, values_of
+from ..parts import Paths, Rows
+from ..results import Forecast
 
 
 def stacked(table: Table, ahead: int = 0) -> tuple[Rows, np.ndarray]:

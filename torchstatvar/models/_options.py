@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..._checks import check_count
+from .._checks import check_count
 
 
 @dataclass(frozen=True, kw_only=True)

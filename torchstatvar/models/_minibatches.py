@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from ...models.deep import Batch, lengths_of
+from ._core import Batch
+from ._padding import lengths_of
 
 _WINDOWS = 16  # in a step by default: enough to steady the gradient, at little more cost than one
 _SEASONAL_WINDOWS = 2  # the same with periods, whose rows cost far more

@@ -11,9 +11,9 @@ from pyro import poutine
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._checks import check_count
-from ..._random import GLOBAL_STATE_LOCK, forked_rng
-from ...maps import eye_like
+from .._checks import check_count
+from .._random import GLOBAL_STATE_LOCK, forked_rng
+from ..maps import eye_like
 from ._core import Batch, DeepCore
 from ._factors import Factors, autocorrelation, mean_square
 from ._networks import Decoder, Encoder

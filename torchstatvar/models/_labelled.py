@@ -7,18 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._checks import check_finite
-from ...data import Calendar, Table, TableNames, make_table
-from ...models.deep import (
-    Batch,
-    DeepCore,
-    DeepLaw,
-    check_resolution,
-    initialize,
-    isolated,
-    path_gain,
-)
-from ...parts import Rows, as_float64
+from .._checks import check_finite
+from ..data import Calendar, Table, TableNames, make_table
+from ..parts import Rows, as_float64
+from ._core import Batch, DeepCore
+from ._evidence import path_gain
+from ._predictive import DeepLaw
+from ._start import check_resolution, initialize, isolated
 from ._tables import decode_names, encode_names, stacked
 
 _CALENDAR = "calendar"  # kept beside the names: that of the first dated table that was fitted

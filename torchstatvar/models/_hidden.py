@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...distributions import VAR, PathPosterior
-from ...maps import Dynamics
-from ...process import StateSpace, kalman_log_likelihood, kalman_sample, log_likelihood, simulate
+from ..distributions import VAR, PathPosterior
+from ..maps import Dynamics
+from ..process import StateSpace, kalman_log_likelihood, kalman_sample, log_likelihood, simulate
 
 
 class Hidden(NamedTuple):

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..._checks import check_finite
-from ...data import Names, Table, positions, split
-from ...models.deep import Batch, DeepCore, DeepLaw, predict
-from ...parts import Prediction, Rows, Targets, as_float64
-from ...results.predictive import average, check_horizons, losses
+from .._checks import check_finite
+from ..data import Names, Table, positions, split
+from ..parts import Prediction, Rows, Targets, as_float64
+from ..results.predictive import average, check_horizons, losses
+from ._core import Batch, DeepCore
 from ._labelled import LabelledCore
+from ._predictive import DeepLaw
+from ._rolling import predict
 from ._tables import stacked
 
 

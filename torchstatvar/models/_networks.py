@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ...maps import cholesky
+from ..maps import cholesky
 
 _CAP = 4.0  # sds past which an outlier tells the encoder's network nothing new
 

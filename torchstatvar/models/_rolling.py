@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._errors import ConvergenceWarning
-from ...parts import Prediction, Targets
+from .._errors import ConvergenceWarning
+from ..parts import Prediction, Targets
 from ._belief import Belief, works_by_rows
 from ._core import Batch, DeepCore, chunk_sizes
 

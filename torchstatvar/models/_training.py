@@ -14,11 +14,14 @@ import pyro
 import torch
 from torch import Tensor, nn
 
-from ..._errors import ConvergenceWarning, DomainError
-from ...inference.svi import Batches, VariationalModule, train
-from ...models.deep import Batch, Decoder, DeepCore, elbo, isolated
+from .._errors import ConvergenceWarning, DomainError
+from ..inference.svi import Batches, VariationalModule, train
+from ._core import Batch, DeepCore
+from ._evidence import elbo
 from ._minibatches import Minibatches
-from ._settings import Settings
+from ._networks import Decoder
+from ._options import Settings
+from ._start import isolated
 
 _BETAS = (0.9, 0.99)  # a shorter memory than Adam's own, for runs of a few hundred steps
 _PATIENCE = 20  # failed steps in a row, after which no other draw or minibatch will do better

@@ -16,12 +16,12 @@ from pyro.nn import PyroModule
 from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor, nn
 
-from ..._checks import check_count, check_finite, check_tensor, value_check
-from ..._device import in_step, reads_freely
-from ..._limits import check_counts
-from ...maps import Dynamics, Root, eye_like, to_var
-from ...nn import as_periods
-from ...priors import Prior
+from .._checks import check_count, check_finite, check_tensor, value_check
+from .._device import in_step, reads_freely
+from .._limits import check_counts
+from ..maps import Dynamics, Root, eye_like, to_var
+from ..nn import as_periods
+from ..priors import Prior
 from ._dynamics import LatentDynamics, Shared
 from ._hidden import Hidden
 from ._levels import Levels

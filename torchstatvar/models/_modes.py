@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ...nn import StationaryModes
+from ..nn import StationaryModes
 
 _HARMONICS = 6  # of the shortest period
 _SHAPES = 8  # cycles of the shortest period, at most; its k-th harmonic has 1 / k as many

@@ -10,7 +10,7 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor, nn
 from torch.distributions import biject_to
 
-from ...maps import (
+from ..maps import (
     Dynamics,
     Root,
     check_root,
@@ -19,7 +19,7 @@ from ...maps import (
     from_pacf,
     to_var,
 )
-from ...priors import Prior
+from ..priors import Prior
 from ._precision import run_network
 
 Shared = tuple[Tensor, Tensor]

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._checks import check_count, check_finite
-from ...data import Table, match_rows, read_covariates, rows_ahead
-from ...models.deep import Belief, DeepLaw, isolated, works_by_rows
-from ...parts import Paths, Rows, as_float64
-from ...results import Forecast
+from .._checks import check_count, check_finite
+from ..data import Table, match_rows, read_covariates, rows_ahead
+from ..parts import Paths, Rows, as_float64
+from ..results import Forecast
+from ._belief import Belief, works_by_rows
 from ._labelled import LabelledCore
+from ._predictive import DeepLaw
+from ._start import isolated
 from ._tables import stacked
 
 _RECENT = 256  # rows that are kept for their dates, and for a forecast's plot

@@ -9,8 +9,8 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..._random import forked_rng
-from ...parts import Law, Paths, Rows, as_float64
+from .._random import forked_rng
+from ..parts import Law, Paths, Rows, as_float64
 from ._belief import Belief, works_by_rows
 from ._core import Batch, DeepCore, chunk_sizes
 from ._networks import Decoder

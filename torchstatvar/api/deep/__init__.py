@@ -1,4 +1,0 @@
-"""The deep state-space model as users meet it."""
-
-from ._model import DeepStateSpace
-from ._saving import rebuild
