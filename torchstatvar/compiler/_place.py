@@ -9,7 +9,7 @@ import pyro
 import torch
 
 _TORCH, _PYRO = (os.path.dirname(module.__file__ or "") + os.sep for module in (torch, pyro))
-_HERE, _OURS = (f"{Path(__file__).parents[level]}{os.sep}" for level in (0, 2))
+_HERE, _OURS = (f"{Path(__file__).parents[level]}{os.sep}" for level in (0, 1))
 # The rest of torch only passes a call on.
 _CALLERS = tuple(f"{_TORCH}{name}{os.sep}" for name in ("distributions", "autograd", "nn"))
 
