@@ -1,6 +1,7 @@
 """Checks of arguments, which name the argument and the cause."""
 
 import functools
+import math
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
@@ -22,6 +23,17 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
     """Refuse anything but a whole number of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def is_number(x: Any) -> bool:
+    """Whether ``x`` is one real, finite number, and no truth value."""
+    return isinstance(x, numbers.Real) and not isinstance(x, bool) and math.isfinite(x)
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Refuse anything but a positive, finite number."""
+    if not (is_number(value) and value > 0):
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
 
 
 def as_size(name: str, value: Any, minimum: int = 1) -> int:

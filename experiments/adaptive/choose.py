@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scoringrules
 from scipy.stats import norm
+from torch import Tensor
 
 import torchstatvar as tsv
 from torchstatvar.priors import (
@@ -31,8 +32,10 @@ HORIZONS = (1, 2, 4, 8)
 class Uncoupled(Adaptive):
     """Off-diagonal scales that take no account of persistence."""
 
-    _coupling = 0.0
     _broadcasts = True
+
+    def _growth(self, x: Tensor) -> Tensor:
+        return x.new_ones(x.shape)
 
 
 FORMS = {

@@ -27,10 +27,10 @@ NAN = math.nan
         (priors.Diagonal, {"cov": [[1, 2], [2, 1]]}, "cov is not positive definite"),
         (priors.Diagonal, {"cov": [[1.0]]}, r"cov must be a number, or have shape \(3, 3\)"),
         (priors.Horseshoe, {"scale": [(1, 0)]}, "scale must be positive"),
-        (priors.Horseshoe, {"slab_df": math.inf}, "slab_df must be a positive and finite"),
+        (priors.Horseshoe, {"slab_df": math.inf}, "slab_df must be a positive, finite"),
         (priors.SpikeSlab, {"spike": 0.6}, "spike must be below slab"),
         (priors.SpikeSlab, {"alpha": 0}, "alpha must be positive"),
-        (priors.UnknownOrder, {"df": "six"}, "df must be a positive and finite number"),
+        (priors.UnknownOrder, {"df": "six"}, "df must be a positive, finite number"),
     ],
 )
 def test_priors(kind, options, message):
@@ -86,3 +86,10 @@ def test_values(call, message):
 def test_types(call, message):
     with pytest.raises(TypeError, match=message):
         call()
+
+
+def test_a_config_names_only_built_in_priors():
+    with pytest.raises(TypeError, match="function is not a plain value"):
+        priors.to_config(priors.Vague(sigma=lambda dim, like: like))
+    with pytest.raises(ValueError, match="no prior 'plot_prior'"):
+        priors.from_config({"class": "plot_prior", "fields": {}})

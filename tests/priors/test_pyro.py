@@ -1,5 +1,7 @@
 """Every prior in a user's own model, under Pyro's own tools and starts, in float32."""
 
+import json
+
 import pyro
 import pytest
 import torch
@@ -130,3 +132,8 @@ def test_no_tensor_strays_from_the_device(prior):
         total = sum(trace.nodes[name]["fn"].log_prob(x) for name, x in values.items())
         (total + trace.nodes["_RETURN"]["value"].phi.sum()).backward()
     assert all(x.grad.device.type == "meta" for x in values.values())
+
+
+@every_prior
+def test_a_prior_comes_back_from_its_config_in_json(prior):
+    assert tsv.priors.from_config(json.loads(json.dumps(tsv.priors.to_config(prior)))) == prior

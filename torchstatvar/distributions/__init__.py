@@ -1,8 +1,7 @@
 """Pyro distributions."""
 
-from ._constraints import LagMatrices, constrain, covariance
+from ._constraints import LagEntries, LagMatrices, constrain, covariance
 from ._inverse_wishart import InverseWishart
-from ._lag_normal import LagNormal
 from ._latent_var import LatentVAR
 from ._posterior import PathPosterior
 from ._reparam import InnovationReparam

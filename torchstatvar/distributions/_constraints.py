@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from pyro.distributions import Independent
 from torch import Tensor
 from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import AffineTransform, Transform
@@ -68,6 +69,16 @@ class LagMatrices(constraints.Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         return (value == value).flatten(-3).all(-1)
+
+
+class LagEntries(Independent):
+    """Independent entries, as one ``(p, m, m)`` event on the support :class:`LagMatrices`."""
+
+    _validate_args = False  # an overflow in a trajectory is a divergence, not an exception
+
+    @property
+    def support(self) -> LagMatrices:
+        return LagMatrices(dim=self.event_shape[-1], lags=self.event_shape[0])
 
 
 def constrain(

@@ -1,5 +1,6 @@
 """The inverse Wishart distribution, which neither torch nor Pyro has."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -63,13 +64,6 @@ class InverseWishart(TorchDistribution):
     def _factor(self) -> Tensor:
         return cholesky(symmetrize(self.scale.double()))
 
-    @classmethod
-    def _of_diagonal(cls, df: Tensor | float, diagonal: Tensor) -> "InverseWishart":
-        """Unchecked, for a diagonal scale, whose factor needs no factorisation."""
-        law = cls(df, diagonal.diag_embed(), validate_args=False)
-        law._factor = diagonal.double().sqrt().diag_embed()
-        return law
-
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "InverseWishart":
         """The same law in a larger batch, without a copy of its parameters.
 
@@ -79,11 +73,9 @@ class InverseWishart(TorchDistribution):
         Returns:
             A law of the same class and event shape.
         """
-        new = self._get_checked_instance(InverseWishart, _instance)
-        batch = broadcast_batches(old=self.batch_shape, new=torch.Size(batch_shape))
-        new.df, new.scale, new._factor = self.df.expand(batch), self.scale, self._factor
-        super(InverseWishart, new).__init__(batch, self.event_shape, validate_args=False)
-        new._validate_args = self._validate_args
+        new = copy.copy(self)
+        new._batch_shape = broadcast_batches(old=self.batch_shape, new=torch.Size(batch_shape))
+        new.df = self.df.expand(new.batch_shape)
         return new
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:

@@ -3,6 +3,7 @@
 from ._adaptive import Adaptive
 from ._base import Prior, broadcasts, dynamics_of_draw, matrices_of, on_diagonals
 from ._comparators import Comparator, Minnesota, SemiConjugate
+from ._config import from_config, to_config
 from ._diagonal import Diagonal
 from ._elicit import exchangeable_hyperparameters, exchangeable_means, unimodal_limit
 from ._entries import assemble, raw_sds

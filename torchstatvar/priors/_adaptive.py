@@ -1,8 +1,6 @@
 """A prior that learns from the data how far to shrink."""
 
-import functools
 import math
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
@@ -12,20 +10,12 @@ import pyro
 import torch
 from torch import Tensor
 
+from .._checks import is_number
 from .._device import constant
 from ..maps import Root, from_own_lags
-from ._base import Prior
-from ._entries import (
-    assemble,
-    off_diagonal,
-    record,
-    sample_diagonals,
-    sample_entries,
-    split_start,
-    unit_for,
-)
-from ._families import centred_normal, centred_t, log_normal, normal
-from ._hyper import check_positive
+from ._base import GivenSigma, Prior
+from ._entries import record, sample_diagonals, sample_links, split_start
+from ._families import LogNormal, normal
 from ._sigma import HierarchicalSigma
 
 _DIAGONAL_SCALE = 0.25
@@ -83,14 +73,13 @@ class Adaptive(Prior):
         "lag_scale": ("lag", "entry"),
         "mu": ("lag",),
     }
-    _coupling: ClassVar = 1.0  # the power of the cosh
     _floor: ClassVar = 0.0  # format 2's least scale of the links on a wide table, over the median
+    _positive = "scale", "df"
     _broadcasts = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_positive(scale=self.scale, df=self.df)
-        if not isinstance(self.decay, numbers.Real) or not 0 <= self.decay < math.inf:
+        if not (is_number(self.decay) and self.decay >= 0):
             raise ValueError(f"decay must be a finite number of at least 0, not {self.decay!r}.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -111,45 +100,38 @@ class Adaptive(Prior):
         x, links = self._sample_entries(dim, lags, like)
         return record(x.sinh().diag_embed() + links)
 
-    def _sample(self, dim: int, lags: int, like: Tensor, root: Root) -> tuple[Tensor, Tensor]:
+    def _sample_sites(self, dim: int, lags: int, like: Tensor) -> GivenSigma:
         if not self._follows_own_lags:
-            return super()._sample(dim, lags, like, root)
-        (x, links), sigma = self._sample_entries(dim, lags, like), self.sigma(dim, like)
-        return record(_join(x, links, sigma, root)), sigma
+            return super()._sample_sites(dim, lags, like)
+        x, links = self._sample_entries(dim, lags, like)
 
-    def _a_given(self, sigma: Tensor, lags: int, root: Root) -> Tensor:
-        if not self._follows_own_lags:
-            return super()._a_given(sigma, lags, root)
-        x, links = self._sample_entries(sigma.shape[-1], lags, sigma.new_empty(()))
-        return record(_join(x, links, sigma, root))
+        def a_given(sigma: Tensor, root: Root) -> Tensor:
+            centre, mixing = from_own_lags(x.double().tanh(), sigma, root)
+            return record(centre + links @ mixing)
+
+        return a_given
 
     def _sample_entries(self, dim: int, lags: int, like: Tensor) -> tuple[Tensor, Tensor]:
         """The ``(..., p, m)`` x, and the ``(..., p, m, m)`` links, whose diagonals are zero."""
         lag = np.arange(1, lags + 1)
         medians = constant(self._log_medians(dim), like)
-        level = pyro.sample("global_scale", log_normal(medians, _GLOBAL_SD).to_event(1))
-        law = normal(constant([self.decay] * 2, like), _DECAY_SD)
-        decay = pyro.sample("decay", law.to_event(1))
-        falls = decay[..., None, :] * constant(-np.log(lag), like)[:, None]
-        trend = level.log()[..., None, :] + falls
-        scale = pyro.sample("lag_scale", log_normal(trend, _LAG_SD).to_event(2))
+        level = pyro.sample("global_scale", LogNormal(medians, _GLOBAL_SD).to_event(1))
+        law = normal(constant([_DECAY_SD] * 2, like), self.decay)
+        decay = pyro.sample("decay", law.to_event(1))[..., None, :]
+        trend = level.log()[..., None, :] + decay * constant(-np.log(lag)[:, None], like)
+        scale = pyro.sample("lag_scale", LogNormal(trend, _LAG_SD).to_event(2))
         own, cross = scale[..., None].unbind(-2)
         if self._floor:
             least = self._floor * self.scale / math.sqrt(dim) / lag**self.decay
             cross = cross.hypot(constant(least, like)[:, None])
-        mu = pyro.sample("mu", centred_normal(constant(1 / lag, like)).to_event(1))
-        x = sample_diagonals("diagonal_raw", mu[..., None], own, dim=dim)
-        if dim == 1:
-            return x, torch.zeros_like(x)[..., None]
-        room = x.cosh() if self._coupling == 1 else x.cosh() ** self._coupling
-        others = sample_entries(
-            "off_diagonal_raw",
-            off_diagonal((cross * room)[..., :, None] * room[..., None, :]),
-            unit=unit_for(dim, lags),
-            event_dim=3,
-            family=functools.partial(centred_t, self.df),
-        )
-        return x, assemble(torch.zeros_like(x), others)
+        mu = pyro.sample("mu", normal(constant(1 / lag, like)).to_event(1))
+        x = sample_diagonals(mu[..., None], own, dim)
+        growth = self._growth(x)
+        return x, sample_links((cross * growth)[..., None] * growth[..., None, :], self.df)
+
+    def _growth(self, x: Tensor) -> Tensor:
+        """The factor by which a series' persistence widens its links."""
+        return x.cosh()
 
     def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
         links, x = guess["a"], guess["a"].diagonal(0, 1, 2).asinh()
@@ -167,8 +149,3 @@ class Adaptive(Prior):
         scale[:, 0] = ((dim * x.var(1, correction=0) + scale[:, 0] ** 2) / dim).sqrt() / _SECH_SD
         sites = {"a": a, "mu": x.mean(1), "lag_scale": scale, "global_scale": scale[0].clone()}
         return sites | split_start(x, torch.zeros_like(a))
-
-
-def _join(x: Tensor, links: Tensor, sigma: Tensor, root: Root) -> Tensor:
-    centre, mixing = from_own_lags(x.double().tanh(), sigma, root)
-    return centre + links @ mixing

@@ -14,11 +14,15 @@ from .._device import checks_are_deferred
 from .._dispatch import capturing
 from .._errors import RangeWarning
 from ..maps import Dynamics, Root, is_held, to_var
+from ._hyper import Hyperparameters
 from ._sigma import HierarchicalSigma, InverseWishartSigma
+
+GivenSigma = Callable[[Tensor, Root], Tensor]
+"""From Sigma and the root of the map to A."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prior:
+class Prior(Hyperparameters):
     """A prior on the unconstrained matrices A and, independently, on Sigma.
 
     Calling one inside a Pyro model samples its sites and returns the dynamics. To write your own,
@@ -47,6 +51,7 @@ class Prior:
         cls.dims = {"sigma_scale": ("series",)} | cls.dims  # any prior may take HierarchicalSigma
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.sigma, type) or not callable(self.sigma):
             raise TypeError(
                 "sigma must be a prior for Sigma, such as LKJSigma() with its brackets, or a "
@@ -88,20 +93,25 @@ class Prior:
             Dynamics whose ``phi`` is ``(..., p, m, m)``. Any leading axes are those of plates.
         """
         self._check_root(root)
-        dim = as_size("dim", dim)
-        lags = as_size("lags", lags)
+        dim, lags = as_size("dim", dim), as_size("lags", lags)
         like = torch.empty((), dtype=dtype, device=device)
         return dynamics_of_draw(*self._sample(dim, lags, like, root), root)
 
     def _check_root(self, root: Root) -> None:
         """Refuse a root under which the prior would not be what it says."""
 
+    def _sample_sites(self, dim: int, lags: int, like: Tensor) -> GivenSigma:
+        """Sample the sites behind A, which come before Sigma's, though A may depend on Sigma."""
+        a = self.sample_a(dim, lags, like)
+        return lambda sigma, root: a
+
     def _sample(self, dim: int, lags: int, like: Tensor, root: Root) -> tuple[Tensor, Tensor]:
-        return self.sample_a(dim, lags, like), self.sigma(dim, like)
+        a_given, sigma = self._sample_sites(dim, lags, like), self.sigma(dim, like)
+        return a_given(sigma, root), sigma
 
     def _a_given(self, sigma: Tensor, lags: int, root: Root) -> Tensor:
         """Sample matrices for a Sigma that is already drawn, as the MA part of a VARMA needs."""
-        return self.sample_a(sigma.shape[-1], lags, sigma.new_empty(()))
+        return self._sample_sites(sigma.shape[-1], lags, sigma.new_empty(()))(sigma, root)
 
     def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
         """Starting values for other sites, that agree with a ``guess`` at "a" and "sigma"."""

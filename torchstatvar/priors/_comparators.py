@@ -1,16 +1,16 @@
 """The two priors of the paper's section 5 that do not enforce stationarity."""
 
-import math
-import numbers
 from dataclasses import dataclass, field
 from typing import NoReturn
 
+from .._checks import is_number
+from ._hyper import Hyperparameters
 from ._sigma import InverseWishartSigma
 
 _MAX_RATIO = 1e10  # the sampler loses as many digits as own / cross has
 
 
-class Comparator:
+class Comparator(Hyperparameters):
     """A normal prior on phi itself. The likelihood is conditional on the first p rows."""
 
     def __call__(self, dim: int, lags: int) -> NoReturn:
@@ -45,10 +45,12 @@ class Minnesota(Comparator):
     cross: float = 0.01
     first_lag: float = 0.0
 
+    _positive = "own", "cross"
+
     def __post_init__(self) -> None:
-        _check_number("own", self.own)
-        _check_number("cross", self.cross)
-        _check_number("first_lag", self.first_lag, positive=False)
+        super().__post_init__()
+        if not is_number(self.first_lag):
+            raise ValueError(f"first_lag must be a finite number, not {self.first_lag!r}.")
         if self.own > _MAX_RATIO * self.cross:
             raise ValueError(
                 f"cross must be at least own / {_MAX_RATIO:g}, which already shuts out the other "
@@ -77,15 +79,11 @@ class SemiConjugate(Comparator):
     variance: float = 10.0
     sigma: InverseWishartSigma = field(default_factory=InverseWishartSigma)
 
+    _positive = ("variance",)
+
     def __post_init__(self) -> None:
-        _check_number("variance", self.variance)
+        super().__post_init__()
         if not isinstance(self.sigma, InverseWishartSigma):
             raise TypeError(
                 f"sigma must be an InverseWishartSigma, the conjugate choice, not {self.sigma!r}."
             )
-
-
-def _check_number(name: str, value: object, *, positive: bool = True) -> None:
-    lowest = 0 if positive else -math.inf
-    if not isinstance(value, numbers.Real) or not lowest < float(value) < math.inf:
-        raise ValueError(f"{name} must be a {'positive, ' * positive}finite number, not {value!r}.")

@@ -12,16 +12,15 @@ from torch import Tensor
 from .._checks import check_covariance
 from .._device import constant
 from ..maps import Root
-from ._base import Prior
-from ._entries import assemble, diagonal_unit, record, sample_entries, split_start, unit_for
-from ._exchangeable import hyperparameters
-from ._hyper import Hyper, Matrices, as_numbers, as_table, check_tables
+from ._entries import diagonal_unit, record, sample_links, split_start
+from ._exchangeable import Exchangeable, paper_defaults
+from ._hyper import Hyper, Matrices, as_numbers, as_table
 
 _VARIANCE = 0.25  # of a diagonal entry, where only its mean is given
 
 
 @dataclass(frozen=True, kw_only=True)
-class Diagonal(Prior):
+class Diagonal(Exchangeable):
     """Expects each series to depend on its own past alone. At each lag, off the diagonal::
 
         omega ~ Gamma(g, rate h)
@@ -44,10 +43,6 @@ class Diagonal(Prior):
     torch.Size([2, 2, 2])
     """
 
-    e: Hyper | None = None
-    f2: Hyper | None = None
-    g: Hyper | None = None
-    h: Hyper | None = None
     loc: Hyper | None = None
     cov: Matrices | None = None
 
@@ -56,62 +51,57 @@ class Diagonal(Prior):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_tables(f2=self.f2, g=self.g, h=self.h)
         for name, value in (("e", self.e), ("f2", self.f2)):
-            if value is not None and (self.loc is not None or self.cov is not None):
+            if value is not None and not self._is_hierarchical:
                 raise ValueError(f"{name} is for a hierarchical diagonal: give it, or loc and cov.")
             if value is not None and as_table(name, value).shape[1] > 1:
                 raise ValueError(f"{name} is for the diagonal alone: give a number, or one a lag.")
-        if self.loc is not None:
-            as_numbers("loc", self.loc)
-        if self.cov is not None and not as_numbers("cov", self.cov).ndim:
-            check_tables(cov=self.cov)
-        elif self.cov is not None:
-            cov = as_numbers("cov", self.cov)
-            if cov.ndim not in (2, 3) or cov.shape[-1] != cov.shape[-2]:
-                raise ValueError(f"cov must be a variance or square matrices, not {cov.shape}.")
+        if not (cov := self._normal()[1]).ndim:
+            as_table("cov", cov.item())
+        elif cov.ndim in (2, 3) and cov.shape[-1] == cov.shape[-2]:
             check_covariance("cov", torch.from_numpy(cov))
+        else:
+            raise ValueError(f"cov must be a variance or square matrices, not {cov.shape}.")
 
-    def _hyperparameters(self, dim: int, lags: int) -> np.ndarray:
-        return hyperparameters(dim, lags, e=self.e, f2=self.f2, g=self.g, h=self.h)
+    @property
+    def _is_hierarchical(self) -> bool:
+        return self.loc is None and self.cov is None
 
-    def _normal(self, dim: int, lags: int) -> tuple[np.ndarray, np.ndarray] | None:
-        """The diagonal's ``(lags, dim)`` mean and ``(lags, dim, dim)`` covariance, if given."""
-        if self.loc is None and self.cov is None:
-            return None
+    def _normal(self) -> tuple[np.ndarray, np.ndarray]:
+        """``loc`` and ``cov`` as arrays, each with its default."""
         loc = as_numbers("loc", 0.0 if self.loc is None else self.loc)
-        cov = as_numbers("cov", _VARIANCE if self.cov is None else self.cov)
-        cov = cov if cov.ndim else cov * np.eye(dim)
-        for name, x, event in (("loc", loc, (dim,)), ("cov", cov, (dim, dim))):
-            if x.shape not in ((), event, (lags, *event)):
-                raise ValueError(
-                    f"{name} must be a number, or have shape {event} or {(lags, *event)} for "
-                    f"{dim} series and {lags} lags, not {x.shape}."
-                )
-        return loc + np.zeros((lags, dim)), cov + np.zeros((lags, dim, dim))
+        return loc, as_numbers("cov", _VARIANCE if self.cov is None else self.cov)
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
         """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
-        e, f2, g, h = constant(self._hyperparameters(dim, lags), like).mT
+        e, f2, g, h = self._by_lag(lags, like, **paper_defaults(dim)).mT
         unit = diagonal_unit(lags)
-        if normal := self._normal(dim, lags):
-            loc, root = constant(normal[0], like), constant(np.linalg.cholesky(normal[1]), like)
-            law = dist.MultivariateNormal(loc / unit, scale_tril=root / unit, validate_args=False)
-        else:
+        if self._is_hierarchical:
             law = dist.Normal(e[0], f2[0].sqrt(), validate_args=False)
             mu = pyro.sample("mu", law.to_event(1))[..., None] + like.new_zeros(dim)
             sd = _sample_sd("diagonal_omega", g[0], h[0])[..., None]
             law = dist.Normal(mu / unit, sd / unit, validate_args=False).to_event(1)
+        else:
+            loc, cov = self._normal()
+            loc = _for_each_lag("loc", loc, lags, dim)
+            cov = _for_each_lag("cov", cov if cov.ndim else cov * np.eye(dim), lags, dim, dim)
+            loc, root = (constant(x / unit, like) for x in (loc, np.linalg.cholesky(cov)))
+            law = dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
         diagonal = unit * pyro.sample("diagonal_raw", law.to_event(1))
-        scale = _sample_sd("omega", g[1], h[1])[..., None, None] + like.new_zeros(dim, dim - 1)
-        if dim == 1:
-            return record(diagonal[..., None])
-        unit = unit_for(dim, lags)
-        others = sample_entries("off_diagonal_raw", scale, unit=unit, event_dim=3)
-        return record(assemble(diagonal, others))
+        scale = _sample_sd("omega", g[1], h[1])[..., None, None] + like.new_zeros(dim, dim)
+        return record(diagonal.diag_embed() + sample_links(scale))
 
     def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
         return super()._start(guess, root) | split_start(guess["a"].diagonal(0, 1, 2), guess["a"])
+
+
+def _for_each_lag(name: str, x: np.ndarray, *shape: int) -> np.ndarray:
+    if x.shape not in ((), shape[1:], shape):
+        raise ValueError(
+            f"{name} must be a number, or have shape {shape[1:]} or {shape} for "
+            f"{shape[1]} series and {shape[0]} lags, not {x.shape}."
+        )
+    return np.broadcast_to(x, shape)
 
 
 def _sample_sd(name: str, g: Tensor, h: Tensor) -> Tensor:

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import scipy.optimize
 
-from .._checks import as_size
-from ._hyper import check_positive
+from .._checks import as_size, check_positive
 
 
 def exchangeable_means(diagonal: float, off_diagonal: float, *, dim: int) -> tuple[float, float]:
@@ -60,7 +59,7 @@ def exchangeable_hyperparameters(
     >>> {k: round(x, 6) for k, x in exchangeable_hyperparameters(0.65, 0.7, g=1.365).items()}
     {'f2': 0.455, 'g': 1.365, 'h': 0.071175}
     """
-    check_positive(variance=variance)
+    check_positive("variance", variance)
     if not 0 < correlation < 1:
         raise ValueError(f"correlation must lie in (0, 1), not {correlation!r}.")
     if not 1 < g < math.inf:

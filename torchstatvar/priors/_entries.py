@@ -11,52 +11,60 @@ This is the first choice for scales well above ``KNEE`` and the second well belo
 """
 
 import math
-from collections.abc import Callable
 
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._device import constant
-from ._families import centred_normal, soft_laplace
+from ..maps import Root
+from ._base import Prior
+from ._families import CentredT, normal
 
 KNEE = 0.06  # the standard error of an entry of A, from a few hundred rows
 
-Family = Callable[[Tensor], dist.TorchDistribution]
-"""From a scale to a law that is centred on zero."""
+
+class ScaleMixture(Prior):
+    """A prior under which the entries of A, the site "a_raw", are independent given scales."""
+
+    def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
+        return super()._start(guess, root) | {"a_raw": guess["a"] / _unit_of(guess["a"])}
 
 
-def unit_for(dim: int, lags: int) -> float:
+def _unit_of(matrices: Tensor) -> float:
     """The unit of a raw site, in which Pyro's default starts are ordinary processes at any size."""
-    return 1 / math.sqrt(dim * lags)
+    return 1 / math.sqrt(matrices.shape[-2] * matrices.shape[-3])
 
 
 def diagonal_unit(lags: int) -> float:
-    """The same, for a site that holds only the diagonals."""
-    return unit_for(4, lags)
+    """The unit of a raw site that holds only the diagonals."""
+    return 0.5 / math.sqrt(lags)
 
 
-def sample_entries(
-    name: str, scale: Tensor, *, unit: float, event_dim: int, family: Family = centred_normal
-) -> Tensor:
-    """Draw ``x ~ family(scale)`` through the site ``name``, which holds ``raw / unit``."""
-    width = _width(scale, unit)
-    return scale / width * pyro.sample(name, family(width).to_event(event_dim))
+def sample_entries(name: str, scale: Tensor, df: float | None = None) -> Tensor:
+    """Normal or Student t entries with this ``(..., p, m, n)`` scale, through the site ``name``."""
+    width = scale.hypot(constant(KNEE, scale)) / _unit_of(scale)
+    law = normal(width) if df is None else CentredT(df, width)
+    return scale / width * pyro.sample(name, law.to_event(3))
 
 
-def sample_diagonals(name: str, loc: Tensor, scale: Tensor, *, dim: int) -> Tensor:
-    """Likewise ``dim`` entries a lag from ``SoftLaplace(loc, scale)``, each ``(..., p, 1)``."""
+def sample_links(scale: Tensor, df: float | None = None) -> Tensor:
+    """``(..., p, m, m)`` matrices with zeros on the diagonal, and entries of this scale off it."""
+    if scale.shape[-1] == 1:
+        return torch.zeros_like(scale)
+    return _with_zero_diagonal(sample_entries("off_diagonal_raw", off_diagonal(scale), df))
+
+
+def sample_diagonals(loc: Tensor, scale: Tensor, dim: int) -> Tensor:
+    """``dim`` entries a lag from ``SoftLaplace(loc, scale)``, each of which is ``(..., p, 1)``."""
     unit = diagonal_unit(loc.shape[-2])
-    width = _width(scale, unit)
+    width = scale.hypot(constant(KNEE, scale)) / unit
     step = scale / width
     centre = step * loc / unit**2
-    law = soft_laplace(centre.expand(*centre.shape[:-1], dim), width)
-    return loc + step * (pyro.sample(name, law.to_event(2)) - centre)
-
-
-def _width(scale: Tensor, unit: float) -> Tensor:
-    return scale.hypot(constant(KNEE, scale)) / unit
+    law = dist.SoftLaplace(centre.expand(*centre.shape[:-1], dim), width, validate_args=False)
+    return loc + step * (pyro.sample("diagonal_raw", law.to_event(2)) - centre)
 
 
 def off_diagonal(x: Tensor) -> Tensor:
@@ -66,12 +74,15 @@ def off_diagonal(x: Tensor) -> Tensor:
     return skewed.reshape(*x.shape[:-2], m, m - 1)
 
 
+def _with_zero_diagonal(others: Tensor) -> Tensor:
+    m = others.shape[-2]
+    skewed = pad(others.reshape(*others.shape[:-2], m - 1, m), (0, 1))
+    return pad(skewed.flatten(-2), (1, 0)).unflatten(-1, (m, m))
+
+
 def assemble(diagonal: Tensor, others: Tensor) -> Tensor:
     """The matrices with this ``(..., m)`` diagonal and this :func:`off_diagonal`."""
-    m = diagonal.shape[-1]
-    skewed = torch.nn.functional.pad(others.reshape(*others.shape[:-2], m - 1, m), (0, 1))
-    flat = torch.nn.functional.pad(skewed.flatten(-2), (1, 0))
-    return flat.unflatten(-1, (m, m)) + diagonal.diag_embed()
+    return _with_zero_diagonal(others) + diagonal.diag_embed()
 
 
 def record(a: Tensor) -> Tensor:
@@ -79,21 +90,15 @@ def record(a: Tensor) -> Tensor:
     return pyro.deterministic("a", a, event_dim=3)
 
 
-def whole_start(a: Tensor) -> dict[str, Tensor]:
-    """A start near ``(p, m, m)`` matrices, for a prior that samples them all as "a_raw"."""
-    return {"a_raw": a / unit_for(a.shape[1], len(a))}
-
-
-def split_start(diagonal: Tensor, a: Tensor) -> dict[str, Tensor]:
-    """The same, for a prior that samples a ``(p, m)`` diagonal apart from the rest of ``a``."""
-    lags, dim = diagonal.shape
+def split_start(diagonal: Tensor, links: Tensor) -> dict[str, Tensor]:
+    """The raw sites for a ``(p, m)`` diagonal, and for what ``(p, m, m)`` links have off it."""
     return {
-        "diagonal_raw": diagonal / diagonal_unit(lags),
-        "off_diagonal_raw": off_diagonal(a) / unit_for(dim, lags),
+        "diagonal_raw": diagonal / diagonal_unit(len(diagonal)),
+        "off_diagonal_raw": off_diagonal(links) / _unit_of(links),
     }
 
 
 def raw_sds(dim: int, lags: int, rows: int) -> dict[str, float]:
     """About the posterior sds of the two sites of :func:`split_start`, after so many rows."""
     sd = 1 / math.sqrt(rows + KNEE**-2)
-    return {"diagonal_raw": sd / diagonal_unit(lags), "off_diagonal_raw": sd / unit_for(dim, lags)}
+    return {"diagonal_raw": sd / diagonal_unit(lags), "off_diagonal_raw": sd * (dim * lags) ** 0.5}

@@ -3,33 +3,26 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
-from .._device import constant
-from ..distributions import LagNormal
+from ..distributions import LagEntries
 from ._base import Prior
-from ._hyper import Hyper, as_table, by_lag, check_tables, spread
+from ._hyper import Hyper, spread
 
 # Marginal variances of an entry, just under those at which the prior on P turns multimodal.
 _VARIANCES = {1: 0.3, 2: 0.45, 3: 0.65, 4: 0.8, 5: 0.95}
 _CORRELATION = 0.7
 
 
-def _defaults(dim: int) -> dict[str, float]:
+def paper_defaults(dim: int) -> dict[str, float]:
+    """The default e, f2, g and h for so many series."""
     if dim not in _VARIANCES:
         return {"e": 0.0, "f2": 0.7, "g": 2.1, "h": 0.333}  # the paper's, for m = 10 and 20
     f2 = _CORRELATION * _VARIANCES[dim]
     g = max(3 * f2, 1.365)  # the paper's ratio, kept above 1 so that the variance exists
     return {"e": 0.0, "f2": f2, "g": g, "h": (_VARIANCES[dim] - f2) * (g - 1)}
-
-
-def hyperparameters(dim: int, lags: int, **given: Hyper | None) -> np.ndarray:
-    """e, f2, g and h as ``(4, lags, 2)``, with the default for any that is None."""
-    values = _defaults(dim) | {name: x for name, x in given.items() if x is not None}
-    return np.stack([by_lag(name, value, lags) for name, value in values.items()])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,20 +56,13 @@ class Exchangeable(Prior):
     h: Hyper | None = None
 
     dims: ClassVar = {"mu": ("lag", "entry"), "omega": ("lag", "entry")}
+    _tables = "e", "f2", "g", "h"
     _broadcasts = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_tables(f2=self.f2, g=self.g, h=self.h)
-        if self.e is not None:
-            as_table("e", self.e)
-
-    def _hyperparameters(self, dim: int, lags: int) -> np.ndarray:
-        return hyperparameters(dim, lags, e=self.e, f2=self.f2, g=self.g, h=self.h)
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
         """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
-        e, f2, g, h = constant(self._hyperparameters(dim, lags), like)
+        e, f2, g, h = self._by_lag(lags, like, **paper_defaults(dim))
         mu = pyro.sample("mu", dist.Normal(e, f2.sqrt(), validate_args=False).to_event(2))
         omega = pyro.sample("omega", dist.Gamma(g, h, validate_args=False).to_event(2))
-        return pyro.sample("a", LagNormal(spread(mu, dim), spread(omega.rsqrt(), dim)))
+        law = dist.Normal(spread(mu, dim), spread(omega.rsqrt(), dim), validate_args=False)
+        return pyro.sample("a", LagEntries(law, 3))

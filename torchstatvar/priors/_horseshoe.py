@@ -4,21 +4,18 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
 from .._device import constant
-from ..maps import Root
-from ._base import Prior
-from ._entries import record, sample_entries, unit_for, whole_start
-from ._families import half_cauchy
-from ._hyper import Hyper, by_lag, check_positive, check_tables, spread
+from ._entries import ScaleMixture, record, sample_entries
+from ._families import HalfCauchy
+from ._hyper import Hyper, spread
 
 
 @dataclass(frozen=True, kw_only=True)
-class Horseshoe(Prior):
+class Horseshoe(ScaleMixture):
     """Pulls most entries of A to zero, and leaves a few nearly free::
 
         global_scale ~ HalfCauchy(scale)       for each lag, on the diagonal and off it
@@ -42,31 +39,17 @@ class Horseshoe(Prior):
     slab_df: float = 4.0
 
     dims: ClassVar = {"global_scale": ("lag", "entry"), "local_scale": ("lag", "row", "col")}
+    _tables = ("scale",)
+    _positive = "slab_scale", "slab_df"
     _broadcasts = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_tables(scale=self.scale)
-        check_positive(slab_scale=self.slab_scale, slab_df=self.slab_df)
-
-    def _scale(self, dim: int, lags: int) -> np.ndarray:
-        default = [(0.2, 0.1 / math.sqrt(dim))]
-        return by_lag("scale", default if self.scale is None else self.scale, lags)
-
-    def _slab(self) -> tuple[float, float]:
-        return self.slab_df / 2, self.slab_df * self.slab_scale**2 / 2
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
         """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
-        law = half_cauchy(constant(self._scale(dim, lags), like))
-        shared = pyro.sample("global_scale", law.to_event(2))
-        law = half_cauchy(like.new_ones(lags, dim, dim))
+        (scale,) = self._by_lag(lags, like, scale=[(0.2, 0.1 / math.sqrt(dim))])
+        shared = pyro.sample("global_scale", HalfCauchy(scale).to_event(2))
+        law = HalfCauchy(like.new_ones(lags, dim, dim))
         free = spread(shared, dim) * pyro.sample("local_scale", law.to_event(3))
-        shape, rate = constant(self._slab(), like)
+        shape, rate = constant([self.slab_df / 2, self.slab_df * self.slab_scale**2 / 2], like)
         law = dist.InverseGamma(shape, rate, validate_args=False)
         slab = pyro.sample("slab_variance", law).sqrt()[..., None, None, None]
-        scale = slab * free / free.hypot(slab)
-        return record(sample_entries("a_raw", scale, unit=unit_for(dim, lags), event_dim=3))
-
-    def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
-        return super()._start(guess, root) | whole_start(guess["a"])
+        return record(sample_entries("a_raw", slab * free / free.hypot(slab)))

@@ -1,29 +1,39 @@
-"""Hyperparameters that may differ by lag, and between diagonal and off-diagonal entries."""
+"""Hyperparameters: their checks, and those that differ by lag and on and off the diagonal."""
 
-import math
-import numbers
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import check_positive
+from .._device import constant
+
 Hyper = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | np.ndarray
 Matrices = Hyper | Sequence[Sequence[Sequence[float]]]
 
 
-def check_positive(**values: float) -> None:
-    """Refuse anything but positive, finite numbers."""
-    for name, x in values.items():
-        if isinstance(x, bool) or not isinstance(x, numbers.Real) or not 0 < float(x) < math.inf:
-            raise ValueError(f"{name} must be a positive and finite number, not {x!r}.")
+class Hyperparameters:
+    """The base of a dataclass whose fields are checked by the lists that it names them in."""
 
+    _positive: ClassVar[tuple[str, ...]] = ()  # plain numbers
+    _tables: ClassVar[tuple[str, ...]] = ()  # as ``as_table`` takes them, or None for a default
 
-def check_tables(**values: Matrices | None) -> None:
-    """Refuse any that is given and is not a positive table."""
-    for name, value in values.items():
-        if value is not None:
-            as_table(name, value, positive=True)
+    def __post_init__(self) -> None:
+        for name in self._positive:
+            check_positive(name, getattr(self, name))
+        for name in self._tables:
+            if (value := getattr(self, name)) is not None:
+                as_table(name, value)
+
+    def _by_lag(self, lags: int, like: Tensor, **defaults: Hyper) -> Tensor:
+        """Each of ``_tables`` as ``(lags, 2)``, stacked, with its default where it is None."""
+        found = np.empty((len(self._tables), lags, 2))
+        for rows, name in zip(found, self._tables, strict=True):
+            value = getattr(self, name)
+            rows[:] = as_table(name, defaults[name] if value is None else value, lags)
+        return constant(found, like)
 
 
 def as_numbers(name: str, value: Matrices) -> np.ndarray:
@@ -39,8 +49,11 @@ def as_numbers(name: str, value: Matrices) -> np.ndarray:
     return array
 
 
-def as_table(name: str, value: Matrices, *, positive: bool = False) -> np.ndarray:
-    """A number, a value a lag, or a (diagonal, off-diagonal) pair a lag, as a 2-D array."""
+def as_table(name: str, value: Matrices, lags: int | None = None) -> np.ndarray:
+    """A number, a value a lag, or a (diagonal, off-diagonal) pair a lag, as a 2-D array.
+
+    Every hyperparameter but the mean ``e`` must be positive.
+    """
     table = as_numbers(name, value)
     table = table.reshape(-1, 1) if table.ndim < 2 else table
     if table.ndim > 2 or table.shape[1] > 2 or not table.size:
@@ -48,17 +61,11 @@ def as_table(name: str, value: Matrices, *, positive: bool = False) -> np.ndarra
             f"{name} must be a number, one number a lag, or one (diagonal, off-diagonal) pair "
             f"a lag, but has shape {table.shape}."
         )
-    if positive and (table <= 0).any():
+    if name != "e" and table.min() <= 0:
         raise ValueError(f"{name} must be positive, not {value!r}.")
-    return table
-
-
-def by_lag(name: str, value: Hyper, lags: int) -> np.ndarray:
-    """The ``(lags, 2)`` table of a hyperparameter."""
-    table = as_table(name, value)
-    if len(table) not in (1, lags):
+    if lags and len(table) not in (1, lags):
         raise ValueError(f"{name} has values for {len(table)} lags, but the model has {lags}.")
-    return np.broadcast_to(table, (lags, 2)).copy()
+    return table
 
 
 def spread(pairs: Tensor, dim: int) -> Tensor:

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ..distributions import InverseWishart, covariance
 from ..maps import cholesky, symmetrize
-from ._hyper import check_positive
+from ._hyper import Hyperparameters
 
 
 @dataclass(frozen=True, kw_only=True)
-class LKJSigma:
+class LKJSigma(Hyperparameters):
     """``Sigma = diag(sd) R diag(sd)``, with ``R ~ LKJ(concentration)``, ``sd ~ HalfNormal(scale)``.
 
     A concentration of 1 is uniform over correlation matrices; a larger one favours the identity.
@@ -32,10 +32,8 @@ class LKJSigma:
     concentration: float = 2.0
     scale: float = 1.0
 
+    _positive = "concentration", "scale"
     _broadcasts = True
-
-    def __post_init__(self) -> None:
-        check_positive(concentration=self.concentration, scale=self.scale)
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
         """Sample the prior's sites, and give Sigma.

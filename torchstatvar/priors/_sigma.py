@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -16,7 +15,8 @@ from .._device import constant
 from ..distributions import InverseWishart
 from ..maps import eye_like
 from ._factor_fit import factor_analysis, log_evidence
-from ._families import centred_normal, log_normal
+from ._families import LogNormal, normal
+from ._hyper import Hyperparameters
 
 # The factors can swap places and signs, so a posterior leaves their sites out.
 STRENGTHS, LOADINGS = "sigma_strengths_raw", "sigma_loadings_raw"
@@ -28,7 +28,7 @@ _FLOOR = 1e-3  # keeps Sigma definite when one series is a sum of others
 
 
 @dataclass(frozen=True, kw_only=True)
-class InverseWishartSigma:
+class InverseWishartSigma(Hyperparameters):
     """``Sigma ~ IW(df, scale * ((1 - correlation) I + correlation J))``, J being all ones.
 
     The default, IW(m + 4, I), is the paper's. It suits series whose variance is of order one.
@@ -46,11 +46,8 @@ class InverseWishartSigma:
     scale: float = 1.0
     correlation: float = 0.0
 
+    _positive = ("scale",)
     _broadcasts = True
-
-    def __post_init__(self) -> None:
-        if not 0 < self.scale < math.inf:
-            raise ValueError(f"scale must be positive and finite, not {self.scale!r}.")
 
     def distribution(self, dim: int, like: Tensor) -> InverseWishart:
         """The law of Sigma.
@@ -70,8 +67,6 @@ class InverseWishartSigma:
                 f"correlation must lie in ({lowest:.3g}, 1) for {dim} series, "
                 f"not {self.correlation!r}."
             )
-        if not self.correlation:
-            return InverseWishart._of_diagonal(df, like.new_full((dim,), self.scale))
         eye = torch.eye(dim, dtype=like.dtype, device=like.device)
         scale = self.scale * ((1 - self.correlation) * eye + self.correlation)
         return InverseWishart(df, scale, validate_args=False)
@@ -139,13 +134,13 @@ class HierarchicalSigma:
             ``(..., m, m)``. Any leading axes are those of enclosing plates.
         """
         weight = pyro.sample("sigma_weight", _weight_law(dim, like))
-        law = log_normal(constant([math.log(_SCALE_MEDIAN)] * dim, like), _SCALE_SD)
+        law = LogNormal(constant([math.log(_SCALE_MEDIAN)] * dim, like), _SCALE_SD)
         sites = {"sigma_weight": weight, "sigma_scale": pyro.sample("sigma_scale", law.to_event(1))}
         if count := self._count(dim):
             medians = constant(np.log(_STRENGTH_MEDIAN / np.arange(1, count + 1)), like)
-            sites[STRENGTHS] = pyro.sample(STRENGTHS, log_normal(medians, _STRENGTH_SD).to_event(1))
+            sites[STRENGTHS] = pyro.sample(STRENGTHS, LogNormal(medians, _STRENGTH_SD).to_event(1))
             width = _width(sites[STRENGTHS])[..., None, :]
-            law = centred_normal(width.expand(*width.shape[:-2], dim, count))
+            law = normal(width.expand(*width.shape[:-2], dim, count))
             sites[LOADINGS] = pyro.sample(LOADINGS, law.to_event(2))
         law = InverseWishart(dim + 1 + weight, hierarchical_scale(sites), validate_args=False)
         return pyro.sample("sigma", law)
@@ -184,8 +179,8 @@ def hierarchical_scale(sites: Mapping[str, Tensor]) -> Tensor:
     return scale + loadings @ loadings.mT
 
 
-def _weight_law(dim: int, like: Tensor) -> dist.LogNormal:
-    return log_normal(constant(math.log(dim + 2), like), _WEIGHT_SD)
+def _weight_law(dim: int, like: Tensor) -> LogNormal:
+    return LogNormal(constant(math.log(dim + 2), like), _WEIGHT_SD)
 
 
 def _width(strengths: Tensor) -> Tensor:
@@ -201,7 +196,8 @@ class AnchoredSigma:
 
     def __call__(self, dim: int, like: Tensor) -> Tensor:
         weight, scale = constant(2.0 * dim, like), constant(self.scale, like)
-        sigma = pyro.sample("sigma", InverseWishart._of_diagonal(3.0 * dim + 1, weight * scale))
+        law = InverseWishart(3.0 * dim + 1, (weight * scale).diag_embed(), validate_args=False)
+        sigma = pyro.sample("sigma", law)
         pyro.deterministic("sigma_weight", weight.expand(sigma.shape[:-2]), event_dim=0)
         pyro.deterministic("sigma_scale", scale.expand(sigma.shape[:-1]), event_dim=1)
         return sigma

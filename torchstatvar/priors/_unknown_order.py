@@ -1,24 +1,18 @@
 """The multiplicative gamma prior of Binks, Heaps et al., for a VAR of unknown order."""
 
-import functools
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
 from .._device import constant
-from ..maps import Root
-from ._base import Prior
-from ._entries import record, sample_entries, unit_for, whole_start
-from ._families import centred_t
-from ._hyper import check_positive
+from ._entries import ScaleMixture, record, sample_entries
 
 
 @dataclass(frozen=True, kw_only=True)
-class UnknownOrder(Prior):
+class UnknownOrder(ScaleMixture):
     """Shrinks each lag harder than the last, so that lags beyond the true order vanish::
 
         delta[1] ~ Gamma(first_shape, 1), and later deltas Gamma(later_shape, 1)
@@ -44,25 +38,13 @@ class UnknownOrder(Prior):
     df: float = 6.0
 
     dims: ClassVar = {"delta": ("lag",)}
+    _positive = "first_shape", "later_shape", "df"
     _broadcasts = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_positive(first_shape=self.first_shape, later_shape=self.later_shape, df=self.df)
-
-    def _shapes(self, lags: int) -> np.ndarray:
-        return np.array([self.first_shape] + [self.later_shape] * (lags - 1), dtype=np.float64)
 
     def sample_a(self, dim: int, lags: int, like: Tensor) -> Tensor:
         """Sample the sites above, and give A, as :meth:`Prior.sample_a` describes."""
-        law = dist.Gamma(
-            constant(self._shapes(lags), like), constant(1.0, like), validate_args=False
-        )
+        shapes = constant([self.first_shape] + [self.later_shape] * (lags - 1), like)
+        law = dist.Gamma(shapes, constant(1.0, like), validate_args=False)
         log_tau = pyro.sample("delta", law.to_event(1)).log().cumsum(-1)
         scale = (-log_tau / 2).exp()[..., None, None].expand(*log_tau.shape, dim, dim)
-        family = functools.partial(centred_t, self.df)
-        unit = unit_for(dim, lags)
-        return record(sample_entries("a_raw", scale, unit=unit, event_dim=3, family=family))
-
-    def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
-        return super()._start(guess, root) | whole_start(guess["a"])
+        return record(sample_entries("a_raw", scale, self.df))

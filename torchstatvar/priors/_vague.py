@@ -7,10 +7,11 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..distributions import LagNormal
+from ..distributions import LagEntries
 from ..maps import Root, matrix_root, to_var
-from ._base import Prior
+from ._base import GivenSigma, Prior
 from ._entries import record
+from ._families import normal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,21 +47,14 @@ class Vague(Prior):
                 "Vague is defined by symmetric roots. Leave root out, or use Adaptive."
             )
 
-    def _sample(self, dim: int, lags: int, like: Tensor, root: Root) -> tuple[Tensor, Tensor]:
-        c, sigma = _sample_c(dim, lags, like), self.sigma(dim, like)
-        return record(_to_a(c, sigma)), sigma
-
-    def _a_given(self, sigma: Tensor, lags: int, root: Root) -> Tensor:
-        return record(_to_a(_sample_c(sigma.shape[-1], lags, sigma), sigma))
+    def _sample_sites(self, dim: int, lags: int, like: Tensor) -> GivenSigma:
+        c = pyro.sample("c", LagEntries(normal(like.new_ones(lags, dim, dim)), 3))
+        return lambda sigma, root: record(_to_a(c, sigma))
 
     def _start(self, guess: dict[str, Tensor], root: Root) -> dict[str, Tensor]:
         dyn = to_var(guess["a"], guess["sigma"])
         roots = matrix_root(dyn.scales[:-1] @ dyn.scales[:-1].mT, "symmetric")[0]
         return super()._start(guess, root) | {"c": roots @ dyn.pacf}
-
-
-def _sample_c(dim: int, lags: int, like: Tensor) -> Tensor:
-    return pyro.sample("c", LagNormal(0.0, like.new_ones(lags, dim, dim)))
 
 
 def _to_a(c: Tensor, sigma: Tensor) -> Tensor:
