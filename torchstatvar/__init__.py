@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from . import maps, nn, process
 from ._errors import ConvergenceWarning, DomainError
-from ._moved import register_moved_modules as _register_moved_modules
 from ._settings import use_compiled
 from ._version import __version__
+from .formats.pickles import register_moved_modules as _register_moved_modules
 from .maps import Dynamics, VARMADynamics, from_var, from_varma, to_var, to_varma
 
 if TYPE_CHECKING:

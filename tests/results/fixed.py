@@ -6,6 +6,7 @@ import torch
 import xarray as xr
 
 import torchstatvar as tsv
+from torchstatvar.formats.fits import upgrade
 from torchstatvar.parts.laws import VARMALaw
 from torchstatvar.results.posterior import label, table_coordinates
 
@@ -45,13 +46,15 @@ def fit_at(draws, data, exog=None, chains=1):
     coords = table_coordinates(list(data), [] if exog is None else list(exog))
     coords |= {"lag": np.arange(1, p + 1), "ma_lag": np.arange(1, q + 1)}
     settings = {"method": "fixed", "lags": p, "ma_lags": q, "mean": True, "standardize": True}
-    return tsv.Fit(
+    fit = tsv.Fit(
         posterior=label(values, coords, VARMALaw.dims),
         sample_stats=xr.Dataset(),
         data=data,
         exog=exog,
         settings=settings | {"info": {}},
     )
+    upgrade(fit)  # which names the law, as for a fit of the first format
+    return fit
 
 
 def comparator(draw, factor=1.0):

@@ -27,4 +27,8 @@ def load(path: str | os.PathLike[str], **parts: Any) -> Any:
         return rebuild(DeepStateSpace, saved, parts, str(path))
     if parts:
         raise TypeError(f"{path} is a fit, and not a deep model: leave out {', '.join(parts)}.")
+    if saved.guide is not None:
+        from ..inference.guides import rebuild_guide
+
+        saved.guide = rebuild_guide(*saved.guide)
     return as_result(Fit(**vars(saved)))

@@ -1,8 +1,11 @@
 """The result of every engine."""
 
+import copy
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -118,6 +121,19 @@ class Fit(Fitted):
             overwrite: whether an existing file may be replaced.
         """
         files.save(self, path, overwrite=overwrite)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return files.to_pickle(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(files.from_pickle(state)))
+
+    # A copy does not go through the stored form, so draws that are made on demand stay so.
+    def __copy__(self) -> Self:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return replace(self, **copy.deepcopy(vars(self), memo))
 
     def __repr__(self) -> str:
         return as_text(report(self))

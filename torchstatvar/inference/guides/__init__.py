@@ -2,5 +2,5 @@
 
 from ._draws import GuideDraws
 from ._guide import DEFAULT_RANK, Guide, check_kind
-from ._record import describe_guide, rebuild_guide
+from ._record import rebuild_guide
 from ._start import starts_from_data

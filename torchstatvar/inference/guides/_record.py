@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ...distributions import LagMatrices, covariance
+from ...results.files import Network, stored_guide
 from ._guide import Guide, Start
 from ._tuning import read_tuning
 
@@ -26,10 +27,21 @@ _BOUNDED = {
 }
 
 
-def describe_guide(guide: object) -> dict[str, Any] | None:
-    """All but the tensors of ``guide``; None if it is not ours, or has an unknown support."""
-    if not isinstance(guide, Guide):
-        return None
+class _StoredGuide(Network):
+    """In a pickle it comes back as the guide itself."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rebuild_guide, tuple(self)
+
+
+@stored_guide.register
+def _stored(guide: Guide) -> Network | None:
+    weights = {name: x.cpu() for name, x in guide.state_dict().items()}
+    return _StoredGuide(record, weights) if (record := describe_guide(guide)) else None
+
+
+def describe_guide(guide: Guide) -> dict[str, Any] | None:
+    """All but the tensors of ``guide``; None if a site has an unknown support."""
     layout = guide.layout()
     try:
         sites = [[name, _encode(guide.supports[name]), *rest] for name, *rest in layout["sites"]]
@@ -39,7 +51,7 @@ def describe_guide(guide: object) -> dict[str, Any] | None:
 
 
 def rebuild_guide(record: Mapping[str, Any], state: Mapping[str, Tensor]) -> Guide:
-    """The guide that :func:`describe_guide` described, on the CPU."""
+    """The guide that a saved or pickled fit holds, on the CPU."""
     with torch.device("cpu"), torch.inference_mode(False):
         starts = {}
         for name, support, shape, role in record["sites"]:

@@ -1,9 +1,10 @@
-"""A tree of datasets to and from netCDF, with a checksum, and a few draws in memory at a time."""
+"""Datasets into a netCDF file, with a checksum, and a few draws in memory at a time."""
 
 import hashlib
 import io
 import json
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
 
 import h5netcdf
@@ -11,122 +12,98 @@ import numpy as np
 import xarray as xr
 
 _CHUNK_BYTES = 32 * 2**20
-_Sink = Callable[[str, tuple[int, slice], np.ndarray], None]
+
+Groups = dict[str, xr.Dataset]
+Run = tuple[str, tuple[int, slice], np.ndarray]
 
 
 def by_draw(posterior: xr.Dataset) -> list[str]:
     """The variables that are read and written in runs of draws."""
     return [
         str(name)
-        for name, x in posterior.data_vars.items()
+        for name, x in posterior.items()
         if x.dims[:2] == ("chain", "draw") and x.dtype == np.float64 and x.size
     ]
 
 
-def _runs(posterior: xr.Dataset) -> Iterator[tuple[int, slice]]:
-    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    size = max(1, _CHUNK_BYTES * chains * draws // max(posterior.nbytes, 1))
-    for chain in range(chains):
-        for start in range(0, draws, size):
-            yield chain, slice(start, min(start + size, draws))
+def runs(posterior: xr.Dataset) -> Iterator[Run]:
+    """Each such variable's name, place and values, for one run of draws after another."""
+    if names := by_draw(posterior):
+        chains, draws = posterior[names[0]].shape[:2]
+        size = max(1, _CHUNK_BYTES * chains * draws // posterior.nbytes)
+        for chain in range(chains):
+            for start in range(0, draws, size):
+                where = chain, slice(start, start + size)
+                for name in names:
+                    yield name, where, posterior.variables[name][where].values
 
 
-def _feed(digest: Any, values: np.ndarray) -> None:
+def _bytes(values: np.ndarray) -> Any:
     if values.dtype.kind in "biuf":
-        digest.update(np.ascontiguousarray(values, dtype="<f8").reshape(-1).data)
-    else:
-        digest.update(json.dumps([str(x) for x in values.flat]).encode())
+        return np.ascontiguousarray(values, dtype="<f8")
+    return json.dumps([str(x) for x in values.flat]).encode()
 
 
-def checksum(groups: dict[str, xr.Dataset], sink: _Sink | None = None) -> str:
+def checksum(groups: Groups, draws: Iterable[Run]) -> str:
     """Of every variable's name, shape and values, in a form that does not depend on the libraries.
 
-    The draws are read once, and ``sink`` is shown each run of them.
+    ``draws`` are the :func:`runs` of the posterior, which are read once.
     """
-    posterior = groups.get("posterior", xr.Dataset())
-    streamed = {name: hashlib.sha256() for name in by_draw(posterior)}
-    for where in _runs(posterior) if streamed else ():
-        for name, digest in streamed.items():
-            values = posterior.variables[name][where].values
-            _feed(digest, values)
-            if sink is not None:
-                sink(name, where, values)
+    digests: dict[str, Any] = defaultdict(hashlib.sha256)
+    for name, _, values in draws:
+        digests[f"posterior/{name}"].update(_bytes(values))
     total = hashlib.sha256()
     for group, dataset in sorted(groups.items()):
-        for name in sorted(map(str, dataset.variables)):
-            if group == "posterior" and name in streamed:
-                digest = streamed[name]
-            else:
-                _feed(digest := hashlib.sha256(), dataset.variables[name].values)
-            total.update(f"{group}/{name}{dataset.variables[name].shape}".encode())
-            total.update(digest.digest())
+        for name, x in sorted(dataset.variables.items()):
+            digest = digests.get(path := f"{group}/{name}") or hashlib.sha256(_bytes(x.values))
+            total.update(f"{path}{x.shape}".encode() + digest.digest())
     return total.hexdigest()
 
 
-class _Unfailing(io.RawIOBase):
+class _Unfailing(io.FileIO):
     """A file that keeps its first error to itself, as HDF5 does not recover from a failed write."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        file.flush()
-        self.raw = io.FileIO(file.fileno(), "r+", closefd=False)
-        self.error: OSError | None = None
-
-    def _attempt(self, action: Callable[..., Any], *args: Any) -> None:
-        try:
-            if self.error is None:
-                action(*args)
-        except OSError as error:
-            self.error = error
-
-    def _write_all(self, data: memoryview) -> None:
-        while len(data):
-            data = data[self.raw.write(data) :]
+    error: OSError | None = None
 
     def write(self, data: Any) -> int:
-        view = memoryview(data).cast("B")
-        self._attempt(self._write_all, view)
-        return len(view)
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
 
-    def truncate(self, size: int | None = None) -> int:
-        self._attempt(self.raw.truncate, size)
-        return size or 0
-
-    def readinto(self, buffer: Any) -> int:
-        return self.raw.readinto(buffer)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        return self.raw.seek(offset, whence)
-
-    def check(self) -> None:
-        if self.error is not None:
-            raise self.error
+    def truncate(self, size: Any = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.error = error
+        return size
 
 
-def write(file: BinaryIO, groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> None:
+def write(file: BinaryIO, groups: Groups, attrs: dict[str, Any]) -> None:
     """Write ``groups`` into an empty ``file``, with ``attrs`` and their "checksum"."""
-    if "posterior" not in groups:
-        tree = xr.DataTree.from_dict(groups)
-        tree.attrs = attrs | {"checksum": checksum(groups)}
-        file.write(tree.to_netcdf(engine="h5netcdf"))
-        return
-    posterior = groups["posterior"]
+    posterior = groups.get("posterior", xr.Dataset())
     names = by_draw(posterior)
-    tree = xr.DataTree.from_dict(groups | {"posterior": posterior.drop_vars(names)})
-    tree.attrs = attrs
-    file.write(tree.to_netcdf(engine="h5netcdf"))
-    guarded = _Unfailing(file)
-    with h5netcdf.File(guarded, "r+") as opened:
-        group, targets = opened["posterior"], {}
-        for dim, size in posterior.sizes.items():
-            if dim not in group.dimensions:
-                group.dimensions[dim] = size
-        for name in names:
-            targets[name] = group.create_variable(name, posterior[name].dims, np.float64)
-            targets[name].attrs.update(posterior[name].attrs)
+    small = groups | {"posterior": posterior.drop_vars(names)} if names else groups
+    file.write(xr.DataTree.from_dict(small).to_netcdf(engine="h5netcdf"))
+    file.flush()
 
-        def sink(name: str, where: tuple[int, slice], values: np.ndarray) -> None:
+    def written() -> Iterator[Run]:
+        for name, where, values in runs(posterior):
             targets[name][where] = values
-            guarded.check()
+            if guarded.error:
+                raise guarded.error
+            yield name, where, values
 
-        opened.attrs["checksum"] = checksum(groups, sink)
-    guarded.check()
+    guarded, targets = _Unfailing(file.fileno(), "r+", closefd=False), {}
+    with h5netcdf.File(guarded, "r+") as opened:
+        for name in names:
+            group, x = opened["posterior"], posterior[name]
+            group.dimensions.update({k: n for k, n in x.sizes.items() if k not in group.dimensions})
+            targets[name] = group.create_variable(name, x.dims, np.float64)
+            targets[name].attrs.update(x.attrs)
+        opened.attrs.update(attrs, checksum=checksum(groups, written()))
+    if guarded.error:
+        raise guarded.error

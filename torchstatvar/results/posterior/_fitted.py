@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from ...data import Names, Scaling, Table, local_clock, positions, without_regressors
+from ...data import Names, Table, local_clock, positions
 from ...parts import Law, Rows, law_of_kind
 
 
@@ -35,27 +35,7 @@ def table_of(fit: Fitted) -> Table:
 def law_of(fit: Fitted) -> Law:
     """The law of the first draw, which has the sizes of all. It reads nothing until asked."""
     first = fit.posterior.isel(chain=0, draw=slice(1))
-    if "law" in fit.settings:
-        return law_of_kind(fit.settings["law"])(first, np.array(fit.settings["scale"]))
-    return law_of_kind(_unstated_kind(fit))(first, _unstated_scale(fit, first))
-
-
-def _unstated_kind(fit: Fitted) -> str:
-    """A fit of format 1, or one that a program put together, does not name its law."""
-    if fit.settings["ma_lags"]:
-        return "varma"
-    return "var" if "a" in fit.posterior else "conditional_var"
-
-
-def _unstated_scale(fit: Fitted, first: xr.Dataset) -> np.ndarray:
-    """Nor its scale. Any is right, and the one that was fitted is the quickest."""
-    if not fit.settings["standardize"]:
-        return np.ones(fit.data.shape[1])
-    if not (fit.data.nunique() > 1).all():  # a member of a panel may lack a series
-        return np.sqrt(first["sigma"].values[0].diagonal())
-    exog = table_of(fit).regressors()
-    rest = without_regressors(fit.data, exog, centred=True)
-    return Scaling.of(rest, exog, mean=True, standardize=True).scale
+    return law_of_kind(fit.settings["law"])(first, np.array(fit.settings["scale"]))
 
 
 def fitted_rows(fit: Fitted) -> Rows:

@@ -12,6 +12,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from ... import _limits
+from ...formats.fits import draw_maker
 
 _SMALL = 4096  # a variable with no more entries than this is kept once it has been made
 _LOCK = threading.RLock()
@@ -65,6 +66,9 @@ class _Remembered:
         self.made = np.zeros(count, bool)
         self.slot_of: OrderedDict[int, int] = OrderedDict()
         self._keep(0, first)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, make=draw_maker(state["make"]))
 
     def _keep(self, index: int, draw: Draw) -> None:
         full = len(self.slot_of) == self.slots
