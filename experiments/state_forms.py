@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchstatvar as tsv
 from torchstatvar.maps import side_by_side, solve_lyapunov, state_form
-from torchstatvar.maps._lyapunov import stationary_variance
+from torchstatvar.maps._companion import stationary_variance
 from torchstatvar.parts.laws._filter import Belief, certain, run_filter
 from torchstatvar.process import Recursion, StateSpace, kalman_log_likelihood, state_space
 

@@ -18,15 +18,14 @@ _ROUNDS, _CALLS = 30, 50
 def _time_map(a: np.ndarray, sigma: np.ndarray) -> float:
     from torchstatvar.kernels import reverse, reverse_adjoint
 
-    shape, m = (1, LAGS, len(sigma)), len(sigma)
-    coefs, _, pacf, gamma = results = reverse.allocate(*shape)
-    tape, scratch = reverse.allocate_tape(*shape), np.empty((reverse.SCRATCH, m, m))
-    bars = *reverse.allocate(*shape), 0 * a[None], 0 * sigma[None]
-    bars += reverse_adjoint.allocate_bars(LAGS, m), scratch
-    flags, began = (True, True, False), time.process_time()
+    m, flags = len(sigma), (True, True)
+    axes = (LAGS,), (LAGS,), (), (LAGS + 1,), (LAGS, LAGS), (LAGS + 1,)
+    fields, seeds = (tuple(np.zeros((1, *x, m, m)) for x in axes) for _ in range(2))
+    tape, scratch = np.empty((1, *reverse.tape_shape(LAGS, m))), np.empty((reverse.SCRATCH, m, m))
+    bars, began = (0 * a[None], 0 * sigma[None], tape[0].copy(), scratch), time.process_time()
     for _ in range(_CALLS):
-        reverse.reverse_map(a[None], sigma[None], *flags, 1e-16, *results, tape, scratch)
-        reverse_adjoint.reverse_map_adjoint(a[None], *flags, coefs, pacf, gamma, tape, *bars)
+        reverse.reverse_map(a[None], sigma[None], *flags, 1e-16, fields, tape, scratch)
+        reverse_adjoint.reverse_map_adjoint(a[None], *flags, False, tape, seeds, *bars)
     return 1e6 * (time.process_time() - began) / _CALLS
 
 

@@ -24,7 +24,7 @@ def answer():
     return {}
 """
 CALLER = """
-from ._roots import answer
+from .roots import answer
 from ._jit import entry
 
 @entry
@@ -108,9 +108,9 @@ def test_a_folder_that_cannot_be_written_is_passed_over(tmp_path, monkeypatch):
 
 def test_a_change_to_a_file_that_a_kernel_calls_into_reaches_the_machine_code(install):
     (install / "caller.py").write_text(CALLER)
-    source = (install / "_roots.py").read_text()
+    source = (install / "roots.py").read_text()
     for answer in (1, 22):
-        (install / "_roots.py").write_text(source + CALLEE.format(answer))
+        (install / "roots.py").write_text(source + CALLEE.format(answer))
         assert run("from kernels.caller import ask; print(ask())", install).stdout == f"{answer}\n"
 
 

@@ -6,7 +6,12 @@ from torch.testing import assert_close
 
 import torchstatvar as tsv
 from tests.cases import random_a, random_cov
-from torchstatvar.maps._range import strain
+from torchstatvar.maps._range import rounding_bound
+from torchstatvar.maps._reverse import _REVERSE_MAP
+
+
+def by_kernel(node):
+    return "StandIn" in type(node).__name__
 
 
 def values_and_gradients(compiled, a, cov, y, held, root, pick=slice(None)):
@@ -14,7 +19,7 @@ def values_and_gradients(compiled, a, cov, y, held, root, pick=slice(None)):
     with tsv.use_compiled(compiled):
         dyn = tsv.to_var(a, root=root, **{held: cov})
         outputs = [*dyn, tsv.process.log_likelihood(dyn, y) / y.shape[-2]]
-    assert ("Compiled" in type(outputs[-1].grad_fn.next_functions[0][0]).__name__) == compiled
+    assert by_kernel(outputs[-1].grad_fn.next_functions[0][0]) == compiled
     total = sum((x * torch.randn(x.shape, dtype=x.dtype)).sum() for x in outputs[pick])
     return outputs, torch.autograd.grad(total, (a, cov, y), materialize_grads=True)
 
@@ -59,14 +64,22 @@ def test_awkward_spectra_at_any_scale(scale, kind):
     assert_close(dyn.gamma / scale, expected.gamma, atol=1e-9, rtol=1e-9)
 
 
-def test_both_paths_measure_the_same_strain():
-    from torchstatvar.maps._compiled import CompiledReverseMap
-
+def test_both_paths_measure_the_same_rounding_bound():
     a, cov = random_a(4, 3, (5,), scale=2.0), random_cov(4, (5,))
-    *fields, largest = CompiledReverseMap.apply(a, cov, "symmetric", True, torch.float32)
-    assert largest == pytest.approx(strain(tsv.Dynamics(*fields)).max().item(), rel=1e-4)
+    options = {"root": "symmetric", "from_sigma": True, "eps": torch.finfo(torch.float32).eps}
+    *fields, largest = _REVERSE_MAP(a, cov, dtype=torch.float32, **options)
+    assert largest == pytest.approx(rounding_bound(tsv.Dynamics(*fields)).max().item(), rel=1e-4)
 
 
 def test_large_m_takes_the_torch_path():
     a = random_a(70, 1).requires_grad_()
-    assert "Compiled" not in type(tsv.to_var(a, torch.eye(70)).phi.grad_fn).__name__
+    assert not by_kernel(tsv.to_var(a, torch.eye(70)).phi.grad_fn)
+
+
+@pytest.mark.parametrize(
+    ("cov", "message"),
+    [((2, 2), r"cov must have shape \(..., 3, 3\) to fit a"), ((5, 3, 3), "cannot be broadcast")],
+)
+def test_an_operator_checks_shapes_before_its_kernel_runs(cov, message):
+    with pytest.raises(ValueError, match=message):
+        _REVERSE_MAP(torch.ones(4, 2, 3, 3), torch.ones(cov))

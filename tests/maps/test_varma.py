@@ -8,7 +8,7 @@ import torchstatvar as tsv
 from tests.cases import radius, random_a, random_cov
 from tests.varma_cases import random_varma, varma_covariance
 from torchstatvar.maps import from_varma, to_varma
-from torchstatvar.maps._lyapunov import stationary_variance
+from torchstatvar.maps._companion import stationary_variance
 
 
 @pytest.mark.parametrize("root", ["symmetric", "cholesky"])

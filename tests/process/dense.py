@@ -5,7 +5,7 @@ import torch
 from scipy import linalg, stats
 
 import torchstatvar as tsv
-from torchstatvar.process.definitions._state_space import StateSpace
+from torchstatvar.process import LinearGaussian, StateSpace
 
 NOISES = ["full", "diagonal", "varying full", "varying diagonal", "zero", "singular", "some zero"]
 
@@ -43,10 +43,20 @@ def with_gaps(y, share=0.25):
     return y
 
 
+def carry_matrix(transition, steps):
+    """From what is added to each state to the whole path. The transition may have a time axis."""
+    n = transition.shape[-1]
+    later = np.broadcast_to(transition, (steps, n, n))[1:]
+    below = linalg.block_diag(np.zeros((n, 0)), *later, np.zeros((0, n)))
+    return np.linalg.inv(np.eye(steps * n) - below)
+
+
 def path_cov(transition, noise, initial, steps):
-    n = len(transition)
-    carry = np.linalg.inv(np.eye(steps * n) - np.kron(np.eye(steps, k=-1), transition))
-    return carry @ linalg.block_diag(initial, *[noise] * (steps - 1)) @ carry.T
+    carry, later = (
+        carry_matrix(transition, steps),
+        np.broadcast_to(noise, (steps, *initial.shape))[1:],
+    )
+    return carry @ linalg.block_diag(initial, *later) @ carry.T
 
 
 def var_cov(dyn, steps):
@@ -79,11 +89,16 @@ def condition_var(dyn, y):
 
 
 def condition_model(model, y):
-    steps = len(y)
-    f, q, p0, c, r = (x.detach().numpy() for x in model)
+    steps, model = len(y), LinearGaussian.of(model)
+    f, q, p0, c, r = (x.detach().numpy() for x in model[:5])
     r = r * np.eye(r.shape[1]) if r.shape[-1] == 1 else r
     c, r = (linalg.block_diag(*np.broadcast_to(x, (steps, *x.shape[1:]))) for x in (c, r))
-    return condition(path_cov(f, q, p0, steps), c, r, y)
+    added = np.zeros((steps, len(p0)))
+    added += 0 if model.drive is None else model.drive.detach().numpy()
+    added[0] += 0 if model.initial_mean is None else model.initial_mean.detach().numpy()
+    mean = carry_matrix(f, steps) @ added.ravel()
+    density, moved, cov = condition(path_cov(f, q, p0, steps), c, r, np.ravel(y) - c @ mean)
+    return density, mean + moved, cov
 
 
 def by_step(mean, cov, steps):

@@ -11,15 +11,12 @@ from tests.process.dense import (
     with_gaps,
 )
 from torchstatvar.maps._dynamics import map_fields
-from torchstatvar.process import _gaps, _impute
-from torchstatvar.process._gaps import marginal_log_likelihood
-from torchstatvar.process._impute import impute
+from torchstatvar.process import _gaps, impute, marginal_log_likelihood
 
 
 @pytest.fixture(params=["banded", "dense", "filter"])
 def route(request, monkeypatch):
-    for module in (_gaps, _impute):
-        monkeypatch.setattr(module, "suits_dense", lambda *_: request.param != "filter")
+    monkeypatch.setattr(_gaps, "suits_dense", lambda *_: request.param != "filter")
     with tsv.use_compiled(request.param == "banded"):
         yield
 

@@ -15,15 +15,14 @@ from tests.process.dense import (
     random_model,
     with_gaps,
 )
-from torchstatvar.process._kalman import (
+from torchstatvar.process import (
+    StateSpace,
+    _kalman_adjoint,
     kalman_filter,
     kalman_log_likelihood,
     kalman_sample,
     kalman_smoother,
 )
-from torchstatvar.process.definitions import _kalman_adjoint, scan_infer
-from torchstatvar.process.definitions._kalman_likelihood import _settled
-from torchstatvar.process.definitions._state_space import StateSpace
 
 
 @pytest.fixture(params=["compiled", "scan"])
@@ -174,17 +173,23 @@ def test_the_scans_short_cuts_change_nothing(monkeypatch, noise, k, gaps):
     y = {"none": y, "shared": y + with_gaps(0 * y[0]), "own": with_gaps(y)}[gaps]
     inputs = [x.requires_grad_() for x in (y, *model)]
     with tsv.use_compiled(False):
-        totals = kalman_log_likelihood(model, y), scan_infer(model, y == y, y, False)[0]
+        totals = (
+            kalman_log_likelihood(model, y),
+            kalman_log_likelihood(model, y, by_row=True).sum(-1),
+        )
     found, expected = ((x, *torch.autograd.grad(x @ weights, inputs)) for x in totals)
     torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-8)
 
 
 def test_a_variance_is_settled_only_once_the_start_is_forgotten():
-    seen = torch.ones(2000, 3, dtype=torch.bool)
-    assert _settled(random_model("full", 1), seen).closed.shape[0] <= 128
+    def settled(model):
+        seen = torch.ones(2000, 3, 1, dtype=torch.bool)
+        return _kalman_adjoint._settled(seen, *(x[None] for x in model[:3]), *model[3:])
+
+    assert settled(random_model("full", 1)).closed.shape[0] <= 128
     # Unseen and stationary, this state's variance never moves; but it remembers its start.
     dyn = tsv.to_var(torch.full((1, 1, 1), 50.0).double(), torch.eye(1))
-    assert _settled(StateSpace.of(dyn, 0 * randn(1, 3, 1), 1 + 0 * randn(1, 3, 1)), seen) is None
+    assert settled(StateSpace.of(dyn, 0 * randn(1, 3, 1), 1 + 0 * randn(1, 3, 1))) is None
 
 
 def test_the_gradient_at_zero_noise_is_the_one_sided_slope(engine):

@@ -55,6 +55,10 @@ MOVED = {
     "models.deep._observations:Observations": "models._observations:Observations",
     "models.deep._observations:Standardizer": "models._observations:Standardizer",
     "models.var._windowed:WindowedModel": "parts.var:WindowedModel",
+    "process.definitions._state_space:Moments": "process:Moments",
+    "process.definitions._state_space:StateSpace": "process:StateSpace",
+    "process.definitions._density:Layout": _UNUSED,
+    "process.definitions._drift:Design": _UNUSED,
     # Its models, which a fit holds if its draws are made on demand, and what those held in turn
     "models._series:Spec": "formats.fits:PickledSpec",
     "models._student_t:StudentVAR": _MODEL,

@@ -70,15 +70,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def _cached(function: Callable[..., Any]) -> Any:
-    compiled = _njit(**_OPTIONS)(function)
-    compiled._cache = _KernelCache(function)
-    return compiled
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function into its callers, which lets it return a view."""
+    return _njit(inline="always", **_OPTIONS)(function)
 
 
 def entry(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile and cache a function that Python calls."""
-    compiled = _cached(function)
+    compiled = _njit(**_OPTIONS)(function)
+    compiled._cache = _KernelCache(function)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

@@ -1,19 +1,20 @@
-"""Dense linear algebra for matrices of up to ``MAX_DIM`` columns.
+"""Linear algebra at sizes where a call to BLAS or LAPACK costs more than its arithmetic.
 
-At these sizes a call to BLAS or LAPACK costs more than its arithmetic.
+A result's shape says how much is computed, so an operand may be larger than needed.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from ._jit import kernel
+from ._jit import inlined, kernel
 from ._simd import (
     LANES,
     WIDE,
     axpy,
     load,
-    load_column,
+    load_columns,
     load_wide,
     stack_matrix,
     store,
@@ -22,19 +23,63 @@ from ._simd import (
 )
 
 Array = np.ndarray
-MAX_DIM = 128
+Arrays = tuple[Array, ...]
+MAX_DIM = 128  # of what is held on the stack: a root's eigenvalues, and the inner axis of mul_t
 _PANEL = MAX_DIM * WIDE
 
 
+@inlined
+def pick(x: Array, i: int, count: int) -> Array:
+    """The row of ``x`` for element i of a batch of ``count``, whose neighbours may share one."""
+    return x[i * len(x) // count]
+
+
 @kernel
-def _panel(out: Array, col: int, a: Array, b: Array, b_col: int, alpha: float, add: bool) -> None:
-    """One strip of ``WIDE`` columns of a product, four rows at a time in registers."""
-    last = out.shape[0] - 1
+def dot(x: Array, y: Array) -> float:
+    """The inner product over the length of ``x``."""
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@kernel
+def add_scaled(out: Array, alpha: float, x: Array) -> None:
+    """``out += alpha * x`` for vectors, as far as the shorter goes."""
+    for i in range(min(len(out), len(x))):
+        out[i] += alpha * x[i]
+
+
+@kernel
+def find_pattern(pattern: Array, a: Array) -> None:
+    """For each four rows of ``a``, list the columns that are not all zero, after their count."""
+    for first in range(0, len(a), 4):
+        found, count = pattern[first // 4], 0
+        for k in range(a.shape[1]):
+            total = 0.0
+            for i in range(first, min(first + 4, len(a))):
+                total += abs(a[i, k])
+            if total != 0.0:
+                count += 1
+                found[count] = k
+        found[0] = count
+
+
+@kernel
+def panel(
+    out: Array, col: int, add: bool, alpha: float, a: Array, pattern: Any, b: Array, b_col: int
+) -> None:
+    """One strip of ``WIDE`` columns of ``alpha * a @ b``, four rows at a time in registers.
+
+    Unless the ``pattern`` of ``a`` is None, only the columns that it lists are read.
+    """
+    last, inner = len(out) - 1, min(a.shape[1], len(b))
     for i0 in range(0, last + 1, 4):
         # Past the end, the last row is computed again and stored again.
         i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
         c0 = c1 = c2 = c3 = old0 = old1 = old2 = old3 = wide_zeros()
-        for k in range(a.shape[1]):
+        for step in range(inner if pattern is None else pattern[i0 >> 2, 0]):
+            k = np.uintp(step if pattern is None else pattern[i0 >> 2, step + 1])
             row = load_wide(b, k, b_col)
             c0 = axpy(a[np.uintp(i0), k], row, c0)
             c1 = axpy(a[np.uintp(i1), k], row, c1)
@@ -50,28 +95,45 @@ def _panel(out: Array, col: int, a: Array, b: Array, b_col: int, alpha: float, a
 
 
 @kernel
-def mul_add(out: Array, a: Array, b: Array, alpha: float) -> None:
+def mul_add(out: Array, a: Array, b: Array, alpha: float, pattern: Any = None) -> None:
     """``out += alpha * a @ b``, where ``a`` may be a transposed view."""
     for col in range(0, out.shape[1], WIDE):
-        _panel(out, col, a, b, col, alpha, np.bool_(True))
+        panel(out, col, np.bool_(True), alpha, a, pattern, b, col)
 
 
 @kernel
-def mul(out: Array, a: Array, b: Array) -> None:
+def mul(out: Array, a: Array, b: Array, pattern: Any = None) -> None:
     """``out = a @ b``, where ``a`` may be a transposed view."""
     for col in range(0, out.shape[1], WIDE):
-        _panel(out, col, a, b, col, 1.0, np.bool_(False))
+        panel(out, col, np.bool_(False), 1.0, a, pattern, b, col)
+
+
+@kernel
+def transpose_square(out: Array, x: Array, row: int, col: int, average: bool) -> None:
+    """Transpose the square at ``x[row, col]`` to ``out[col, row]``, or average it with that."""
+    columns = load_columns(x, row, col)
+    for i in range(LANES):
+        if col + i < len(out):
+            column = columns[i]
+            if average:
+                column = axpy(0.5, column, axpy(0.5, load(out, col + i, row), zeros()))
+            store(out, col + i, row, column)
+
+
+@kernel
+def transpose(out: Array, x: Array) -> None:
+    """``out = x.T``."""
+    for col in range(0, len(out), LANES):
+        for row in range(0, min(len(x), out.shape[1]), LANES):
+            transpose_square(out, x, row, col, np.bool_(False))
 
 
 @kernel
 def _product_t(out: Array, a: Array, b: Array, alpha: float, add: bool) -> None:
-    width = WIDE if out.shape[1] > LANES else LANES
-    strip = stack_matrix(_PANEL, a.shape[1], width)
+    strip = stack_matrix(_PANEL, a.shape[1], WIDE if out.shape[1] > LANES else LANES)
     for col in range(0, out.shape[1], WIDE):
-        for first in range(col, min(col + WIDE, out.shape[1]), LANES):
-            for k in range(a.shape[1]):
-                store(strip, k, first - col, load_column(b, first, k))
-        _panel(out, col, a, strip, np.intp(0), alpha, add)
+        transpose(strip, b[col : out.shape[1]])
+        panel(out, col, add, alpha, a, None, strip, np.intp(0))
 
 
 @kernel

@@ -26,14 +26,13 @@ LANES = 8
 WIDE = 2 * LANES if _HAS_MASKS else LANES  # other processors have too few registers for more
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INT32 = ir.IntType(32)
-_CACHE_LINE = 64  # bytes
 
 
-def aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
-    """``np.empty``, starting on a cache line, since a load across two costs double."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
+def padded(*shape: int) -> np.ndarray:
+    """Empty rows of whole vectors, each on a cache line, since a load across two costs double."""
+    shape = (*shape[:-1], shape[-1] + -shape[-1] % LANES)
+    memory = np.empty((size := math.prod(shape)) + LANES)
+    return memory[-memory.ctypes.data // 8 % LANES :][:size].reshape(shape)
 
 
 class _Lanes(types.Type):
@@ -128,22 +127,29 @@ def load_wide(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
 
 
 @intrinsic
-def load_column(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
-    """``matrix[row:row + LANES, col]``, padded with the last row's entry."""
+def load_columns(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
+    """The ``LANES`` columns of the square at ``matrix[row, col]``. Its last row pads it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = signature.args[0]
-        array = context.make_array(kind)(context, builder, args[0])
-        last = builder.sub(builder.extract_value(array.shape, 0), args[1].type(1))
-        values = ir.Constant(_DOUBLES, None)
-        for lane in range(LANES):
-            i = builder.add(args[1], last.type(lane))
-            i = builder.select(builder.icmp_signed("<", i, last), i, last)
-            address = cgutils.get_item_pointer(context, builder, kind, array, [i, args[2]])
-            values = builder.insert_element(values, builder.load(address), _INT32(lane))
-        return values
+        height = builder.extract_value(
+            context.make_array(matrix)(context, builder, args[0]).shape, 0
+        )
+        rows, at, one_row = [], args[1], _lanes(*signature.args)
+        for _ in range(LANES):
+            rows.append(_emit_load(context, builder, one_row, (args[0], at, args[2])))
+            below = builder.add(at, at.type(1))
+            at = builder.select(builder.icmp_signed("<", below, height), below, at)
+        # Three perfect shuffles transpose a square of eight.
+        order, half = [i + side for i in range(LANES) for side in (0, LANES)], LANES // 2
+        ends = [
+            ir.Constant(ir.VectorType(_INT32, LANES), x) for x in (order[:LANES], order[LANES:])
+        ]
+        for _ in range(3):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(x, y, end) for x, y in pairs for end in ends]
+        return context.make_tuple(builder, signature.return_type, rows)
 
-    return _lanes(matrix, types.intp, types.intp), emit
+    return types.UniTuple(_lanes, LANES)(matrix, types.intp, types.intp), emit
 
 
 @intrinsic

@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from ._jit import entry, kernel
-from ._linalg import Array, invert_lower, mul, mul_add, mul_t_add, set_diagonal
+from ._linalg import Array, Arrays, add_scaled, dot, pick
 
 
-def allocate(missing: Array, lags: int) -> tuple[Array, ...]:
+def allocate(missing: Array, lags: int) -> Arrays:
     """Working space for ``eliminate``, given its ``(series, time, m)`` mask."""
     before = missing.sum(-1).cumsum(-1)
     count = int(before[:, -1].max())
@@ -21,26 +21,6 @@ def allocate(missing: Array, lags: int) -> tuple[Array, ...]:
     width = int(before.max())
     cells, starts = np.empty((2, count), np.intp), np.empty(missing.shape[1] + 1, np.intp)
     return cells, starts, np.empty((count, width)), np.empty(count), np.empty(width)
-
-
-def allocate_space(rows: int, lags: int, m: int) -> tuple[Array, ...]:
-    """Further working space, for ``touched_rows``."""
-    columns = np.zeros((2, lags + 1, (lags + 1) * m, m))
-    return *columns, *np.empty((2, rows, m)), np.empty((lags + 2, m, m))
-
-
-@kernel
-def _dot(x: Array, y: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
-    return total
-
-
-@kernel
-def _axpy(out: Array, alpha: float, x: Array) -> None:
-    for i in range(len(x)):
-        out[i] += alpha * x[i]
 
 
 @kernel
@@ -72,7 +52,7 @@ def _factor(band: Array, widths: Array, z: Array) -> float:
         for d in range(len(row)):
             row[d] *= scale
         for d in range(1, len(row)):
-            _axpy(band[a + d], -row[d], row[d:])
+            add_scaled(band[a + d], -row[d], row[d:])
             z[a + d] -= row[d] * z[a]
     return total
 
@@ -85,19 +65,12 @@ def _invert(band: Array, widths: Array, product: Array) -> None:
         for d in range(len(row)):
             product[d] = 0.0
         for d in range(1, len(row)):
-            product[d] += _dot(row[d:], band[a + d])
-            _axpy(product[d + 1 :], row[d], band[a + d][1 : len(row) - d])
+            product[d] += dot(row[d:], band[a + d])
+            add_scaled(product[d + 1 :], row[d], band[a + d][1 : len(row) - d])
         scale = 1.0 / row[0]
-        row[0] = scale * scale * (1.0 + _dot(row[1:], product[1:]))
+        row[0] = scale * scale * (1.0 + dot(row[1:], product[1:]))
         for d in range(1, len(row)):
             row[d] = -scale * product[d]
-
-
-@kernel
-def _transpose(out: Array, x: Array) -> None:
-    for i in range(len(x)):
-        for j in range(len(x)):
-            out[i, j] = x[j, i]
 
 
 @kernel
@@ -106,9 +79,8 @@ def _eliminate(
     errors: Array,
     missing: Array,
     fill: Array,
-    learn: bool,
     columns_bar: Array,
-    work: tuple[Array, ...],
+    work: Arrays,
 ) -> float:
     """One series of ``eliminate``."""
     places, starts, band, solution, product = work
@@ -122,27 +94,27 @@ def _eliminate(
     for t in range(steps):
         column, shift = columns[min(t, p)], (p - t) * m
         for a in range(starts[max(t - p, 0)], starts[t + 1]):
-            z[a] -= _dot(column[cells[a] + shift], errors[t])
+            z[a] -= dot(column[cells[a] + shift], errors[t])
             for b in range(a, starts[t + 1]):
-                band[a, b - a] += _dot(column[cells[a] + shift], column[cells[b] + shift])
+                band[a, b - a] += dot(column[cells[a] + shift], column[cells[b] + shift])
     total = 0.5 * count * math.log(2.0 * math.pi) - _factor(band, widths, z)
     for a in range(count - 1, -1, -1):
         t, i = divmod(cells[a], m)
-        z[a] = (z[a] + fill[t, i] - _dot(band[a][1 : widths[a]], z[a + 1 :])) / band[a, 0]
+        z[a] = (z[a] + fill[t, i] - dot(band[a][1 : widths[a]], z[a + 1 :])) / band[a, 0]
         fill[t, i] = z[a]
-    if learn:
+    if len(columns_bar):
         _invert(band, widths, product)
     for t in range(steps):
         column, shift, error = columns[min(t, p)], (p - t) * m, errors[t]
         for a in range(starts[max(t - p, 0)], starts[t + 1]):
-            _axpy(error, z[a], column[cells[a] + shift])
-        total -= 0.5 * _dot(error, error)
-        if learn:
+            add_scaled(error, z[a], column[cells[a] + shift])
+        total -= 0.5 * dot(error, error)
+        if len(columns_bar):
             for a in range(starts[max(t - p, 0)], starts[t + 1]):
                 bar = columns_bar[min(t, p), cells[a] + shift]
-                _axpy(bar, -z[a], error)
+                add_scaled(bar, -z[a], error)
                 for b in range(starts[max(t - p, 0)], starts[t + 1]):
-                    _axpy(bar, -band[min(a, b), abs(a - b)], column[cells[b] + shift])
+                    add_scaled(bar, -band[min(a, b), abs(a - b)], column[cells[b] + shift])
     return total
 
 
@@ -154,62 +126,13 @@ def eliminate(
     fill: Array,
     out: Array,
     columns_bar: Array,
-    work: tuple[Array, ...],
+    work: Arrays,
 ) -> None:
     """Set ``out``, and replace the standard normal ``fill`` by a draw where cells are missing.
 
     ``errors`` become those of the filled series. With a ``fill`` of zeros they are minus their own
-    adjoint, and each series' gradient is added to its ``columns_bar``, unless that is empty.
+    adjoint, and each series' gradient is added to its ``columns_bar``, unless that has no rows.
     """
-    learn = len(columns_bar) > 0
     for n in range(len(out)):
-        bar = columns_bar[n] if learn else columns[n]
-        out[n] = _eliminate(columns[n], errors[n], missing[n], fill[n], learn, bar, work)
-
-
-@entry
-def touched_rows(
-    coefs: Array,
-    scales: Array,
-    windows: Array,
-    missing: Array,
-    coefs_bar: Array,
-    scales_bar: Array,
-    windows_bar: Array,
-    space: tuple[Array, ...],
-    work: tuple[Array, ...],
-) -> float:
-    """The log integral for one model's ``(rows, (p + 1) m)`` windows. Mirrors ``CompressedGaps``.
-
-    There are at least p rows. The gradient is added to the adjoints; to ``windows_bar`` only if
-    that has rows.
-    """
-    columns, columns_bar, errors, fill, scratch = space
-    p, (steps, m) = len(scales) - 1, missing.shape
-    t, whiteners = scratch[0], scratch[1:]
-    for s in range(p + 1):
-        invert_lower(whiteners[s], scales[s])
-        for lag in range(s + 1):
-            if lag:
-                set_diagonal(t, 0.0)
-                mul_add(t, whiteners[s], coefs[s, lag - 1], -1.0)
-            _transpose(columns[s][(p - lag) * m :], t if lag else whiteners[s])
-        last = steps if s == p else s + 1
-        mul(errors[s:last], windows[s:last], columns[s])
-        set_diagonal(columns_bar[s], 0.0)
-    set_diagonal(fill, 0.0)
-    total = _eliminate(columns, errors, missing, fill, np.bool_(True), columns_bar, work)
-    for s in range(p + 1):
-        last, bar = steps if s == p else s + 1, columns_bar[s]
-        mul_add(bar, windows[s:last].T, errors[s:last], -1.0)
-        if len(windows_bar):
-            mul_t_add(windows_bar[s:last], errors[s:last], columns[s], -1.0)
-        for lag in range(1, s + 1):
-            block = bar[(p - lag) * m : (p - lag + 1) * m]
-            mul_t_add(coefs_bar[s, lag - 1], whiteners[s].T, block, -1.0)
-        mul(t, bar.T, columns[s])
-        mul_add(scales_bar[s], whiteners[s].T, t, -1.0)
-        for i in range(m):
-            for j in range(i + 1, m):
-                scales_bar[s, i, j] = 0.0
-    return total
+        own, mask = pick(columns, n, len(out)), pick(missing, n, len(out))
+        out[n] = _eliminate(own, errors[n], mask, fill[n], columns_bar[n], work)

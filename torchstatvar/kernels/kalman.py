@@ -2,314 +2,419 @@
 
 A row is absorbed a block of cells at a time: all at once under full noise, and a few at a time
 under diagonal noise, which keeps the cost linear in their number. No state variance is inverted.
+Products with F and C skip their zeros, so that a companion matrix, or blocks on a diagonal, cost
+n^2 operations a row and not n^3.
 
 The smoothed mean x, with multipliers r and u, solves one symmetric linear system::
 
-    x[t] = F x[t-1] + Q r[t] + drift[t]
+    x[t] = F x[t-1] + Q r[t] + drive[t]
     r[t] = F' r[t+1] + C' u[t] + tilt[t]
     y[t] = C x[t] + R u[t]
 
-So its adjoint is a second solve, tilted by ``x_bar``, and gradients are products of solutions.
+So its adjoint is a second solve, tilted by ``x_bar``, and gradients are products of solutions. That
+of the likelihood also has terms in the variances N of r and D of u (Durbin and Koopman's smoother).
+
+A model is F, Q, the first state's variance, C and R, each with a time axis that may have length
+one. An array without rows stands for one that is zero, or is not wanted.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ._jit import entry, kernel
+from ._jit import entry, inlined, kernel
 from ._linalg import (
     Array,
+    Arrays,
+    add,
+    add_scaled,
     cholesky,
     copy,
+    dot,
+    find_pattern,
     invert_lower,
     mul,
     mul_add,
-    mul_t_add,
+    panel,
+    pick,
     set_diagonal,
-    symmetrize,
+    transpose,
+    transpose_square,
 )
-from ._simd import LANES
+from ._simd import LANES, WIDE, axpy, load, padded, store
 
-Arrays = tuple[Array, ...]
-MAX_STRAIN = 2.0**48  # a variance this much smaller than the terms it came from is only rounding
-
-
-def allocate(steps: int, k: int, n: int, diagonal: bool) -> tuple[Arrays, Arrays]:
-    """The tape of one series, and working space."""
-    blocks = -(-k // LANES) if diagonal else 1
-    b = -(-k // blocks)
-    rows = (steps, blocks, b)
-    tape = (steps, n, n), (*rows, b), (*rows, n), (*rows, n)
-    work = (3, n, n), (3, b, n), (3, b, b), (2, max(n, b)), rows
-    return tuple(map(np.empty, tape)), tuple(map(np.empty, work))
+_MAX_CANCELLATION = 2.0**48  # a variance this much smaller than its terms is only rounding
+_SPAN = 64  # rows whose outer products are summed at once, so that they stay in the cache
 
 
-@kernel
-def _pick(arrays: Arrays, i: int) -> Arrays:
-    return arrays[0][i], arrays[1][i], arrays[2][i], arrays[3][i], arrays[4][i]
+class Space(NamedTuple):
+    """The tape of one series, and working space, for n states and blocks of b cells."""
+
+    covs: Array  # the filtered variances P
+    whiteners: Array  # W, the inverse of the Cholesky factor of a block's variance
+    gains: Array  # W C P, from the P before the block
+    errors: Array  # standardised
+    log_norms: Array  # of each row
+    n_n: Array
+    b_n: Array
+    b_b: Array
+    n_b: Array
+    vectors: Array
+    patterns: Array  # of F, F', C and C'
+    corner: tuple[int, int]  # the rows and columns of F whose gradient is taken as one product
+    entries: Array  # the further entries whose gradient is taken
 
 
-@kernel
-def _apply(out: Array, a: Array, x: Array, alpha: float) -> None:
-    """``out += alpha * a @ x``, where ``a`` may be a transposed view."""
-    for i in range(a.shape[0]):
-        total = 0.0
-        for j in range(a.shape[1]):
-            total += a[i, j] * x[j]
-        out[i] += alpha * total
+def allocate(steps: int, k: int, free: Array, diagonal: bool) -> Space:
+    """For k series, and a transition whose ``free`` entries need a gradient."""
+    n = len(free)
+    blocks = -(-k // LANES) if diagonal and k > n else 1
+    b, size = -(-k // blocks), max(n, -(-k // blocks))
+    rows = int(np.flatnonzero(free.sum(1) > 2).max(initial=-1)) + 1
+    cols = int(np.flatnonzero(free[:rows].any(0)).max(initial=-1)) + 1
+    tape = (steps, n, n), (steps, blocks, b, b), (steps, blocks, b, n), (steps, blocks, b), (steps,)
+    work = (5, n, n), (3, b, n), (3, b, b), (n, b), (3, size)
+    patterns = np.empty((4, size // 4 + 1, size + 1), np.intp)
+    entries = np.argwhere(free)[free[:rows].sum() :].copy()
+    return Space._make([*(padded(*x) for x in tape + work), patterns, (rows, cols), entries])
 
 
-@kernel
-def _gather(c: Array, r: Array, seen: Array, first: int, c_out: Array, r_out: Array) -> None:
-    """One block of C and R, in which a missing cell is unit noise that loads on nothing."""
-    size = min(c_out.shape[0], len(seen) - first)
-    set_diagonal(c_out, 0.0)
-    set_diagonal(r_out, 1.0)
-    for i in range(size):
-        if seen[first + i]:
-            for j in range(c.shape[1]):
-                c_out[i, j] = c[first + i, j]
-            r_out[i, i] = r[first + i, 0]
-            if r.shape[1] > 1:
-                for j in range(size):
-                    r_out[i, j] = r[i, j] if seen[j] else 0.0
+@inlined
+def _at(x: Array, t: int) -> Array:
+    return x[min(t, len(x) - 1)]
 
 
 @kernel
-def _variances(model: Arrays, seen: Array, tape: Arrays, work: Arrays) -> float:
-    """Record the filtered variances and, for S = L L' of each block, L^-1, L^-1 C and L^-1 C P.
+def _pick_all(x: Arrays, i: int, count: int) -> Arrays:
+    f, q, p0 = pick(x[0], i, count), pick(x[1], i, count), pick(x[2], i, count)
+    return f, q, p0, pick(x[3], i, count), pick(x[4], i, count)
 
-    Returns the log density of zeros.
-    """
-    f, q, p0, c, r = model
-    covs, whiteners, loads, gains = tape
-    fp, c_block, s, lower = work[0][0], work[1][0], work[2][0], work[2][1]
-    before, sizes = work[3][0], work[3][1]
-    b, n = c_block.shape
-    total = 0.0
-    for t in range(len(covs)):
-        p = covs[t]
-        copy(p, q if t else p0)
-        if t:
-            mul(fp, f, covs[t - 1])
-            mul_t_add(p, fp, f, 1.0)
-        symmetrize(p)
-        for j in range(n):
-            before[j] = p[j, j]
-        for block in range(gains.shape[1]):
-            whitener, gain, cp = whiteners[t, block], gains[t, block], work[1][1]
-            _gather(c[min(t, len(c) - 1)], r[min(t, len(r) - 1)], seen[t], block * b, c_block, s)
-            mul(cp, c_block, p)
-            mul_t_add(s, cp, c_block, 1.0)
-            symmetrize(s)
-            cholesky(lower, s)
-            invert_lower(whitener, lower)
-            for i in range(min(b, seen.shape[1] - block * b)):
-                sizes[i], strain = s[i, i], 0.0
-                for j in range(n):
-                    sizes[i] += c_block[i, j] * c_block[i, j] * before[j]
-                for j in range(i + 1):
-                    strain += whitener[i, j] * whitener[i, j] * sizes[j]
-                if strain > MAX_STRAIN:
-                    whitener[i, i] = math.nan
-                if seen[t, block * b + i]:
-                    total += math.log(whitener[i, i]) - 0.5 * math.log(2.0 * math.pi)
-            mul(loads[t, block], whitener, c_block)
-            mul(gain, whitener, cp)
-            mul_add(p, gain.T, gain, -1.0)
+
+@kernel
+def _add_row(out: Array, i: int, x: Array, a: Array) -> None:
+    """``out[i] += x @ a``."""
+    for col in range(0, min(out.shape[1], a.shape[1]), LANES):
+        total = load(out, i, col)
+        for k in range(len(a)):
+            total = axpy(x[k], load(a, k, col), total)
+        store(out, i, col, total)
+
+
+@kernel
+def _mirror(x: Array, average: bool) -> None:
+    """Make ``x`` symmetric: from its upper squares alone, or as the average of both halves."""
+    for row in range(0, len(x), LANES):
+        for col in range(row, len(x), LANES):
+            if average or col == row:
+                transpose_square(x, x, col, row, np.bool_(True))
+            if col > row:
+                transpose_square(x, x, row, col, np.bool_(False))
+
+
+@kernel
+def _find_patterns(patterns: Array, x: Array, sums: Array) -> None:
+    """Those of a matrix and of its transpose, which hold at all times and for all its blocks."""
+    set_diagonal(sums, 0.0)
+    for t in range(len(x)):
+        for i in range(x.shape[1]):
+            row = sums[i % len(sums)]
+            for j in range(x.shape[2]):
+                row[j] += abs(x[t, i, j])
+    find_pattern(patterns[0], sums[:, : x.shape[2]])
+    find_pattern(patterns[1], sums[:, : x.shape[2]].T)
+
+
+@kernel
+def _gather(out: Array, c: Array, seen: Array) -> None:
+    """One block of C, in which a missing cell loads on nothing."""
+    set_diagonal(out, 0.0)
+    for i in range(len(seen)):
+        if seen[i]:
+            copy(out[i : i + 1], c[i:])
+
+
+@kernel
+def _predict(model: Arrays, t: int, space: Space) -> None:
+    """Set ``covs[t]`` to the variance of the state before its row."""
+    f, q, p = _at(model[0], t), model[1], space.covs[t]
+    noise, fp, pf = space.n_n[0], space.n_n[1], space.n_n[2]
+    if t < 2 or len(q) > 1:
+        copy(noise, _at(q, t) if t else model[2][0])
+        _mirror(noise, np.bool_(True))
+    copy(p, noise)
+    if t:
+        mul(fp, f, space.covs[t - 1], space.patterns[0])
+        transpose(pf, fp)
+        mul_add(p, f, pf, 1.0, space.patterns[0])
+    for j in range(len(p)):
+        space.vectors[0, j] = p[j, j]
+
+
+@kernel
+def _observe(r: Array, seen: Array, t: int, block: int, space: Space) -> float:
+    """Condition ``covs[t]`` on the gathered block, and return the log density of no error."""
+    p, whitener, gain = space.covs[t], space.whiteners[t, block], space.gains[t, block]
+    c, cp, s, lower = space.b_n[0], space.b_n[1], space.b_b[0], space.b_b[1]
+    before, sizes, total = space.vectors[0], space.vectors[1], 0.0
+    mul(cp, c, p, space.patterns[2])
+    transpose(space.n_b, cp)
+    mul(s, c, space.n_b, space.patterns[2])
+    for i in range(len(s)):
+        if i >= len(seen) or not seen[i]:
+            s[i, i] = 1.0
+        elif r.shape[1] == 1:
+            s[i, i] += r[i, 0]
+        else:
+            for j in range(i, len(s)):
+                s[i, j] += 0.5 * (r[i, j] + r[j, i]) if seen[j] else 0.0
+    cholesky(lower, s)
+    invert_lower(whitener, lower)
+    for i in range(len(s)):
+        size, cancellation = s[i, i], 0.0
+        for j in range(len(p)):
+            size += c[i, j] * c[i, j] * before[j]
+        sizes[i] = size
+        for j in range(i + 1):
+            cancellation += whitener[i, j] * whitener[i, j] * sizes[j]
+        if cancellation > _MAX_CANCELLATION:
+            whitener[i, i] = math.nan
+        if i < len(seen) and seen[i]:
+            total += math.log(whitener[i, i]) - 0.5 * math.log(2.0 * math.pi)
+        else:
+            whitener[i, i] = 0.0
+    mul(gain, whitener, cp)
+    for col in range(0, len(p), WIDE):
+        panel(p[: col + WIDE], col, np.bool_(True), -1.0, gain.T, None, gain, col)
+    _mirror(p, np.bool_(False))
     return total
 
 
 @kernel
 def _filter(
-    f: Array, seen: Array, y: Array, drift: Array, tilt: Array, x: Array, tape: Arrays, work: Arrays
-) -> float:
-    """Set x to the filtered means, and return the sum of the squared standardised errors.
-
-    Here and below, an array without rows stands for one that is zero or not wanted.
-    """
-    covs, whiteners, loads, gains = tape
-    cells, errors, b = work[3][0], work[4], gains.shape[2]
-    total = 0.0
+    model: Arrays, seen: Array, sides: Arrays, fresh: bool, x: Array, rows: Array, space: Space
+) -> None:
+    """Set the filtered means, and each row's log density; and the tape too, if it is ``fresh``."""
+    (y, drive, tilt), c, cells = sides, space.b_n[0], space.vectors[2]
     for t in range(len(x)):
-        for j in range(x.shape[1]):
-            x[t, j] = drift[t, j] if len(drift) else 0.0
-        if t:
-            _apply(x[t], f, x[t - 1], 1.0)
-        for block in range(gains.shape[1]):
-            error = errors[t, block]
-            for i in range(b):
-                at = block * b + i
-                cells[i] = y[t, at] if len(y) and at < y.shape[1] and seen[t, at] else 0.0
-                error[i] = 0.0
-            _apply(error, whiteners[t, block], cells, 1.0)
-            _apply(error, loads[t, block], x[t], -1.0)
-            _apply(x[t], gains[t, block].T, error, 1.0)
-            for i in range(b):
-                total += error[i] * error[i]
+        f = _at(model[0], t)
+        if fresh:
+            _predict(model, t, space)
+            space.log_norms[t] = 0.0
+        for j in range(len(f)):
+            x[t, j] = (drive[t, j] if t < len(drive) else 0.0) + (dot(f[j], x[t - 1]) if t else 0.0)
+        squares = 0.0
+        for block in range(space.gains.shape[1]):
+            first, error = block * len(c), space.errors[t, block]
+            own = seen[t][first : first + len(c)]
+            _gather(c, _at(model[3], t)[first:], own)
+            if fresh:
+                space.log_norms[t] += _observe(_at(model[4], t)[first:], own, t, block, space)
+            for i in range(len(c)):
+                given = len(y) > 0 and i < len(own) and own[i]
+                cells[i] = (y[t, first + i] if given else 0.0) - dot(x[t], c[i])
+                error[i] = dot(cells[: i + 1], space.whiteners[t, block, i])
+                squares += error[i] * error[i]
+            _add_row(x, t, error, space.gains[t, block])
+        rows[t] = space.log_norms[t] - 0.5 * squares
         if len(tilt):
-            _apply(x[t], covs[t], tilt[t], 1.0)
-    return total
+            _add_row(x, t, tilt[t], space.covs[t])
+
+
+@kernel
+def _observe_back(t: int, block: int, c_bar: Array, r_bar: Array, space: Space) -> None:
+    """Carry N back over the gathered block, whose rows of the two adjoints are given."""
+    whitener, gain, var, p = (
+        space.whiteners[t, block],
+        space.gains[t, block],
+        space.n_n[0],
+        space.n_n[3],
+    )
+    c, moved, rows = space.b_n[0], space.b_n[1], space.b_n[2]
+    inner, half, d = space.b_b[0], space.b_b[1], space.b_b[2]
+    mul(moved, gain, var)
+    transpose(space.n_b, moved)
+    set_diagonal(inner, 1.0)
+    mul_add(inner, gain, space.n_b, 1.0)
+    mul(half, inner, whitener)
+    mul(d, whitener.T, half)
+    for i in range(len(r_bar)):
+        add_scaled(r_bar[i], -0.5, d[i] if r_bar.shape[1] > 1 else d[i][i:])
+    if len(c_bar):
+        copy(rows, gain)
+        mul_add(rows, moved, p, -1.0)
+        mul_add(c_bar, whitener.T, rows, -1.0)
+        if block:
+            mul_add(p, gain.T, gain, 1.0)
+    # N loses C' H + H' C, which is the symmetric part of twice the first.
+    mul(rows, whitener.T, moved)
+    mul_add(rows, d, c, -0.5)
+    mul_add(var, c.T, rows, -2.0, space.patterns[3])
+    _mirror(var, np.bool_(True))
+
+
+@kernel
+def _predict_back(f: Array, t: int, bars: Arrays, space: Space) -> None:
+    """Carry N back to the state before, and add its terms to the adjoints of F and the noise."""
+    var, fn, nf, total = space.n_n[0], space.n_n[1], space.n_n[2], space.n_n[4]
+    add(total, var)
+    if t < 2 or len(bars[1]) > 1:
+        out = _at(bars[1], t) if t else bars[2][0]
+        for i in range(len(out)):
+            add_scaled(out[i], -0.5, total[i])
+        set_diagonal(total, 0.0)
+    if t:
+        f_bar, p = _at(bars[0], t), space.covs[t - 1]
+        mul(fn, f.T, var, space.patterns[1])
+        transpose(nf, fn)
+        mul(var, f.T, nf, space.patterns[1])
+        for col in range(0, space.corner[1], WIDE):
+            panel(f_bar[: space.corner[0]], col, np.bool_(True), -1.0, nf, None, p, col)
+        for e in range(len(space.entries)):
+            i, j = space.entries[e, 0], space.entries[e, 1]
+            f_bar[i, j] -= dot(nf[i][: len(p)], p[j])
 
 
 @kernel
 def _smooth(
-    f: Array, tilt: Array, x: Array, r: Array, u: Array, tape: Arrays, work: Arrays
+    model: Arrays,
+    seen: Array,
+    tilt: Array,
+    solution: Arrays,
+    curved: bool,
+    covs: Array,
+    bars: Arrays,
+    space: Space,
 ) -> None:
-    """After ``_filter``, turn x into the smoothed means, and set r and u."""
-    covs, whiteners, loads, gains = tape
-    errors, b = work[4], gains.shape[2]
-    set_diagonal(r, 0.0)
+    """Turn x into the smoothed means, and set r and u.
+
+    If ``curved``, it also carries N back, which smooths ``covs`` and adds to ``bars``.
+    """
+    (x, r, u), c, var = solution, space.b_n[0], space.n_n[0]
+    for blank in (r, var, space.n_n[4]):
+        set_diagonal(blank, 0.0)
     for t in range(len(x) - 1, -1, -1):
-        if t + 1 < len(x):
-            _apply(r[t], f.T, r[t + 1], 1.0)
-        _apply(x[t], covs[t], r[t], 1.0)
+        p, f = space.covs[t], _at(model[0], t)
+        _add_row(x, t, r[t], p)
         if len(tilt):
-            for j in range(x.shape[1]):
-                r[t, j] += tilt[t, j]
-        for block in range(gains.shape[1] - 1, -1, -1):
-            error = errors[t, block]
-            _apply(error, gains[t, block], r[t], -1.0)
-            _apply(r[t], loads[t, block].T, error, 1.0)
-            for i in range(min(b, u.shape[1] - block * b)):
-                total = 0.0
-                for j in range(i, b):
-                    total += whiteners[t, block, j, i] * error[j]
-                u[t, block * b + i] = total
-
-
-@kernel
-def _add_products(bars: Arrays, r: Array, u: Array, x2: Array, r2: Array, u2: Array) -> None:
-    """Add to the model's adjoints the terms that are products of two solutions."""
-    f_bar, q_bar, p0_bar, c_bar, r_bar = bars
-    mul_add(f_bar, r[1:].T, x2, 1.0)
-    mul_add(q_bar, r[1:].T, r2[1:], 0.5)
-    mul_add(p0_bar, r[:1].T, r2, 0.5)
-    span = len(u) // len(c_bar)
-    for t in range(len(c_bar)):
-        mul_add(c_bar[t], u[t : t + span].T, x2[t:], 1.0)
-    for t in range(len(u)):
-        out = r_bar[min(t, len(r_bar) - 1)]
-        for i in range(out.shape[0]):
-            for j in range(out.shape[1]):
-                out[i, j] += 0.5 * u[t, i] * u2[t, j if out.shape[1] > 1 else i]
-
-
-@kernel
-def _smooth_variances(
-    f: Array, seen: Array, smoothed: Array, bars: Arrays, tape: Arrays, work: Arrays
-) -> None:
-    """Run back the variance of r, for the smoothed variances and the log determinant's gradient."""
-    f_bar, q_bar, p0_bar, c_bar, r_bar = bars
-    covs, whiteners, loads, gains = tape
-    var, p, product = work[0][0], work[0][1], work[0][2]
-    moved, rows, result = work[1][0], work[1][1], work[1][2]
-    inner, half, outer = work[2][0], work[2][1], work[2][2]
-    b, n = moved.shape
-    set_diagonal(var, 0.0)
-    for t in range(len(covs) - 1, -1, -1):
-        copy(p, covs[t])
-        if len(smoothed):
-            mul(product, var, p)
-            copy(smoothed[t], p)
-            mul_add(smoothed[t], p, product, -1.0)
-            symmetrize(smoothed[t])
-        c_out, r_out = c_bar[min(t, len(c_bar) - 1)], r_bar[min(t, len(r_bar) - 1)]
-        for block in range(gains.shape[1] - 1, -1, -1):
-            whitener, load, gain = whiteners[t, block], loads[t, block], gains[t, block]
-            mul(moved, gain, var)
-            set_diagonal(inner, 1.0)
-            mul_t_add(inner, moved, gain, 1.0)
-            copy(rows, gain)
-            mul_add(rows, moved, p, -1.0)
-            mul(result, whitener.T, rows)
-            mul(half, inner, whitener)
-            mul(outer, whitener.T, half)
-            for i in range(min(b, seen.shape[1] - block * b)):
-                at = block * b + i
-                if seen[t, at]:
-                    for j in range(n):
-                        c_out[at, j] -= result[i, j]
-                    for j in range(r_out.shape[1]):
-                        r_out[at, j] -= 0.5 * outer[i, j if r_out.shape[1] > 1 else i]
-            copy(rows, moved)
-            mul_add(rows, inner, load, -1.0)
-            mul_add(var, load.T, rows, -1.0)
-            mul_add(var, moved.T, load, -1.0)
-            if block:
-                mul_add(p, gain.T, gain, 1.0)
-        symmetrize(var)
-        out = q_bar if t else p0_bar
-        for i in range(n):
-            for j in range(n):
-                out[i, j] -= 0.5 * var[i, j]
+            add_scaled(r[t], 1.0, tilt[t])
+        if curved and len(covs):
+            mul(space.n_n[1], var, p)
+            mul_add(covs[t], p, space.n_n[1], -1.0)
+            _mirror(covs[t], np.bool_(True))
+        if curved and len(bars[3]):
+            copy(space.n_n[3], p)
+        for block in range(space.gains.shape[1] - 1, -1, -1):
+            first, error, pull = block * len(c), space.errors[t, block], space.vectors[0]
+            own = slice(first, first + len(c))
+            _gather(c, _at(model[3], t)[own], seen[t][own])
+            for i in range(len(c)):
+                error[i] -= dot(r[t], space.gains[t, block, i])
+            set_diagonal(space.vectors[:1], 0.0)
+            _add_row(space.vectors, np.intp(0), error, space.whiteners[t, block])
+            _add_row(r, t, pull, c)
+            for i in range(min(len(c), u.shape[1] - first)):
+                u[t, first + i] = pull[i]
+            if curved:
+                c_bar = _at(bars[3], t)[own] if len(bars[3]) else c[:0]
+                _observe_back(t, block, c_bar, _at(bars[4], t)[own], space)
         if t:
-            mul(product, var, f)
-            mul_add(f_bar, product, covs[t - 1], -1.0)
-            mul(var, f.T, product)
+            _add_row(r, t - 1, r[t], f)
+        if curved:
+            _predict_back(f, t, bars, space)
+
+
+@kernel
+def _add_outer(bar: Array, first: int, alpha: float, left: Array, right: Array) -> None:
+    """Add ``alpha * outer(left[t], right[t])`` to the adjoint at the time ``first + t``."""
+    span = _SPAN if len(bar) == 1 else 1
+    for t in range(0, len(left) if len(bar) else 0, span):
+        mul_add(_at(bar, first + t), left[t : t + span].T, right[t:], alpha)
+
+
+@kernel
+def _add_products(bars: Arrays, one: Arrays, other: Arrays) -> None:
+    """Add to the model's adjoints the terms that are products of two solutions."""
+    (_, r, u), (x2, r2, u2), start, later = one, other, np.intp(0), np.intp(1)
+    _add_outer(bars[0], later, 1.0, r[1:], x2)
+    _add_outer(bars[1], later, 0.5, r[1:], r2[1:])
+    _add_outer(bars[2], start, 0.5, r[:1], r2)
+    _add_outer(bars[3], start, 1.0, u, x2)
+    if bars[4].shape[2] > 1:
+        _add_outer(bars[4], start, 0.5, u, u2)
+    else:
+        for t in range(len(u)):
+            out = _at(bars[4], t)
+            for i in range(len(out)):
+                out[i, 0] += 0.5 * u[t, i] * u2[t, i]
+
+
+@kernel
+def _differ(x: Array, y: Array) -> bool:
+    found = False
+    for i in range(x.size):
+        found |= x.flat[i] != y.flat[i]
+    return found
+
+
+@kernel
+def _pick_three(x: Arrays, i: int, count: int) -> Arrays:
+    return pick(x[0], i, count), pick(x[1], i, count), pick(x[2], i, count)
 
 
 @entry
 def infer(
     models: Arrays,
-    seen: Array,
-    groups: Array,
-    y: Array,
-    backward: bool,
-    out: Array,
+    masks: Array,
+    sides: Arrays,
+    smooth: bool,
+    rows: Array,
     solutions: Arrays,
     covs: Array,
-    group_bars: Arrays,
-    bars: Arrays,
-    tape: Arrays,
-    work: Arrays,
-) -> None:
-    """Set the log likelihoods ``out``, and the filtered means x and variances ``covs``.
-
-    Series i has the model, gaps and variances ``groups[i]``, which neighbours may share. With
-    ``backward`` the moments are smoothed, and a series' gradient is its ``bars`` plus its group's,
-    and -u for ``y``. Solutions of length one are overwritten by series after series.
-    """
-    log_norm = 0.0
-    for i in range(len(out)):
-        g, at = groups[i], min(i, len(solutions[0]) - 1)
-        model, x, r, u = _pick(models, g), solutions[0][at], solutions[1][at], solutions[2][i]
-        if i == 0 or g != groups[i - 1]:
-            log_norm = _variances(model, seen[g], tape, work)
-            for t in range(covs.shape[1]):
-                copy(covs[g, t], tape[0][t])
-            if backward:
-                _smooth_variances(model[0], seen[g], covs[g], _pick(group_bars, g), tape, work)
-        out[i] = log_norm - 0.5 * _filter(model[0], seen[g], y[i], x[:0], x[:0], x, tape, work)
-        if backward:
-            _smooth(model[0], x[:0], x, r, u, tape, work)
-            _add_products(_pick(bars, i), r, u, x, r, u)
-
-
-@entry
-def solve(
-    models: Arrays,
-    seen: Array,
-    sides: Arrays,
-    solutions: Arrays,
     primal: Arrays,
     bars: Arrays,
-    tape: Arrays,
-    work: Arrays,
+    shared: Arrays,
+    space: Space,
 ) -> None:
-    """Solve for the ``sides`` y, drift and tilt, each ``(draws, series, time, size)``.
+    """Set each series' log density by ``rows``, and its filtered or smoothed moments.
 
-    Given a tilt, this is the adjoint of the solve that gave ``primal``, and adds to ``bars``.
+    The ``sides`` are y, the drive and the tilt, and the ``solutions`` x, r and u. Given a tilt, the
+    adjoint of the solve that gave ``primal`` is added to ``bars``. Otherwise the likelihood's
+    gradient is, if they have rows. Neighbours with the same model and gaps share their variances,
+    whose terms of that gradient are kept in ``shared``.
     """
-    for i in range(len(seen)):
-        model = _pick(models, i)
-        _variances(model, seen[i], tape, work)
-        for s in range(len(solutions[0])):
-            y, drift, tilt = sides[0][s, i], sides[1][s, i], sides[2][s, i]
-            x, r, u = solutions[0][s, i], solutions[1][s, i], solutions[2][s, i]
-            _filter(model[0], seen[i], y, drift, tilt, x, tape, work)
-            _smooth(model[0], tilt, x, r, u, tape, work)
-            if len(tilt):
-                x0, r0, u0 = primal[0][s, i], primal[1][s, i], primal[2][s, i]
-                _add_products(_pick(bars, i), r, u, x0, r0, u0)
-                _add_products(_pick(bars, i), r0, u0, x, r, u)
+    count, distinct = len(rows), 1
+    for field in models:
+        distinct = max(distinct, len(field))
+    tilted, learn = sides[2].shape[1] > 0, bars[0].shape[1] > 0
+    for i in range(count):
+        model, seen, own = (
+            _pick_all(models, i, count),
+            pick(masks, i, count),
+            _pick_all(bars, i, count),
+        )
+        side, solution, cov = (
+            _pick_three(sides, i, count),
+            _pick_three(solutions, i, count),
+            covs[i],
+        )
+        fresh = i % (count // distinct) == 0 or _differ(seen, pick(masks, i - 1, count))
+        if fresh:
+            _find_patterns(space.patterns, model[0], space.n_n[0])
+            _find_patterns(space.patterns[2:], model[3], space.b_n[0])
+            for part in shared:
+                for t in range(len(part)):
+                    set_diagonal(part[t], 0.0)
+        _filter(model, seen, side, fresh, solution[0], rows[i], space)
+        for t in range(len(cov)):
+            copy(cov[t], space.covs[t] if fresh else covs[i - 1, t])
+        if smooth:
+            curved = fresh and not tilted and (learn or len(cov) > 0)
+            _smooth(model, seen, side[2], solution, curved, cov, shared, space)
+        if tilted:
+            _add_products(own, solution, _pick_three(primal, i, count))
+            _add_products(own, _pick_three(primal, i, count), solution)
+        elif learn:
+            _add_products(own, solution, solution)
+            for j in range(len(own)):
+                add(own[j], shared[j])

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ._jit import entry, kernel
-from ._linalg import Array, copy, invert_lower, mul, mul_add, mul_t, mul_t_add
+from ._linalg import Array, Arrays, copy, invert_lower, mul, mul_add, mul_t, mul_t_add, pick
 
 _CHUNK = 128  # rows at a time, so that the residuals stay in the cache
 
@@ -72,38 +72,31 @@ def _regressions(
 
 @entry
 def log_likelihood(
-    coefs: Array,
-    scales: Array,
-    rows: Array,
-    length: int,
-    step: int,
-    count: int,
-    pairs: Array,
+    inputs: Arrays,
+    spacing: tuple[int, int, int],
     weights: Array,
     out: Array,
-    coefs_bar: Array,
-    scales_bar: Array,
-    rows_bar: Array,
+    bars: Arrays,
     scratch: Array,
 ) -> None:
-    """Set ``out[n]`` for the dynamics ``pairs[n, 0]`` and the data ``pairs[n, 1]``.
+    """Set ``out`` for the ``inputs`` phi, predictors, scales and rows.
 
-    ``weights[n]`` times its gradient is added to the adjoints. They are left alone where the weight
-    is zero, and ``rows_bar`` also when it has no rows.
+    ``weights[n]`` times its gradient is added to the ``bars``. They are left alone where the weight
+    is zero, and that of the rows also when it has none.
     """
-    p = coefs.shape[2]
-    for n in range(out.shape[0]):
-        d, y = pairs[n, 0], pairs[n, 1]
+    count, p = len(out), inputs[0].shape[1]
+    for n in range(count):
+        scales, rows = pick(inputs[2], n, count), pick(inputs[3], n, count)
         out[n] = 0.0
-        for s in range(min(p + 1, rows.shape[1])):
+        for s in range(min(p + 1, len(rows))):
             out[n] += _regressions(
-                coefs[d, s][:s],
-                scales[d, s],
-                rows[y],
-                (s, 1, -1, 1) if s < p else (s, length, step, count),
+                pick(inputs[1], n, count)[s][:s] if s < p else pick(inputs[0], n, count),
+                scales[s],
+                rows,
+                (s, 1, -1, 1) if s < p else (s, *spacing),
                 weights[n],
-                coefs_bar[d, s],
-                scales_bar[d, s],
-                rows_bar[y],
+                pick(bars[1], n, count)[s] if s < p else pick(bars[0], n, count),
+                pick(bars[2], n, count)[s],
+                pick(bars[3], n, count),
                 scratch,
             )

@@ -22,12 +22,12 @@ def solve(transition: Array, noise: Array, out: Array, scratch: Array) -> None:
     """Fill ``out`` for ``(batch, n, n)`` matrices, stopping once the powers of F vanish."""
     power, step, t = scratch[0], scratch[1], scratch[2]
     for b in range(len(out)):
-        f, v = transition[b], out[b]
+        f, q, v = transition[b], noise[b], out[b]
         set_diagonal(v, 0.0)
         for _ in range(2):  # the second round solves for what the first left over
             for i in range(len(v)):
                 for j in range(len(v)):
-                    step[i, j] = noise[b, i, j] - v[i, j]
+                    step[i, j] = q[i, j] - v[i, j]
             mul(t, f, v)
             mul_t_add(step, t, f, 1.0)
             copy(power, f)

@@ -1,4 +1,4 @@
-"""A linear recurrence in blocks. Mirrors ``process.definitions.linear_scan``.
+"""A linear recurrence in blocks. Mirrors ``process._scan.linear_scan``.
 
 Its adjoint is itself, run backwards with each block transposed.
 """

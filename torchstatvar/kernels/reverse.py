@@ -1,11 +1,7 @@
 """The reverse map, from (A, Sigma or Gamma_0) to phi. Mirrors ``maps._recursions.reverse_map``.
 
-Every array has one leading batch dimension. The results, for s = 0..p, are
-
-    coefs[s, i]  phi_{s,i+1}, for i < s        scales[s]  the Cholesky factor of Sigma_s
-    pacf[s]      P_{s+1}, for s < p            gamma[s]   Gamma_s
-
-and ``tape[s]`` keeps, in the slots named below, what the adjoint needs of step s.
+``tape[s]`` keeps, in the slots named below, all that step s finds. ``fields`` are those of
+``Dynamics``.
 """
 
 import math
@@ -15,6 +11,7 @@ import numpy as np
 from ._jit import entry, kernel
 from ._linalg import (
     Array,
+    Arrays,
     cholesky,
     copy,
     invert_lower,
@@ -22,27 +19,23 @@ from ._linalg import (
     mul_add,
     mul_t,
     mul_t_add,
+    pick,
     set_diagonal,
     symmetrize,
 )
-from ._roots import RECORD, root
+from .roots import RECORD, root
 
 # Records: B_{s+1}; the root taken at this rung of step 1; S*_s; the Cholesky factor of Sigma_s.
 B, INNER, STAR, SCALE = range(0, 4 * RECORD, RECORD)
-# Sigma_s; S_s and its inverse; (I + A'A)^-1; then phi*_{s,i+1} at BACKWARD + i.
-VARIANCE, S, S_INV, SHRINK, BACKWARD = range(SCALE + 2, SCALE + 7)
+# Sigma_s; S_s and its inverse; (I + A'A)^-1; P_{s+1}; Gamma_s. From FORWARD on come the p
+# coefficients phi_{s,i+1}, and then the p backward ones.
+VARIANCE, S, S_INV, SHRINK, PACF, GAMMA, FORWARD = range(SCALE + 2, SCALE + 9)
 SCRATCH = 3
 
 
-def allocate(batch: int, p: int, m: int) -> tuple[Array, Array, Array, Array]:
-    """Zeroed ``coefs``, ``scales``, ``pacf`` and ``gamma``, or their adjoints."""
-    coefs, scales = np.zeros((batch, p + 1, p, m, m)), np.zeros((batch, p + 1, m, m))
-    return coefs, scales, np.zeros((batch, p, m, m)), np.zeros((batch, p + 1, m, m))
-
-
-def allocate_tape(batch: int, p: int, m: int) -> Array:
-    """Tapes for ``batch`` elements. Where no adjoint will follow, one can serve them all."""
-    return np.empty((batch, p + 1, BACKWARD + p, m, m))
+def tape_shape(p: int, m: int) -> tuple[int, ...]:
+    """That of one element's tape."""
+    return p + 1, FORWARD + 2 * p, m, m
 
 
 @kernel
@@ -77,26 +70,27 @@ def _variances_from_gamma0(tape: Array, symmetric: bool, t: Array) -> None:
 
 
 @kernel
-def _coefficients(
-    a: Array, pacf: Array, coefs: Array, tape: Array, symmetric: bool, t: Array, u: Array
-) -> None:
-    p = a.shape[0]
+def _coefficients(a: Array, tape: Array, symmetric: bool, t: Array, u: Array) -> None:
+    p, backward = len(a), FORWARD + len(a)
     copy(tape[0, STAR], tape[0, S])
     copy(tape[0, STAR + 1], tape[0, S_INV])
+    copy(tape[0, GAMMA], tape[0, VARIANCE])
     for s in range(p):
         rung, after = tape[s], tape[s + 1]
-        mul(t, rung[S], pacf[s])
-        mul(coefs[s + 1, s], t, rung[STAR + 1])
+        mul(t, rung[S], rung[PACF])
+        mul(after[FORWARD + s], t, rung[STAR + 1])
+        mul_t(after[GAMMA], rung[STAR], t)
         for i in range(s):
-            copy(coefs[s + 1, i], coefs[s, i])
-            mul_add(coefs[s + 1, i], coefs[s + 1, s], rung[BACKWARD + s - 1 - i], -1.0)
+            mul_t_add(after[GAMMA], tape[s - i, GAMMA], rung[FORWARD + i], 1.0)
+            copy(after[FORWARD + i], rung[FORWARD + i])
+            mul_add(after[FORWARD + i], after[FORWARD + s], rung[backward + s - 1 - i], -1.0)
         if s == p - 1:
             break
-        mul(t, pacf[s].T, rung[S_INV])
-        mul(after[BACKWARD + s], rung[STAR], t)
+        mul(t, rung[PACF].T, rung[S_INV])
+        mul(after[backward + s], rung[STAR], t)
         for i in range(s):
-            copy(after[BACKWARD + i], rung[BACKWARD + i])
-            mul_add(after[BACKWARD + i], after[BACKWARD + s], coefs[s, s - 1 - i], -1.0)
+            copy(after[backward + i], rung[backward + i])
+            mul_add(after[backward + i], after[backward + s], rung[FORWARD + s - 1 - i], -1.0)
         set_diagonal(t, 1.0)
         mul_add(t, a[s].T, a[s], 1.0)
         cholesky(u, t)
@@ -108,18 +102,8 @@ def _coefficients(
 
 
 @kernel
-def _autocovariances(gamma: Array, pacf: Array, coefs: Array, tape: Array, t: Array) -> None:
-    copy(gamma[0], tape[0, VARIANCE])
-    for s in range(pacf.shape[0]):
-        mul(t, tape[s, S], pacf[s])
-        mul_t(gamma[s + 1], tape[s, STAR], t)
-        for i in range(s):
-            mul_t_add(gamma[s + 1], gamma[s - i], coefs[s, i], 1.0)
-
-
-@kernel
-def _strain(gamma0: Array, whitener: Array, eps: float) -> float:
-    """Mirrors ``maps._range.strain``."""
+def _rounding_bound(gamma0: Array, whitener: Array, eps: float) -> float:
+    """Mirrors ``maps._range.rounding_bound``."""
     gain = trace = inverse_trace = 0.0
     for j in range(gamma0.shape[0]):
         precision = 0.0
@@ -143,47 +127,47 @@ def _is_symmetric(x: Array) -> bool:
 
 @entry
 def reverse_map(
-    a: Array,
-    cov: Array,
+    matrices: Array,
+    covs: Array,
     symmetric: bool,
     from_sigma: bool,
-    with_gamma: bool,
     eps: float,
-    coefs: Array,
-    scales: Array,
-    pacf: Array,
-    gamma: Array,
+    fields: Arrays,
     tapes: Array,
     scratch: Array,
 ) -> float:
-    """Fill the results, and return the largest strain: infinite if anything broke down."""
-    p = a.shape[1]
-    t, u = scratch[0], scratch[1]
-    worst = 0.0
-    for n in range(a.shape[0]):
-        tape = tapes[n % tapes.shape[0]]
+    """Fill the fields, and return the largest rounding bound: infinite if anything broke down."""
+    phi, pacf, sigma, gamma, predictors, scales = fields
+    (count, p), t, u, worst = phi.shape[:2], scratch[0], scratch[1], 0.0
+    for n in range(count):
+        a, cov, tape = matrices[n], covs[n], pick(tapes, n, count)
         for s in range(p):
             set_diagonal(t, 1.0)
-            mul_t_add(t, a[n, s], a[n, s], 1.0)
+            mul_t_add(t, a[s], a[s], 1.0)
             root(tape[s][B:], t, symmetric)
-            mul(pacf[n, s], tape[s, B + 1], a[n, s])
+            mul(tape[s, PACF], tape[s, B + 1], a[s])
         given = tape[p if from_sigma else 0, VARIANCE]
-        copy(given, cov[n])
+        copy(given, cov)
         symmetrize(given)
         if from_sigma:
             _variances_from_sigma(tape, symmetric, t, u)
         else:
             _variances_from_gamma0(tape, symmetric, t)
-        _coefficients(a[n], pacf[n], coefs[n], tape, symmetric, t, u)
-        if with_gamma:
-            _autocovariances(gamma[n], pacf[n], coefs[n], tape, t)
+        _coefficients(a, tape, symmetric, t, u)
+        copy(sigma[n], tape[p, VARIANCE])
+        for s in range(p):
+            copy(phi[n, s], tape[p, FORWARD + s])
+            copy(pacf[n, s], tape[s, PACF])
+            for i in range(s):
+                copy(predictors[n, s, i], tape[s, FORWARD + i])
         # A NaN from any earlier step reaches the last pivot or the first coefficient.
-        canary = coefs[n, p, 0, 0, 0]
+        canary = phi[n, 0, 0, 0]
         for s in range(p + 1):
             root(tape[s][SCALE:], tape[s, VARIANCE], np.bool_(False))
             copy(scales[n, s], tape[s, SCALE])
+            copy(gamma[n, s], tape[s, GAMMA])
             canary += scales[n, s, -1, -1]
-        strain = _strain(tape[0, VARIANCE], tape[p, SCALE + 1], eps)
-        sound = abs(canary + strain) < math.inf and _is_symmetric(cov[n])
-        worst = max(worst, strain if sound else math.inf)
+        bound = _rounding_bound(tape[0, VARIANCE], tape[p, SCALE + 1], eps)
+        sound = abs(canary + bound) < math.inf and _is_symmetric(cov)
+        worst = max(worst, bound if sound else math.inf)
     return worst

@@ -1,56 +1,51 @@
-"""A path from its innovations, and the adjoint. Mirrors ``process._simulate.drive``.
+"""A path from its innovations, and the adjoint. Mirrors ``process._simulate.drive_path``.
 
-``path[n]`` holds the known rows, and after them one row for each of ``noise[n]``. Its dynamics are
-``coefs[which[n]]`` and ``scales[which[n]]``.
+The first ``known`` of the ``rows`` are the path's own, and the others are its innovations.
 """
 
 from ._jit import entry
-from ._linalg import Array
+from ._linalg import Array, add_scaled, dot, pick
 
 
 @entry
-def drive(coefs: Array, scales: Array, which: Array, noise: Array, path: Array) -> None:
-    """Fill in the rows of ``path`` after the known ones."""
-    p, m, start = coefs.shape[2], path.shape[2], path.shape[1] - noise.shape[1]
-    for n in range(len(path)):
-        for t in range(start, path.shape[1]):
-            coef, scale = coefs[which[n], min(t, p)], scales[which[n], min(t, p)]
+def drive(coefs: Array, scales: Array, rows: Array, known: int, paths: Array) -> None:
+    """Fill in ``paths``, with the known rows first."""
+    p, (count, steps, m) = coefs.shape[2], paths.shape
+    for n in range(count):
+        coef, scale, given = pick(coefs, n, count), pick(scales, n, count), pick(rows, n, count)
+        for t in range(steps):
+            s = min(t, p)
             for i in range(m):
-                total = 0.0
-                for j in range(m):
-                    total += scale[i, j] * noise[n, t - start, j]
-                for lag in range(min(t, p)):
-                    past = path[n, t - 1 - lag]
-                    for j in range(m):
-                        total += coef[lag, i, j] * past[j]
-                path[n, t, i] = total
+                total = dot(scale[s, i], given[t])
+                for lag in range(s):
+                    total += dot(coef[s, lag, i], paths[n, t - 1 - lag])
+                paths[n, t, i] = given[t, i] if t < known else total
 
 
 @entry
 def drive_adjoint(
     coefs: Array,
     scales: Array,
-    which: Array,
-    noise: Array,
-    path: Array,
+    rows: Array,
+    known: int,
+    paths: Array,
     coefs_bar: Array,
     scales_bar: Array,
-    noise_bar: Array,
-    path_bar: Array,
+    rows_bar: Array,
+    work: Array,
 ) -> None:
-    """Carry ``path_bar`` back to the known rows, adding to the other adjoints on the way."""
-    p, m, start = coefs.shape[2], path.shape[2], path.shape[1] - noise.shape[1]
-    for n in range(len(path)):
-        for t in range(path.shape[1] - 1, start - 1, -1):
-            d, s = which[n], min(t, p)
-            shock, shock_bar = noise[n, t - start], noise_bar[n, t - start]
+    """Turn ``rows_bar`` from the adjoint of the paths into that of the rows; add to the rest."""
+    p, (count, steps, m) = coefs.shape[2], paths.shape
+    for n in range(count):
+        coef, scale, given = pick(coefs, n, count), pick(scales, n, count), pick(rows, n, count)
+        coef_bar, scale_bar = pick(coefs_bar, n, count), pick(scales_bar, n, count)
+        for t in range(steps - 1, known - 1, -1):
+            s, bar = min(t, p), rows_bar[n, t]
             for i in range(m):
-                bar = path_bar[n, t, i]
-                for j in range(m):
-                    scales_bar[d, s, i, j] += bar * shock[j]
-                    shock_bar[j] += bar * scales[d, s, i, j]
+                work[i], bar[i] = bar[i], 0.0
+            for i in range(m):
+                add_scaled(scale_bar[s, i], work[i], given[t])
+                add_scaled(bar, work[i], scale[s, i])
                 for lag in range(s):
-                    past, past_bar = path[n, t - 1 - lag], path_bar[n, t - 1 - lag]
-                    for j in range(m):
-                        coefs_bar[d, s, lag, i, j] += bar * past[j]
-                        past_bar[j] += bar * coefs[d, s, lag, i, j]
+                    add_scaled(coef_bar[s, lag, i], work[i], paths[n, t - 1 - lag])
+                    add_scaled(rows_bar[n, t - 1 - lag], work[i], coef[s, lag, i])

@@ -1,14 +1,20 @@
 """The bijection between unconstrained matrices and stationary autoregressions."""
 
-from ._companion import companion, side_by_side, solve_lyapunov, spectral_radius, split_blocks
+from ._companion import (
+    MAX_COMPILED_STATES,
+    companion,
+    side_by_side,
+    solve_lyapunov,
+    spectral_radius,
+    split_blocks,
+)
 from ._covariance import covariance_from_free, dim_of, free_from_covariance, log_jacobian
 from ._dynamics import Dynamics, check_dynamics, map_fields
 from ._forward import autocovariances, from_var, partial_autocorrelations
 from ._gaussian_terms import gaussian_terms
-from ._lyapunov import MAX_COMPILED_STATES
 from ._own_lags import from_own_lags, own_coefficients
 from ._pacf import from_pacf, to_pacf, unconstrain
-from ._range import SAFE_STRAIN, has_ordinary_roots, is_held
+from ._range import has_ordinary_roots, is_held
 from ._reverse import to_var
 from ._roots import Root, check_root, cholesky, eye_like, matrix_root, solve, symmetrize
 from ._steps import outline_of, rough_steps

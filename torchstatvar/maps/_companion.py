@@ -1,11 +1,17 @@
 """A VAR(p) as a VAR(1) in the state ``(y[t], ..., y[t-p+1])``."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from .._checks import check_square
+from .._dispatch import Buffer, Launch, Operator
 from ._roots import symmetrize
 
+MAX_COMPILED_STATES = 128
 _DOUBLINGS = 60  # 2^60 terms reach any spectral radius that float64 can tell from 1
 
 
@@ -79,3 +85,32 @@ def solve_lyapunov(transition: Tensor, noise: Tensor, *, radius: float | None = 
     # Squaring a matrix that is far from normal loses digits; one refinement wins them back.
     v = accumulate(noise)
     return v + accumulate(noise + transition @ v @ transition.mT - v)
+
+
+def stationary_variance(transition: Tensor, noise: Tensor) -> Tensor:
+    """:func:`solve_lyapunov` in float64, which stops early where a kernel can take it."""
+    return _LYAPUNOV(*torch.broadcast_tensors(transition, noise))[0]
+
+
+def _by_kernel(launch: Launch, transition: Buffer, noise: Buffer) -> tuple[Any, Any]:
+    """The gradient comes from a second Lyapunov equation. The inputs have one shape."""
+
+    def solve(f: Buffer, q: Buffer) -> Buffer:
+        out, scratch = launch.empty(q.shape), np.empty((kernels.lyapunov.SCRATCH, *q.shape[1:]))
+        launch(kernels.lyapunov.solve, f, q, out, scratch)
+        return out
+
+    def backward(grad: Buffer) -> tuple[Buffer, Buffer]:
+        adjoint = solve(launch.copy(transition.swapaxes(1, 2)), grad)
+        return 2 * adjoint @ transition @ variance, adjoint
+
+    variance = solve(transition, noise)
+    return [launch.copy(variance)], backward
+
+
+_LYAPUNOV = Operator(
+    {"transition": "n n", "noise": "n n"},
+    lambda f, q: [solve_lyapunov(f, q)],
+    _by_kernel,
+    MAX_COMPILED_STATES,
+)

@@ -14,13 +14,13 @@ from ._companion import spectral_radius
 from ._dynamics import Dynamics
 from ._roots import eye_like
 
-SAFE_STRAIN = 1e-2
-_ROOT_STRAIN = 1e-12  # for each unit of condition
+SAFE_BOUND = 1e-2
+_ROOT_ERROR = 1e-12  # for each unit of condition
 _YULE_WALKER_TOLERANCE = 1e-4
 
 
-def strain(dyn: Dynamics) -> Tensor:
-    """A bound on the harm from rounding, to be compared with ``SAFE_STRAIN``.
+def rounding_bound(dyn: Dynamics) -> Tensor:
+    """A bound on the harm from rounding, to be compared with ``SAFE_BOUND``.
 
     The first term is the gain from noise to process, by which the rounding of phi is amplified.
     The second bounds the condition number of every matrix whose root was taken in float64.
@@ -29,7 +29,7 @@ def strain(dyn: Dynamics) -> Tensor:
     precision = torch.linalg.solve_triangular(scale, eye_like(scale), upper=False).square().sum(-2)
     variance = dyn.gamma0.diagonal(dim1=-2, dim2=-1).double()
     gain = (variance * precision).sum(-1)
-    return torch.finfo(dyn.phi.dtype).eps * gain + _ROOT_STRAIN * variance.sum(-1) * precision.sum(
+    return torch.finfo(dyn.phi.dtype).eps * gain + _ROOT_ERROR * variance.sum(-1) * precision.sum(
         -1
     )
 
@@ -43,7 +43,7 @@ def _is_finite(dyn: Dynamics) -> Tensor:
 def is_held(dyn: Dynamics) -> Tensor:
     """Which of a batch are, as stored, stationary with positive definite variances."""
     held = _is_finite(dyn)
-    doubtful = held & ~(strain(dyn) < SAFE_STRAIN)
+    doubtful = held & ~(rounding_bound(dyn) < SAFE_BOUND)
     if doubtful.any():
         held = held.masked_scatter(doubtful, _examine(Dynamics(*(x[doubtful] for x in dyn))))
     return held
@@ -74,13 +74,13 @@ def _is_clearly_stationary(phi: Tensor) -> Tensor:
 def is_ordinary(dyn: Dynamics, cov: Tensor) -> Tensor:
     """One boolean, and so one wait for a GPU, which clears the usual case."""
     nothing = 0 * torch.stack([x.sum() for x in dyn]).sum()  # NaN unless all is finite
-    return ((strain(dyn) + nothing < SAFE_STRAIN) & is_symmetric(cov.double())).all()
+    return ((rounding_bound(dyn) + nothing < SAFE_BOUND) & is_symmetric(cov.double())).all()
 
 
 def has_ordinary_roots(a: Tensor, first: Tensor, last_inverse: Tensor) -> Tensor:
     """The like for one model in float64, from S_0 and the inverse of S_{p-1}, by a looser bound."""
     root, inverse, last = (torch.linalg.vector_norm(x) for x in (first, last_inverse, a[-1]))
-    return root * inverse.addcmul(inverse, last) < (SAFE_STRAIN / _ROOT_STRAIN / 2) ** 0.5
+    return root * inverse.addcmul(inverse, last) < (SAFE_BOUND / _ROOT_ERROR / 2) ** 0.5
 
 
 @value_check

@@ -1,25 +1,19 @@
 """``to_var``: the reverse map, with its checks and the choice of path."""
 
-import functools
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from .._checks import check_pair, result_dtype
 from .._device import checks_are_deferred, defer, ranges_are_wanted
-from .._dispatch import can_compile, capturing
+from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator, capturing
 from ._dynamics import Dynamics
-from ._range import SAFE_STRAIN, check_range, is_ordinary
+from ._range import SAFE_BOUND, check_range, is_ordinary
 from ._roots import Root, check_root
 from ._steps import dynamics_of
-
-
-@functools.cache
-def _compiled_map() -> Any:
-    from ._compiled import CompiledReverseMap  # loads numba; an import at every call is dear
-
-    return CompiledReverseMap
 
 
 def to_var(
@@ -65,21 +59,48 @@ def to_var(
     if batch and a.shape[:-3] != cov.shape[:-2]:
         a, cov = a.expand(*batch, -1, -1, -1), cov.expand(*batch, -1, -1)
     dtype = result_dtype(a, cov)
-    if a.dtype != dtype or cov.dtype != dtype:
-        a, cov = a.to(dtype), cov.to(dtype)
-    if recorder := capturing(a, cov, dim=a.shape[-1]):
-        from ._operator import captured_map
-
-        return captured_map(recorder, a, cov, root, from_sigma=from_sigma, check=check)
-    if can_compile(a.shape[-1], a, cov):
-        *fields, strain = _compiled_map().apply(a, cov, root, from_sigma, dtype)
-        dyn = Dynamics(*fields)
-        # The kernel saw float64 values, which can still overflow on their way to float32.
-        if strain < SAFE_STRAIN and (dtype == torch.float64 or dyn.gamma.isfinite().all()):
+    eps = torch.finfo(dtype).eps
+    *fields, bound = _REVERSE_MAP(a, cov, dtype=dtype, root=root, from_sigma=from_sigma, eps=eps)
+    dyn = Dynamics(*fields)
+    if not check:
+        return dyn
+    if bound is not None:
+        if recorder := capturing(bound):  # the edge of the range is for ``check_range`` to judge
+            recorder.require(bound < SAFE_BOUND)
             return dyn
-    else:
-        dyn = dynamics_of(a.double(), cov.double(), root, from_sigma).to(dtype)
-    if check and ranges_are_wanted():
+        # The kernel saw float64 values, which can still overflow on their way to float32.
+        if bound < SAFE_BOUND and (dtype == torch.float64 or dyn.gamma.isfinite().all()):
+            return dyn
+    if ranges_are_wanted():
         defer(is_ordinary(dyn.detach(), cov.detach()))
-    token = check_range(name, a, cov, *dyn) if check and not checks_are_deferred() else None
+    token = None if checks_are_deferred() else check_range(name, a, cov, *dyn)
     return dyn if token is None else Dynamics(*(x + token for x in dyn))
+
+
+def _by_kernel(
+    launch: Launch, a: Buffer, cov: Buffer, *, root: Root, from_sigma: bool, eps: float
+) -> tuple[Any, Any]:
+    """The fields, and then their largest rounding bound, which the reference does not give."""
+    reverse, (n, p, m, _), flags = kernels.reverse, a.shape, (root == "symmetric", from_sigma)
+    shapes = [(n, *x, m, m) for x in ((p,), (p,), (), (p + 1,), (p, p), (p + 1,))]
+    fields = *map(launch.empty, shapes[:4]), launch.zeros(shapes[4]), launch.empty(shapes[5])
+    tapes = launch.empty((n if any(launch.wanted) else 1, *reverse.tape_shape(p, m)))
+    scratch = np.empty((reverse.SCRATCH, m, m))
+    bound = launch(reverse.reverse_map, a, cov, *flags, eps, fields, tapes, scratch)
+
+    def backward(*grads: Buffer | None) -> tuple[Buffer, Buffer]:
+        seeds = tuple(np.zeros(x) if g is None else g for x, g in zip(shapes, grads, strict=False))
+        bars, work = (launch.zeros(a.shape), launch.empty(cov.shape)), np.empty(tapes.shape[1:])
+        adjoint = kernels.reverse_adjoint.reverse_map_adjoint
+        launch(adjoint, a, *flags, grads[3] is not None, tapes, seeds, *bars, work, scratch)
+        return bars
+
+    return (*fields, bound), backward
+
+
+_REVERSE_MAP = Operator(
+    {"a": "p m m", "cov": "m m"},
+    lambda a, cov, root, from_sigma, eps: (*dynamics_of(a, cov, root, from_sigma), None),
+    _by_kernel,
+    MAX_COMPILED_DIM,
+)

@@ -7,10 +7,12 @@ R dR + dR R = dX, which in the eigenbasis is entrywise division by r_i + r_j. Au
 
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._dispatch import capturing, in_forward_mode
+from .. import kernels
+from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator, capturing, in_forward_mode
 
 Root = Literal["symmetric", "cholesky"]
 _FORWARD_MODE_ORDER = 4
@@ -51,16 +53,34 @@ def matrix_root(x: Tensor, root: Root) -> tuple[Tensor, Tensor]:
     if root == "cholesky":
         factor = cholesky(x)
         return factor, torch.linalg.solve_triangular(factor, eye_like(x), upper=False)
-    if recorder := capturing(x, dim=x.shape[-1]):
-        from ._captured_root import captured_root  # loads numba
+    # Outside a graph, the kernel would save less time than it takes to compile.
+    found, inverse = _ROOTS(x, dtype=x.dtype) if capturing(x) else _by_eigh(x)
+    return found, inverse
 
-        return captured_root(recorder, x)
+
+def _by_kernel(launch: Launch, x: Buffer) -> tuple[Any, Any]:
+    records = launch.empty((len(x), kernels.roots.RECORD, *x.shape[1:]))
+    scratch = np.empty((2, *x.shape[1:]))
+    launch(kernels.roots.symmetric_roots, x, records, scratch)
+
+    def backward(*grads: Buffer | None) -> list[Buffer]:
+        seeds, bar = (np.zeros(x.shape) if g is None else g for g in grads), launch.zeros(x.shape)
+        launch(kernels.roots.symmetric_roots_adjoint, records, *seeds, bar, scratch)
+        return [bar]
+
+    return (launch.copy(records[:, 0]), launch.copy(records[:, 1])), backward
+
+
+def _by_eigh(x: Tensor) -> tuple[Tensor, Tensor]:
     finite = x.isfinite().flatten(-2).all(-1)[..., None]
     values, u = torch.linalg.eigh(torch.where(finite[..., None], x.detach(), 0.0))
     r = torch.where(values > 0, values, torch.nan).sqrt()
     if in_forward_mode():
         return _root_by_series(x, u, r)
     return _SymmetricRoot.apply(x, u, r)
+
+
+_ROOTS = Operator({"x": "m m"}, _by_eigh, _by_kernel, MAX_COMPILED_DIM)
 
 
 def _divide(x: Tensor, r: Tensor) -> Tensor:

@@ -16,9 +16,9 @@ from .._checks import (
     result_dtype,
 )
 from .._errors import DomainError
+from ._companion import stationary_variance
 from ._dynamics import Dynamics
 from ._forward import from_var, invert
-from ._lyapunov import stationary_variance
 from ._reverse import to_var
 from ._roots import Root
 
@@ -197,7 +197,7 @@ def state_form(phi: Tensor, theta: Tensor, sigma: Tensor) -> tuple[Tensor, Tenso
     n, m = loadings.shape[-2:]
     shift = pad(torch.eye(n - m, dtype=phi.dtype, device=phi.device), (m, 0, 0, m))
     transition = shift + pad(phi.flatten(-3, -2), (0, n - m, 0, n - phi.shape[-3] * m))
-    transition, noise = torch.broadcast_tensors(transition, loadings @ sigma @ loadings.mT)
+    noise = loadings @ sigma @ loadings.mT
     return transition, noise, stationary_variance(transition, noise)
 
 

@@ -1,12 +1,12 @@
 """What given dynamics imply: batched, differentiable functions of tensors."""
 
-from ._drift import Drift, drift_log_likelihood
+from ._drift import Design, Drift, drift_log_likelihood
 from ._forecast import drive, forecast_moments, forecast_paths
 from ._from_matrices import likelihood_from_matrices
-from ._gaps import CompressedGaps, marginal_log_likelihood
-from ._impute import impute
+from ._gaps import CompressedGaps, impute, marginal_log_likelihood
 from ._kalman import kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
-from ._likelihood import Compressed, log_likelihood
+from ._likelihood import Compressed, lagged, log_likelihood, whiten_rest, whiten_start
+from ._linear_gaussian import LinearGaussian, Moments, StateSpace, check_model
 from ._recurrence import block_recurrence
 from ._recursion import Recursion
 from ._responses import (
@@ -19,6 +19,7 @@ from ._responses import (
     shares,
     variance_decomposition,
 )
+from ._scan import linear_scan
 from ._second_order import (
     autocovariances,
     companion_roots,
@@ -29,8 +30,15 @@ from ._second_order import (
     spectral_root,
 )
 from ._simulate import innovations, simulate
+from ._values import (
+    all_finite,
+    check_not_infinite,
+    check_semidefinite,
+    is_complete,
+    is_readable,
+    times_root,
+)
 from ._varma import state_space, varma_log_likelihood, varma_next_row, varma_simulate
-from .definitions import Design, Moments, StateSpace
 
 __all__ = [
     "Moments",

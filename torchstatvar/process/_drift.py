@@ -6,10 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dispatch import can_compile, capturing
 from ..maps import Dynamics
 from ._kalman import kalman_log_likelihood
-from .definitions import Design, DriftModel, StateSpace
+from ._linear_gaussian import LinearGaussian
+
+
+class Design(NamedTuple):
+    """The ``(time, J)`` regressors, mode after mode; and where each mode's begin, and then J."""
+
+    regressors: Tensor
+    firsts: np.ndarray
 
 
 class Drift(NamedTuple):
@@ -33,7 +39,7 @@ def drift_log_likelihood(
     loc: Tensor | None,
     drift: Drift | None = None,
 ) -> Tensor:
-    """``kalman_log_likelihood`` of one such model, by a kernel that knows its structure.
+    """``kalman_log_likelihood`` of one such model.
 
     Args:
         dyn: the VAR, of m series and with no batch.
@@ -45,34 +51,19 @@ def drift_log_likelihood(
     Returns:
         The log density of the observed cells, a scalar.
     """
-    m, var = dyn.dim, StateSpace.of(dyn)
-    design, log_decay, sd = drift or (Design(y[:, :0], np.zeros(1, np.intp)), y[0, :0], y[:0])
-    variances = sd.square(), -sd.square() * torch.expm1(2 * log_decay)[:, None]
-    counts = np.diff(design.firsts).tolist()
-    variance, noise = (
-        torch.cat([y[0, :0], *(row.repeat(n) for row, n in zip(x, counts, strict=True))])
-        for x in variances
+    model = LinearGaussian.of(
+        dyn, None, None if error_sd is None else error_sd.square()[None, :, None]
     )
-    obs_var = y.new_zeros(m) if error_sd is None else error_sd.square()
-    model = DriftModel(
-        var.transition[:m],
-        var.noise_cov[:m, :m],
-        var.initial_cov,
-        log_decay,
-        noise,
-        variance,
-        obs_var,
-    )
-    deviations = y if loc is None else y - loc
-    if recorder := capturing(deviations, *model):
-        from .bridges import captured_drift
-
-        return captured_drift(recorder, model, design, y == y, deviations)
-    if can_compile(1, deviations, model.phi, obs_var):
-        from .bridges import CompiledDrift
-
-        learn = torch.is_grad_enabled() and any(x.requires_grad for x in (deviations, *model))
-        total = CompiledDrift.apply(design, learn, y == y, deviations, *model)
-        if total.isfinite():  # or else the general filter names the fault
-            return total
-    return kalman_log_likelihood(model.state_space(design), y, loc=loc)
+    if drift is not None:
+        owner = np.repeat(np.arange(len(drift.sd)), np.diff(drift.design.firsts)).tolist()
+        log_decay, variance = drift.log_decay[owner], drift.sd[owner].mT.square()
+        modes = LinearGaussian(
+            log_decay.exp().diag_embed()[None],
+            (-variance * torch.expm1(2 * log_decay)).diag_embed()[:, None],
+            variance.diag_embed(),
+            drift.design.regressors[:, None],
+            y.new_zeros(1, 1, 1),
+            free=np.eye(len(owner), dtype=bool),
+        )
+        model = model.beside(modes.joined())
+    return kalman_log_likelihood(model, y, loc=loc)

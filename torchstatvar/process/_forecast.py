@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._checks import as_size, check_rows
+from ._linear_gaussian import Moments
 from ._recursion import Recursion, precision_of
-from .definitions import Moments
 
 
 def forecast_moments(

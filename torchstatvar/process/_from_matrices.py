@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .._device import constant, defer, ranges_are_wanted
 from ..maps import Root, gaussian_terms, has_ordinary_roots, rough_steps
-from ._likelihood import Compressed
-from .definitions import Layout
+from ._likelihood import Compressed, Layout
 
 
 def likelihood_from_matrices(

@@ -6,24 +6,20 @@ than a filter over p m states, which is kept for where shapes may not depend on 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import check_rows, result_dtype
-from .._dispatch import can_compile, capturing
-from ..maps import Dynamics, check_dynamics, eye_like
-from ._kalman import kalman_log_likelihood
+from .. import kernels
+from .._checks import check_rows, result_dtype, value_check
+from .._dispatch import Buffer, Launch, Operator, takes_kernels
+from .._errors import DomainError
+from ..maps import Dynamics, check_dynamics, cholesky, eye_like
+from ._kalman import kalman_log_likelihood, kalman_sample
 from ._likelihood import Compressed
-from .definitions import (
-    StateSpace,
-    all_finite,
-    check_not_infinite,
-    eliminate,
-    is_readable,
-    suits_dense,
-)
+from ._linear_gaussian import StateSpace
+from ._values import all_finite, check_not_infinite, is_readable
 
 
 class Regressions(NamedTuple):
@@ -105,15 +101,7 @@ class CompressedGaps(NamedTuple):
         rows = self.y if beta is None else self.y - self.x @ beta
         windows = rows.reshape(*rows.shape[:-2], len(self.missing), -1)
         parts = Regressions.of_windows(dyn, windows, self.missing)
-        return _eliminate_by_kernel(parts) + self.untouched.log_likelihood(dyn, beta)
-
-
-def _eliminate_by_kernel(parts: Regressions) -> Tensor:
-    from .bridges import CompiledElimination, captured_elimination
-
-    if recorder := capturing(*parts):
-        return captured_elimination(recorder, *parts)
-    return CompiledElimination.apply(*parts, torch.is_grad_enabled())
+        return _ELIMINATE(*parts)[0] + self.untouched.log_likelihood(dyn, beta)
 
 
 def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = None) -> Tensor:
@@ -136,14 +124,9 @@ def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = No
     check_rows("y", y, dyn.sigma)
     centred = y if loc is None else y - loc
     dtype, missing = result_dtype(dyn.phi, centred), y.isnan().expand(centred.shape)
-    compiled = can_compile(1, dyn.phi, centred) or capturing(dyn.phi, centred)
-    if not compiled and not suits_dense(dyn, missing):
+    if not (takes_kernels(dyn.phi, centred) or suits_dense(dyn, missing)):
         return kalman_log_likelihood(StateSpace.of(dyn), y, loc=loc).to(dtype)
-    parts = Regressions.of(dyn, centred, missing)
-    if compiled:
-        total = _eliminate_by_kernel(parts)
-    else:
-        total, _ = eliminate(*parts)
+    total = _ELIMINATE(*Regressions.of(dyn, centred, missing))[0]
     steps, p = y.shape[-2], dyn.lags
     counts = [float(s < steps) for s in range(p)] + [max(steps - p, 0)]
     log_scales = dyn.scales.diagonal(dim1=-2, dim2=-1).double().log().sum(-1)
@@ -151,3 +134,111 @@ def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = No
     if all_finite(total) is False and is_readable(y):
         check_not_infinite("y", y)
     return (total - steps * dyn.dim / 2 * math.log(2 * math.pi)).to(dtype)
+
+
+def impute(dyn: Dynamics, y: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+    """Draw the gaps of a zero-mean series jointly, given all of its other cells.
+
+    Args:
+        dyn: the dynamics of a VAR. Their batch broadcasts with that of ``y``.
+        y: ``(..., time, m)``, with NaN in the cells to draw.
+        generator: the source of randomness; torch's global one by default.
+
+    Returns:
+        ``(..., time, m)``, with the observed cells unchanged. Each element of the batch has its
+        own draw, which is differentiable.
+
+    >>> import torchstatvar as tsv
+    >>> dyn = tsv.to_var(torch.tensor([[[0.75]]]), torch.tensor([[1e-10]]))
+    >>> impute(dyn, torch.tensor([[1.0], [torch.nan]])).round(decimals=3)
+    tensor([[1.0000],
+            [0.6000]])
+    """
+    check_dynamics(dyn)
+    shape = (*check_rows("y", y, dyn.sigma), *y.shape[-2:])
+    dtype, missing = result_dtype(dyn.phi, y), y.isnan()
+    if all_finite(y):
+        return y.to(dtype).expand(shape).clone()
+    learn = torch.is_grad_enabled() and any(x.requires_grad for x in (y, *dyn))
+    # The kernel's draws have no gradient.
+    if (takes_kernels(dyn.phi, y) and not learn) or suits_dense(dyn, missing):
+        noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=y.device)
+        eliminate = _eliminate if learn else _ELIMINATE
+        fill = eliminate(*Regressions.of(dyn, y, missing), noise=noise)[1]
+    else:
+        fill = kalman_sample(StateSpace.of(dyn), y, generator=generator)[..., : dyn.dim]
+    filled = torch.where(missing, fill, y).to(dtype)
+    token = _check_filled("y", y, filled)
+    return filled if token is None else filled + token
+
+
+@value_check
+def _check_filled(name: str, y: Tensor, filled: Tensor) -> None:
+    check_not_infinite(name, y)
+    if not filled.isfinite().all():
+        raise DomainError(
+            f"The gaps in {name} cannot be drawn: the dynamics are not finite, or so near a unit "
+            "root that float64 cannot hold the precision of the gaps."
+        )
+
+
+def suits_dense(dyn: Dynamics, missing: Tensor) -> bool:
+    """Whether the elimination can run in torch, and in less memory than a scan over the states."""
+    if not is_readable(missing):
+        return False
+    count = len(_cells(missing))
+    return count**2 <= 8 * missing.shape[-2] * max(dyn.lags * dyn.dim, 8) ** 2
+
+
+def _cells(missing: Tensor) -> Tensor:
+    """The flat indices of the cells that any series of the batch lacks."""
+    return missing.flatten(-2)[None].flatten(0, -2).any(0).nonzero()[:, 0]
+
+
+def _eliminate(
+    columns: Tensor, errors: Tensor, missing: Tensor, *, noise: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """``log integral exp(-|e + B z|^2 / 2) dz``, and z's mean, or its draw for standard ``noise``.
+
+    z and ``noise`` have the shape of ``errors``. The precision is held as a dense matrix.
+    """
+    p, (steps, m) = columns.shape[-3] - 1, errors.shape[-2:]
+    cells = _cells(missing)
+    absent = missing.flatten(-2)[..., cells]
+    precision, slope = torch.diag_embed((~absent).to(errors.dtype)), errors.new_zeros(())
+    times = cells // m
+    for turn in range(p + 1):
+        # Each gap enters p + 1 rows in a row, so just one whose number is `turn` modulo p + 1.
+        rows = times + (turn - times) % (p + 1)
+        effect = columns[..., rows.clamp(max=p), cells + (p - rows) * m, :]
+        effect = effect * (absent & (rows < steps))[..., None]
+        precision = precision + effect @ effect.mT * (rows[:, None] == rows)
+        slope = slope - (effect * errors[..., rows.clamp(max=steps - 1), :]).sum(-1)
+    lower = cholesky(precision)
+    white = torch.linalg.solve_triangular(lower, slope[..., None], upper=False)
+    norms = absent.double() * (math.log(2 * math.pi) / 2) - lower.diagonal(dim1=-2, dim2=-1).log()
+    total = norms.sum(-1) + (white.square().sum((-2, -1)) - errors.square().sum((-2, -1))) / 2
+    if noise is not None:
+        white = white + noise.flatten(-2)[..., cells, None]
+    z = torch.linalg.solve_triangular(lower.mT, white, upper=True)[..., 0]
+    flat = z.new_zeros(*z.shape[:-1], steps * m).index_add(-1, cells, z)
+    return total, flat.unflatten(-1, (steps, m))
+
+
+def _eliminate_by_kernel(
+    launch: Launch, columns: Buffer, errors: Buffer, missing: Buffer, *, noise: Tensor | None = None
+) -> tuple[Any, Any]:
+    """The precision is held as a band. The integral's gradient is taken at once; z has none."""
+    final, out, shape = launch.copy(errors), launch.empty(len(errors)), errors.shape
+    fill = (
+        launch.zeros(shape) if noise is None else launch.copy(launch.buffer(noise).reshape(shape))
+    )
+    bar = launch.zeros((len(errors), columns.shape[1] * any(launch.wanted), *columns.shape[2:]))
+    work = kernels.gaps.allocate(missing, columns.shape[1] - 1)
+    launch(kernels.gaps.eliminate, columns, final, missing, fill, out, bar, work)
+    return (out, fill), lambda grad, _: launch.weigh([bar, -final], grad)
+
+
+_ELIMINATE = Operator(
+    {"columns": "q w m", "errors": "t m", "missing": "t m"}, _eliminate, _eliminate_by_kernel
+)

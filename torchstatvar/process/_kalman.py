@@ -7,32 +7,31 @@ CPU tensors take the compiled sequential kernels; everything else takes the scan
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .. import kernels
 from .._checks import check_finite, check_tensor, result_dtype, value_check
 from .._device import checks_are_deferred, reads_freely
-from .._dispatch import can_compile, capturing, takes_adjoints
+from .._dispatch import Buffer, Launch, Operator
 from .._errors import DomainError
-from .definitions import (
-    Moments,
-    ScanSolve,
-    StateSpace,
-    all_finite,
-    check_model,
-    check_not_infinite,
-    scan_infer,
-    scan_log_likelihood,
-    scan_solve,
-    times_root,
-)
+from ..maps import symmetrize
+from ._kalman_adjoint import scan_log_likelihood, scan_solve
+from ._kalman_scan import Gains, shift
+from ._linear_gaussian import AXES, LinearGaussian, Moments, StateSpace, check_model, take_rows
+from ._values import all_finite, check_not_infinite, times_root
 
-_MAX_COMPILED = 128  # the kernels' limit on states, and on series under full noise
+Model = StateSpace | LinearGaussian
+_MATRICES = {name: AXES[name] for name in StateSpace._fields} | {"initial_cov": "s n n"}
+_AXES = {"y": "t k", "drive": "t|1 n", **_MATRICES, "seen": "t k"}
 
 
 def kalman_log_likelihood(
-    model: StateSpace, y: Tensor, *, loc: Tensor | None = None, check: bool = True
+    model: Model, y: Tensor, *, loc: Tensor | None = None, check: bool = True, by_row: bool = False
 ) -> Tensor:
     """The exact log density of a series under a state-space model.
 
@@ -41,6 +40,7 @@ def kalman_log_likelihood(
         y: ``(..., time, k)``, with NaN in the cells that were not observed.
         loc: the mean of ``y``, which broadcasts with it; zero by default.
         check: whether to wait for a GPU to look for faults. If not, they show there as NaN.
+        by_row: whether to give the ``(..., time)`` density of each row, given those before it.
 
     Returns:
         The log density of each series' observed cells, in the batch shape ``(...)``.
@@ -54,21 +54,12 @@ def kalman_log_likelihood(
     tensor(-0.9189, dtype=torch.float64)
     """
     task = _Task(model, y, loc)
-    if task.small and (recorder := capturing(task.y, *task.model)):
-        from .bridges import captured_filter
-
-        return task.finish(captured_filter(recorder, task.model, task.seen, task.y, task.batch))
-    if task.compiled:
-        from .bridges import CompiledLikelihood
-
-        inputs = task.y, *task.model
-        learn = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-        return task.finish(CompiledLikelihood.apply(task.batch, learn, task.seen, *inputs))
-    total = scan_log_likelihood(task.model, task.seen, task.y)
+    inputs, free = task.inputs, task.model.free_entries
+    (total,) = _MOMENTS(*inputs, kind="rows") if by_row else _LIKELIHOOD(*inputs, free=free)
     return task.finish(total) if check or reads_freely(y.device) else total.to(task.dtype)
 
 
-def kalman_filter(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) -> Moments:
+def kalman_filter(model: Model, y: Tensor, *, loc: Tensor | None = None) -> Moments:
     """The moments of each state, given the rows of ``y`` up to its own.
 
     Args:
@@ -84,10 +75,10 @@ def kalman_filter(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) ->
     >>> kalman_filter(model, torch.tensor([[torch.nan], [1.0], [torch.nan]])).mean.flatten()
     tensor([0.0000, 1.0000, 0.6000], dtype=torch.float64)
     """
-    return _moments(_Task(model, y, loc), smooth=False)
+    return _Task(model, y, loc).moments("filtered")
 
 
-def kalman_smoother(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) -> Moments:
+def kalman_smoother(model: Model, y: Tensor, *, loc: Tensor | None = None) -> Moments:
     """The moments of each state, given all the rows of ``y``.
 
     Args:
@@ -103,11 +94,11 @@ def kalman_smoother(model: StateSpace, y: Tensor, *, loc: Tensor | None = None) 
     >>> kalman_smoother(model, torch.tensor([[torch.nan], [1.0], [torch.nan]])).mean.flatten()
     tensor([0.6000, 1.0000, 0.6000], dtype=torch.float64)
     """
-    return _moments(_Task(model, y, loc), smooth=True)
+    return _Task(model, y, loc).moments("smoothed")
 
 
 def kalman_sample(
-    model: StateSpace,
+    model: Model,
     y: Tensor,
     sample_shape: Sequence[int] = (),
     *,
@@ -138,42 +129,51 @@ def kalman_sample(
     torch.Size([4, 10, 6])
     """
     task = _Task(model, y, loc)
-    model, (steps, k), n = task.model, y.shape[-2:], model.transition.shape[-1]
+    y, drive, *matrices, seen = task.inputs
+    (steps, k), n, (_, noise_cov, initial_cov, _, obs_cov) = y.shape[-2:], task.model.size, matrices
     shape = (math.prod(sample_shape), *task.batch, steps, n + k)
     noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=y.device)
     root = functools.partial(times_root, definite=definite)
-    start = root(model.initial_cov[..., None, :, :], noise[..., :1, :n])
-    drift = torch.cat([start, root(model.noise_cov[..., None, :, :], noise[..., 1:, :n])], -2)
-    shifted = task.y + times_root(model.obs_cov, noise[..., n:])
-    if task.compiled and len(noise):
-        from .bridges import CompiledSolve
-
-        paths = CompiledSolve.apply(task.seen, shifted, drift, *model)
-    elif takes_adjoints():
-        paths = ScanSolve.apply(task.seen, shifted, drift, *model)
-    else:
-        paths = scan_solve(model, task.seen, shifted, drift)
-    return task.finish(paths.reshape(*sample_shape, *paths.shape[1:]))
+    later = root(take_rows(noise_cov, slice(1, None)), noise[..., 1:, :n])
+    shocks = torch.cat([root(initial_cov, noise[..., :1, :n]), later], -2)
+    if task.is_driven:
+        shocks = shocks + pad(drive, (0, 0, 0, steps - drive.shape[-2]))
+    # The draws go last in the batch, where neighbours share their variances.
+    sides = (x.movedim(0, -3) for x in (y + times_root(obs_cov, noise[..., n:]), shocks))
+    shared = *(x.unsqueeze(-4) for x in matrices), seen.unsqueeze(-3)
+    (paths,) = _SOLVE(*sides, *shared, free=task.model.free_entries)
+    return task.finish(paths.movedim(-3, 0).reshape(*sample_shape, *shocks.shape[1:]).contiguous())
 
 
 class _Task:
-    """Checked float64 arguments, and the engine that suits them."""
+    """Checked arguments, as the operators take them: a drive of one row is the first state's."""
 
-    def __init__(self, model: StateSpace, y: Tensor, loc: Tensor | None) -> None:
+    def __init__(self, model: Model, y: Tensor, loc: Tensor | None) -> None:
         check_tensor("y", y)
-        self.y = y.double() if loc is None else y.double() - loc
-        self.batch = check_model(model, self.y)
-        self.dtype = result_dtype(y, *model)
+        centred = y.double() if loc is None else y.double() - loc
+        self.batch = check_model(model, centred)
+        self.model = model = LinearGaussian.of(model)
+        self.dtype = result_dtype(y, *model[:5])
+        self.is_driven = model.initial_mean is not None or model.drive is not None
+        drive = centred.new_zeros(1, model.size)
+        if model.drive is not None:
+            drive = model.drive.expand(*model.drive.shape[:-2], centred.shape[-2], -1)
+        if model.initial_mean is not None:
+            drive = drive + pad(model.initial_mean[..., None, :], (0, 0, 0, drive.shape[-2] - 1))
+        f, q, p0, c, r = (x.double() for x in model[:5])
         # The gaps are those of y alone: NaN in loc is a fault, not a missing cell.
-        self.seen = (y == y).expand(self.y.shape)
-        self.model = StateSpace(*(x.double() for x in model))
-        self.small = max(model.transition.shape[-1], model.obs_cov.shape[-1]) <= _MAX_COMPILED
-        self.compiled = self.small and can_compile(1, self.y, *self.model)
+        seen = (y == y).expand(*y.shape[:-2], *centred.shape[-2:])
+        self.inputs = centred, drive.double(), f, q, p0.unsqueeze(-3), c, r, seen
+
+    def moments(self, kind: str) -> Moments:
+        mean, cov = _MOMENTS(*self.inputs, kind=kind)
+        return Moments(self.finish(mean), cov.to(self.dtype))
 
     def finish(self, result: Tensor) -> Tensor:
         """``result`` in the inputs' precision, unless it shows a breakdown."""
         if not checks_are_deferred() and not all_finite(result):
-            token = _explain("y", result, torch.where(self.seen, self.y, 0.0), *self.model)
+            y, *others, seen = self.inputs
+            token = _explain("y", result, torch.where(seen, y, 0.0), *others)
             result = result if token is None else result + token
         return result.to(self.dtype)
 
@@ -184,7 +184,7 @@ def _explain(name: str, result: Tensor, y: Tensor, *model: Tensor) -> None:
         return
     check_not_infinite(name, y)
     check_finite("loc", y)
-    for field, x in zip(StateSpace._fields, model, strict=True):
+    for field, x in zip(("drive", *StateSpace._fields), model, strict=True):
         check_finite(field, x)
     raise DomainError(
         f"The observed cells of {name} have a singular or indefinite variance, and so no density. "
@@ -193,11 +193,114 @@ def _explain(name: str, result: Tensor, y: Tensor, *model: Tensor) -> None:
     )
 
 
-def _moments(task: _Task, smooth: bool) -> Moments:
-    if task.compiled:
-        from .bridges import CompiledMoments
+def _for_scan(y: Tensor, drive: Tensor, f: Tensor, q: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+    """The operators' inputs as the scan takes them."""
+    return (
+        y[..., None],
+        drive[..., None],
+        rest[-1][..., None],
+        shift(f, -1),
+        shift(q, -1),
+        *rest[:-1],
+    )
 
-        _, mean, cov = CompiledMoments.apply(task.batch, smooth, task.seen, task.y, *task.model)
-    else:
-        _, mean, cov = scan_infer(task.model, task.seen, task.y, smooth)
-    return Moments(task.finish(mean), cov.to(task.dtype))
+
+def _moments_by_scan(*inputs: Tensor, kind: str) -> list[Tensor]:
+    y, drive, *model = _for_scan(*inputs)
+    gains = Gains.of(*model)
+    (mean, errors), cov = gains.filter(y, drive), gains.filtered
+    if kind == "rows":
+        return [gains.log_likelihood(errors)[..., 0]]
+    if kind == "smoothed":
+        mean, onward = gains.smooth(mean, errors)[0], gains.transition @ cov
+        cov = symmetrize(cov - onward.mT @ gains.curvatures()[..., 1:, :, :] @ onward)
+    return [mean[..., 0], cov.expand(*mean.shape[:-1], -1)]
+
+
+def _solve_by_scan(*inputs: Tensor, free: np.ndarray) -> list[Tensor]:
+    y, drive, *model = _for_scan(*inputs)
+    columns = (x.transpose(-4, -1) for x in (y, drive))
+    return [scan_solve(*columns, *model).transpose(-4, -1)[..., 0]]
+
+
+def _infer(
+    launch: Launch,
+    inputs: Sequence[Buffer],
+    *,
+    smooth: bool,
+    kept: Sequence[bool],
+    covs: bool = False,
+    free: np.ndarray | None = None,
+    adjoint: tuple[Buffer, tuple[Buffer, ...]] | None = None,
+) -> tuple[Buffer, tuple[Buffer, ...], Buffer, tuple[Buffer, ...]]:
+    """The kernel's densities by row, solutions, variances and gradients in the matrices.
+
+    Args:
+        launch: runs it.
+        inputs: the operators'.
+        smooth: whether to run back, or else only to filter.
+        kept: which of the solutions x, r and u are wanted.
+        covs: whether the variances are.
+        free: the entries of the transition that need a gradient, if any gradient is wanted.
+        adjoint: a tilt, and the solutions whose adjoint it is.
+    """
+    y, drive, *model, seen = inputs
+    count, (steps, k), n, nothing = launch.count, y.shape[1:], drive.shape[-1], np.empty((1, 0, 0))
+    tilt, primal = adjoint or (nothing, (nothing,) * 3)
+    sides = (nothing, nothing, tilt) if adjoint else (y, drive, tilt)
+    solutions = tuple(
+        launch.empty((count, steps, size)) if wanted else np.empty((1, steps, size))
+        for size, wanted in zip((n, n, k), kept, strict=True)
+    )
+    rows, variances = launch.empty((count, steps)), launch.empty((count, steps * covs, n, n))
+    shapes = [x.shape[1:] for x in model]
+    shapes[3] = shapes[3] if launch.wanted[5] and free is not None else (0, k, n)
+    sizes = [len(x) if adjoint else count for x in model]
+    bars = tuple(
+        np.empty((1, 0, 0, 0)) if free is None else launch.zeros((size, *shape))
+        for size, shape in zip(sizes, shapes, strict=True)
+    )
+    mask = np.zeros((n, n), bool) if free is None else free
+    space = kernels.kalman.allocate(steps, k, mask, model[4].shape[-1] == 1)
+    results = rows, solutions, variances, primal, bars, tuple(map(np.empty, shapes))
+    launch(kernels.kalman.infer, tuple(model), seen, sides, smooth, *results, space)
+    return rows, solutions, variances, bars
+
+
+def _likelihood_by_kernel(launch: Launch, *inputs: Buffer, free: np.ndarray) -> tuple[Any, Any]:
+    """Its gradient is taken at once, so that no tape outlives a series."""
+    learn, kept = any(launch.wanted), (False, launch.wanted[1], launch.wanted[0])
+    rows, (_, r, u), _, bars = _infer(
+        launch, inputs, smooth=learn, kept=kept, free=free if learn else None
+    )
+    drive_bar = r[:, : inputs[1].shape[1]]
+    return [rows.sum(-1)], lambda grad: launch.weigh([-u, drive_bar, *bars], grad)
+
+
+def _moments_by_kernel(launch: Launch, *inputs: Buffer, kind: str) -> tuple[Any, None]:
+    wanted = kind != "rows"
+    found = _infer(
+        launch, inputs, smooth=kind == "smoothed", kept=(wanted, False, False), covs=wanted
+    )
+    return (found[1][0], found[2]) if wanted else found[:1], None
+
+
+def _solve_by_kernel(launch: Launch, *inputs: Buffer, free: np.ndarray) -> tuple[Any, Any]:
+    learn = any(launch.wanted)
+    primal = _infer(launch, inputs, smooth=True, kept=(True, learn, learn))[1]
+
+    def backward(tilt: Buffer) -> list[Buffer]:
+        found = _infer(
+            launch, inputs, smooth=True, kept=(False, True, True), free=free, adjoint=(tilt, primal)
+        )
+        (_, r, u), bars = found[1], found[3]
+        return [-u, r, *bars]
+
+    return [launch.copy(primal[0]) if learn else primal[0]], backward
+
+
+_LIKELIHOOD = Operator(
+    _AXES, lambda *x, free: [scan_log_likelihood(*_for_scan(*x))], _likelihood_by_kernel
+)
+_MOMENTS = Operator(_AXES, _moments_by_scan, _moments_by_kernel)
+_SOLVE = Operator(_AXES, _solve_by_scan, _solve_by_kernel)

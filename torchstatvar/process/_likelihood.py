@@ -4,17 +4,28 @@ The reverse map already gives ``y[s] | y[:s]`` for s < p, so the block Toeplitz 
 first p rows is never factored.
 """
 
-import functools
-from types import ModuleType
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from .._checks import check_rows, result_dtype
-from .._dispatch import can_compile, capturing
-from ..maps import Dynamics, check_dynamics
-from .definitions import Layout, lagged, log_density
+from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator
+from ..maps import Dynamics, check_dynamics, side_by_side
+
+
+class Layout(NamedTuple):
+    """After p starting rows come ``length`` regressions, which stand for ``steps`` time steps.
+
+    The one at row t has its lag-i regressor at row ``t + i * stride``.
+    """
+
+    length: int
+    stride: int
+    steps: int
 
 
 def log_likelihood(dyn: Dynamics, y: Tensor) -> Tensor:
@@ -89,25 +100,70 @@ class Compressed(NamedTuple):
         return _evaluate(dyn, self.y if beta is None else self.y - self.x @ beta, self.layout)
 
 
-@functools.cache
-def _bridges() -> ModuleType:
-    from . import bridges  # loads numba; an import at every call would take microseconds
+def lagged(y: Tensor, lags: int) -> Tensor:
+    """Row t holds ``y[t-1], ..., y[t-lags]`` side by side, with zeros before the series starts."""
+    padded = torch.nn.functional.pad(y, (0, 0, lags, 0))
+    return torch.cat([padded[..., lags - i : -i, :] for i in range(1, lags + 1)], -1)
 
-    return bridges
+
+def whiten_start(predictors: Tensor, scales: Tensor, y: Tensor) -> Tensor:
+    """The standardised errors of up to p first rows, each predicted from those before it."""
+    n = y.shape[-2]
+    past = lagged(y, predictors.shape[-3])
+    error = y[..., None] - side_by_side(predictors[..., :n, :, :, :]) @ past[..., None]
+    return torch.linalg.solve_triangular(scales[..., :n, :, :], error, upper=False)[..., 0]
+
+
+def whiten_rest(phi: Tensor, scales: Tensor, y: Tensor, past: Tensor) -> Tensor:
+    """The standardised errors of rows ``y``, whose p lags stand side by side in ``past``."""
+    error = y - past @ side_by_side(phi).mT
+    return torch.linalg.solve_triangular(scales[..., -1, :, :].mT, error, upper=True, left=False)
 
 
 def _evaluate(dyn: Dynamics, rows: Tensor, layout: Layout) -> Tensor:
-    phi, dim = dyn.phi, dyn.dim
-    dtype = result_dtype(phi, rows)
-    inputs = phi, dyn.predictors, dyn.scales, rows if rows.dtype == dtype else rows.to(dtype)
-    if recorder := capturing(*inputs, dim=dim):
-        from .bridges import captured_log_density
+    dtype = result_dtype(dyn.phi, rows)
+    return _LOG_DENSITY(dyn.phi, dyn.predictors, dyn.scales, rows, layout=layout, dtype=dtype)[0]
 
-        return captured_log_density(recorder, *inputs, layout)
-    if can_compile(dim, *inputs):
-        bridges = _bridges()
-        single = phi.dim() == 3 and rows.dim() == 2 and phi.dtype == torch.float64
-        if single and phi.requires_grad and torch.is_grad_enabled():
-            return bridges.CompiledSingleDensity.apply(*inputs, layout)
-        return bridges.CompiledLogDensity.apply(*inputs, layout)
-    return log_density(*inputs, layout)
+
+def _log_density(
+    phi: Tensor, predictors: Tensor, scales: Tensor, rows: Tensor, *, layout: Layout
+) -> list[Tensor]:
+    p, m = phi.shape[-3:-1]
+    start = whiten_start(predictors, scales, rows[..., :p, :])
+    squares, first = start.square().sum((-2, -1)), start.shape[-2]
+    early, _, last = (
+        scales.diagonal(dim1=-2, dim2=-1).log().sum(-1).split([first, p - first, 1], -1)
+    )
+    log_dets = early.sum(-1)
+    if layout.steps:
+        y, *lags = (rows.narrow(-2, p + i * layout.stride, layout.length) for i in range(p + 1))
+        squares = squares + whiten_rest(phi, scales, y, torch.cat(lags, -1)).square().sum((-2, -1))
+        log_dets = log_dets.add(last.squeeze(-1), alpha=layout.steps)
+    norm = (first + layout.steps) * m / 2 * math.log(2 * math.pi)
+    return [-norm - log_dets.add(squares, alpha=0.5)]
+
+
+def _log_density_by_kernel(launch: Launch, *inputs: Buffer, layout: Layout) -> tuple[Any, Any]:
+    """The gradient is taken at once, unless elements of the batch share an input that needs one."""
+    rows, count = inputs[-1], launch.count
+
+    def run(weights: Buffer) -> tuple[Buffer, Any]:
+        shapes = *(x.shape for x in inputs[:3]), rows.shape if launch.wanted[3] else (1, 0, 0)
+        out, bars = launch.empty(count), tuple(map(launch.zeros, shapes))
+        scratch = kernels.likelihood.allocate_scratch(rows.shape[-1])
+        launch(
+            kernels.likelihood.log_likelihood, inputs, tuple(layout), weights, out, bars, scratch
+        )
+        return out, bars
+
+    sizes = {len(x) for x, wanted in zip(inputs, launch.wanted, strict=True) if wanted}
+    out, bars = run(np.ones(count) if sizes == {count} else np.zeros(count))
+    return [out], lambda grad: launch.weigh(bars, grad) if sizes == {count} else run(grad)[1]
+
+
+_LOG_DENSITY = Operator(
+    {"phi": "p m m", "predictors": "p p m m", "scales": "p+1 m m", "rows": "t m"},
+    _log_density,
+    _log_density_by_kernel,
+    MAX_COMPILED_DIM,
+)

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._dispatch import as_array, can_compile, in_forward_mode
-from .definitions import linear_scan
+from .. import kernels
+from .._dispatch import as_array, in_forward_mode, takes_kernels
+from ._scan import linear_scan
 
 
 def block_recurrence(phi: Tensor, drive: Tensor, start: Tensor) -> Tensor:
@@ -49,15 +50,13 @@ def _in_parallel(phi: Tensor, drive: Tensor, start: Tensor) -> Tensor:
 
 @torch.library.custom_op("torchstatvar::block_recurrence", mutates_args=())
 def _recur(phi: Tensor, drive: Tensor, start: Tensor, reverse: bool) -> Tensor:
-    if not can_compile(1, phi, drive, start):
+    if not takes_kernels(phi, drive, start):
         x = _in_parallel(phi, drive.flip(1) if reverse else drive, start)
         return (x.flip(1) if reverse else x).contiguous()
-    from ..kernels.recurrence import recur
-
     x = drive.new_empty(drive.shape)
     given = (part.contiguous().numpy(force=True) for part in (drive, start))
     tiny, work = torch.finfo(x.dtype).tiny, np.empty((2, *phi.shape[:2]))
-    recur(as_array(phi.mT), *given, reverse, tiny, x.numpy(), work)
+    kernels.recurrence.recur(as_array(phi.mT), *given, reverse, tiny, x.numpy(), work)
     return x
 
 

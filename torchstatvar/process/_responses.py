@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._checks import as_size, check_rows, check_square
+from ._likelihood import lagged
 from ._recursion import Recursion, precision_of
-from .definitions import lagged
 
 Shocks = Literal["cholesky", "generalized", "unit"]
 

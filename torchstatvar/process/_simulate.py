@@ -1,12 +1,20 @@
 """From standard normal innovations to paths, and back."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .. import kernels
 from .._checks import check_rows, result_dtype
-from .._dispatch import can_compile, capturing
-from ..maps import Dynamics, check_dynamics
-from .definitions import drive_path, lagged, whiten_rest, whiten_start
+from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator
+from ..maps import Dynamics, check_dynamics, companion, side_by_side
+from ._likelihood import lagged, whiten_rest, whiten_start
+from ._scan import refined_scan
+
+_SHORT = 16  # rows, below which a loop is quicker than a scan
 
 
 def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> Tensor:
@@ -35,19 +43,11 @@ def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> 
     batch = torch.broadcast_shapes(batch, check_rows("history", history, dyn.sigma))
     dtype = result_dtype(dyn.phi, noise, history)
     coefs = torch.cat([dyn.predictors, dyn.phi.unsqueeze(-4)], -4)
-    rows = (x.double().expand(*batch, -1, -1) for x in (history[..., -dyn.lags :, :], noise))
-    inputs = coefs.double(), dyn.scales.double(), *rows
-    if recorder := capturing(*inputs, dim=dyn.dim):
-        from .bridges import captured_path
-
-        return captured_path(recorder, *inputs).to(dtype)
-    if can_compile(dyn.dim, dyn.phi, inputs[-1]) and (
-        not history.numel() or can_compile(1, history)
-    ):
-        from .bridges import CompiledPath
-
-        return CompiledPath.apply(*inputs).to(dtype)
-    return drive_path(*inputs).to(dtype)
+    known, noise = (
+        x.double().expand(*batch, -1, -1) for x in (history[..., -dyn.lags :, :], noise)
+    )
+    rows = torch.cat([known, noise], -2)
+    return _PATH(coefs, dyn.scales, rows, known=known.shape[-2], dtype=dtype)[0]
 
 
 def innovations(dyn: Dynamics, y: Tensor) -> Tensor:
@@ -72,3 +72,46 @@ def innovations(dyn: Dynamics, y: Tensor) -> Tensor:
     start = whiten_start(dyn.predictors, dyn.scales, y[..., :p, :])
     rest = whiten_rest(dyn.phi, dyn.scales, y[..., p:, :], lagged(y, p)[..., p:, :])
     return torch.cat([start, rest], -2).to(dtype)
+
+
+def drive_path(coefs: Tensor, scales: Tensor, rows: Tensor, *, known: int) -> list[Tensor]:
+    """The path after its first ``known`` rows, at most p, which the later ``rows`` drive.
+
+    ``coefs[s]`` predicts from s rows. The first rows are taken one at a time, and the others by a
+    scan, unless they are too few to repay its squaring of the companion matrix.
+    """
+    (p, m), noise = coefs.shape[-3:-1], rows[..., known:, :]
+    stepwise = p - known if noise.shape[-2] > max(_SHORT, p * m) else noise.shape[-2]
+    state = pad(rows[..., :known, :].flip(-2).flatten(-2), (0, (p - known) * m))[..., None, :]
+    path, blocks = [noise[..., :0, :]], side_by_side(coefs).mT
+    for t, shock in enumerate(noise[..., :stepwise, :].unbind(-2), known):
+        block, scale = blocks[..., min(t, p), :, :], scales[..., min(t, p), :, :]
+        path.append(state @ block + shock[..., None, :] @ scale.mT)
+        state = torch.cat([path[-1], state[..., :-m]], -1)
+    if stepwise < noise.shape[-2]:
+        shocks = pad(noise[..., stepwise:, :] @ scales[..., p, :, :].mT, (0, (p - 1) * m))
+        states = refined_scan(companion(coefs[..., p, :, :, :]), torch.cat([state, shocks], -2))
+        path.append(states[..., 1:, :m])
+    return [torch.cat(path, -2)]
+
+
+def _path_by_kernel(launch: Launch, *inputs: Buffer, known: int) -> tuple[Any, Any]:
+    paths = launch.empty((launch.count, *inputs[2].shape[1:]))
+    launch(kernels.simulate.drive, *inputs, known, paths)
+
+    def backward(grad: Buffer) -> list[Buffer]:
+        bars = [launch.zeros(x.shape) for x in (*inputs[:2], paths)]
+        bars[2][:, known:] = grad
+        work = np.empty(paths.shape[-1])
+        launch(kernels.simulate.drive_adjoint, *inputs, known, paths, *bars, work)
+        return bars
+
+    return [1 * paths[:, known:]], backward  # a copy, since the caller may write to it
+
+
+_PATH = Operator(
+    {"coefs": "q p m m", "scales": "p+1 m m", "rows": "t m"},
+    drive_path,
+    _path_by_kernel,
+    MAX_COMPILED_DIM,
+)

@@ -5,9 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._checks import broadcast_batches, check_rows, result_dtype
-from ..maps import VARMADynamics, check_varma, cholesky, state_form, symmetrize
+from ..maps import VARMADynamics, check_varma, cholesky, state_form
 from ._kalman import kalman_filter, kalman_log_likelihood
-from .definitions import StateSpace, linear_scan
+from ._linear_gaussian import LinearGaussian, Moments, StateSpace
+from ._scan import refined_scan
 
 _CHUNK = 2**22  # entries of filtered variances held at once
 
@@ -38,7 +39,7 @@ def varma_log_likelihood(dyn: VARMADynamics, y: Tensor, *, loc: Tensor | None = 
     """
     check_varma(dyn)
     check_rows("y", y, dyn.sigma)
-    total = kalman_log_likelihood(state_space(*dyn[:3]), y, loc=loc)
+    total = kalman_log_likelihood(LinearGaussian.of(dyn), y, loc=loc)
     return total.to(result_dtype(dyn.theta, y, *([] if loc is None else [loc])))
 
 
@@ -68,25 +69,29 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
     batch = check_rows("noise", noise, dyn.sigma)
     history = noise[..., :0, :] if history is None else history
     batch = broadcast_batches(noise=batch, history=check_rows("history", history, dyn.sigma))
-    model, m = state_space(*dyn[:3]), dyn.dim
-    mean, cov = _next_state(model, history)
-    transition, rows = model.transition, [noise[..., :0, :].double().expand(*batch, 0, m)]
-    for part in noise.double().split(max(_CHUNK // max(cov.numel(), 1), 1), -2):
-        if not part.shape[-2]:
-            break
+    (model, mean), m = _after(dyn, history), dyn.dim
+    transition, cov = model.transition, model.initial_cov[..., None, :, :]
+    rows, size = (
+        [noise[..., :0, :].double().expand(*batch, 0, m)],
+        _CHUNK // max(cov.numel(), 1) + 1,
+    )
+    for first in range(0, noise.shape[-2], size):
+        part = noise[..., first : first + size, :].double()
         # The variances do not depend on the values, so zeros stand in for the rows to be drawn.
-        filtered = kalman_filter(model._replace(initial_cov=cov), part.new_zeros(part.shape[-2:]))
-        each = transition[..., None, :, :]
-        later = each @ filtered.cov @ each.mT + model.noise_cov[..., None, :, :]
-        across = torch.cat([cov[..., None, :m, :], later[..., :-1, :m, :]], -3)
+        model = model._replace(initial_cov=cov[..., -1, :, :], initial_mean=None)
+        filtered = kalman_filter(model, part.new_zeros(part.shape[-2:])).cov
+        first_cov, cov = (
+            cov[..., -1:, :m, :],
+            transition @ filtered @ transition.mT + model.noise_cov,
+        )
+        across = torch.cat([first_cov, cov[..., :-1, :m, :]], -3)
         gains = torch.linalg.solve_triangular(cholesky(across[..., :m]), across, upper=False)
         shocks = torch.einsum("...tm,...tmn->...tn", part, gains)
-        shocks = shocks + pad(mean[..., None, :], (0, 0, 0, part.shape[-2] - 1))
-        states = linear_scan(transition, shocks)
-        drift = shocks - states + pad(states, (0, 0, 1, -1)) @ transition.mT  # of rounding
-        states = states + linear_scan(transition, drift)
+        states = refined_scan(
+            transition[..., 0, :, :], shocks + pad(mean, (0, 0, 0, part.shape[-2] - 1))
+        )
         rows.append(states[..., :m])
-        mean, cov = (states[..., -1:, :] @ transition.mT)[..., 0, :], later[..., -1, :, :]
+        mean = states[..., -1:, :] @ transition[..., 0, :, :].mT
     return torch.cat(rows, -2).to(result_dtype(dyn.theta, noise, history))
 
 
@@ -94,16 +99,17 @@ def varma_next_row(dyn: VARMADynamics, history: Tensor) -> tuple[Tensor, Tensor]
     """The mean of the row after zero-mean ``history``, and the Cholesky factor of its variance."""
     check_varma(dyn)
     batch = check_rows("history", history, dyn.sigma)
-    mean, cov = _next_state(state_space(*dyn[:3]), history)
-    m, dtype = dyn.dim, result_dtype(dyn.theta, history)
-    return mean[..., :m].to(dtype).expand(*batch, m), cholesky(cov[..., :m, :m]).to(dtype)
+    (model, mean), m, dtype = _after(dyn, history), dyn.dim, result_dtype(dyn.theta, history)
+    scale = cholesky(model.initial_cov[..., :m, :m])
+    return mean[..., 0, :m].to(dtype).expand(*batch, m), scale.to(dtype)
 
 
-def _next_state(model: StateSpace, history: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance of the state at the row after ``history``, which may be empty."""
+def _after(dyn: VARMADynamics, history: Tensor) -> tuple[LinearGaussian, Tensor]:
+    """The model of the rows after ``history``, which may be empty, and its first mean as a row."""
+    model = LinearGaussian.of(dyn)
     if not history.shape[-2]:
-        return model.initial_cov.new_zeros(model.initial_cov.shape[:-1]), model.initial_cov
+        return model, model.initial_cov.new_zeros(1, model.size)
     mean, cov = kalman_filter(model, history)
-    transition = model.transition
-    ahead = transition @ cov[..., -1, :, :] @ transition.mT + model.noise_cov
-    return (transition @ mean[..., -1, :, None])[..., 0], symmetrize(ahead)
+    model = model.after(Moments(mean[..., -1, :], cov[..., -1, :, :]))
+    assert model.initial_mean is not None
+    return model, model.initial_mean[..., None, :]

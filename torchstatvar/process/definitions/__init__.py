@@ -1,16 +1,9 @@
-"""The definitions in torch, which the kernels mirror and every device can run."""
+"""Names that other packages still import from here. They are all in ``process`` itself."""
 
-from ._density import Layout, log_density
-from ._drift import Design, DriftModel
-from ._elimination import eliminate, suits_dense
-from ._kalman_adjoint import ScanSolve
-from ._kalman_likelihood import scan_log_likelihood
-from ._kalman_scan import scan_infer, scan_solve
-from ._path import drive_path
-from ._scan import linear_scan
-from ._series import lagged, whiten_rest, whiten_start
-from ._state_space import EVENT_DIMS, Moments, StateSpace, check_model
-from ._values import (
+from .._likelihood import lagged, whiten_rest, whiten_start
+from .._linear_gaussian import Moments, StateSpace, check_model
+from .._scan import linear_scan
+from .._values import (
     all_finite,
     check_not_infinite,
     check_semidefinite,
@@ -18,3 +11,19 @@ from ._values import (
     is_readable,
     times_root,
 )
+
+__all__ = [
+    "Moments",
+    "StateSpace",
+    "all_finite",
+    "check_model",
+    "check_not_infinite",
+    "check_semidefinite",
+    "is_complete",
+    "is_readable",
+    "lagged",
+    "linear_scan",
+    "times_root",
+    "whiten_rest",
+    "whiten_start",
+]

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from ..._checks import check_finite, is_symmetric, locate
-from ..._device import checks_are_deferred, reads_freely
-from ..._dispatch import capturing
-from ..._errors import DomainError
-from ...maps import cholesky, symmetrize
+from .._checks import check_finite, is_symmetric, locate
+from .._device import checks_are_deferred, reads_freely
+from .._dispatch import capturing
+from .._errors import DomainError
+from ..maps import cholesky, symmetrize
 
 _COMPLETE = WeakTensorKeyDictionary()  # of data on a device: their version, and the answer
 

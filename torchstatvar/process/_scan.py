@@ -41,7 +41,8 @@ def affine_scan(matrices: Tensor, offsets: Tensor, start: Tensor, *, both: bool 
     def combine(earlier: Parts, later: Parts) -> Parts:
         return later[0] @ earlier[0], apply(later, earlier[1])
 
-    start = start.expand(*offsets.shape[:-3], 1, *offsets.shape[-2:])
+    shape = torch.broadcast_shapes(start.shape, (*offsets.shape[:-3], 1, *offsets.shape[-2:]))
+    start, offsets = start.expand(shape), offsets.expand(*shape[:-3], -1, *shape[-2:])
     return scan(combine, apply, (matrices, offsets), start)
 
 
@@ -57,6 +58,13 @@ def linear_scan(transition: Tensor, shocks: Tensor) -> Tensor:
     odd = linear_scan(transition @ transition, pairs)
     later = odd[..., : (steps - 1) // 2, :] @ transition.mT + shocks[..., 2::2, :]
     return _interleave(torch.cat([shocks[..., :1, :], later], -2), odd, -2)
+
+
+def refined_scan(transition: Tensor, shocks: Tensor) -> Tensor:
+    """:func:`linear_scan`, with the digits won back that squaring a non-normal matrix loses."""
+    states = linear_scan(transition, shocks)
+    before = torch.nn.functional.pad(states, (0, 0, 1, -1))
+    return states + linear_scan(transition, shocks + before @ transition.mT - states)
 
 
 def _rows(parts: Parts, start: int, stop: int) -> Parts:

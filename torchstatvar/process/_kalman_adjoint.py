@@ -1,0 +1,194 @@
+"""The scan's likelihood and paths, with their gradients from the smoother instead of a tape.
+
+With x the smoothed states, and r and u the slopes in the state noise and in the cells, the paths
+solve ``x[t] = F x[t-1] + drive[t] + Q r[t]``, ``r[t] = F' r[t+1] + C' u[t]``, ``y = C x + R u``.
+The system is symmetric, so its adjoint is one more solution of it. The likelihood's gradient has
+the same terms, less the curvatures N and D that go with r and u (Durbin and Koopman's smoother).
+
+The arguments are as in ``_kalman_scan``, and ``model`` is the mask and then the five matrices.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._device import checks_are_deferred
+from .._dispatch import takes_adjoints, with_adjoint
+from ..maps import eye_like
+from ._kalman_scan import Block, Gains, joined
+from ._linear_gaussian import take_rows
+from ._scan import linear_scan
+from ._values import is_readable
+
+_CHUNK = 2**21  # numbers in the variances and gains of the rows that are worked on at once
+_MIN_CHUNK = 64  # rows, below which a chunk's time would be in its calls
+_MIN_ROWS = 512  # in all series, from which a look at the gaps saves more than its wait costs
+_HEADS = 32, 128, 512, 2048  # rows after which the filter may have settled; they go on a tape
+_FORGOTTEN = 1e-7  # of the start, in the means; the variances then keep its square
+
+
+def scan_log_likelihood(y: Tensor, drive: Tensor, seen: Tensor, *model: Tensor) -> Tensor:
+    """The log density of series of one column, with the work that their length or batch saves."""
+    may_look = takes_adjoints() and is_readable(seen) and not checks_are_deferred()
+    if may_look and y.shape[:-2].numel() >= _MIN_ROWS:
+        first = seen.reshape(-1, *seen.shape[-3:])[0]
+        complete, shared = torch.stack([seen.all(), (seen == first).all()]).tolist()
+        seen, constant = first if shared else seen, all(x.shape[-3] == 1 for x in (drive, *model))
+        if complete and constant and (gains := _settled(seen, *model)) is not None:
+            return _with_constant_tail(gains, y, drive)
+        if shared and all(x.dim() == 3 for x in (drive, *model)):
+            columns = y.reshape(-1, *y.shape[-3:-1]).movedim(0, -1)
+            totals = with_adjoint(_likelihood, _in_chunks, columns, drive, seen, *model)
+            return totals[0].view(y.shape[:-3])
+    return with_adjoint(_likelihood, _in_chunks, y, drive, seen, *model)[0][..., 0]
+
+
+def scan_solve(y: Tensor, drive: Tensor, *model: Tensor) -> Tensor:
+    """The smoothed means of each column."""
+    return with_adjoint(lambda *x: _solve(*x)[0], _solve, y, drive, *model)[0]
+
+
+def _solve(y: Tensor, drive: Tensor, *model: Tensor) -> tuple[list[Tensor], Any]:
+    gains = Gains.of(*model)
+    solution = gains.smooth(*gains.filter(y, drive))
+
+    def backward(tilt: Tensor) -> list[Any]:
+        # A slope in a state moves its mean as a drive would, by its variance.
+        filtered = gains.filter(torch.zeros_like(y), gains.predicted @ tilt)
+        _, r, u = adjoint = gains.smooth(*filtered, tilt=tilt)
+        pairs = list(zip(solution, adjoint, strict=True))
+        sides = ([torch.cat(x[::step], -1) for x in pairs] for step in (1, -1))
+        return [-u, r[..., :-1, :, :], None, *_products(*sides, model[-1])]
+
+    return [solution[0].clone()], backward
+
+
+def _products(one: Sequence[Tensor], other: Sequence[Tensor], obs_cov: Tensor) -> list[Tensor]:
+    """By row, the terms of the five matrices' gradients that are products of two solutions."""
+    (_, r, u), (x2, r2, u2) = one, other
+    noise = r @ r2.mT / 2
+    cells = (u * u2).sum(-1, keepdim=True) if obs_cov.shape[-1] == 1 else u @ u2.mT
+    return [
+        r[..., 1:, :, :] @ x2.mT,
+        noise[..., 1:, :, :],
+        noise[..., :1, :, :],
+        u @ x2.mT,
+        cells / 2,
+    ]
+
+
+def _likelihood(y: Tensor, drive: Tensor, *model: Tensor) -> list[Tensor]:
+    gains = Gains.of(*model)
+    return [gains.log_likelihood(gains.filter(y, drive)[1]).sum(-2)]
+
+
+def _in_chunks(*inputs: Tensor) -> tuple[list[Tensor], Any]:
+    """``_likelihood`` in chunks of rows, of which it keeps only the last."""
+    y, drive, _, transition, _, initial_cov, _, obs_cov = inputs
+    (steps, k, columns), n = y.shape[-3:], transition.shape[-1]
+    batch = math.prod(torch.broadcast_shapes(*(x.shape[:-3] for x in inputs)))
+    width = n + min(k, 32 if obs_cov.shape[-1] == 1 else k) + columns
+    size = max(_CHUNK // max(batch * (n + k) * width, 1), _MIN_CHUNK)
+    chunks, total, start = [], 0, (drive[..., :1, :, :], initial_cov)
+
+    def run(rows: slice, start: tuple[Tensor, Tensor]) -> tuple[Gains, Tensor, Tensor]:
+        y, drive, seen, f, q, _, c, r = (take_rows(x, rows) for x in inputs)
+        gains = Gains.of(seen, f, q, start[1], c, r)
+        if rows.start:
+            later = drive.shape[-3] - 1
+            drive = torch.nn.functional.pad(start[0], (0, 0, 0, 0, 0, later)) + (
+                drive if driven else 0
+            )
+        return gains, *gains.filter(y, drive)
+
+    driven = drive.shape[-3] > 1
+    for first in range(0, steps, size):
+        chunks.append((rows := slice(first, first + size), start))
+        gains, mean, errors = last = run(rows, start)
+        total = total + gains.log_likelihood(errors).sum(-2)
+        if rows.stop < steps:
+            ends = mean, gains.filtered, gains.transition, take_rows(inputs[4], rows)
+            mean, cov, f, q = (x[..., -1:, :, :] for x in ends)
+            start = f @ mean, f @ cov @ f.mT + q
+
+    def backward(grad: Tensor) -> list[Any]:
+        weights, slope, curvature = grad[..., None, None, :], None, None
+        bars = [None if x.dtype == torch.bool else torch.zeros_like(x) for x in inputs]
+        for rows, start in reversed(chunks):
+            gains, mean, errors = last if rows.stop >= steps else run(rows, start)
+            solution, curvatures = gains.smooth(mean, errors, slope), gains.curvatures(curvature)
+            slope, curvature = solution[1][..., :1, :, :], curvatures[..., :1, :, :]
+            _, r, u = weighted = solution[0], solution[1] * weights, solution[2] * weights
+            pairs = zip(
+                _products(weighted, solution, obs_cov),
+                _curved(gains, curvatures, obs_cov),
+                strict=True,
+            )
+            parts = [-u, r[..., : -1 if driven else 1, :, :], None]
+            parts += [x.addcmul(y, weights.sum(-1, keepdim=True), value=-1) for x, y in pairs]
+            if rows.start:  # the first state's mean and variance belong to the first chunk
+                parts[1], parts[5] = parts[1] if driven else None, None
+            for bar, part in zip(bars, parts, strict=True):
+                if bar is not None and part is not None:
+                    (own := take_rows(bar, rows)).add_(part.sum_to_size(own.shape))
+        return bars
+
+    return [total], backward  # type: ignore[list-item]
+
+
+def _curved(gains: Gains, curvatures: Tensor, obs_cov: Tensor) -> list[Tensor]:
+    """By row, the five matrices' gradients of the log determinant, halved."""
+    cov, noise, bent = gains.filtered, curvatures / 2, curvatures[..., 1:, :, :] @ gains.transition
+    curvature, loads, cells = gains.transition.mT @ bent, [], []
+    for block in reversed(gains.blocks):
+        w, spread = block.whitener.masked_fill(block.missing, 0.0), block.gain @ curvature
+        inner = eye_like(w) + spread @ block.gain.mT
+        d = w.mT @ inner @ w / 2
+        loads.insert(0, w.mT @ (block.gain - spread @ cov))
+        cells.insert(0, d.diagonal(dim1=-2, dim2=-1)[..., None] if obs_cov.shape[-1] == 1 else d)
+        if block is not gains.blocks[0]:
+            cross = block.load.mT @ spread
+            curvature = curvature + block.load.mT @ inner @ block.load - cross - cross.mT
+            cov = cov + block.gain.mT @ block.gain
+    first, later = noise[..., :1, :, :], noise[..., 1:, :, :]
+    return [bent @ gains.filtered, later, first, joined(loads), joined(cells)]
+
+
+def _settled(seen: Tensor, *model: Tensor) -> Gains | None:
+    """The gains of a few first rows, if all later ones are those of the last.
+
+    That the variance stands still is not enough: its derivatives must too, and they do once the
+    filter has forgotten its start.
+    """
+    for head in (x for x in _HEADS if 4 * x <= len(seen)):
+        gains = Gains.of(seen[:head], *model)
+        with torch.no_grad():
+            before, cov = gains.predicted[..., -2:, :, :].unbind(-3)
+            sd = (cov + model[2][..., 0, :, :]).diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
+            memory = torch.linalg.matrix_power(gains.closed[..., -1, :, :], head)
+            own = cov.diagonal(dim1=-2, dim2=-1).abs().sqrt()[..., None] + _FORGOTTEN * sd
+            still = (cov - before).abs() <= 100 * _FORGOTTEN**2 * own * own.mT
+            if (still & (memory.abs() * sd.mT <= _FORGOTTEN * sd)).all():
+                return gains
+    return None
+
+
+def _with_constant_tail(gains: Gains, y: Tensor, drive: Tensor) -> Tensor:
+    head = gains.closed.shape[-3]
+    mean, errors = gains.filter(y[..., :head, :, :], drive)
+
+    def last(x: Tensor) -> Tensor:
+        return x[..., -1:, :, :]
+
+    # One row of matrices serves the rest, whose rows stand as its columns.
+    steady = gains._replace(blocks=[Block(*map(last, block)) for block in gains.blocks])
+    tail = y[..., head:, :, :].transpose(-3, -1)
+    moves = steady.absorb(tail[..., :-1], None)[0].expand(*mean.shape[:-3], -1, -1, -1)
+    moves = gains.transition @ torch.cat([last(mean), moves], -1)
+    rest = steady.log_likelihood(
+        steady.absorb(tail, linear_scan(last(gains.closed), moves.mT).mT)[1]
+    )
+    return gains.log_likelihood(errors).sum((-2, -1)) + rest.sum((-2, -1))
