@@ -12,7 +12,7 @@ import scipy.stats
 import torch
 
 import torchstatvar as tsv
-from torchstatvar.compiler import _machine, _recorder
+from torchstatvar.compiler import _loops, _machine
 from torchstatvar.inference.density import CapturedDensity, UserModel, make_density
 from torchstatvar.kernels import _cache
 
@@ -189,7 +189,7 @@ def test_the_rounding_of_a_float32_model_is_no_fault(prior):
 
 def test_a_wrong_rule_is_not_taken_for_rounding(monkeypatch):
     torch.set_default_dtype(torch.float32)
-    monkeypatch.setitem(_recorder._RULES, "sin", lambda x: x + 1)
+    monkeypatch.setitem(_loops.PRIMITIVES, "sin", _loops.PRIMITIVES["cos"])
     with pytest.warns(RuntimeWarning, match="its graph gives a log density of"):
         assert not isinstance(density_of(torch.sin), CapturedDensity)
 

@@ -3,20 +3,14 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ._graph import leaves
 from ._recorder import Recorder
 
-_EXPORTS = (
-    *(Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr),
-    *(Tensor.apply_, Tensor.map_, Tensor.map2_),
-)
-_IMPORTS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new)
-_INDEXING = (Tensor.__getitem__, Tensor.__setitem__)
-_SPLITS = (torch.tensor_split, Tensor.tensor_split)
-_NUMBERS = (Tensor.__float__, Tensor.__int__, Tensor.__index__, Tensor.__bool__, Tensor.item)
+_EXPORTS = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr", "apply_", "map_", "map2_")
+_IMPORTS = ("tensor", "as_tensor", "asarray", "new_tensor", "new")
+_INDEXING = ("__getitem__", "__setitem__")
+_NUMBERS = ("__float__", "__int__", "__index__", "__bool__", "item")
 
 
 class Exits(TorchFunctionMode):
@@ -28,29 +22,28 @@ class Exits(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if fault := self._fault(func, [*args, *kwargs.values()]):
+        if fault := self._fault(getattr(func, "__name__", ""), [*args, *kwargs.values()]):
             self.recorder.refuse(fault)
         return func(*args, **kwargs)
 
-    def _fault(self, func: Any, args: list[Any]) -> str | None:
-        if func in _EXPORTS and self._any_live(args):
-            return f"a sampled value leaves torch by {func.__name__}()"
-        if func in _IMPORTS and self._any_listed(args):
-            return f"{func.__name__}() copies sampled values (use torch.stack)"
-        if func in _NUMBERS and _is_unwatched() and self._any_live(args):
+    def _fault(self, name: str, args: list[Any]) -> str | None:
+        live = self.recorder.any_live
+        if name in _EXPORTS and live(args):
+            return f"a sampled value leaves torch by {name}()"
+        if name in _IMPORTS and live(_lists(args)):
+            return f"{name}() copies sampled values (use torch.stack)"
+        if name in _NUMBERS and _is_unwatched() and live(args):
             return "a tensor's constructor copies sampled values (use torch.stack)"
-        if func in _INDEXING and self._any_listed(args[1] if type(args[1]) is tuple else args[1:2]):
+        if name in _INDEXING and live(_lists(args[1] if type(args[1]) is tuple else args[1:2])):
             return "an index lists sampled values (use torch.stack)"
-        if func in _SPLITS and self._any_live(args[1:]):
+        if name == "tensor_split" and live(args[1:]):
             return "a shape depends on a sampled value"
         return None
 
-    def _any_live(self, args: Any) -> bool:
-        return any(map(self.recorder.is_live, leaves(args)))
 
-    def _any_listed(self, args: Any) -> bool:
-        """Whether a sampled value is inside a list, from which torch makes a tensor unwatched."""
-        return self._any_live([x for x in args if type(x) in (list, tuple)])
+def _lists(args: Any) -> list[Any]:
+    """Those of ``args`` from which torch makes a tensor unwatched."""
+    return [x for x in args if type(x) in (list, tuple)]
 
 
 def _is_unwatched() -> bool:

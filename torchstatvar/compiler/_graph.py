@@ -5,6 +5,7 @@ only rearrange addresses while the graph is built, and cost nothing when it runs
 whole numbers are held as floats.
 """
 
+import array
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ ZERO = 0  # the address of a zero, so that zero-filled arrays of addresses are z
 _LINE = 8  # cells in a cache line, on which longer blocks start
 # Past this the arithmetic outweighs Python, and a workspace that reuses nothing grows too large.
 _MAX_CELLS = 40_000_000
+_NEUTRAL = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "minimum": math.inf}
 
 
 class CaptureError(Exception):
@@ -56,6 +58,11 @@ class Block(NamedTuple):
     start: int
     shape: tuple[int, ...]
 
+    @property
+    def cells(self) -> Cells:
+        """The addresses in it."""
+        return np.arange(self.start, self.start + math.prod(self.shape)).reshape(self.shape)
+
 
 @dataclass(eq=False)
 class Call(Node):
@@ -79,9 +86,13 @@ class TorchCall(Node):
     """An operator that has no rule here, and is left to torch."""
 
     operator: tuple[str, str]
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    arguments: tuple[tuple[Any, ...], dict[str, Any]]
     results: list[Block]
+
+    @property
+    def operands(self) -> list[Operand]:
+        """Those of its arguments that depend on the input."""
+        return [x for x in leaves(self.arguments) if isinstance(x, Operand)]
 
 
 def compact(cells: Cells) -> Cells:
@@ -94,16 +105,11 @@ def compact(cells: Cells) -> Cells:
     return cells
 
 
-def cells_of(block: Block) -> Cells:
-    """The addresses in ``block``."""
-    return np.arange(block.start, block.start + math.prod(block.shape)).reshape(block.shape)
-
-
 class Graph:
     """The steps in the order in which they were met, and the constants that they read.
 
     Attributes:
-        doubts: cells that are zero wherever the graph holds. At any other point the function
+        guards: cells that are zero wherever the graph holds. At any other point the function
             itself must be run.
     """
 
@@ -111,43 +117,37 @@ class Graph:
         self.size = ZERO + 1
         self.nodes: list[Node] = []
         self.constants: list[tuple[int, np.ndarray]] = []
-        self.doubts: list[Cells] = []
-        self._starts, self._count = np.zeros(64, np.int64), 1
-        self._writers: list[Node | None] = [None]
+        self.guards: list[int] = []
+        self._starts = array.array("q", [ZERO])  # of each block
+        self._writers: dict[int, Node] = {}  # the last step to write it, by the block's number
         self._known: dict[object, Cells] = {}
+        self._one = self.constant(1.0)
 
     def reserve(self, shape: Sequence[int]) -> Block:
         """New cells."""
         size = max(math.prod(shape), 1)
         start = self.size + (-self.size % _LINE if size >= _LINE else 0)
-        if start + size > _MAX_CELLS:
+        self.size = start + size
+        if self.size > _MAX_CELLS:
             raise CaptureError(f"it holds over {_MAX_CELLS:,} numbers, and would gain nothing")
-        if self._count == len(self._starts):
-            self._starts = np.resize(self._starts, 2 * self._count)
-        self._starts[self._count], self.size = start, start + size
-        self._count += 1
-        self._writers.append(None)
+        self._starts.append(start)
         return Block(start, tuple(shape))
 
     def _blocks(self, addresses: Any) -> Any:
-        return np.searchsorted(self._starts[: self._count], addresses, "right") - 1
+        return np.frombuffer(self._starts, np.int64).searchsorted(addresses, "right")
 
     def writers(self, cells: Cells) -> set[Node]:
         """The steps that set ``cells``."""
-        if not cells.size:
-            return set()
-        first, last = self._blocks([cells.min(), cells.max()])
+        first, last = self._blocks([cells.min(initial=self.size), cells.max(initial=ZERO)])
         blocks = [first] if first == last else np.unique(self._blocks(cells))
-        return {node for i in blocks if (node := self._writers[i]) is not None}
+        return {self._writers[i] for i in blocks if i in self._writers}
 
     def add(self, node: Node, reads: Sequence[Cells], writes: Sequence[Block]) -> None:
         """Append ``node``, which follows any step that gave its blocks their first values."""
-        for cells in reads:
-            node.needs |= self.writers(cells)
-        for block in writes:
-            at = self._blocks(block.start)
-            if (earlier := self._writers[at]) is not None:
-                node.needs.add(earlier)
+        node.needs = set().union(*map(self.writers, reads))
+        for at in self._blocks([block.start for block in writes]):
+            if at in self._writers:
+                node.needs.add(self._writers[at])
             self._writers[at] = node
         self.nodes.append(node)
 
@@ -155,42 +155,42 @@ class Graph:
         """Cells that hold a copy of ``values``. No constant is ever part of the code."""
         values = np.array(values, np.float64, order="C")
         if not values.any():
-            return np.broadcast_to(np.int64(ZERO), values.shape)
+            return np.broadcast_to(ZERO, values.shape)
         if (key := values.tobytes()) not in self._known:
             block = self.reserve([values.size])
             self.constants.append((block.start, values.ravel()))
-            self._known[key] = cells_of(block)
+            self._known[key] = block.cells
         return self._known[key].reshape(values.shape)
 
-    def holds(self, cells: Cells, number: float) -> bool:
-        """Whether ``cells`` are all the one constant ``number``, which is not zero."""
-        known = self._known.get(np.float64(number).tobytes())
-        return known is not None and bool((cells == known[0]).all())
-
     def map(self, op: str, *operands: Cells) -> Cells:
-        """``op`` of broadcast ``operands``. Nothing is computed twice."""
-        shape = np.broadcast_shapes(*(x.shape for x in operands))
+        """One of the primitives in ``_loops``, of broadcast ``operands``. None is done twice."""
+        shape = np.broadcast(*operands).shape
         if not math.prod(shape):
-            return np.zeros(shape, np.int64)
+            return np.broadcast_to(ZERO, shape)
+        # Backward passes are full of both: sums of parts padded with zeros, and factors of one.
+        if op in ("add", "mul"):
+            (left, right), neutral = operands, self._one if op == "mul" else ZERO
+            if ((left == neutral) | (right == neutral)).all():
+                return np.asarray(left + right - neutral)
         operands = tuple(map(compact, operands))
         key = op, *((x.shape, x.tobytes()) for x in operands)
         if key not in self._known:
-            block = self.reserve(np.broadcast_shapes(*(x.shape for x in operands)))
-            self._known[key] = cells_of(block)
-            self.add(Map(op, operands, self._known[key]), operands, [block])
+            block = self.reserve(np.broadcast(*operands).shape)
+            self._known[key] = block.cells
+            self.add(Map(op, operands, block.cells), operands, [block])
         return np.broadcast_to(self._known[key], shape)
 
     def copy(self, cells: Cells) -> Block:
         """A new block with the values of ``cells``, for one more step to change."""
         block, source = self.reserve(cells.shape), compact(cells)
         if cells.size:
-            self.add(Map("copy", (source,), cells_of(block)), [source], [block])
+            self.add(Map("copy", (source,), block.cells), [source], [block])
         return block
 
     def block(self, cells: Cells) -> Block:
         """``cells`` as a block to be read: a copy only if they are not consecutive."""
         block = Block(int(cells.flat[0]) if cells.size else ZERO, cells.shape)
-        return block if np.array_equal(cells, cells_of(block)) else self.copy(cells)
+        return block if np.array_equal(cells, block.cells) else self.copy(cells)
 
     def gather(self, op: str, start: Cells, places: Cells, values: Cells) -> Cells:
         """``start``, with each of ``values`` combined by ``op`` into its flat place."""
@@ -199,14 +199,26 @@ class Graph:
         if out.size:
             values = compact(values)
             self.add(Map(op, (values,), out, gathers=True), [values], [block])
-        return cells_of(block)
+        return block.cells
 
-    def call(self, kernel: Callable[..., Any], args: Sequence[Any], writes: list[Block]) -> Cells:
-        """Append a kernel, and return the cell of the number that it returns, if any."""
-        result = self.reserve(())
-        reads = [cells_of(x) for x in leaves(tuple(args)) if isinstance(x, Block)]
-        self.add(Call(kernel, tuple(args), result.start), reads, [*writes, result])
-        return cells_of(result)
+    def reduce(self, op: str, cells: Cells, dim: Sequence[int] | int | None = None) -> Cells:
+        """``cells`` combined by ``op`` along torch's ``dim``, whose axes stay with length one."""
+        axes = [dim] if isinstance(dim, int) else dim or range(cells.ndim)
+        kept = [1 if i in axes or i - cells.ndim in axes else n for i, n in enumerate(cells.shape)]
+        if tuple(kept) == cells.shape:
+            return cells
+        start = np.broadcast_to(self.constant(_NEUTRAL[op]), kept)
+        return self.gather(op, start, np.arange(start.size).reshape(kept), cells)
+
+    def expect(self, cells: Cells, expected: Any) -> None:
+        """Let the graph hold only where ``cells`` have the ``expected`` values."""
+        misses = self.map("ne", cells, self.constant(expected))
+        self.guards.append(self.reduce("add", misses).item())
+
+    def call(self, kernel: Callable[..., Any], args: tuple[Any, ...], writes: list[Block]) -> None:
+        """Append a kernel. The first of ``writes`` takes the number that it returns, if any."""
+        reads = [x.cells for x in leaves(args) if isinstance(x, Block)]
+        self.add(Call(kernel, args, writes[0].start), reads, writes)
 
 
 def leaves(tree: Any) -> list[Any]:

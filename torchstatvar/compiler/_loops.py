@@ -12,33 +12,35 @@ import numpy as np
 from ._graph import Cells, compact
 from ._schedule import Loop, aligned
 
+# fmt: off
+LIBRARY_FUNCTIONS = (
+    "log1p", "expm1", "log2", "log10", "lgamma", "erf", "erfc", "hypot", "tan", "asin", "acos",
+    "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
+)
+# fmt: on
+_INTRINSICS = ("exp", "log", "sqrt", "sin", "cos", "floor", "ceil", "trunc", "pow")
 # By ATen's name, the function that LLVM or the C library has for it.
-FUNCTIONS = {
-    **{x: f"llvm.{x}.f64" for x in ("exp", "log", "sqrt", "sin", "cos", "floor", "ceil", "trunc")},
-    **{x: x for x in ("log1p", "expm1", "lgamma", "erf", "erfc", "tan", "asin", "acos", "atan")},
-    **{x: x for x in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "log2", "log10")},
-    "abs": "llvm.fabs.f64",
-    **{x: x for x in ("atan2", "hypot")},
-    "pow": "llvm.pow.f64",
-}
+_FUNCTIONS = {x: x for x in LIBRARY_FUNCTIONS} | {x: f"llvm.{x}.f64" for x in _INTRINSICS}
+_FUNCTIONS["abs"] = "llvm.fabs.f64"
 _BINARY = ("atan2", "hypot", "pow")
-_COMPARISONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole"}
-# {0}, {1} and {2} are the operands, and {r} the result. As in torch, NaN wins a maximum.
-_PRIMITIVES = {
+_COMPARISONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge"}
+_EXTREMES = {"maximum": "ogt", "minimum": "olt", "clamp_min": "ogt", "clamp_max": "olt"}
+# By ATen's name too. {0}, {1} and {2} are the operands, and {r} the result.
+PRIMITIVES = {
     **{x: f"{{r}} = f{x} {{flags}} double {{0}}, {{1}}" for x in ("add", "sub", "mul", "div")},
     **{
         name: f"{{r}}.c = fcmp {test} double {{0}}, {{1}}\n{{r}} = uitofp i1 {{r}}.c to double"
         for name, test in _COMPARISONS.items()
     },
-    **{
+    **{  # as in torch, NaN wins
         name: f"{{r}}.c = fcmp {test} double {{0}}, {{1}}\n"
         "{r}.n = fcmp uno double {0}, 0.0\n{r}.k = or i1 {r}.c, {r}.n\n"
         "{r} = select i1 {r}.k, double {0}, double {1}"
-        for name, test in (("maximum", "ogt"), ("minimum", "olt"))
+        for name, test in _EXTREMES.items()
     },
     **{
         name: f"{{r}} = call double @{symbol}(double {{0}}{', double {1}' * (name in _BINARY)})"
-        for name, symbol in FUNCTIONS.items()
+        for name, symbol in _FUNCTIONS.items()
     },
     "neg": "{r} = fneg double {0}",
     "copy": "{r} = bitcast double {0} to double",
@@ -46,7 +48,7 @@ _PRIMITIVES = {
 }
 DECLARATIONS = "\n".join(
     f"declare double @{symbol}(double{', double' * (name in _BINARY)}) nounwind readnone willreturn"
-    for name, symbol in FUNCTIONS.items()
+    for name, symbol in _FUNCTIONS.items()
 )
 
 
@@ -57,37 +59,14 @@ class Routine(NamedTuple):
     body: str
 
 
-class _Access(NamedTuple):
-    """Cells at ``start`` plus strides times indices; or at what a ``table`` holds there."""
-
-    start: int
-    strides: list[int]
-    table: Cells | None
-
-    @classmethod
-    def of(cls, cells: Cells) -> "_Access":
-        cells = compact(cells)
-        start, corners = int(cells.flat[0]), np.eye(cells.ndim, dtype=int)
-        strides = [
-            int(cells[tuple(corner)]) - start if length > 1 else 0
-            for corner, length in zip(corners, cells.shape, strict=True)
-        ]
-        indices: Any = np.indices(cells.shape, sparse=True)
-        if np.all(cells == start + sum(s * i for s, i in zip(strides, indices, strict=True))):
-            return cls(start, strides, None)
-        table = np.ascontiguousarray(cells, np.int32)
-        steps = zip(table.strides, table.shape, strict=True)
-        return cls(0, [s // table.itemsize * (n > 1) for s, n in steps], table)
-
-
-def loop_routine(loop: Loop) -> tuple[Routine, list[int | np.ndarray]]:
-    """The function that runs ``loop``, and its arguments: addresses of cells, and tables."""
-    accesses: list[_Access] = []
+def loop_routine(loop: Loop) -> list[Any]:
+    """The function that runs ``loop``, and then its arguments: addresses of cells, and tables."""
+    accesses: list[Cells] = []
     lines: list[str] = []
     held: dict[bytes, str] = {}
 
     def pointer(cells: Cells) -> str:
-        accesses.append(_Access.of(cells))
+        accesses.append(cells)
         return f"%a{len(accesses) - 1}"
 
     def load(cells: Cells) -> str:
@@ -99,7 +78,7 @@ def loop_routine(loop: Loop) -> tuple[Routine, list[int | np.ndarray]]:
 
     for number, node in enumerate(loop.nodes):
         operands, out = [load(aligned(x, node)) for x in node.operands], node.out.squeeze()
-        result, target = f"%r{number}", pointer(out) if node in loop.stored else None
+        result, target = f"%r{number}", node in loop.stored and pointer(out)
         if node.gathers:
             lines.append(f"{result}.old = load double, ptr {target}")
             operands.insert(0, f"{result}.old")
@@ -107,38 +86,43 @@ def loop_routine(loop: Loop) -> tuple[Routine, list[int | np.ndarray]]:
             held[out.tobytes()] = result
         # Only a sum may be taken in another order, as torch takes it too.
         flags = "contract reassoc nsz" if node.gathers else "contract"
-        lines.append(_PRIMITIVES[node.op].format(*operands, r=result, flags=flags))
+        lines.append(PRIMITIVES[node.op].format(*operands, r=result, flags=flags))
         if target:
             lines.append(f"store double {result}, ptr {target}")
 
-    shape, strides = _merge_axes(loop.shape, [x.strides for x in accesses])
-    arguments: list[int | np.ndarray] = []
-    header = []
-    for number, (access, steps) in enumerate(zip(accesses, strides, strict=True)):
-        header += _locate(f"%a{number}", len(arguments), steps, tabled=access.table is not None)
-        arguments += [access.start] if access.table is None else [access.start, access.table]
-    # No cell that a loop writes is reached through another of its pointers.
-    return Routine(("ptr noalias",) * len(arguments), _nest(shape, header + lines)), arguments
-
-
-def _merge_axes(shape: Sequence[int], strides: list[list[int]]) -> tuple[list[int], list[Any]]:
-    """Join the neighbouring axes that every access runs through as one."""
-    shape, strides = list(shape), [list(steps) for steps in strides]
-    for axis in range(len(shape) - 1, 0, -1):
+    patterns, strides = zip(*map(_pattern, accesses), strict=True)
+    shape = list(loop.shape)
+    for axis in range(len(shape) - 1, 0, -1):  # join those that every access runs through as one
         if all(steps[axis - 1] == steps[axis] * shape[axis] for steps in strides):
-            shape[axis - 1 : axis + 1] = [shape[axis - 1] * shape[axis]]
+            shape[axis - 1] *= shape[axis]
+            del shape[axis]
             for steps in strides:
                 del steps[axis - 1]
-    return shape, strides
+    arguments: list[Any] = []
+    header = []
+    for number, (pattern, steps) in enumerate(zip(patterns, strides, strict=True)):
+        header += _locate(f"%a{number}", len(arguments), steps, tabled=len(pattern) > 1)
+        arguments += pattern
+    # No cell that a loop writes is reached through another of its pointers.
+    return [Routine(("ptr noalias",) * len(arguments), _nest(shape, header + lines)), *arguments]
+
+
+def _pattern(cells: Cells) -> tuple[list[Any], list[int]]:
+    """The first address and the strides of ``cells``; or if those are uneven, of their table."""
+    cells = compact(cells)
+    steps = [np.diff(cells, axis=axis).ravel() for axis in range(cells.ndim)]
+    if all((x == x[:1]).all() for x in steps):
+        return [cells.item(0)], [int(x[:1].sum()) for x in steps]
+    table = np.ascontiguousarray(cells, np.int32)
+    return [0, table], _pattern(np.arange(table.size).reshape(table.shape))[1]
 
 
 def _locate(name: str, parameter: int, strides: list[int], *, tabled: bool) -> list[str]:
     lines, offset = [], "0"
     for axis, stride in enumerate(strides):
-        if stride:
-            lines.append(f"{name}.m{axis} = mul nsw i64 %i{axis}, {stride}")
-            lines.append(f"{name}.s{axis} = add nsw i64 {offset}, {name}.m{axis}")
-            offset = f"{name}.s{axis}"
+        lines.append(f"{name}.m{axis} = mul nsw i64 %i{axis}, {stride}")
+        lines.append(f"{name}.s{axis} = add nsw i64 {offset}, {name}.m{axis}")
+        offset = f"{name}.s{axis}"
     if tabled:
         lines.append(f"{name}.t = getelementptr inbounds i32, ptr %p{parameter + 1}, i64 {offset}")
         lines.append(f"{name}.k = load i32, ptr {name}.t\n{name}.w = sext i32 {name}.k to i64")

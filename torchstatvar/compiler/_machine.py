@@ -6,6 +6,7 @@ A model is captured afresh every time, so no change to it can meet code that was
 
 import ctypes
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from llvmlite import binding
 
 from ..kernels import native
 from ._graph import CaptureError
-from ._loops import DECLARATIONS, FUNCTIONS, Routine
+from ._loops import DECLARATIONS, LIBRARY_FUNCTIONS, Routine
 
 # A list of steps holds, for each, its function and then its arguments; and last a null. Every
 # function returns the place of the next.
@@ -39,32 +40,36 @@ done:
 
 
 class Machine:
-    """Loaded code.
+    """The code of ``routines``, which is compiled only if the disk does not have it.
 
     Attributes:
         addresses: of each routine.
         run: takes the address of a list of steps, and runs them.
     """
 
-    def __init__(self, text: str, count: int) -> None:
-        target = _target_machine()
-        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target)
-        for symbol in FUNCTIONS.values():
-            if "." not in symbol and not binding.address_of_symbol(symbol):
+    def __init__(self, routines: Sequence[Routine]) -> None:
+        triple, *processor = native.processor()
+        target = binding.Target.from_triple(triple).create_target_machine(
+            *processor, opt=2, codemodel="jitdefault", jit=True
+        )
+        self._engine = engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target)
+        for symbol in LIBRARY_FUNCTIONS:
+            if not binding.address_of_symbol(symbol):
                 raise CaptureError(f"LLVM finds no {symbol} in this system's C library")
-        self._code = _object_code(text, target)
-        self._engine.add_object_file(binding.ObjectFileRef.from_data(self._code))
-        self._engine.finalize_object()
-        address = self._engine.get_function_address
-        self.addresses = [address(f"step{i}") for i in range(count)]
+        text = "\n".join(
+            [DECLARATIONS, *itertools.starmap(_function, enumerate(routines)), _DRIVER]
+        )
+        if (code := native.read_code(text)) is None:
+            native.write_code(text, code := _compile(text, target))
+        self._code = code
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        address = engine.get_function_address
+        self.addresses = {routine: address(f"step{i}") for i, routine in enumerate(routines)}
         self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address("run"))
 
 
-@functools.lru_cache(maxsize=32)
-def load(routines: Sequence[Routine]) -> Machine:
-    """The code of ``routines``, compiled only if neither this process nor the disk has it."""
-    functions = (_function(number, routine) for number, routine in enumerate(routines))
-    return Machine("\n".join([DECLARATIONS, *functions, _DRIVER]), len(routines))
+load = functools.lru_cache(maxsize=32)(Machine)
 
 
 def _function(number: int, routine: Routine) -> str:
@@ -83,18 +88,6 @@ def _function(number: int, routine: Routine) -> str:
         f"call void @body{number}({passed})",
         f"%next = getelementptr i64, ptr %at, i64 {len(types) + 1}\nret ptr %next\n}}",
     ])  # fmt: skip
-
-
-def _target_machine() -> Any:
-    triple, cpu, features = native.processor()
-    target = binding.Target.from_triple(triple)
-    return target.create_target_machine(cpu, features, opt=2, codemodel="jitdefault", jit=True)
-
-
-def _object_code(text: str, target: Any) -> bytes:
-    if (code := native.read_code(text)) is None:
-        native.write_code(text, code := _compile(text, target))
-    return code
 
 
 def _compile(text: str, target: Any) -> bytes:

@@ -2,10 +2,14 @@
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 
 from ._graph import Cells, Graph
+
+
+def as_real(x: Tensor) -> Tensor:
+    """``x``, with one more axis, of length two, if it is complex."""
+    return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
 
 
 class Memory:
@@ -15,12 +19,12 @@ class Memory:
     complex tensor has one more axis, of length two.
 
     Attributes:
-        narrow: whether anything was computed in less than float64.
-        rounding: the sum of the largest errors that rounding can have left in each such number.
+        rounding: the sum of the largest errors that rounding can have left in each number that was
+            computed in less than float64.
     """
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.narrow, self.rounding = graph, False, 0.0
+        self.graph, self.rounding = graph, 0.0
         # Held here, a storage cannot be freed and have its identity pass to another.
         self._shadows: dict[int, tuple[torch.UntypedStorage, Cells]] = {}
 
@@ -35,20 +39,18 @@ class Memory:
         if not isinstance(x, Tensor):
             return self.graph.constant(x)
         distinct = tuple(slice(None if stride else 1) for stride in x.stride())
-        shape = (*x.shape, *[2] * x.is_complex())
-        if self.is_live(x):
-            return np.broadcast_to(np.array(self._view(x)[distinct]), shape)
-        return np.broadcast_to(self._constant(x[distinct]), shape)
+        cells = (
+            np.array(self._view(x)[distinct]) if self.is_live(x) else self._constant(x[distinct])
+        )
+        return np.broadcast_to(cells, (*x.shape, *cells.shape[x.dim() :]))
 
     def write(self, x: Tensor, cells: Cells) -> None:
         """Let ``x`` stand for ``cells``. What else its storage holds is constant, if it was."""
         if not x.numel():
             return
-        if x.dtype in (torch.float32, torch.float16, torch.bfloat16):
-            self.narrow = True
-            self.rounding += torch.finfo(x.dtype).eps * float(
-                x.detach().nan_to_num(0, 0, 0).abs().sum()
-            )
+        if x.is_floating_point() and x.dtype != torch.float64:
+            info, size = torch.finfo(x.dtype), x.detach().nan_to_num(0, 0, 0).abs().sum()
+            self.rounding += info.eps * float(size) + info.tiny
         storage = x.untyped_storage()
         if storage._cdata not in self._shadows:
             count = storage.nbytes() // x.element_size()
@@ -60,14 +62,13 @@ class Memory:
         self._view(x)[...] = cells
 
     def _constant(self, x: Tensor) -> Cells:
-        x = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
-        return self.graph.constant(x.detach().double().numpy(force=True))
+        return self.graph.constant(as_real(x).detach().double().numpy(force=True))
 
     def _view(self, x: Tensor) -> Cells:
         storage, shadow = self._shadows[x.untyped_storage()._cdata]
         width = 1 + x.is_complex()
         if x.is_neg() or len(shadow) * x.element_size() != storage.nbytes() * width:
             raise NotImplementedError("a tensor is resized, or its bits are read as another type")
-        shape, steps = [*x.shape, *[2] * (width - 1)], [*(s * width for s in x.stride()), 1]
-        strides = [step * shadow.itemsize for step in steps[: len(shape)]]
-        return as_strided(shadow[int(x.storage_offset()) * width :], shape, strides)
+        entry = np.dtype((np.int64, (2,) * x.is_complex()))
+        offset, *strides = (entry.itemsize * n for n in (x.storage_offset(), *x.stride()))
+        return np.ndarray(x.shape, entry, shadow, offset, strides)

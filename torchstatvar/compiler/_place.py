@@ -2,34 +2,33 @@
 
 import inspect
 import os
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
 import pyro
 import torch
 
-_TORCH, _PYRO = (os.path.dirname(module.__file__ or "") + os.sep for module in (torch, pyro))
-_HERE, _OURS = (f"{Path(__file__).parents[level]}{os.sep}" for level in (0, 1))
+_TORCH, _PYRO = (f"{module.__path__[0]}{os.sep}" for module in (torch, pyro))
+_HERE, _OURS = (f"{folder}{os.sep}" for folder in Path(__file__).parents[:2])
+_LIBRARIES = _TORCH, _PYRO, _OURS
 # The rest of torch only passes a call on.
 _CALLERS = tuple(f"{_TORCH}{name}{os.sep}" for name in ("distributions", "autograd", "nn"))
 
 
-def _frames() -> Iterator[tuple[str, int]]:
-    frame = inspect.currentframe()
-    while frame is not None:
+def _callers() -> Iterator[str]:
+    """Each file and line on the stack, from the innermost, but those that only pass a call on."""
+    for frame, line in traceback.walk_stack(inspect.currentframe()):
         file = frame.f_code.co_filename
         if file.startswith(_CALLERS) or not file.startswith((_HERE, _TORCH)):
-            yield file, frame.f_lineno
-        frame = frame.f_back
+            yield f"{file}:{line}"
 
 
 def in_library() -> bool:
     """Whether the present operator was called by torch, Pyro or this package."""
-    return next(_frames())[0].startswith((_TORCH, _PYRO, _OURS))
+    return next(_callers()).startswith(_LIBRARIES)
 
 
 def place() -> str:
     """The user's line that led here, as the end of a sentence."""
-    frames = list(_frames())
-    own = (x for x in frames if not x[0].startswith((_TORCH, _PYRO, _OURS)))
-    return "at {}:{}".format(*next(own, frames[0]))
+    return f"at {min(_callers(), key=lambda x: x.startswith(_LIBRARIES))}"

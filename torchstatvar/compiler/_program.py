@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,25 +12,17 @@ from torch import Tensor
 from .._dispatch import recording
 from ..kernels import native
 from ._exits import Exits
-from ._graph import (
-    Block,
-    Call,
-    CaptureError,
-    Operand,
-    TorchCall,
-    cells_of,
-    leaves,
-    map_leaves,
-)
+from ._graph import Block, Call, CaptureError, Operand, TorchCall, leaves, map_leaves
 from ._loops import Routine, call_routine, loop_routine
 from ._machine import load
+from ._memory import as_real
 from ._recorder import Recorder
 from ._schedule import Loop, schedule
-from ._value import Value
 
 _ALIGNMENT = 64  # bytes
 
 
+@torch.inference_mode(False)
 def capture(function: Callable[[Tensor], Mapping[str, Tensor]], point: np.ndarray) -> "Program":
     """Run ``function`` once, at the vector ``point``, and compile what it did.
 
@@ -38,98 +31,91 @@ def capture(function: Callable[[Tensor], Mapping[str, Tensor]], point: np.ndarra
     Raises:
         CaptureError: what it does depends on the values of the vector, or on chance.
     """
-    with torch.inference_mode(False):
-        return _capture(function, torch.tensor(point, dtype=torch.float64, device="cpu"))
-
-
-def _capture(function: Callable[[Tensor], Mapping[str, Tensor]], x: Tensor) -> "Program":
-    recorder = Recorder()
-    source = recorder.graph.reserve(x.shape)
-    recorder.memory.write(x, cells_of(source))
+    recorder, x = Recorder(), torch.tensor(point, dtype=torch.float64, device="cpu")
+    graph, memory = recorder.graph, recorder.memory
+    source = graph.reserve(x.shape)
+    memory.write(x, source.cells)
     with recording(recorder), Exits(recorder), recorder:
         results = function(x)
     if recorder.fault:
         raise CaptureError(recorder.fault)
-    return Program(recorder, source, results)
+    failed = graph.reduce("add", np.array(graph.guards, np.int64))
+    target = graph.block(np.concatenate([failed, *map(memory.read, results.values())], axis=None))
+    steps = [loop_routine(x) if isinstance(x, Loop) else x for x in schedule(graph, target.cells)]
+    shapes = {name: x.shape for name, x in results.items()}
+    return Program(steps, graph.size, graph.constants, source, target, shapes, memory.rounding)
 
 
+@dataclass(eq=False)
 class Program:
     """From a vector to the captured function's results, flat and end to end, in float64.
 
     It works in one workspace of its own, so two threads may not call it at once.
 
     Attributes:
+        steps: what runs, in order: loops with their arguments, kernels and torch's operators.
+        size: of the workspace.
+        constants: the values that it starts with, each with its address.
+        source: where the vector goes.
+        target: where the number of guards that failed comes out, and then the results.
         shapes: of the results, by name.
-        narrow: whether the function itself computed anything in less than float64.
-        rounding: about how far that can have moved its results, at the point of capture.
-        left_to_torch: the names of the operators that are not compiled.
+        rounding: about how far the function's own results were moved, at the point of capture, by
+            what it computed in less than float64. It is zero if there was no such thing.
     """
 
-    def __init__(self, recorder: Recorder, source: Block, results: Mapping[str, Tensor]) -> None:
-        graph, self.narrow = recorder.graph, recorder.memory.narrow
-        self.rounding = recorder.memory.rounding
-        self.shapes = {name: tuple(x.shape) for name, x in results.items()}
-        doubt = Value(graph, np.array(graph.doubts, np.int64)).reduce("add").cells
-        parts = [doubt, *map(recorder.memory.read, results.values())]
-        self._source, self._target = source, graph.block(np.concatenate(parts, axis=None))
-        self._size, self._constants = graph.size, graph.constants
-        self._steps: list[Any] = []
-        for step in schedule(graph, cells_of(self._target)):
-            if isinstance(step, Loop):
-                self._steps.append(loop_routine(step))
-            else:
-                step.needs = set()  # done with, and too deep a chain to pickle
-                self._steps.append(step)
-        self.left_to_torch = {x.operator[1] for x in self._steps if isinstance(x, TorchCall)}
-        self._link()
+    steps: list[Any]
+    size: int
+    constants: list[tuple[int, np.ndarray]]
+    source: Block
+    target: Block
+    shapes: dict[str, torch.Size]
+    rounding: float
 
-    def __getstate__(self) -> dict[str, Any]:
-        linked = "_cells", "_input", "_output", "_machine", "_calls", "_lists", "_first", "_later"
-        return {name: x for name, x in vars(self).items() if name not in linked}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._link()
-
-    def _array(self, block: Block) -> np.ndarray:
-        return self._cells[block.start : block.start + math.prod(block.shape)].reshape(block.shape)
-
-    def _link(self) -> None:
+    def __post_init__(self) -> None:
         """Make the workspace, and list the steps with the addresses that they have in it."""
-        spare = np.zeros(self._size + _ALIGNMENT)
+        spare = np.zeros(self.size + _ALIGNMENT)
         self._cells = spare[-spare.ctypes.data % _ALIGNMENT // spare.itemsize :]
-        for start, values in self._constants:
+        for start, values in self.constants:
             self._cells[start : start + len(values)] = values
-        # The output begins with a number that is zero wherever the graph holds.
-        self._input, self._output = self._array(self._source), self._array(self._target)
-        numbers: dict[Routine, int] = {}
-        linked = [x if isinstance(x, TorchCall) else self._words(x) for x in self._steps]
-        for step in linked:
-            if not isinstance(step, TorchCall):
-                numbers.setdefault(step[0], len(numbers))
-        self._machine = load(tuple(numbers))
+        self._input, self._output = self._array(self.source), self._array(self.target)
         # Compiled steps run in one call, up to the next that torch must take.
-        lists: list[list[int]] = [[]]
+        lists: list[list[Any]] = [[]]
         self._calls = []
-        for step in linked:
+        for step in self.steps:
             if isinstance(step, TorchCall):
                 self._calls.append(self._torch_call(step))
                 lists.append([])
             else:
-                lists[-1] += [self._machine.addresses[numbers[step[0]]], *step[1]]
-        self._lists = [np.array([*words, 0], np.int64) for words in lists]
+                lists[-1] += self._words(step)
+        routines = dict.fromkeys(x for x in leaves(lists) if isinstance(x, Routine))
+        self._machine = load(tuple(routines))
+        address = self._machine.addresses.get
+        self._lists = [np.array([*map(address, words, words), 0], np.int64) for words in lists]
         self._first, *self._later = (words.ctypes.data for words in self._lists)
 
-    def _words(self, step: Any) -> tuple[Routine, list[int]]:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, tuple(getattr(self, field.name) for field in fields(self))
+
+    @property
+    def left_to_torch(self) -> set[str]:
+        """The names of the operators that are not compiled."""
+        return {x.operator[1] for x in self.steps if isinstance(x, TorchCall)}
+
+    def _array(self, x: Any) -> Any:
+        """A block as a view of the workspace, and anything else as it is."""
+        if not isinstance(x, Block):
+            return x
+        return self._cells[x.start : x.start + math.prod(x.shape)].reshape(x.shape)
+
+    def _words(self, step: Any) -> list[Any]:
+        """A compiled step's routine, and then its arguments."""
         base, width = self._cells.ctypes.data, self._cells.itemsize
         if isinstance(step, Call):
-            args = map_leaves(lambda x: self._array(x) if isinstance(x, Block) else x, step.args)
-            address, types, words = native.flatten_call(
-                step.kernel, args, base + width * step.result
-            )
-            return call_routine(types), [address, *words]
-        routine, args = step
-        return routine, [base + width * x if isinstance(x, int) else x.ctypes.data for x in args]
+            args, result = map_leaves(self._array, step.args), base + width * step.result
+            address, types, words = native.flatten_call(step.kernel, args, result)
+            return [call_routine(types), address, *words]
+        routine, *args = step
+        return [routine, *(base + width * x if isinstance(x, int) else x.ctypes.data for x in args)]
 
     def _torch_call(self, step: TorchCall) -> Callable[[], None]:
         operator = getattr(getattr(torch.ops, step.operator[0]), step.operator[1])
@@ -139,23 +125,18 @@ class Program:
             if not isinstance(x, Operand):
                 return x
             found = torch.from_numpy(self._array(x.block))
-            if x.dtype.is_complex:
-                return torch.complex(
-                    found[..., 0], -found[..., 1] if x.conjugate else found[..., 1]
-                )
-            return found.to(x.dtype)
+            found = torch.view_as_complex(found) if x.dtype.is_complex else found.to(x.dtype)
+            return found.conj() if x.conjugate else found
 
         # A float64 operand is a view of the workspace, made once. Others are converted each time.
-        operands = [x for x in leaves([step.args, step.kwargs]) if isinstance(x, Operand)]
-        views = all(x.dtype == torch.float64 for x in operands)
-        ready = map_leaves(tensor, (step.args, step.kwargs)) if views else None
+        views = all(x.dtype == torch.float64 for x in step.operands)
+        ready = views and map_leaves(tensor, step.arguments)
 
         def call() -> None:
-            args, kwargs = ready or map_leaves(tensor, (step.args, step.kwargs))
-            results = operator(*args, **kwargs)
-            for target, x in zip(targets, leaves(results), strict=True):
+            args, kwargs = ready or map_leaves(tensor, step.arguments)
+            for target, x in zip(targets, leaves(operator(*args, **kwargs)), strict=True):
                 if x is not None:
-                    target.copy_(torch.view_as_real(x.resolve_conj()) if x.is_complex() else x)
+                    target.copy_(as_real(x))
 
         return call
 

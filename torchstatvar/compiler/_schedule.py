@@ -60,6 +60,8 @@ def schedule(graph: Graph, results: Cells) -> list[Loop | Node]:
     for step in steps:
         if isinstance(step, Loop):
             step.stored = shared.intersection(step.nodes)
+        else:
+            step.needs = set()  # done with, and too deep a chain to pickle
     return steps
 
 
@@ -68,8 +70,6 @@ def _needed(graph: Graph, last: set[Node]) -> list[Node]:
     for node in reversed(graph.nodes):
         if node in needed:
             needed |= node.needs
-    nodes = [node for node in graph.nodes if node in needed]
-    for node in nodes:
-        if isinstance(node, Unknown):
-            raise CaptureError(node.reason)
-    return nodes
+            if isinstance(node, Unknown):
+                raise CaptureError(node.reason)
+    return [node for node in graph.nodes if node in needed]

@@ -65,7 +65,7 @@ class CapturedDensity:
         if (output := self.program(z)) is None:  # the model itself answers there
             return None
         found, expected = _unpack(output), self.plain(z)
-        if _agree(found, expected, _TOLERANCE[self.program.narrow]):
+        if _agree(found, expected, _TOLERANCE[self.program.rounding > 0]):
             return None
         if drawn and abs(found[0] - expected[0]) < _HARMLESS:
             return None
@@ -78,7 +78,7 @@ class CapturedDensity:
             return f"{difference}, so it computes something outside torch"
         # Against a float32 model it is the graph, in float64, that has the right digits.
         error = np.abs(np.hstack(found) - np.hstack(expected)).max()
-        if again.narrow and (drawn or error <= again.rounding):
+        if again.rounding and (drawn or error <= again.rounding):
             return None
         return f"{difference}, as if rounding left it few digits"
 
@@ -113,7 +113,7 @@ class CapturedDensity:
             return None
         if program.shapes.keys() != expected.keys():
             return None
-        found, tolerance = self._constrain_by(program, points), _TOLERANCE[program.narrow]
+        found, tolerance = self._constrain_by(program, points), _TOLERANCE[program.rounding > 0]
         return program if all(_near(found[k], x, tolerance) for k, x in expected.items()) else None
 
     def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:
