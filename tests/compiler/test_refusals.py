@@ -161,6 +161,17 @@ def test_a_rare_draw_outside_torch_is_not_frozen(uniform):
     assert 0 < density.constrain(np.zeros((600, 1)))["rare"].mean() < 0.2
 
 
+def test_a_draw_outside_torch_in_a_prior_is_not_frozen_by_fit():
+    rng, quick = np.random.default_rng(0), {"chains": 1, "draws": 2, "warmup": 2, "progress": False}
+
+    def prior(dim, lags):
+        a = pyro.sample("a", dist.Normal(torch.zeros(lags, dim, dim), 0.3).to_event(3))
+        return tsv.to_var(a, (1 + rng.binomial(1, 0.03)) * torch.eye(dim))
+
+    with pytest.raises(ValueError, match="random: it draws random numbers outside torch"):
+        tsv.fit(tsv.data.example_table()[:30], 1, prior=prior, **quick)
+
+
 def test_a_density_that_is_seldom_random_is_refused():
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match="log density is random"):

@@ -8,9 +8,11 @@ from statsmodels.tsa.ar_model import AutoReg
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference.exact import _conditionals, _engine
+from torchstatvar.maps import split_blocks
 from torchstatvar.parts import Spec
 from torchstatvar.parts.var import GaussianVAR
 from torchstatvar.priors import InverseWishartSigma, Minnesota, SemiConjugate
+from torchstatvar.process import Compressed
 
 PHI = np.array([[[0.5, 0.2], [-0.3, 0.4]], [[0.1, 0.0], [0.1, -0.2]]])
 SIGMA = np.array([[1.0, 0.9], [0.9, 4.0]])
@@ -52,8 +54,11 @@ def test_minnesota_is_its_closed_form(own, cross, first_lag):
 
 def test_semi_conjugate_phi_given_sigma():
     model = model_of(Y, Y[:, :0], SemiConjugate(variance=0.05), 2, False)
-    law = _conditionals.SemiConjugateSweep(model.prior, model)
-    phi, _ = law.sweep(_conditionals.Windows.of(model).y, torch.tensor(SIGMA).expand(20_000, 2, 2))
+    law = _conditionals.semi_conjugate(model.prior, model)[1]
+    stacked, _ = law(torch.tensor(NOW), torch.tensor(PAST))(
+        torch.tensor(SIGMA).expand(20_000, 2, 2)
+    )
+    phi = split_blocks(stacked.mT)
     precision = np.kron(np.linalg.inv(SIGMA), PAST.T @ PAST) + np.eye(8) / 0.05
     pull = (PAST.T @ NOW @ np.linalg.inv(SIGMA)).T.ravel()
     assert_normal(by_equation(phi), np.linalg.solve(precision, pull), precision)
@@ -62,7 +67,7 @@ def test_semi_conjugate_phi_given_sigma():
 def test_the_mean_given_the_rest():
     model = model_of(Y, np.linspace(-1, 1, 40)[:, None] ** 3, Minnesota(), 2, True)
     rest = (torch.tensor(x).expand(20_000, *x.shape) for x in (PHI, SIGMA))
-    coef = _conditionals.draw_coef(model, _conditionals.Windows.of(model), *rest)
+    coef = _conditionals.draw_coef(model, *Compressed.of(model.y, model.x, 2).windows(2), *rest)
 
     def errors(y):
         return (y[2:] - y[1:-1] @ PHI[0].T - y[:-2] @ PHI[1].T).ravel()
@@ -120,13 +125,13 @@ def test_chains_that_disagree_are_reported():
 
 
 def test_an_interrupt_keeps_the_draws(monkeypatch):
-    sweeps = _engine._sweeps
+    sweeps = _engine.sweeps
 
     def interrupted(*arguments):
         yield from (draw for _, draw in zip(range(25), sweeps(*arguments), strict=False))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_engine, "_sweeps", interrupted)
+    monkeypatch.setattr(_engine, "sweeps", interrupted)
     with pytest.warns(tsv.ConvergenceWarning, match="interrupted"):
         fit = tsv.fit(Y, 1, prior=SemiConjugate(), warmup=10, progress=False)
     assert (fit.complete, fit.posterior.sizes["draw"]) == (False, 15)

@@ -11,7 +11,8 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from torchstatvar.inference.exact._engine import _mixing_problems
-from torchstatvar.inference.nuts._chain import ChainJob, Draw, Restarted, Tuned, _pilot_windows
+from torchstatvar.inference.nuts import _metric
+from torchstatvar.inference.nuts._chain import ChainJob, Draw, Restart, Tuned, _pilot_windows
 from torchstatvar.inference.nuts._engine import _find_sampler, _gather, _warn_of_device
 from torchstatvar.inference.nuts._metric import dense_factor
 from torchstatvar.inference.nuts._sampler import Tuning, run_nuts
@@ -73,11 +74,11 @@ def test_a_divergence_brings_one_more_warm_up_with_smaller_steps():
         run_nuts,
         np.random.SeedSequence(0),
     )
-    (plain,) = _gather([job], 1, progress=False).chains
-    found = _gather([job._replace(fallback=0.97)], 1, progress=False)
-    (careful,), set_aside = found.chains, found.set_aside
+    (bold,), _ = _gather([job], 1, progress=False)
+    (retuned,), _ = _gather([job._replace(fallback=0.97)], 1, progress=False)
+    plain, careful = bold.draws, retuned.draws
     assert any(stats.diverging for _, stats in plain)
-    assert set_aside[0][-1].stats.diverging
+    assert retuned.set_aside[-1].stats.diverging
     assert len(careful) == 60
     assert max(stats.step_size for _, stats in careful) < plain[0][1].step_size
 
@@ -87,12 +88,12 @@ def test_an_interrupt_while_tuning_again_keeps_the_first_attempt():
 
     class Interrupted(ChainJob):
         def __call__(self):
-            yield from (*first, Restarted(), Tuned(3, None))
+            yield from (*first, Restart(stuck=False), Tuned(3, None))
             raise KeyboardInterrupt
 
-    found = _gather([Interrupted(None, 1, 5, None, None, None)], 1, progress=False)
-    assert found.chains == [first]
-    assert isinstance(found.cause, KeyboardInterrupt)
+    (chain,), (fault,) = _gather([Interrupted(None, 1, 5, None, None, None)], 1, progress=False)
+    assert chain.draws == first
+    assert isinstance(fault.error, KeyboardInterrupt)
 
 
 @pytest.mark.parametrize(("integrator", "step"), [(LEAPFROG, 1.0), (THREE_STAGE, 0.9)])
@@ -173,12 +174,16 @@ def test_only_several_chains_are_said_to_disagree(chains, words):
 @pytest.mark.parametrize(
     ("size", "steepest", "stored"), [(30, 1e2, None), (259, 5, np.int8), (259, 1e4, np.int16)]
 )
-def test_a_dense_factor_is_rounded_only_as_far_as_it_still_whitens(size, steepest, stored):
+def test_a_dense_factor_is_rounded_only_as_far_as_it_still_whitens(
+    size, steepest, stored, monkeypatch
+):
+    made, make = {}, _metric._rounded
+    monkeypatch.setattr(_metric, "_rounded", lambda *x: made.setdefault(x[-1], make(*x)))
     rng = np.random.default_rng(0)
     axes, scale = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.lognormal(0, 3, size)
     precision = (axes * np.geomspace(1, steepest, size)) @ axes.T / scale / scale[:, None]
     factor = dense_factor(lambda z: (0.0, -precision @ z), np.zeros(size), scale)
-    assert (factor.packed.dtype if hasattr(factor, "packed") else None) == stored
+    assert next((dtype for dtype, x in made.items() if x is factor), None) == stored
     matrix = np.array([factor.times(u) for u in np.eye(size)]).T
     np.testing.assert_allclose(np.linalg.eigvalsh(matrix.T @ precision @ matrix), 1, atol=0.3)
     # The sampler is exact only if both products are with the one matrix.

@@ -8,7 +8,6 @@ from scipy import stats
 import torchstatvar as tsv
 from tests.priors.cases import every_prior
 from torchstatvar.inference.density import CapturedDensity, make_density
-from torchstatvar.inference.nuts._metric import Whitened
 from torchstatvar.inference.nuts._sampler import Tuning
 from torchstatvar.inference.nuts._starts import narrow_start
 from torchstatvar.maps._range import is_held
@@ -44,9 +43,10 @@ def ranks_of_one_run(prior, thin, rng):
     truth, y = simulate(prior)
     potential = potential_of(prior, y)
     start, seed = narrow_start(potential, rng), int(rng.integers(2**63))
-    density = Whitened(potential, start, np.ones_like(start))
-    run = run_nutpie(density, len(start), WARMUP, thin * KEPT, Tuning(0.8, 6), seed)
-    chain = [density.position(u) for u, _ in run]
+    run = run_nutpie(
+        lambda u: potential(start + u), len(start), WARMUP, thin * KEPT, Tuning(0.8, 6), seed
+    )
+    chain = [start + u for u, _ in run]
     draws = potential.constrain(np.array(chain[WARMUP::thin]))
     sampled = quantities(torch.tensor(draws["a"]), torch.tensor(draws["sigma"]), y)
     below = (sampled < quantities(tsv.maps.from_pacf(truth.pacf), truth.sigma, y)).sum(0)

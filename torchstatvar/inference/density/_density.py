@@ -1,8 +1,8 @@
 """A model as a log density of one flat, unconstrained vector."""
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pyro
@@ -10,7 +10,6 @@ import torch
 from pyro.distributions.util import scale_and_mask
 from pyro.infer.autoguide import init_to_median
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
@@ -18,6 +17,7 @@ from ..._device import deferred_checks, reads_freely
 from ..._errors import MODEL_ERRORS, DomainError
 from ...distributions import constrain
 from ...parts import Model, Site, Values, record_draw, typical_sites
+from ._starts import MEDIAN_OF
 from ._supports import bijection, log_prob
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -27,42 +27,55 @@ _DRAWS_AT_ONCE = 256  # enough to hide the cost of running the program
 # torch rounds a tensor's last entries otherwise. With these after it, a draw is the same to the
 # last bit however many were kept.
 _SPARE = 16
-_MEDIAN_OF = 101  # prior draws, for a site that the model gives no start
 
 
-class Substitute(Messenger):
-    """Feeds a model its latent sites from a vector, and keeps the terms of its log density."""
+class Feed(Messenger):
+    """Feeds a model its latent sites from a vector, and keeps the terms of its log density.
 
-    def __init__(self, sites: dict[str, Site], z: Tensor, *, scored: bool) -> None:
+    Each site's density is also left in Pyro's record of it. One that is marked "_summed" is no
+    term, since the model scores it as part of a whole.
+    """
+
+    def __init__(self, density: "Density", z: Tensor, scored: bool) -> None:
         super().__init__()
-        self.sites, self.z, self.scored = sites, z, scored
-        self.terms: list[Tensor] = []
+        self.density, self.scored, self.terms = density, scored, list[Tensor]()
+        # One split has a cheaper gradient than a slice for each site.
+        pieces = z.split([site.shape.numel() for site in density.sites.values()], -1)
+        self.pieces, self.unmet = dict(zip(density.sites, pieces, strict=True)), set(density.sites)
 
-    def free(self, name: str) -> Tensor:
-        """A site's unconstrained coordinates."""
-        return self._pieces[name].reshape((*self.z.shape[:-1], *self.sites[name].shape))
-
-    @functools.cached_property
-    def _pieces(self) -> dict[str, Tensor]:
-        """One split has a cheaper gradient than a slice for each site."""
-        sizes = [site.shape.numel() for site in self.sites.values()]
-        return dict(zip(self.sites, self.z.split(sizes, -1), strict=True))
-
-    def score(self, msg: Message) -> None:
-        """Keep the log density of a site that has its value."""
-        density = log_prob(msg["fn"], msg["value"], observed=msg["is_observed"])
-        self.terms.append(scale_and_mask(density, msg["scale"], msg["mask"]).sum())
-
-    def _pyro_sample(self, msg: Message) -> None:
-        fn, name = msg["fn"], msg["name"]
-        if name in self.sites:
-            free, support = self.free(name), fn.support  # type: ignore[attr-defined]
-            msg["value"], terms = constrain(support, free, stretch=self.scored, biject=bijection)
+    def _pyro_sample(self, msg: Any) -> None:
+        name, law = msg["name"], msg["fn"]
+        if name in self.pieces:
+            self.unmet.discard(name)
+            piece, shape = self.pieces[name], self.density.sites[name].shape
+            free = piece.reshape(piece.shape[:-1] + shape).to(self.density.values[name].dtype)
+            msg["value"], terms = constrain(
+                law.support, free, stretch=self.scored, biject=bijection
+            )
             self.terms += terms
-        elif site_is_subsample(msg) or (msg["infer"] or {}).get("_deterministic"):
+        elif site_is_subsample(msg) or msg["infer"].get("_deterministic"):
             return
+        elif msg["value"] is None:
+            raise changing_site(name)
         if self.scored:
-            self.score(msg)
+            msg["unscaled_log_prob"] = found = log_prob(law, msg["value"], msg["is_observed"])
+            msg["log_prob"] = scale_and_mask(found, msg["scale"], msg["mask"])
+            if "_summed" not in msg["infer"]:
+                self.terms.append(msg["log_prob"].sum())
+
+
+def changing_site(name: str) -> ValueError:
+    """The error for a site that comes and goes."""
+    return ValueError(
+        f"The site {name!r} is sampled in some runs of the model and not in others. NUTS needs the "
+        "same sites every time: sample them all, and choose between them with torch.where."
+    )
+
+
+def flatten(supports: Mapping[str, Any], values: Values) -> np.ndarray:
+    """The unconstrained vector of ``values``, in the order of their ``supports``."""
+    free = (bijection(x).inv(values[name].detach().double()) for name, x in supports.items())
+    return np.concatenate([x.numpy(force=True) for x in free], axis=None)
 
 
 class Density:
@@ -70,87 +83,88 @@ class Density:
 
     Attributes:
         sites: where each latent site sits in the vector.
+        values: a typical value of each.
+        supports: that of each, at those values.
         start: a point near the mode.
         units: the size of a large move in each coordinate.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.sites, self._supports = model, dict[str, Site](), {}
-        typical = typical_sites(model, model.start(), init_to_median(num_samples=_MEDIAN_OF))
-        size = 0
+    def __init__(self, model: Model, typical: Mapping[str, Any] | None = None) -> None:
+        """``typical`` is Pyro's record of each site; by default, at the model's own start."""
+        typical = typical or typical_sites(
+            model, model.start(), init_to_median(num_samples=MEDIAN_OF)
+        )
+        self.model, self.sites, self.values, self.supports, size = model, {}, {}, {}, 0
         for name, site in typical.items():
             if not site["is_observed"]:
-                self._supports[name] = site["fn"].support
+                self.values[name], self.supports[name] = site["value"], site["fn"].support
                 shape = torch.Size(bijection(site["fn"].support).inverse_shape(site["value"].shape))
                 self.sites[name] = Site(slice(size, size := size + shape.numel()), shape)
-        self.start = np.empty(size)
-        self.start = self.point({name: typical[name]["value"] for name in self.sites})
-        self.units = np.ones(size)
+        self.start, self.units = self.point({}), np.ones(size)
         for name, unit in model.units().items():
             if name in self.sites:
                 self.units[self.sites[name].span] = unit.numpy(force=True).ravel()
 
     def point(self, values: Values) -> np.ndarray:
-        """``start``, with the sites that ``values`` names moved to them."""
-        z = self.start.copy()
-        for name in values.keys() & self.sites.keys():
-            free = bijection(self._supports[name]).inv(values[name].detach().double())
-            z[self.sites[name].span] = free.numpy(force=True).ravel()
-        return z
+        """The vector for ``values``, with any other site at its typical value."""
+        return flatten(self.supports, self.values | values)
 
-    def feed(self, point: Tensor, *, scored: bool) -> Substitute:
+    def feed(self, point: Tensor, *, scored: bool) -> Feed:
         """The Pyro handler that puts the model at ``point``."""
-        return Substitute(self.sites, point, scored=scored)
+        return Feed(self, point, scored)
 
     def evaluate(self, point: Tensor) -> Tensor:
         """The log density, in torch."""
-        with self.feed(point, scored=True) as run:
+        with pyro.poutine.block(), self.feed(point, scored=True) as run:
             self.model()
-        return torch.stack(run.terms).sum()
+        if run.unmet:
+            raise changing_site(min(run.unmet))
+        return torch.stack([x.double() for x in run.terms]).sum()
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def with_gradient(self, point: Tensor) -> Values:
+        """The log density and its gradient, in torch."""
+        with pyro.validation_enabled(False):
+            total = self.evaluate(point.requires_grad_())
+        return {"value": total, "grad": torch.autograd.grad(total, point)[0]}
+
+    @torch.inference_mode(False)
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        point = torch.tensor(z, device=self.model.device)
+        try:
+            if not reads_freely(point.device):  # so all comes down at once, unless a check fails
+                with deferred_checks(ranges=True) as passed:
+                    found = self.with_gradient(point)
+                passed, found = np.split(_download(*passed, *found.values()), [len(passed)])
+                if passed.all() and np.isfinite(found[0]):
+                    return unpack(found)
+            return unpack(_download(*self.with_gradient(point).values()))
+        except (DomainError, torch.linalg.LinAlgError):
+            return -math.inf, np.zeros_like(z)
 
     def draw(self, point: Tensor) -> Values:
         """What a posterior holds of ``point``."""
         return record_draw(self.model, self.feed(point, scored=False))
 
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        point = torch.tensor(z, device=self.model.device, requires_grad=True)
-        try:
-            with pyro.validation_enabled(False):
-                if not reads_freely(point.device) and (found := self._in_one_wait(point)):
-                    return found
-                total = self.evaluate(point)
-        except (DomainError, torch.linalg.LinAlgError):
-            return -math.inf, np.zeros_like(z)
-        grad = torch.autograd.grad(total, point)[0].numpy(force=True)
-        return finite_or_rejected(total.item(), grad)
-
-    def _in_one_wait(self, point: Tensor) -> tuple[float, np.ndarray] | None:
-        """The value, the gradient and every check in one download; None if any is in doubt."""
-        with deferred_checks(ranges=True) as verdicts:
-            total = self.evaluate(point)
-        parts = torch.stack([total.detach(), *verdicts]), torch.autograd.grad(total, point)[0]
-        both = torch.cat(parts).numpy(force=True)
-        value, passed, grad = np.split(both, [1, 1 + len(verdicts)])
-        return (
-            finite_or_rejected(value.item(), grad) if passed.all() and np.isfinite(value) else None
-        )
-
     def constrain(self, zs: np.ndarray) -> dict[str, np.ndarray]:
         """What a posterior holds of each of ``(draw, size)`` points."""
         values: dict[str, np.ndarray] = {}
-        batched = self.model.broadcasts
+        step = _DRAWS_AT_ONCE if (batched := self.model.broadcasts) else 1
         points = torch.tensor(np.vstack([zs, *[zs[-1]] * _SPARE]), device=self.model.device)
-        for i in range(0, len(zs), _DRAWS_AT_ONCE if batched else 1):
-            count = min(_DRAWS_AT_ONCE, len(zs) - i) if batched else 1
-            chunk = points[i : i + count + _SPARE] if batched else points[i]
-            for name, value in self.draw(chunk).items():
-                found = (value if batched else value[None]).numpy(force=True)
+        for i in range(0, len(zs), step):
+            for name, x in self.draw(
+                points[i : i + step + _SPARE] if batched else points[i]
+            ).items():
                 if name not in values:
-                    values[name] = np.empty((len(zs), *found.shape[1:]))
-                values[name][i : i + count] = found[:count]
+                    values[name] = np.empty((len(zs), *x.shape[batched:]))
+                rows = values[name][i : i + step]
+                rows[:] = (x[: len(rows)] if batched else x).numpy(force=True)
         return values
+
+    def problems(self, draws: list[np.ndarray]) -> list[str]:
+        """Why ``draws`` from this density cannot be trusted, if there is a reason."""
+        return []
 
 
 class Likelihood(Density):
@@ -162,16 +176,24 @@ class Likelihood(Density):
         return self.model.log_likelihood(parameters)
 
 
+def _download(*tensors: Tensor) -> np.ndarray:
+    return torch.hstack(tensors).numpy(force=True)
+
+
+def unpack(found: np.ndarray) -> tuple[float, np.ndarray]:
+    """A log density and a copy of the gradient that follows it.
+
+    A NaN would leave a chain stuck in silence, so it gives minus infinity, which is a divergence.
+    """
+    value, grad = found.item(0), found[1:].copy()
+    if math.isfinite(value + np.vdot(grad, grad)):
+        return value, grad
+    return -math.inf, np.zeros_like(grad)
+
+
 def has_density(density: LogDensity, z: np.ndarray) -> bool:
     """Whether the log density is finite at a point picked at random, where a model may fail."""
     try:
         return math.isfinite(density(z)[0])
     except MODEL_ERRORS:
         return False
-
-
-def finite_or_rejected(value: float, grad: np.ndarray) -> tuple[float, np.ndarray]:
-    """A NaN gradient would leave a chain stuck in silence; minus infinity is a divergence."""
-    if math.isfinite(value + np.vdot(grad, grad)):
-        return value, grad
-    return -math.inf, np.zeros_like(grad)

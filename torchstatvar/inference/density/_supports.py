@@ -1,6 +1,7 @@
 """From unconstrained coordinates to a site's support, and a density of zero outside it."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -41,7 +42,7 @@ def bounds(support: Any) -> list[Tensor]:
     return [support] if isinstance(support, Tensor) else []
 
 
-def log_prob(law: Any, value: Any, *, observed: bool) -> Tensor:
+def log_prob(law: Any, value: Any, observed: bool) -> Tensor:
     """``law.log_prob(value)``, but minus infinity beyond the bounds of its support.
 
     There torch either raises an error or applies its formula regardless, and neither is right when
@@ -50,18 +51,17 @@ def log_prob(law: Any, value: Any, *, observed: bool) -> Tensor:
     """
     method = type(law).log_prob
     if method is Independent.log_prob:
-        parts = log_prob(law.base_dist, value, observed=observed)
+        parts = log_prob(law.base_dist, value, observed)
         return sum_rightmost(parts, law.reinterpreted_batch_ndims)
     if method is MaskedDistribution.log_prob and law._mask is not False:
-        return scale_and_mask(log_prob(law.base_dist, value, observed=observed), mask=law._mask)
+        return scale_and_mask(log_prob(law.base_dist, value, observed), mask=law._mask)
     if method is MixtureSameFamily.log_prob:
         value = value.unsqueeze(-1 - len(law.event_shape))
-        parts = log_prob(law.component_distribution, value, observed=True)
+        parts = log_prob(law.component_distribution, value, True)
         return (parts + law.mixture_distribution.logits).logsumexp(-1)
-    breaches = _breaches(law, value) if observed else []
-    if method is TransformedDistribution.log_prob and _limits(law.base_dist):
-        base = ComposeTransform(law.transforms).inv(value)
-        breaches += _breaches(law.base_dist, base)
+    breaches = _breaches(law, lambda: value) if observed else []
+    if method is TransformedDistribution.log_prob:
+        breaches += _breaches(law.base_dist, lambda: ComposeTransform(law.transforms).inv(value))
     try:
         density = law.log_prob(value)
     except ValueError as error:  # as under validate_args=True
@@ -73,17 +73,16 @@ def log_prob(law: Any, value: Any, *, observed: bool) -> Tensor:
     return density
 
 
-def _limits(law: Any) -> list[tuple[Any, Any]]:
-    """Each bound of ``law``'s support, with the comparison that is true of a value beyond it."""
+def _breaches(law: Any, value: Callable[[], Any]) -> list[Tensor]:
+    """For each bound of ``law``'s support, whether ``value()`` lies beyond it."""
     try:
         support = law.support
     except (AttributeError, NotImplementedError):  # a user's own law need not declare one
         return []
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    sides = ("lower_bound", torch.lt), ("upper_bound", torch.gt)
-    return [(getattr(support, name), beyond) for name, beyond in sides if hasattr(support, name)]
-
-
-def _breaches(law: Any, value: Tensor) -> list[Tensor]:
-    return [beyond(torch.as_tensor(value), bound) for bound, beyond in _limits(law)]
+    return [
+        beyond(torch.as_tensor(value()), getattr(support, name))
+        for name, beyond in (("lower_bound", torch.lt), ("upper_bound", torch.gt))
+        if hasattr(support, name)
+    ]

@@ -1,34 +1,33 @@
-"""A user's own Pyro program, as a model that the engines can take."""
+"""A user's own Pyro program, as a model that the engines can take, and its log density."""
 
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import Delta
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
 
+from ..._errors import MODEL_ERRORS, DomainError
 from ...parts import Model, Values
-from ._starts import try_starts
+from ._density import Density, changing_site, flatten
+from ._starts import StartAt, near_origin, near_prior, try_starts
 
 
-def _is_derived(site: Any) -> bool:
-    """Whether it is deterministic, or has been made so by a reparameteriser."""
-    law = site["fn"]
-    while hasattr(law, "base_dist"):
-        law = law.base_dist
-    return isinstance(law, pyro.distributions.Delta)
-
-
-def _sample_sites(trace: poutine.Trace) -> dict[str, Any]:
-    sites = {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
-    return {k: x for k, x in sites.items() if not (site_is_subsample(x) or site_is_factor(x))}
+def _trace(program: Callable[[], Any], feed: Any) -> Any:
+    """Pyro's record of a run whose sites the handler ``feed`` sets."""
+    with poutine.block(), poutine.trace() as traced, feed:
+        program()
+    return traced.trace
 
 
 class UserModel(Model):
@@ -38,10 +37,8 @@ class UserModel(Model):
 
     Attributes:
         latent: Pyro's record of each continuous latent site.
-        derived: the names of the deterministic sites.
-        observed: the data.
+        observed: the data: the observed values but residuals and the like, which move.
         shapes: of the latent and deterministic sites, which are what a draw holds.
-        summed: the names of the discrete latent sites.
     """
 
     def __init__(
@@ -52,112 +49,161 @@ class UserModel(Model):
     ) -> None:
         if not callable(program):
             raise TypeError(f"model must be a function or a PyroModule, not {program!r}.")
-        self._plain = self.program = functools.partial(program, *args, **(kwargs or {}))
-        self._dtype = torch.get_default_dtype()
-        first = try_starts(self._run_unchecked)
+        self._plain = self._program = functools.partial(program, *args, **(kwargs or {}))
+        with pyro.validation_enabled(False):  # which would take a bad start for bad data
+            first, again = (try_starts(functools.partial(_trace, self._plain)) for _ in range(2))
+        self._dtype, self._sum = torch.get_default_dtype(), None
         self._parameters = pyro.get_param_store().get_state()
-        sites = _sample_sites(first)
-        unseen = {name: site for name, site in sites.items() if not site["is_observed"]}
-        self.summed = [name for name, site in unseen.items() if site["fn"].support.is_discrete]
-        self.latent = {name: site for name, site in unseen.items() if name not in self.summed}
-        _check_sites(first, self.latent, self.summed)
-        seen = {name: site for name, site in sites.items() if name not in unseen}
-        self.derived = [name for name, site in seen.items() if _is_derived(site)]
-        self.observed = self._data({k: x for k, x in seen.items() if k not in self.derived})
+        self.latent, self.observed, derived, discrete = {}, {}, {}, []
+        for name, site in first.nodes.items():
+            if site["type"] != "sample" or site_is_factor(site):
+                continue
+            if not site["is_observed"]:
+                _check_latent(name, site)
+                if site_is_subsample(site):
+                    continue
+                if site["fn"].support.is_discrete:
+                    discrete.append(name)
+                else:
+                    self.latent[name] = site
+            elif _is_derived(site["fn"]):
+                derived[name] = site
+            elif name in again and _is_same(site["value"], again.nodes[name]["value"]):
+                self.observed[name] = torch.as_tensor(site["value"])
+        if not self.latent:
+            raise ValueError(
+                "The model has no continuous latent site, so there is nothing to sample."
+            )
+        self.shapes = {name: site["value"].shape for name, site in (self.latent | derived).items()}
         self.device = next(iter(self.latent.values()))["value"].device
         self.size = sum(site["value"].numel() for site in self.latent.values())
-        if self.summed:
-            self._enumerate(first)
-        self.shapes = {name: sites[name]["value"].shape for name in (*self.latent, *self.derived)}
+        if discrete:
+            self._enumerate(first, discrete[0])
 
-    def __getstate__(self) -> dict[str, Any]:
-        for x in self._parameters["params"].values():
-            vars(x).pop("unconstrained", None)  # a weak reference, which Pyro makes again
-        return vars(self)
-
-    def _run_unchecked(self, feed: Any) -> Any:
-        """Pyro's record of a run without validation, which would take a bad start for bad data."""
-        with pyro.validation_enabled(False), poutine.block(), poutine.trace() as traced, feed:
-            self._plain()
-        return traced.trace
-
-    def validate(self, feed: Any) -> None:
-        """Run with validation as the user has it, so that Pyro refuses data that no point suits."""
-        self.trace(feed).compute_log_prob(lambda name, site: site["is_observed"])
-
-    def _data(self, sites: dict[str, Any]) -> Values:
-        """The values of observed ``sites``; but not residuals and the like, which are no data."""
-        again = try_starts(self._run_unchecked).nodes
-        first = {k: torch.as_tensor(site["value"]) for k, site in sites.items() if k in again}
-        return {
-            name: x
-            for name, x in first.items()
-            if torch.equal(x.nan_to_num(), torch.as_tensor(again[name]["value"]).nan_to_num())
-        }
-
-    def _enumerate(self, trace: Any) -> None:
+    def _enumerate(self, trace: Any, name: str) -> None:
         warnings.warn(
-            f"The discrete site {self.summed[0]!r} cannot be sampled by NUTS: it is summed out, "
+            f"The discrete site {name!r} cannot be sampled by NUTS: it is summed out, "
             "and has no draws. pyro.infer.infer_discrete can draw it afterwards.",
             RuntimeWarning,
             stacklevel=4,
         )
         stacks = (site.get("cond_indep_stack", ()) for site in trace.nodes.values())
         depth = -min((x.dim for stack in stacks for x in stack if x.vectorized), default=0)
-        self.program = poutine.enum(config_enumerate(self._plain), first_available_dim=-1 - depth)
+        self._program = poutine.enum(config_enumerate(self._plain), first_available_dim=-1 - depth)
         with pyro.validation_enabled(False):
-            values = {name: site["value"] for name, site in self.latent.items()}
-            spread = self.trace(poutine.condition(data=values))
-        self.sum_out = TraceEinsumEvaluator(spread, True, depth).log_prob
-        same = {
-            k
-            for k in self.derived
-            if spread.nodes[k]["value"].shape == trace.nodes[k]["value"].shape
-        }
-        self.derived = [name for name in self.derived if name in same]
+            spread = self.trace(StartAt(lambda site: self.latent[site["name"]]["value"]))
+        self._sum = TraceEinsumEvaluator(spread, True, depth).log_prob
+        # What depends on a discrete site has no one value either.
+        self.shapes = {k: x for k, x in self.shapes.items() if spread.nodes[k]["value"].shape == x}
+
+    def __getstate__(self) -> dict[str, Any]:
+        for x in self._parameters["params"].values():
+            vars(x).pop("unconstrained", None)  # a weak reference, which Pyro makes again
+        return vars(self)
 
     @contextlib.contextmanager
-    def as_given(self) -> Iterator[None]:
+    def _as_given(self) -> Iterator[None]:
         """Engines and their workers run with float64 as the default, and with no parameters."""
-        previous = torch.get_default_dtype()
-        torch.set_default_dtype(self._dtype)
-        try:
-            with pyro.get_param_store().scope(self._parameters):
-                yield
-        finally:
-            torch.set_default_dtype(previous)
+        with pyro.get_param_store().scope(self._parameters), contextlib.ExitStack() as stack:
+            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+            torch.set_default_dtype(self._dtype)
+            yield
 
     def trace(self, feed: Any, *, summed: bool = True) -> Any:
         """Pyro's record of a run whose sites the handler ``feed`` sets."""
-        with self.as_given(), poutine.block(), poutine.trace() as traced, feed:
-            (self.program if summed else self._plain)()
-        return traced.trace
+        with self._as_given():
+            return _trace(self._program if summed else self._plain, feed)
 
     def sample_parameters(self) -> None:
-        with self.as_given():
-            self.program()
+        with self._as_given():
+            self._program()
 
     def log_likelihood(self, parameters: None) -> Tensor:
         """Zero: the program scores its own data."""
-        return torch.zeros((), dtype=torch.float64, device=self.device)
+        return torch.zeros(())
+
+    def __call__(self) -> None:
+        if self._sum is None:
+            return self.sample_parameters()
+        with poutine.trace() as traced, poutine.infer_config(config_fn=lambda _: {"_summed": True}):
+            self.sample_parameters()
+        with self._as_given():
+            pyro.factor("sum over discrete sites", self._sum(traced.trace))
 
     def describe(self, parameters: None, sites: Values) -> Values:
         return {name: sites[name] for name in self.shapes}
 
 
-def _check_sites(trace: Any, latent: Mapping[str, Any], discrete: list[str]) -> None:
-    for name, site in trace.nodes.items():
-        if site["type"] == "sample" and site_is_subsample(site):
-            law = site["fn"]
-            if law.subsample_size is not None and law.subsample_size < law.size:
-                raise ValueError(
-                    f"The plate {name!r} draws a subsample, which makes the density random. "
-                    "NUTS needs all the data: leave subsample_size out."
-                )
-        elif name in discrete and not site["fn"].has_enumerate_support:
+def _is_derived(law: Any) -> bool:
+    """Whether a site is deterministic, or has been made so by a reparameteriser."""
+    return _is_derived(law.base_dist) if hasattr(law, "base_dist") else isinstance(law, Delta)
+
+
+def _is_same(*values: Any) -> bool:
+    return torch.equal(*(torch.as_tensor(x).nan_to_num() for x in values))
+
+
+def _check_latent(name: str, site: Any) -> None:
+    law = site["fn"]
+    if site_is_subsample(site):
+        if (law.subsample_size or law.size) < law.size:
             raise ValueError(
-                f"The site {name!r} is discrete, and has too many values to be summed out. "
-                "NUTS moves only continuous sites: observe it, or give it a continuous law."
+                f"The plate {name!r} draws a subsample, which makes the density random. "
+                "NUTS needs all the data: leave subsample_size out."
             )
-    if not latent:
-        raise ValueError("The model has no continuous latent site, so there is nothing to sample.")
+    elif law.support.is_discrete and not law.has_enumerate_support:
+        raise ValueError(
+            f"The site {name!r} is discrete, and has too many values to be summed out. "
+            "NUTS moves only continuous sites: observe it, or give it a continuous law."
+        )
+
+
+class UserDensity(Density):
+    """The density of a model that has no start of its own, and so must be searched for one."""
+
+    model: UserModel
+
+    def __init__(self, model: UserModel) -> None:
+        super().__init__(model, model.latent)
+        try:
+            found = [try_starts(self.point_under)]
+        except DomainError:
+            self._validate(StartAt(near_origin))  # whose error names the site at fault
+            raise
+        # A vague prior's median may be absurd, and the origin may be far from a precise prior.
+        with contextlib.suppress(*MODEL_ERRORS), warnings.catch_warnings(action="ignore"):
+            found.append(self.point_under(StartAt(near_prior)))
+        self.start = max(found, key=lambda z: self(z)[0])
+        self._validate(self.feed(torch.tensor(self.start, device=model.device), scored=False))
+
+    def _validate(self, feed: Any) -> None:
+        """Run with validation as the user has it, so that Pyro refuses data that no point suits."""
+        self.model.trace(feed).compute_log_prob(lambda name, site: site["is_observed"])
+
+    def point_under(self, feed: Any, *, finite: bool = True) -> np.ndarray:
+        """The point at which the handler ``feed`` puts the model.
+
+        Raises:
+            DomainError: the log density must be ``finite`` there, and is not.
+        """
+        with torch.no_grad(), pyro.validation_enabled(False):
+            sites = self.model.trace(feed, summed=False).nodes
+        if missing := self.sites.keys() - sites.keys():
+            raise changing_site(min(missing))
+        supports = {name: sites[name]["fn"].support for name in self.sites}
+        z = flatten(supports, {name: sites[name]["value"] for name in self.sites})
+        if finite and self(z)[0] == -math.inf:
+            raise DomainError(
+                "No starting point has a finite log density and gradient. Check that the data are "
+                "finite, and that some values of the latent sites put them within their supports."
+            )
+        return z
+
+    def draw(self, point: Tensor) -> Values:
+        """What a posterior holds of ``point``; NaN if the model fails there, to keep the rest."""
+        try:
+            return super().draw(point)
+        except Exception as error:
+            message = f"At a draw the model raised {error!r}, so that draw is NaN."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return {name: torch.full(x, math.nan) for name, x in self.model.shapes.items()}

@@ -3,7 +3,7 @@
 Everything is batched over chains. A window is a row and its p lags: ``(..., rows, p + 1, m)``.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -14,33 +14,48 @@ from ...parts.var import RegressionModel
 from ...priors import Minnesota, SemiConjugate
 from ...process import Compressed
 
-
-class Windows(NamedTuple):
-    """The compressed windows of the series and regressors: a sweep's cost ignores their length."""
-
-    y: Tensor
-    x: Tensor
-
-    @classmethod
-    def of(cls, model: RegressionModel) -> "Windows":
-        """Those of the rows after the first p."""
-        return cls(*Compressed.of(model.y, model.x, model.lags).windows(model.lags))
-
-    def centred(self, coef: Tensor) -> Tensor:
-        """The windows of the series less their mean, for ``(..., k, m)`` coefficients."""
-        return self.y - (self.x.flatten(0, 1) @ coef).unflatten(-2, self.x.shape[:2])
+Sweep = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From Sigma to a draw of the ``(..., p m, m)`` regression coefficients, and the next Sigma."""
+Law = tuple[Tensor, Callable[[Tensor, Tensor], Sweep]]
+"""The variances to start from; and the sweep for centred rows, given their lags."""
 
 
-def draw_coef(model: RegressionModel, windows: Windows, phi: Tensor, sigma: Tensor) -> Tensor:
-    """The mean's coefficients: ``phi(B) y[t] = phi(B) coef' x[t] + eps[t]`` is linear in them."""
+def sweeps(model: RegressionModel, chains: int) -> Iterator[dict[str, Tensor]]:
+    """The states of all chains, for ever. They start with means dispersed as in their prior."""
+    prior = model.prior
+    variances, law = (minnesota if isinstance(prior, Minnesota) else semi_conjugate)(prior, model)
+    # Compressed, so that a sweep's cost ignores the number of rows.
+    y, x = Compressed.of(model.y, model.x, model.lags).windows(model.lags)
+
+    def sweep_for(windows: Tensor) -> Sweep:
+        return law(windows[..., 0, :], windows[..., 1:, :].flatten(-2))
+
+    sigma, sweep = variances.diag().expand(chains, -1, -1), sweep_for(y)
+    coef = (
+        model.coef_loc + model.coef_scale * y.new_empty(chains, *model.coef_loc.shape).normal_() / 4
+    )
+    while True:
+        if coef.numel():
+            sweep = sweep_for(y - (x.flatten(0, 1) @ coef).unflatten(-2, x.shape[:2]))
+        stacked, sigma = sweep(sigma)
+        phi = split_blocks(stacked.mT)
+        if coef.numel():
+            coef = draw_coef(model, y, x, phi, sigma)
+        yield {"phi": phi, "sigma": sigma, "coef": coef}
+
+
+def draw_coef(model: RegressionModel, y: Tensor, x: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
+    """The mean's coefficients: ``phi(B) y[t] = phi(B) coef' x[t] + eps[t]`` is linear in them.
+
+    ``y`` and ``x`` are the windows of the series and of the regressors.
+    """
     polynomial = torch.cat([eye_like(phi).expand(len(phi), 1, -1, -1), -phi], -3)
     factor = torch.linalg.cholesky(sigma)[..., None, :, :]
     white = torch.linalg.solve_triangular(factor, polynomial, upper=False)
-    errors = windows.y.flatten(-2) @ side_by_side(white).mT
-    products = torch.einsum("tsa,trb->srab", windows.x, windows.x)
-    weights = white.mT[:, :, None] @ white[:, None]
+    errors = y.flatten(-2) @ side_by_side(white).mT
+    products, weights = torch.einsum("tsa,trb->srab", x, x), white.mT[:, :, None] @ white[:, None]
     precision = torch.einsum("srab,csrij->caibj", products, weights).flatten(3).flatten(1, 2)
-    pull = (windows.x.permute(1, 2, 0) @ errors[:, None] @ white).sum(1)
+    pull = (x.permute(1, 2, 0) @ errors[:, None] @ white).sum(1)
     prior = model.coef_scale**-2
     lower = torch.linalg.cholesky(precision + prior.flatten().diag())
     pull = (pull + prior * model.coef_loc).flatten(1)[..., None]
@@ -49,74 +64,71 @@ def draw_coef(model: RegressionModel, windows: Windows, phi: Tensor, sigma: Tens
     return coef.reshape(len(phi), *prior.shape)
 
 
-class MinnesotaSweep:
-    """phi under the Minnesota prior, with Sigma at its fixed estimate.
+def minnesota(prior: Minnesota, model: RegressionModel) -> Law:
+    """Independent draws of phi under the Minnesota prior, with Sigma at its fixed estimate.
 
     Times s[i]^2, the precision of equation i is one matrix for all equations, except on the p
     diagonal entries of its own lags. So one inverse and Woodbury's identity serve them all.
     """
+    variances, p, m = _residual_variances(model), model.lags, model.dim
+    size = torch.arange(1, p + 1).to(variances)[:, None].square() * variances  # (lag, series)
+    shared, least = size.flatten() / prior.cross, size.flatten() / max(prior.own, prior.cross)
+    extra = size.mT * (1 / prior.own - 1 / prior.cross)
+    own = eye_like(size).repeat(p, 1) == 1  # (lag and series, equation)
+    penalty = torch.where(own, size.view(-1, 1) / prior.own, shared[:, None])
+    beyond = (penalty - least[:, None]).sqrt()
+    towards = penalty * prior.first_lag * torch.eye(p * m, m).to(size)
 
-    def __init__(self, prior: Minnesota, model: RegressionModel) -> None:
-        self.variances = _residual_variances(model)
-        lags = torch.arange(1, model.lags + 1, dtype=model.y.dtype, device=model.y.device)
-        size = lags[:, None].square() * self.variances  # (lag, series)
-        self.shared = (size / prior.cross).flatten()
-        self.extra = (size / prior.own - size / prior.cross).mT
-        own = eye_like(size).repeat(model.lags, 1) == 1  # (lag and series, equation)
-        penalty = torch.where(own, (size / prior.own).view(-1, 1), self.shared[:, None])
-        self.least = (size / max(prior.own, prior.cross)).flatten()
-        self.beyond = (penalty - self.least[:, None]).sqrt()
-        self.pull = penalty * prior.first_lag * own
-        self.pull[model.dim :] = 0
-
-    def sweep(self, windows: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """Independent draws of phi, as many as there are of ``sigma``, which stays as it is."""
-        y, x = windows[..., 0, :], windows[..., 1:, :].flatten(-2)
-        count, (m, p) = len(sigma), self.extra.shape
+    def given(y: Tensor, x: Tensor) -> Sweep:
         products = x.mT @ x
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(products + self.shared.diag()))
-        # Solved by the precision, noise whose variance is that precision gives a posterior draw.
-        first, second = y.new_empty(2, count, p * m, m).normal_()
-        noise = torch.linalg.cholesky(products + self.least.diag()) @ first + self.beyond * second
-        pull = x.mT @ y + self.pull + noise * self.variances.sqrt()
-        rough = inverse @ pull
-        columns = inverse.unflatten(-1, (p, m))
-        blocks = columns.unflatten(-3, (p, m)).diagonal(dim1=-3, dim2=-1).movedim(-1, -3)
-        gain = torch.linalg.solve(
-            eye_like(blocks) + self.extra[..., None] * blocks, self.extra.diag_embed()
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(products + shared.diag()))
+        root, columns = (
+            torch.linalg.cholesky(products + least.diag()),
+            inverse.unflatten(-1, (p, m)),
         )
-        weights = gain @ rough.unflatten(-2, (p, m)).diagonal(dim1=-2, dim2=-1).mT[..., None]
-        coefs = rough - torch.einsum("...ksi,...is->...ki", columns, weights[..., 0])
-        return split_blocks(coefs.mT), sigma
+        blocks = torch.einsum("...risi->...irs", columns.unflatten(-3, (p, m)))
+        gain = torch.linalg.solve(eye_like(blocks) + extra[..., None] * blocks, extra.diag_embed())
+
+        def sweep(sigma: Tensor) -> tuple[Tensor, Tensor]:
+            # Solved by the precision, noise whose variance is that precision is a posterior draw.
+            first, second = y.new_empty(2, len(sigma), p * m, m).normal_()
+            noise = (root @ first + beyond * second) * variances.sqrt()
+            common = inverse @ (x.mT @ y + towards + noise)
+            weights = torch.einsum("...irs,...sii->...ir", gain, common.unflatten(-2, (p, m)))
+            return common - torch.einsum("...kri,...ir->...ki", columns, weights), sigma
+
+        return sweep
+
+    return variances, given
 
 
-class SemiConjugateSweep:
-    """phi given Sigma, and Sigma given phi, under the semi-conjugate prior."""
+def semi_conjugate(prior: SemiConjugate, model: RegressionModel) -> Law:
+    """phi given Sigma, and then Sigma given phi, under the semi-conjugate prior.
 
-    def __init__(self, prior: SemiConjugate, model: RegressionModel) -> None:
-        law = prior.sigma.distribution(model.dim, model.y)
-        self.df, self.scale = law.df + len(model.y) - model.lags, law.scale
-        self.ridge, self.variances = 1 / prior.variance, model.y.var(0)
-        self._last: tuple[Tensor, ...] = ()  # without a mean, the windows never change
+    The precision of phi, ``Sigma^-1 (x) X'X + I / variance``, is diagonal in the eigenvectors of
+    its two factors, so the Kronecker product is never formed.
+    """
+    law = prior.sigma.distribution(model.dim, model.y)
+    df = law.df + len(model.y) - model.lags
 
-    def sweep(self, windows: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """A draw of phi given ``sigma``, and then a new Sigma.
+    def given(y: Tensor, x: Tensor) -> Sweep:
+        strengths, left = torch.linalg.eigh(x.mT @ x)
 
-        The precision of phi, ``Sigma^-1 (x) X'X + I / variance``, is diagonal in the eigenvectors
-        of its two factors, so the Kronecker product is never formed.
-        """
-        y, x = windows[..., 0, :], windows[..., 1:, :].flatten(-2)
-        if not self._last or self._last[0] is not windows:
-            self._last = windows, *torch.linalg.eigh(x.mT @ x)
-        _, strengths, left = self._last
-        variances, right = torch.linalg.eigh(sigma)
-        # X'X is semidefinite: an eigenvalue below zero is a rounded zero.
-        precision = strengths.clamp(min=0)[..., None] / variances[..., None, :] + self.ridge
-        pull = left.mT @ (x.mT @ y) @ right / variances[..., None, :]
-        coefs = left @ (pull / precision + torch.randn_like(pull) * precision.rsqrt()) @ right.mT
-        errors = y - x @ coefs
-        law = InverseWishart(self.df, self.scale + errors.mT @ errors, validate_args=False)
-        return split_blocks(coefs.mT), law.sample()
+        def sweep(sigma: Tensor) -> tuple[Tensor, Tensor]:
+            variances, right = torch.linalg.eigh(sigma)
+            # X'X is semidefinite: an eigenvalue below zero is a rounded zero.
+            precision = strengths.relu()[..., None] / variances[..., None, :] + 1 / prior.variance
+            pull = left.mT @ (x.mT @ y) @ right / variances[..., None, :]
+            coefs = (
+                left @ (pull / precision + torch.randn_like(pull) * precision.rsqrt()) @ right.mT
+            )
+            errors = y - x @ coefs
+            scale = law.scale + errors.mT @ errors
+            return coefs, InverseWishart(df, scale, validate_args=False).sample()
+
+        return sweep
+
+    return model.y.var(0), given
 
 
 def _residual_variances(model: RegressionModel) -> Tensor:

@@ -1,21 +1,19 @@
 """Maximum likelihood over the stationary and invertible region, by L-BFGS."""
 
 import math
-import numbers
 import time
 import warnings
 
 import numpy as np
-import scipy.optimize
 import torch
 from tqdm.auto import tqdm
 
-from ..._checks import check_count
+from ..._checks import check_count, check_positive
 from ..._errors import DomainError
 from ..._limits import check_counts, check_memory
 from ...maps import Root, check_root
 from ...parts import Draws, Model, Run
-from ..density import Likelihood, LogDensity, compile_density
+from ..density import Climb, Likelihood, LogDensity, compile_density
 from ._errors import one_error_away
 
 _TRIAL_STEPS = 60  # by then the order of the starts seldom changes
@@ -52,26 +50,39 @@ def fit_mle(
     Returns:
         One chain of one draw, with the log likelihood and the search's record in ``info``.
     """
-    _check_options(root, starts, max_steps, tolerance)
+    check_root(root)
+    check_count("starts", 1 if starts is None else starts)
+    check_count("max_steps", max_steps)
+    check_positive("tolerance", tolerance)
     model, began = model.without_prior(root), time.monotonic()
     likelihood = Likelihood(model)
     check_counts(2 * len(likelihood.start) * (starts or 1), starts=starts or 1)
-    climbs: list[_Climb] = []
+    climbs: list[Climb] = []
     interrupted = False
+
+    def ascend(climb: Climb, steps: int = max_steps, polish: float = _POLISH) -> None:
+        """Climb, and start afresh if a failed line search stops it short of the top."""
+        before, options = -math.inf, {"maxcor": _MEMORY, "gtol": polish * tolerance, "ftol": 1e-15}
+        while climb.value > before and (left := steps - climb.steps) > 0:
+            before = climb.value
+            climb.run(bar.update, maxiter=left, maxfun=20 * left, **options)
+            if climb.slope <= tolerance:
+                return
+
     with tqdm(desc="L-BFGS", disable=not run.progress, delay=1, mininterval=1) as bar:
         try:
             points = model.starts(starts, np.random.default_rng(run.seed))
             surface = _surface(likelihood, len(points), max_steps)
             for point in points:
-                climbs.append(_Climb(surface, likelihood.point(point)))
+                climbs.append(climb := Climb(surface, likelihood.point(point)))
                 if len(points) > _FINALISTS:
-                    climbs[-1].run(min(_TRIAL_STEPS, max_steps), tolerance, bar)
+                    ascend(climb, min(_TRIAL_STEPS, max_steps))
             best, *rivals = sorted(climbs, key=lambda climb: -climb.value)[:_FINALISTS]
-            best.run(max_steps, tolerance, bar)
+            ascend(best)
             for climb in rivals:  # the last digits are worth their steps only on the highest peak
-                climb.run(max_steps, tolerance, bar, polish=1.0)
+                ascend(climb, polish=1.0)
                 if climb.value > best.value:
-                    (best := climb).run(max_steps, tolerance, bar)
+                    ascend(best := climb)
         except KeyboardInterrupt:
             if not climbs:
                 raise
@@ -82,11 +93,11 @@ def fit_mle(
             "No starting point has a finite likelihood: some series is all but determined by the "
             "past. Difference it, or move it to exog."
         )
-    values = likelihood.constrain(best.z[None])
+    values, converged = likelihood.constrain(best.z[None]), best.slope <= tolerance
     info = {
         "root": root,
         "log_likelihood": best.value,
-        "converged": best.slope <= tolerance,
+        "converged": converged,
         "gradient": best.slope,
         "parameters": len(best.z),
         "steps": sum(climb.steps for climb in climbs),
@@ -94,8 +105,8 @@ def fit_mle(
         "fitting_time": time.monotonic() - began,
     }
     maximum = {name: torch.tensor(x[0]) for name, x in values.items()}
-    problems = model.problems(maximum, converged=best.slope <= tolerance)
-    if best.slope > tolerance:
+    problems = model.problems(maximum, converged=converged)
+    if not converged:
         remedy = "Raise max_steps" if best.steps >= max_steps else "It may have no maximum"
         problems.insert(
             0,
@@ -130,46 +141,3 @@ def _surface(likelihood: Likelihood, starts: int, max_steps: int) -> LogDensity:
     with warnings.catch_warnings():  # if it cannot be compiled, it is no slower than any other fit
         warnings.filterwarnings("ignore", "The model is not compiled")
         return compile_density(likelihood)
-
-
-class _Climb:
-    """The best point so far from one start."""
-
-    def __init__(self, surface: LogDensity, z: np.ndarray) -> None:
-        self.surface, self.z, self.steps = surface, z, 0
-        self.value, self.slope = -math.inf, math.inf
-        self._loss(z)
-
-    def _loss(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, grad = self.surface(z)
-        if value == -math.inf:  # the line search interpolates, so it needs a finite wall
-            return 100 - self.value, grad
-        if value > self.value:
-            self.z, self.value, self.slope = z.copy(), value, float(np.abs(grad).max())
-        return -value, -grad
-
-    def run(self, max_steps: int, tolerance: float, bar: tqdm, *, polish: float = _POLISH) -> None:
-        """Climb, and start afresh if a failed line search stops it short of the top."""
-
-        def count(_: np.ndarray) -> None:
-            self.steps += 1
-            bar.update()
-
-        before = -math.inf
-        while self.value > before and self.steps < max_steps:
-            before, left = self.value, max_steps - self.steps
-            limits = {"maxiter": left, "maxfun": 20 * left, "maxcor": _MEMORY}
-            options = limits | {"gtol": polish * tolerance, "ftol": 1e-15}
-            scipy.optimize.minimize(
-                self._loss, self.z, method="L-BFGS-B", jac=True, callback=count, options=options
-            )
-            if self.slope <= tolerance:
-                return
-
-
-def _check_options(root: str, starts: int | None, max_steps: int, tolerance: float) -> None:
-    check_root(root)
-    check_count("starts", 1 if starts is None else starts)
-    check_count("max_steps", max_steps)
-    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
-        raise ValueError(f"tolerance must be a positive, finite number, not {tolerance!r}.")

@@ -1,12 +1,12 @@
 """One chain: its start, its warm-up and its draws."""
 
 from collections.abc import Generator, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..density import AnyDensity
-from ._metric import MAX_DENSE_SIZE, Whitened, dense_factor, diagonal_scale
+from ..density import Density
+from ._metric import MAX_DENSE_SIZE, Factor, dense_factor, diagonal_factor, diagonal_scale
 from ._sampler import Sampler, Tuning, run_nuts
 from ._starts import is_far_below, narrow_start, wide_start
 from ._trajectory import Stats
@@ -31,15 +31,17 @@ class Tuned(NamedTuple):
     stats: Stats
 
 
-class Restarted(NamedTuple):
-    """The chain has diverged, and tunes again: its draws so far are set aside."""
+class Restart(NamedTuple):
+    """The chain begins its warm-up again.
+
+    Either it is ``stuck`` far below a better place, and goes there; or it has diverged, and tunes
+    for smaller steps. Its draws so far are then set aside.
+    """
+
+    stuck: bool
 
 
-class Stuck(NamedTuple):
-    """The chain has settled far below a better place, and begins its warm-up again from there."""
-
-
-Event = Tuned | Draw | Restarted | Stuck
+Event = Tuned | Draw | Restart
 
 
 class ChainJob(NamedTuple):
@@ -57,7 +59,7 @@ class ChainJob(NamedTuple):
     The pilot always builds its own trees: nutpie would discard the scales at every window.
     """
 
-    density: AnyDensity
+    density: Density
     warmup: int
     draws: int
     tuning: Tuning
@@ -72,64 +74,51 @@ class ChainJob(NamedTuple):
         rng = np.random.default_rng(self.seed)
         disperse = wide_start if self.wide else narrow_start
         z = disperse(self.density, rng) if self.start is None else self.start
-        density, settled = yield from self._pilot(z, rng)
-        if (
-            self.rival is not None
-            and settled
-            and is_far_below(self.density, settled, self.rival, is_mode=True)
-        ):
-            yield Stuck()
-            density, settled = yield from self._pilot(self.rival, rng)
-        piloted = sum(_pilot_windows(self.warmup))
+        z, scale, settled = yield from self._pilot(z, rng)
+        if self.rival is not None and is_far_below(self.density, settled, self.rival, is_mode=True):
+            yield Restart(stuck=True)
+            z, scale, settled = yield from self._pilot(self.rival, rng)
+        piloted, factor = sum(_pilot_windows(self.warmup)), diagonal_factor(scale)
         if piloted >= _MIN_DENSE_PILOT and len(z) <= MAX_DENSE_SIZE:
-            density.factor = dense_factor(self.density, np.mean(settled, 0), density.scale)
-        for event in self._run(density, self.warmup - piloted, self.draws, self.tuning, rng):
+            factor = dense_factor(self.density, np.mean(settled, 0), scale) or factor
+        for event in self._replace(warmup=self.warmup - piloted)._run(z, factor, rng):
             yield event
-            if self.fallback is not None and isinstance(event, Draw) and event.stats.diverging:
+            if self.fallback and isinstance(event, Draw) and event.stats.diverging:
                 break
         else:
             return
-        yield Restarted()
-        density = Whitened(self.density, event.position, density.scale, density.factor)
-        cautious = self.tuning._replace(target_accept=self.fallback)
-        yield from self._run(density, self.warmup, self.draws, cautious, rng)
+        yield Restart(stuck=False)
+        cautious = self._replace(tuning=Tuning(self.fallback, self.tuning.max_tree_depth))
+        yield from cautious._run(event.position, factor, rng)
 
-    def _pilot(
-        self, z: np.ndarray, rng: np.random.Generator
-    ) -> Generator[Event, None, tuple[Whitened, list[np.ndarray]]]:
-        """Returns the density in the scales found, and the points at which the chain settled."""
-        whitened = Whitened(self.density, z, 1 / np.sqrt(np.abs(self.density(z)[1]) + 1))
-        shallow = min(self.tuning.max_tree_depth, _PILOT_DEPTH)
-        tuning, settled = self.tuning._replace(max_tree_depth=shallow), []
+    def _pilot(self, z: np.ndarray, rng: np.random.Generator) -> Generator[Event, None, Any]:
+        """Returns where it ended, the scales found, and the points at which it settled."""
+        scale, settled = 1 / np.sqrt(np.abs(self.density(z)[1]) + 1), []
+        tuning = Tuning(self.tuning.target_accept, min(self.tuning.max_tree_depth, _PILOT_DEPTH))
         for window in _pilot_windows(self.warmup):
-            points = []
-            for z, stats in _transitions(run_nuts, whitened, window, 0, tuning, rng):
-                points.append(z)
-                yield Tuned(z, stats)
+            job, points = self._replace(warmup=window, draws=0, tuning=tuning, sampler=run_nuts), []
+            for event in job._run(z, diagonal_factor(scale), rng):
+                points.append(z := event.position)
+                yield event
             settled, tuning = points[window // 5 :], self.tuning
-            grads = np.array([self.density(z)[1] for z in settled])
-            scale = diagonal_scale(np.array(settled), grads, whitened.scale)
-            whitened = Whitened(self.density, z, scale)
-        return whitened, settled
+            grads = np.array([self.density(x)[1] for x in settled])
+            scale = diagonal_scale(np.array(settled), grads, scale)
+        return z, scale, settled
 
     def _run(
-        self, density: Whitened, warmup: int, draws: int, tuning: Tuning, rng: np.random.Generator
-    ) -> Iterator[Event]:
-        for i, draw in enumerate(_transitions(self.sampler, density, warmup, draws, tuning, rng)):
-            yield Tuned(*draw) if i < warmup else draw
+        self, origin: np.ndarray, factor: Factor, rng: np.random.Generator
+    ) -> Iterator[Tuned | Draw]:
+        """The sampler's warm-up and draws, in the coordinates u of ``z = origin + factor @ u``."""
+        density, (times, transposed_times) = self.density, factor
 
+        def whitened(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, grad = density(origin + times(u))
+            return value, transposed_times(grad)
 
-def _transitions(
-    sampler: Sampler,
-    density: Whitened,
-    warmup: int,
-    draws: int,
-    tuning: Tuning,
-    rng: np.random.Generator,
-) -> Iterator[Draw]:
-    seed = int(rng.integers(2**63))
-    for u, stats in sampler(density, len(density.origin), warmup, draws, tuning, seed):
-        yield Draw(density.position(u), stats)
+        seed = int(rng.integers(2**63))
+        run = self.sampler(whitened, len(origin), self.warmup, self.draws, self.tuning, seed)
+        for i, (u, stats) in enumerate(run):
+            yield (Tuned if i < self.warmup else Draw)(origin + times(u), stats)
 
 
 def _pilot_windows(warmup: int) -> list[int]:

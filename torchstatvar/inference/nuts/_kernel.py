@@ -1,7 +1,8 @@
 """Our sampler as a kernel for ``pyro.infer.MCMC``."""
 
-import functools
+import contextlib
 import itertools
+import math
 import os
 import sys
 import warnings
@@ -13,21 +14,22 @@ import numpy as np
 import pyro
 import torch
 from pyro.distributions import Normal
+from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions.transforms import Transform, identity_transform
 
-from ..._errors import ConvergenceWarning
+from ..._errors import ConvergenceWarning, DomainError
 from ..._random import GLOBAL_STATE_LOCK
 from ...parts import Values
-from ..density import AnyDensity, CapturedDensity, UserDensity, UserModel, compile_density
-from ._chain import ChainJob, Draw, Stuck, Tuned
-from ._engine import check_options, stuck_message
+from ..density import StartAt, UserDensity, UserModel, bijection, bounds, compile_density
+from ._chain import ChainJob, Restart
+from ._engine import stuck_message
 from ._sampler import Tuning, run_nuts
 from ._starts import highest_point
-from ._trajectory import Stats
 
 _CHECKED = (0, 10, 100, 1000)  # the draws at which the graph is checked against the model again
+_TRIES = 100  # of an init_strategy, for a point with a density
 
 
 def _model_of_potential(potential: Callable[[Values], Tensor], like: Values) -> None:
@@ -60,6 +62,9 @@ class NUTS(MCMCKernel):
         init_strategy: one of Pyro's ``init_to_*``. By default a chain starts as in Stan, within 2
             of the unconstrained origin, and starts again if it gets stuck far below a better place.
 
+    Attributes:
+        step_size: that of the last transition, in coordinates where the posterior's scale is one.
+
     >>> import pyro.distributions as dist
     >>> def model(y):
     ...     pyro.sample("y", dist.Normal(pyro.sample("loc", dist.Normal(0, 1)), 1), obs=y)
@@ -89,7 +94,6 @@ class NUTS(MCMCKernel):
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError("Give exactly one of model and potential_fn.")
-        check_options(None, target_accept_prob, max_tree_depth)
         if not (adapt_step_size and adapt_mass_matrix):
             warnings.warn(
                 "This NUTS always tunes its step size and mass matrix during warm-up. "
@@ -97,19 +101,18 @@ class NUTS(MCMCKernel):
                 stacklevel=2,
             )
         self.model, self.potential_fn, self.init_strategy = model, potential_fn, init_strategy
-        self.transforms: dict[str, Transform] | None = None
-        self._chosen = dict(transforms or {})
+        self.transforms: Any = None
+        self._chosen, self._owner = dict(transforms or {}), os.getpid()
         self._tuning = Tuning(target_accept_prob, max_tree_depth)
         self.cleanup()
 
     def cleanup(self) -> None:
         """Forget the last run."""
-        self._given: Values | None = None
-        self._params: Values | None = None
-        self._events: Iterator[Tuned | Draw] | None = None
-        self._plain: UserDensity | None = None
-        self._density: AnyDensity | None = None
-        self._stats: Stats | None = None
+        self._given: Any = None
+        self._params: Any = None
+        self._density: Any = None
+        self._steps: Any = None
+        self.step_size = math.nan
 
     @property
     def initial_params(self) -> Values | None:
@@ -128,71 +131,106 @@ class NUTS(MCMCKernel):
             *args: the model's arguments.
             **kwargs: its keyword arguments.
         """
-        given, self._given, program = self._given, None, self.model
-        if program is None:
+        given, program = self._given, self.model
+        self.cleanup()
+        if self.potential_fn is not None:
             if given is None:
                 raise ValueError("With potential_fn, pass initial_params to MCMC.")
-            assert self.potential_fn is not None
-            program = functools.partial(_model_of_potential, self.potential_fn, given)
-            args, kwargs = (), {}
+            program, args, kwargs = _model_of_potential, (self.potential_fn, given), {}
         with GLOBAL_STATE_LOCK:
-            self._plain = plain = UserDensity(UserModel(program, args, kwargs))
-            self._set_transforms(plain)
-            self._start = None
-            if given is not None:
-                self._start = plain.point_at(given, self._chosen)
-            elif self.init_strategy is not None:
-                self._start = plain.point_by(self.init_strategy)
-            self._params = self._report(plain.start if self._start is None else self._start, plain)
+            self._density = density = UserDensity(UserModel(program, args, kwargs))
+            self._set_transforms(density)
+            self._start = self._find_start(density, given)
+            self._params = self._report(density.start if self._start is None else self._start)
         self._warmup, self._count, self._moves, self._accepted = warmup_steps, 0, 0, 0.0
-        self._events, self._stats, self._divergences = None, None, list[int]()
+        self._divergences: list[int] = []
 
-    def _set_transforms(self, plain: UserDensity) -> None:
-        """MCMC applies one transform to all draws of a site, and keeps the first dict it sees."""
-        fixed = plain.fixed_transforms()
-        found = {k: fixed[k].inv if k in fixed else identity_transform for k in plain.sites}
-        self._indirect = (plain.sites.keys() - fixed.keys()) | (self._chosen.keys() & found.keys())
-        found |= self._chosen
+    def _find_start(self, density: UserDensity, params: Values | None) -> np.ndarray | None:
+        """The point that unconstrained ``params`` or else ``init_strategy`` gives, if either."""
+
+        def value(site: Any) -> Tensor:
+            if (name := site["name"]) not in params:
+                raise ValueError(f"initial_params has no value for the site {name!r}.")
+            back = self._chosen[name].inv if name in self._chosen else bijection(site["fn"].support)
+            if (found := back(params[name].detach())).shape != site["value"].shape:
+                raise ValueError(
+                    f"initial_params gives {name!r} the shape {tuple(found.shape)}, "
+                    f"but the site has {tuple(site['value'].shape)}."
+                )
+            return found.to(site["value"])
+
+        if params is not None:
+            return density.point_under(StartAt(value), finite=False)
+        if self.init_strategy is None:
+            return None
+        for _ in range(_TRIES):
+            with contextlib.suppress(DomainError):
+                return density.point_under(InitMessenger(self.init_strategy))
+        raise ValueError("init_strategy gives no point with a finite log density and gradient.")
+
+    def _set_transforms(self, density: UserDensity) -> None:
+        """MCMC applies one transform to all draws of a site, and keeps the first dict it sees.
+
+        So a site whose support moves with another is reported as it is.
+        """
+        with torch.inference_mode(False), torch.enable_grad(), pyro.validation_enabled(False):
+            point = torch.tensor(density.start + 0.1, device=density.model.device)
+            elsewhere = density.model.trace(
+                density.feed(point.requires_grad_(), scored=False)
+            ).nodes
+        moving = {
+            name
+            for name, support in density.supports.items()
+            for x, y in zip(bounds(elsewhere[name]["fn"].support), bounds(support), strict=True)
+            if x.requires_grad or not torch.equal(x, y)
+        }
+        found = {name: bijection(support).inv for name, support in density.supports.items()}
+        found |= dict.fromkeys(moving, identity_transform) | self._chosen
+        self._indirect = moving | (self._chosen.keys() & density.sites.keys())
         if self.transforms is None:
-            self.transforms, self._owner = {}, os.getpid()
-        elif self._owner != os.getpid() and not _agree(self.transforms, found, plain):
-            raise ValueError("A support has changed since the last run: make a new NUTS and MCMC.")
+            self.transforms = found
+        elif self._owner != os.getpid():  # a worker cannot change the dict that MCMC has
+            for name, value in density.values.items():
+                free, old = found[name](value) + 1, self.transforms.get(name)
+                if old is None or not torch.equal(old.inv(free), found[name].inv(free)):
+                    raise ValueError(
+                        "A support has changed since the last run: make a new NUTS and MCMC."
+                    )
         self.transforms.update(found)
 
-    def _report(self, z: np.ndarray, density: AnyDensity) -> Values:
+    def _report(self, z: np.ndarray) -> Values:
         """The point ``z`` in the coordinates of ``transforms``."""
-        assert self._plain is not None and self.transforms is not None
-        like = self._plain.model.latent
         params = {
-            name: torch.from_numpy(z[span].reshape(shape).copy()).to(like[name]["value"])
-            for name, (span, shape) in density.sites.items()
+            name: torch.from_numpy(z[span].reshape(shape).copy()).to(self._density.values[name])
+            for name, (span, shape) in self._density.sites.items()
         }
-        values = density.constrain(z[None]) if self._indirect else {}
+        values = self._density.constrain(z[None]) if self._indirect else {}
         for name in self._indirect:
             params[name] = self.transforms[name](torch.as_tensor(values[name][0]).to(params[name]))
         return params
 
-    def _transitions(self, plain: UserDensity) -> Iterator[Tuned | Draw]:
+    def _transitions(self) -> Iterator[Values]:
         """As many transitions of warm-up as ``MCMC`` expects, and then draws without end."""
-        self._density = density = compile_density(plain)
-        seed = np.random.SeedSequence(int(torch.randint(2**62, ())))
-        job = ChainJob(density, self._warmup, sys.maxsize // 2, self._tuning, run_nuts, seed)
-        rival = (
-            highest_point(density, np.random.default_rng(seed.spawn(1)[0]))
-            if self._start is None
-            else None
-        )
-        events = job._replace(start=self._start, wide=True, rival=rival)()
+        self._density = density = compile_density(self._density)
+        seed, last = np.random.SeedSequence(int(torch.randint(2**62, ()))), self._start
+        rng = np.random.default_rng(seed.spawn(1)[0])
+        rival = highest_point(density, rng) if last is None else None
+        settings = self._warmup, sys.maxsize // 2, self._tuning, run_nuts, seed
+        events: Any = ChainJob(density, *settings, start=last, wide=True, rival=rival)()
         for event in events:
-            if isinstance(event, Stuck):
+            if isinstance(event, Restart):
                 warnings.warn(stuck_message("A chain"), ConvergenceWarning, stacklevel=3)
                 # MCMC has already counted this many transitions of the new warm-up.
                 event = next(itertools.islice(events, self._count, None))
-            assert isinstance(event, Tuned | Draw)
-            if self._count - self._warmup in _CHECKED and isinstance(density, CapturedDensity):
-                for problem in density.problems([event.position]):
-                    warnings.warn(problem, ConvergenceWarning, stacklevel=3)
-            yield event
+            (z, stats), drawn = event, self._count - self._warmup
+            for problem in density.problems([z]) if drawn in _CHECKED else ():
+                warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+            self._accepted = stats.acceptance_rate + (self._accepted if drawn else 0)
+            if drawn >= 0:
+                self._moves += not np.array_equal(z, last)
+                self._divergences += [drawn] * stats.diverging
+            self._count, self.step_size, last = self._count + 1, stats.step_size, z
+            yield self._report(z)
 
     def sample(self, params: Values) -> Values:
         """Make one transition.
@@ -203,33 +241,17 @@ class NUTS(MCMCKernel):
         Returns:
             Each site's next value, in the shape and the coordinates that its transform gives it.
         """
-        if self._plain is None or self._params is None:
+        if (last := self._params) is None:
             raise RuntimeError("Call setup before sample, as pyro.infer.MCMC does.")
-        last = self._params
         if params is not last and not all(torch.equal(params[k], x) for k, x in last.items()):
             raise ValueError(
                 "This kernel keeps its own state, and cannot be moved between transitions. "
                 "Within a Gibbs sampler, use pyro.infer.NUTS."
             )
         with GLOBAL_STATE_LOCK:
-            self._events = self._events or self._transitions(self._plain)
-            event = next(self._events)
-            assert self._density is not None
-            self._params, self._stats = self._report(event.position, self._density), event.stats
-        self._count += 1
-        drawn = self._count - self._warmup
-        self._accepted += self._stats.acceptance_rate
-        if drawn == 0:
-            self._accepted = 0.0
-        elif drawn > 0:
-            self._moves += any(not torch.equal(x, last[k]) for k, x in self._params.items())
-            self._divergences += [drawn - 1] * self._stats.diverging
+            self._steps = self._steps or self._transitions()  # made late, as it cannot be pickled
+            self._params = next(self._steps)
         return self._params
-
-    @property
-    def step_size(self) -> float:
-        """That of the last transition, in coordinates where the posterior has a scale of one."""
-        return float("nan") if self._stats is None else self._stats.step_size
 
     def logging(self) -> OrderedDict[str, str]:
         """What a progress bar shows.
@@ -249,11 +271,3 @@ class NUTS(MCMCKernel):
         """
         rate = self._moves / max(self._count - self._warmup, 1)
         return {"divergences": self._divergences, "acceptance rate": rate}
-
-
-def _agree(old: Mapping[str, Transform], new: Mapping[str, Transform], plain: UserDensity) -> bool:
-    for name, site in plain.model.latent.items():
-        free = new[name](site["value"]) + 1
-        if name not in old or not torch.equal(old[name].inv(free), new[name].inv(free)):
-            return False
-    return True

@@ -1,41 +1,40 @@
-"""Linear changes of variable that make a posterior round, so that NUTS takes few, long steps."""
+"""Linear changes of variable that make a posterior round, so that NUTS takes few, long steps.
+
+Any fixed, invertible matrix leaves the posterior exact. So a large one may be rounded, for as long
+as it still makes the posterior round, since it is applied twice a step.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import dtrmv
 
+from ..._settings import compiled_enabled
+from ...kernels import rounded
 from ..density import LogDensity, curvature
-from ._factors import Factor, cheapest
 
 # Thirty series at four lags, where finding a dense factor takes each chain about 600 MB.
 MAX_DENSE_SIZE = 4200
 # The curvature averaged over the posterior exceeds that at its centre where the latter is small.
 _RIDGES = (0.05, 0.15, 0.5, 1.5)
+_MAX_PLAIN_SIZE = 200  # up to here float64 stays in a core's cache, and one call to BLAS is best
+_MAX_DISTORTION = 0.2  # by which rounding may stretch any one direction; most move far less
+_POWER_STEPS = 10  # enough to find that stretch to a tenth
 
 
-class Whitened:
-    """A log density in the coordinates u of ``z = origin + factor @ u``.
+class Factor(NamedTuple):
+    """The matrix of ``z = origin + factor @ u``, as its products with a vector."""
 
-    Without a ``factor``, which includes it, the diagonal ``scale`` serves.
-    """
+    times: Callable[[np.ndarray], np.ndarray]
+    transposed_times: Callable[[np.ndarray], np.ndarray]
 
-    def __init__(
-        self,
-        density: LogDensity,
-        origin: np.ndarray,
-        scale: np.ndarray,
-        factor: Factor | None = None,
-    ) -> None:
-        self.density, self.origin, self.scale, self.factor = density, origin, scale, factor
 
-    def position(self, u: np.ndarray) -> np.ndarray:
-        """z, for u."""
-        return self.origin + (self.scale * u if self.factor is None else self.factor.times(u))
-
-    def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        value, grad = self.density(self.position(u))
-        return value, self.scale * grad if self.factor is None else self.factor.transposed_times(
-            grad
-        )
+def diagonal_factor(scale: np.ndarray) -> Factor:
+    """``diag(scale)``."""
+    return Factor(scale.__mul__, scale.__mul__)
 
 
 def diagonal_scale(points: np.ndarray, grads: np.ndarray, previous: np.ndarray) -> np.ndarray:
@@ -48,20 +47,63 @@ def diagonal_scale(points: np.ndarray, grads: np.ndarray, previous: np.ndarray) 
 
 def dense_factor(density: LogDensity, centre: np.ndarray, scale: np.ndarray) -> Factor | None:
     """The factor that whitens the curvature at ``centre``; None if that is far from a bowl."""
-    precision = curvature(density, centre, scale)
-    if precision is None:
+    if (precision := curvature(density, centre, scale)) is None:
         return None
-    for ridge in _RIDGES:
-        # With half the ridge to spare, no direction is left nearly flat.
-        if _cholesky(precision, ridge / 2) is not None:
-            root = _cholesky(precision, ridge)
-            return None if root is None else cheapest(scale, lapack.dtrtri(root)[0], root)
-    return None
+
+    def cholesky(ridge: float) -> tuple[np.ndarray, int]:
+        shifted = precision.copy().T  # symmetric, and now in LAPACK's order
+        np.fill_diagonal(shifted, precision.diagonal() + ridge)
+        return lapack.dpotrf(shifted, overwrite_a=True)
+
+    # With half the ridge to spare, no direction is left nearly flat.
+    if not (ridge := next((x for x in _RIDGES if not cholesky(x / 2)[1]), None)):
+        return None
+    root = cholesky(ridge)[0]
+    upper = lapack.dtrtri(root)[0]
+    for dtype in _integer_types(len(scale)):
+        if _distortion(factor := _rounded(scale, upper, dtype), root, scale) < _MAX_DISTORTION:
+            return factor
+    matrix = np.asfortranarray(scale[:, None] * upper)
+    return Factor(partial(dtrmv, matrix), partial(dtrmv, matrix, trans=1))
 
 
-def _cholesky(precision: np.ndarray, ridge: float) -> np.ndarray | None:
-    """The upper factor of ``precision + ridge I``, if that is positive definite."""
-    shifted = precision.copy().T  # symmetric, and now in LAPACK's order
-    np.fill_diagonal(shifted, precision.diagonal() + ridge)
-    upper, failed = lapack.dpotrf(shifted, overwrite_a=True)
-    return None if failed else upper
+def load_kernels(size: int) -> None:
+    """Compile what a factor of this size will need, so that no worker has to."""
+    for dtype in _integer_types(size)[:1]:
+        for product in _rounded(np.ones(1), np.eye(1), dtype):
+            product(np.ones(1))
+
+
+def _integer_types(size: int) -> list[type]:
+    return [np.int8, np.int16] if size > _MAX_PLAIN_SIZE and compiled_enabled() else []
+
+
+def _rounded(scale: np.ndarray, upper: np.ndarray, dtype: type) -> Factor:
+    """``diag(scale) @ upper``, with each column above the diagonal as integers times one unit.
+
+    Sums are in float32, which moves a point by 1e-7 posterior sds. The density is still evaluated
+    in float64, at the point that is reported.
+    """
+    columns = np.tril(upper.T.astype(np.float32), -1)
+    unit = np.abs(columns).max(1).clip(np.finfo(np.float32).eps) / np.iinfo(dtype).max
+    columns /= unit[:, None]
+    integers = np.pad(columns.round().astype(dtype), (0, -len(scale) % rounded.PADDING))
+    packed, vectors = rounded.pack(integers), np.stack([scale, upper.diagonal(), unit])
+    padded = len(integers)
+
+    def run(kernel: Callable[..., None], x: np.ndarray) -> np.ndarray:
+        work, out = np.zeros((2, padded), np.float32), np.empty(len(x))
+        kernel(packed, vectors, work, x, out)  # new arrays: nutpie has its own thread
+        return out
+
+    return Factor(partial(run, rounded.times), partial(run, rounded.transposed_times))
+
+
+def _distortion(factor: Factor, inverse: np.ndarray, scale: np.ndarray) -> float:
+    """The norm of ``inverse @ diag(1 / scale) @ factor - I``, by the power method."""
+    u = np.random.default_rng(0).standard_normal(len(inverse))
+    for _ in range(_POWER_STEPS):
+        u /= np.linalg.norm(u) or 1.0
+        error = dtrmv(inverse, factor.times(u) / scale) - u
+        u = factor.transposed_times(dtrmv(inverse, error, trans=1) / scale) - error
+    return float(np.linalg.norm(error))

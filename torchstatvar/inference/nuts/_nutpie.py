@@ -1,15 +1,17 @@
 """nutpie's NUTS on a flat log density. Its trees are built in Rust, at almost no cost."""
 
+import collections
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..density import LogDensity
-from ._sampler import Tuning
+from ._sampler import Transitions, Tuning
 from ._trajectory import Stats
 
 with warnings.catch_warnings():
@@ -21,55 +23,32 @@ _COLUMNS = ("logp", "energy", "mean_tree_accept", "step_size", "n_steps", "depth
 _POLL = 1.0  # seconds
 
 
-class _Target:
-    """A density as nutpie calls it, from its own thread."""
-
-    def __init__(self, density: LogDensity, size: int) -> None:
-        self.density, self.size = density, size
-        self.made, self.positions = 0, dict[int, np.ndarray]()
-        self.error: BaseException | None = None
-
-    def model(self) -> Any:
-        """The model that ``nutpie.sample`` takes."""
-        return from_pyfunc(
-            self.size,
-            make_logp_fn=lambda: self._evaluate,
-            make_expand_fn=lambda *seeds: self._keep,
-            expanded_dtypes=[],
-            expanded_shapes=[],
-            expanded_names=[],
-            make_initial_point_fn=lambda seed: np.zeros(self.size),
-        )
-
-    @np.errstate(all="ignore")  # overflow is how a trajectory diverges
-    def _evaluate(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        if self.error is None:
-            try:
-                return self.density(u)
-            except BaseException as error:  # nutpie would panic, and lose it
-                self.error = error
-        return -math.inf, np.zeros(self.size)
-
-    def _keep(self, u: np.ndarray) -> dict[str, np.ndarray]:
-        self.made += 1
-        if self.error is None:
-            self.positions[self.made - 1] = u.copy()
-        return {}
-
-    def position(self, number: int) -> np.ndarray:
-        """That after a transition, unless the density had raised an error by then."""
-        if number not in self.positions:
-            raise self.error or MemoryError("A draw of nutpie's could not be kept.")
-        return self.positions.pop(number)
-
-
 def run_nutpie(
     density: LogDensity, size: int, warmup: int, draws: int, tuning: Tuning, seed: int
-) -> Iterator[tuple[np.ndarray, Stats]]:
+) -> Transitions:
     """From the origin, ``warmup`` transitions that adapt, and then ``draws`` more."""
-    target = _Target(density, size)
+    positions, errors = collections.deque[np.ndarray](), list[BaseException]()
+
+    @np.errstate(all="ignore")  # overflow is how a trajectory diverges
+    def call(function: Callable[[np.ndarray], Any], otherwise: Any, u: np.ndarray) -> Any:
+        """nutpie calls from its own thread, where an error would make it panic, and be lost."""
+        try:
+            return otherwise if errors else function(u) or otherwise
+        except BaseException as error:
+            errors.append(error)
+            return otherwise
+
+    model = from_pyfunc(
+        size,
+        make_logp_fn=lambda: partial(call, density, (-math.inf, np.zeros(size))),
+        make_expand_fn=lambda *seeds: partial(call, lambda u: positions.append(u.copy()), {}),
+        expanded_dtypes=[],
+        expanded_shapes=[],
+        expanded_names=[],
+        make_initial_point_fn=lambda seed: np.zeros(size),
+    )
     sampler: Any = nutpie.sample(
-        target.model(),
+        model,
         draws=draws,
         tune=warmup,
         chains=1,
@@ -91,10 +70,12 @@ def run_nutpie(
             for batch in trace.get_arrow_trace()[1]:
                 columns = [batch.column(name).slice(given).to_pylist() for name in _COLUMNS]
                 for row in zip(*columns, strict=True):
-                    yield target.position(given), Stats(*row)
+                    if not positions:
+                        raise errors[0]
+                    yield positions.popleft(), Stats(*row)
                     given += 1
     except RuntimeError as error:  # such as finding no point to start from
-        raise (target.error or error) from None
+        raise errors[0] if errors else error from None
     finally:
         if not finished:
             with contextlib.suppress(Exception):

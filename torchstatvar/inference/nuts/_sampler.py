@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from pyro.ops.dual_averaging import DualAveraging
 
+from ..._checks import check_count
 from ..density import LogDensity
 from ._trajectory import LEAPFROG, THREE_STAGE, Integrator, Particle, Stats
 
@@ -21,48 +22,22 @@ _MIN_GAIN = 1.15  # of the step size, for which the less stable integrator is wo
 _LONGEST = {LEAPFROG: math.inf, THREE_STAGE: 0.42}
 
 
-class Tuning(NamedTuple):
+@dataclass(frozen=True)
+class Tuning:
     """What a sampler aims for."""
 
     target_accept: float
     max_tree_depth: int
 
+    def __post_init__(self) -> None:
+        check_count("max_tree_depth", self.max_tree_depth)
+        if not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie in (0, 1), not {self.target_accept!r}.")
+
 
 Transitions = Iterator[tuple[np.ndarray, Stats]]
 Sampler = Callable[[LogDensity, int, int, int, Tuning, int], Transitions]
 """As :func:`run_nuts`."""
-
-
-class _Tuner:
-    """Moves ``particle`` by one integrator, and adapts its step size.
-
-    Attributes:
-        settled: the step size to draw with, were warm-up to end now.
-    """
-
-    def __init__(
-        self, particle: Particle, tuning: Tuning, integrator: Integrator, step: float
-    ) -> None:
-        self.particle, self.tuning, self.integrator = particle, tuning, integrator
-        self.averaging = DualAveraging(prox_center=math.log(2 * step), gamma=_STEP_DAMPING)
-        self.latest = self.settled = min(step, _LONGEST[integrator])
-
-    def _move(self, step: float) -> tuple[np.ndarray, Stats]:
-        self.particle.integrator = self.integrator
-        stats = self.particle.transition(step, self.tuning.max_tree_depth)
-        return self.particle.point[0], stats
-
-    def tune(self, count: int) -> Transitions:
-        for _ in range(count):
-            position, stats = self._move(self.latest)
-            self.averaging.step(self.tuning.target_accept - stats.acceptance_rate)
-            self.latest, self.settled = (
-                min(math.exp(x), _LONGEST[self.integrator]) for x in self.averaging.get_state()
-            )
-            yield position, stats
-
-    def draw(self, count: int) -> Transitions:
-        return (self._move(self.settled) for _ in range(count))
 
 
 def run_nuts(
@@ -74,14 +49,44 @@ def run_nuts(
     both integrators, and keeps the three-stage one if it goes clearly further for each gradient.
     """
     particle = Particle(density, size, seed)
-    tuner = _Tuner(particle, tuning, LEAPFROG, particle.first_step_size())
+
+    def run(step: _StepSize, count: int, *, adapt: bool = True) -> Transitions:
+        particle.integrator = step.integrator
+        for _ in range(count):
+            stats = particle.transition(
+                step.latest if adapt else step.settled, tuning.max_tree_depth
+            )
+            if adapt:
+                step.adapt(tuning.target_accept - stats.acceptance_rate)
+            yield particle.point[0], stats
+
+    step = _StepSize(LEAPFROG, particle.first_step_size())
     promising = size >= _MIN_TRIAL_SIZE and tuning.target_accept < _MAX_TRIAL_ACCEPT
     if promising and draws and warmup >= 4 * _TRIAL:
-        yield from tuner.tune(_TRIAL)
-        warmup, to_beat = warmup - _TRIAL, _MIN_GAIN * tuner.settled
+        yield from run(step, _TRIAL)
+        warmup, to_beat = warmup - _TRIAL, _MIN_GAIN * step.settled
         if to_beat < _LONGEST[THREE_STAGE]:
-            rival = _Tuner(particle, tuning, THREE_STAGE, tuner.settled)
-            yield from rival.tune(_TRIAL)
-            warmup, tuner = warmup - _TRIAL, rival if rival.settled > to_beat else tuner
-    yield from tuner.tune(warmup)
-    yield from tuner.draw(draws)
+            yield from run(rival := _StepSize(THREE_STAGE, step.settled), _TRIAL)
+            warmup, step = warmup - _TRIAL, rival if rival.settled > to_beat else step
+    yield from run(step, warmup)
+    yield from run(step, draws, adapt=False)
+
+
+class _StepSize:
+    """The step size of one integrator.
+
+    Attributes:
+        latest: the one to try next.
+        settled: the one to draw with, were warm-up to end now.
+    """
+
+    def __init__(self, integrator: Integrator, step: float) -> None:
+        self.integrator, self.longest = integrator, _LONGEST[integrator]
+        self.averaging = DualAveraging(prox_center=math.log(2 * step), gamma=_STEP_DAMPING)
+        self.latest = self.settled = min(step, self.longest)
+
+    def adapt(self, shortfall: float) -> None:
+        """Take in by how much a transition missed the acceptance rate that is aimed for."""
+        self.averaging.step(shortfall)
+        logs = self.averaging.get_state()
+        self.latest, self.settled = (min(math.exp(x), self.longest) for x in logs)

@@ -5,10 +5,9 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.optimize
 
 from ..._errors import MODEL_ERRORS, DomainError
-from ..density import AnyDensity, LogDensity, has_density
+from ..density import Climb, Density, LogDensity, has_density
 
 _DISPERSAL = 0.5  # of a start near a model's own estimate, in its units: several posterior sds
 _BOX = 2.0  # how far each coordinate may move where a model has no estimate, as in Stan
@@ -19,12 +18,12 @@ _PROBES, _PROBE_STEP = 8, 1e-3  # directions in which the curvature is measured,
 _FLAT = 1e-18  # so that an axis with no curvature counts as a thousand wide, and not as endless
 
 
-def narrow_start(density: AnyDensity, rng: np.random.Generator) -> np.ndarray:
+def narrow_start(density: Density, rng: np.random.Generator) -> np.ndarray:
     """A model's own estimate, moved at random so that R-hat means something."""
     return _drawn_in(density, lambda size: _DISPERSAL * rng.standard_normal(size))
 
 
-def wide_start(density: AnyDensity, rng: np.random.Generator) -> np.ndarray:
+def wide_start(density: Density, rng: np.random.Generator) -> np.ndarray:
     """A start in Stan's box, brought up the slope that it lies on.
 
     With many parameters the box is so far below the posterior that NUTS would spend its warm-up on
@@ -32,23 +31,22 @@ def wide_start(density: AnyDensity, rng: np.random.Generator) -> np.ndarray:
     since the very top may be the neck of a funnel.
     """
     enough = density(density.start)[0] + len(density.start)
-    return _climb(density, _in_box(density, rng), _GRADIENTS, enough)[0]
+    return _climb(density, _in_box(density, rng), _GRADIENTS, enough).z
 
 
-def highest_point(density: AnyDensity, rng: np.random.Generator) -> np.ndarray:
+def highest_point(density: Density, rng: np.random.Generator) -> np.ndarray:
     """The best mode that a short search finds, from ``density.start`` and from around it."""
-    found, left = list[np.ndarray](), _GRADIENTS
-    while left > 0 and len(found) < _MAX_CLIMBS:
-        z, used = _climb(density, _in_box(density, rng) if found else density.start, left)
-        found, left = [*found, z], left - used
-    return max(found, key=lambda z: density(z)[0])
+    climbs = [_climb(density, density.start, _GRADIENTS)]
+    while len(climbs) < _MAX_CLIMBS and (left := _GRADIENTS - sum(x.gradients for x in climbs)) > 0:
+        climbs.append(_climb(density, _in_box(density, rng), left))
+    return max(climbs, key=lambda climb: climb.value).z
 
 
-def _in_box(density: AnyDensity, rng: np.random.Generator) -> np.ndarray:
+def _in_box(density: Density, rng: np.random.Generator) -> np.ndarray:
     return _drawn_in(density, lambda size: rng.uniform(-_BOX, _BOX, size))
 
 
-def _drawn_in(density: AnyDensity, move: Callable[[int], np.ndarray]) -> np.ndarray:
+def _drawn_in(density: Density, move: Callable[[int], np.ndarray]) -> np.ndarray:
     """``density.start`` plus a random ``move``, which shrinks until the density is finite."""
     for shrink in [*0.7 ** np.arange(20), 0.0]:
         z = density.start + shrink * density.units * move(len(density.start))
@@ -61,26 +59,19 @@ def _drawn_in(density: AnyDensity, move: Callable[[int], np.ndarray]) -> np.ndar
     )
 
 
-def _climb(
-    density: LogDensity, z: np.ndarray, gradients: int, enough: float = math.inf
-) -> tuple[np.ndarray, int]:
-    """Where L-BFGS gets to before the log density is ``enough``, and the gradients that it took."""
-    best, height, used = z, density(z)[0], 0
-    wall = 100 - height  # the line search interpolates, so it needs a finite value
+def _climb(density: LogDensity, z: np.ndarray, gradients: int, enough: float = math.inf) -> Climb:
+    """L-BFGS, for about so many ``gradients`` or until the log density is ``enough``."""
+    climb = Climb(density, z)
 
-    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, height, used
-        if height >= enough or used >= gradients:
+    def look() -> None:
+        if climb.value >= enough:
             raise StopIteration
-        (value, grad), used = density(z), used + 1
-        if value > height:
-            best, height = z.copy(), value
-        return -value if value > -math.inf else wall, -grad
 
     # The search may step where no chain would, and the model may fail there.
     with contextlib.suppress(StopIteration, *MODEL_ERRORS), np.errstate(all="ignore"):
-        scipy.optimize.minimize(loss, z, method="L-BFGS-B", jac=True, options={"ftol": 1e-6})
-    return best, used
+        look()
+        climb.run(look, maxfun=gradients, ftol=1e-6)
+    return climb
 
 
 def is_far_below(
@@ -94,17 +85,15 @@ def is_far_below(
     """
     size = len(rival)
     usual = size * is_mode + 3 * math.sqrt(size)
-    gap = density(rival)[0] - max(density(z)[0] for z in points[-_PROBES:]) - usual
-    if not gap > _FAR:
+    height = max((density(z)[0] for z in points[-_PROBES:]), default=math.inf)
+    if not (gap := density(rival)[0] - height - usual) > _FAR:
         return False
     steps = _PROBE_STEP * np.random.default_rng(0).standard_normal((_PROBES, size))
-    return gap + _log_volume(density, rival, steps) - _log_volume(density, points[-1], steps) > _FAR
 
+    def log_volume(z: np.ndarray) -> float:
+        """Up to a constant, the sum of the log widths of the density at ``z`` along its axes."""
+        if not (grads := [density(x)[1] for x in z + steps if has_density(density, x)]):
+            return -math.inf
+        return -np.log(np.square(grads - density(z)[1]).mean(0) + _FLAT).sum() / 4
 
-def _log_volume(density: LogDensity, z: np.ndarray, steps: np.ndarray) -> float:
-    """Up to a constant, the sum of the log widths of the density at ``z`` along its axes."""
-    grads = [density(z + step)[1] for step in steps if has_density(density, z + step)]
-    if not grads:
-        return -math.inf
-    squares = np.square(np.array(grads) - density(z)[1]).mean(0)
-    return -float(np.log(squares + _FLAT).sum()) / 4
+    return gap + log_volume(rival) - log_volume(points[-1]) > _FAR

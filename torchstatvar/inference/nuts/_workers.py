@@ -12,9 +12,9 @@ import time
 import traceback
 import types
 import warnings
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import cloudpickle
 import torch
@@ -26,11 +26,8 @@ from ...parts import isolated
 _SEND_EVERY = 0.1  # seconds
 _PATIENCE = 2.0  # seconds of work before any is spawned: a worker takes longer to import torch
 
-
-class Job(Protocol):
-    """Work that yields its results one by one."""
-
-    def __call__(self) -> Iterator[Any]: ...
+Job = Callable[[], Iterator[Any]]
+"""Work that yields its results one by one."""
 
 
 class Failure(NamedTuple):
@@ -66,7 +63,7 @@ def run_jobs(jobs: Sequence[Job], cores: int) -> Generator[Update]:
         while pool.waiting:
             number = pool.waiting.pop(0)
             with _one_thread():
-                for update in _run_here(jobs[number]):
+                for update in _run(jobs[number]):
                     yield number, update
                     if others and time.monotonic() - began > _PATIENCE:
                         pool.launch(min(others, len(pool.waiting)))
@@ -76,9 +73,12 @@ def run_jobs(jobs: Sequence[Job], cores: int) -> Generator[Update]:
             yield from pool.collect(timeout=None)
 
 
-def _run_here(job: Job) -> Iterator[list[Any] | Failure]:
+def _run(job: Job | bytes) -> Iterator[list[Any] | Failure]:
+    """Each item of a job, which may be pickled, in a list of its own; and last any failure."""
     try:
-        yield from ([item] for item in job())
+        yield from (
+            [item] for item in (cloudpickle.loads(job) if isinstance(job, bytes) else job)()
+        )
     except Exception as error:
         yield Failure(f"{type(error).__name__}: {error}", error)
 
@@ -91,13 +91,11 @@ def _thread_pools() -> ThreadpoolController:
 @contextlib.contextmanager
 def _one_thread() -> Iterator[None]:
     """Threads only contend at these sizes, and their number would change the rounding."""
-    previous = torch.get_num_threads()
-    with _thread_pools().limit(limits=1):
+    with contextlib.ExitStack() as stack:
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        stack.enter_context(_thread_pools().limit(limits=1))
         torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(previous)
+        yield
 
 
 def _start_method() -> str:
@@ -183,14 +181,12 @@ class _Pool:
 
 def _start(process: Any) -> None:
     # Hidden, the user's script is not run again by a spawned worker, and needs no main guard.
-    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
-    try:
-        with warnings.catch_warnings():
-            # Idle BLAS and OpenMP threads draw a warning on forking; the worker uses neither pool.
-            warnings.filterwarnings("ignore", message=r".*fork\(\)")
-            process.start()
-    finally:
-        sys.modules["__main__"] = main
+    with contextlib.ExitStack() as stack, warnings.catch_warnings():
+        stack.callback(sys.modules.update, __main__=sys.modules["__main__"])
+        sys.modules["__main__"] = types.ModuleType("__main__")
+        # Idle BLAS and OpenMP threads draw a warning on forking; the worker uses neither pool.
+        warnings.filterwarnings("ignore", message=r".*fork\(\)")
+        process.start()
 
 
 def _work(pipe: Connection, jobs: Sequence[Job], parents: list[Connection], compiled: bool) -> None:
@@ -207,24 +203,20 @@ def _work(pipe: Connection, jobs: Sequence[Job], parents: list[Connection], comp
 
 
 def _stream(job: Job | bytes, pipe: Connection) -> None:
-    items: list[Any] = []
-    sent = time.monotonic()
-    try:
-        for item in (cloudpickle.loads(job) if isinstance(job, bytes) else job)():
-            items.append(item)
-            if time.monotonic() - sent > _SEND_EVERY:
-                pipe.send(items)
-                items, sent = [], time.monotonic()
-    except Exception as error:
-        pipe.send(items)
-        pipe.send(Failure(f"{type(error).__name__}: {error}", _portable(error)))
-    else:
-        pipe.send(items)
+    items, sent = list[Any](), time.monotonic()
+    for update in _run(job):
+        if isinstance(update, Failure):
+            pipe.send(items)
+            return pipe.send(update._replace(error=_portable(update.error)))
+        items += update
+        if time.monotonic() - sent > _SEND_EVERY:
+            pipe.send(items)
+            items, sent = [], time.monotonic()
+    pipe.send(items)
 
 
-def _portable(error: Exception) -> Exception | None:
+def _portable(error: Any) -> Exception | None:
     error.add_note("In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
-    try:
+    with contextlib.suppress(Exception):
         return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return None
+    return None
