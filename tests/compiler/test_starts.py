@@ -12,7 +12,7 @@ import torchstatvar as tsv
 from tests import posteriordb_models
 from torchstatvar.inference.density import UserModel, make_density
 from torchstatvar.inference.nuts import _engine
-from torchstatvar.inference.nuts._starts import is_far_below, wide_start
+from torchstatvar.inference.nuts._starts import highest_point, is_far_below, wide_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
 
@@ -92,6 +92,15 @@ def test_a_low_mode_counts_for_its_width(weight, stuck):
     density = make_density(UserModel(mixture, ([weight, 1.0], locs, [[1.0], [0.01]])))
     points = list(np.random.default_rng(0).normal(-2, 1, (8, 20)))
     assert is_far_below(density, points, np.full(20, 2.0), is_mode=True) == stuck
+
+
+@pytest.mark.slow
+def test_the_search_for_the_highest_mode_seldom_misses(shared):
+    """Nearly half of its climbs end elsewhere, and some wander for as long as they may."""
+    y, _ = posteriordb_models.load(posteriordb_models.lotka_volterra, shared)
+    density = make_density(UserModel(posteriordb_models.lotka_volterra, (y,)))
+    rng = np.random.default_rng(0)
+    assert np.ptp([density(highest_point(density, rng))[0] for _ in range(200)]) < 1
 
 
 @pytest.mark.slow

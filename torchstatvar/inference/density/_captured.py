@@ -52,7 +52,9 @@ class CapturedDensity(Density):
         Where they differ, the model is captured again at ``z``. Whatever it computes outside torch
         becomes another constant, so the two graphs then differ too; rounding leaves them alike.
         """
-        found, expected = self(z), self.plain(z)
+        if (output := self.program(z)) is None:  # the model itself answers there
+            return
+        found, expected = unpack(output), self.plain(z)
         if _near(found, expected, self.program):
             return
         if drawn and abs(found[0] - expected[0]) < _HARMLESS:

@@ -134,9 +134,9 @@ class Density:
         point = torch.tensor(z, device=self.model.device)
         try:
             if not reads_freely(point.device):  # so all comes down at once, unless a check fails
-                with deferred_checks(ranges=True) as passed:
-                    found = self.with_gradient(point)
-                passed, found = np.split(_download(*passed, *found.values()), [len(passed)])
+                with deferred_checks(ranges=True) as verdicts:
+                    results = self.with_gradient(point).values()
+                passed, found = np.split(_download(*verdicts, *results), [len(verdicts)])
                 if passed.all() and np.isfinite(found[0]):
                     return unpack(found)
             return unpack(_download(*self.with_gradient(point).values()))

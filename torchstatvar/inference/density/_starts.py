@@ -70,7 +70,7 @@ def try_starts(attempt: Callable[[StartAt], _T]) -> _T:
     The starts lie ever further from the origin, or are drawn from the prior. If all fail, the error
     is that of the first.
     """
-    starts, errors = [near_origin, near_prior], []
+    starts, errors = [near_origin, near_prior], list[Exception]()
     for reach in _REACHES:
         starts += functools.partial(near_origin, reach=reach), lambda site: site["fn"].sample()
     for start in starts:

@@ -41,6 +41,8 @@ class UserModel(Model):
         shapes: of the latent and deterministic sites, which are what a draw holds.
     """
 
+    _sum: Callable[[Any], Tensor] | None = None  # over the discrete sites of a trace
+
     def __init__(
         self,
         program: Callable[..., Any],
@@ -52,7 +54,7 @@ class UserModel(Model):
         self._plain = self._program = functools.partial(program, *args, **(kwargs or {}))
         with pyro.validation_enabled(False):  # which would take a bad start for bad data
             first, again = (try_starts(functools.partial(_trace, self._plain)) for _ in range(2))
-        self._dtype, self._sum = torch.get_default_dtype(), None
+        self._dtype = torch.get_default_dtype()
         self._parameters = pyro.get_param_store().get_state()
         self.latent, self.observed, derived, discrete = {}, {}, {}, []
         for name, site in first.nodes.items():
@@ -125,7 +127,8 @@ class UserModel(Model):
     def __call__(self) -> None:
         if self._sum is None:
             return self.sample_parameters()
-        with poutine.trace() as traced, poutine.infer_config(config_fn=lambda _: {"_summed": True}):
+        mark: Any = {"_summed": True}
+        with poutine.trace() as traced, poutine.infer_config(config_fn=lambda _: mark):
             self.sample_parameters()
         with self._as_given():
             pyro.factor("sum over discrete sites", self._sum(traced.trace))

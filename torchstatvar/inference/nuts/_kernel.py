@@ -131,12 +131,12 @@ class NUTS(MCMCKernel):
             *args: the model's arguments.
             **kwargs: its keyword arguments.
         """
-        given, program = self._given, self.model
+        given, program = self._given, _model_of_potential if self.model is None else self.model
         self.cleanup()
         if self.potential_fn is not None:
             if given is None:
                 raise ValueError("With potential_fn, pass initial_params to MCMC.")
-            program, args, kwargs = _model_of_potential, (self.potential_fn, given), {}
+            args, kwargs = (self.potential_fn, given), {}
         with GLOBAL_STATE_LOCK:
             self._density = density = UserDensity(UserModel(program, args, kwargs))
             self._set_transforms(density)
@@ -145,7 +145,7 @@ class NUTS(MCMCKernel):
         self._warmup, self._count, self._moves, self._accepted = warmup_steps, 0, 0, 0.0
         self._divergences: list[int] = []
 
-    def _find_start(self, density: UserDensity, params: Values | None) -> np.ndarray | None:
+    def _find_start(self, density: UserDensity, params: Any) -> Any:
         """The point that unconstrained ``params`` or else ``init_strategy`` gives, if either."""
 
         def value(site: Any) -> Tensor:

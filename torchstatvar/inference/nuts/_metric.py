@@ -87,7 +87,7 @@ def _rounded(scale: np.ndarray, upper: np.ndarray, dtype: type) -> Factor:
     columns = np.tril(upper.T.astype(np.float32), -1)
     unit = np.abs(columns).max(1).clip(np.finfo(np.float32).eps) / np.iinfo(dtype).max
     columns /= unit[:, None]
-    integers = np.pad(columns.round().astype(dtype), (0, -len(scale) % rounded.PADDING))
+    integers: np.ndarray = np.pad(columns.round().astype(dtype), (0, -len(scale) % rounded.PADDING))
     packed, vectors = rounded.pack(integers), np.stack([scale, upper.diagonal(), unit])
     padded = len(integers)
 

@@ -11,7 +11,7 @@ from ..density import Climb, Density, LogDensity, has_density
 
 _DISPERSAL = 0.5  # of a start near a model's own estimate, in its units: several posterior sds
 _BOX = 2.0  # how far each coordinate may move where a model has no estimate, as in Stan
-_MAX_CLIMBS = 8
+_MAX_CLIMBS, _COORDINATES = 12, 200  # in a search for the mode, and in all of its starts together
 _GRADIENTS = 300  # for a search by L-BFGS: a few hundredths of what a chain takes
 _FAR = 10.0  # a place with e^-10 of another's probability would get hardly a draw in a whole run
 _PROBES, _PROBE_STEP = 8, 1e-3  # directions in which the curvature is measured, and how far
@@ -31,14 +31,14 @@ def wide_start(density: Density, rng: np.random.Generator) -> np.ndarray:
     since the very top may be the neck of a funnel.
     """
     enough = density(density.start)[0] + len(density.start)
-    return _climb(density, _in_box(density, rng), _GRADIENTS, enough).z
+    return _climb(density, _in_box(density, rng), enough).z
 
 
 def highest_point(density: Density, rng: np.random.Generator) -> np.ndarray:
     """The best mode that a short search finds, from ``density.start`` and from around it."""
-    climbs = [_climb(density, density.start, _GRADIENTS)]
-    while len(climbs) < _MAX_CLIMBS and (left := _GRADIENTS - sum(x.gradients for x in climbs)) > 0:
-        climbs.append(_climb(density, _in_box(density, rng), left))
+    count = np.clip(_COORDINATES // len(density.start), 2, _MAX_CLIMBS)
+    starts = [density.start, *(_in_box(density, rng) for _ in range(count - 1))]
+    climbs = (_climb(density, z) for z in starts)
     return max(climbs, key=lambda climb: climb.value).z
 
 
@@ -59,8 +59,8 @@ def _drawn_in(density: Density, move: Callable[[int], np.ndarray]) -> np.ndarray
     )
 
 
-def _climb(density: LogDensity, z: np.ndarray, gradients: int, enough: float = math.inf) -> Climb:
-    """L-BFGS, for about so many ``gradients`` or until the log density is ``enough``."""
+def _climb(density: LogDensity, z: np.ndarray, enough: float = math.inf) -> Climb:
+    """L-BFGS, for a few hundred gradients or until the log density is ``enough``."""
     climb = Climb(density, z)
 
     def look() -> None:
@@ -70,7 +70,7 @@ def _climb(density: LogDensity, z: np.ndarray, gradients: int, enough: float = m
     # The search may step where no chain would, and the model may fail there.
     with contextlib.suppress(StopIteration, *MODEL_ERRORS), np.errstate(all="ignore"):
         look()
-        climb.run(look, maxfun=gradients, ftol=1e-6)
+        climb.run(look, maxfun=_GRADIENTS, ftol=1e-6)
     return climb
 
 

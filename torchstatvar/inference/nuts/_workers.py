@@ -12,9 +12,9 @@ import time
 import traceback
 import types
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 import torch
@@ -26,8 +26,11 @@ from ...parts import isolated
 _SEND_EVERY = 0.1  # seconds
 _PATIENCE = 2.0  # seconds of work before any is spawned: a worker takes longer to import torch
 
-Job = Callable[[], Iterator[Any]]
-"""Work that yields its results one by one."""
+
+class Job(Protocol):
+    """Work that yields its results one by one."""
+
+    def __call__(self) -> Iterator[Any]: ...
 
 
 class Failure(NamedTuple):
