@@ -49,9 +49,7 @@ def svi_step(data, **options):
 
 def deep_step(monkeypatch, data=NOISE, **options):
     step, train = ThirdStep(), _training.train
-    monkeypatch.setattr(
-        _training, "train", lambda *x, callbacks, **k: train(*x, callbacks=[*callbacks, step], **k)
-    )
+    monkeypatch.setattr(_training, "train", lambda *x, **k: train(*x[:2], [*x[2], step], **k))
     tsv.models.DeepStateSpace(20, 8, **options).fit(data, steps=4)
     return step.counted
 
@@ -174,9 +172,7 @@ def test_the_levels_of_persistent_series_add_no_wait(monkeypatch):
 
 def test_periods_choices_and_a_warmup_add_no_wait(monkeypatch):
     step, train = ThirdStep(), _training.train
-    monkeypatch.setattr(
-        _training, "train", lambda *x, callbacks, **k: train(*x, callbacks=[*callbacks, step], **k)
-    )
+    monkeypatch.setattr(_training, "train", lambda *x, **k: train(*x[:2], [*x[2], step], **k))
     options = {"observations": "categorical", "categories": 2, "covariate_dim": 1, "drive": True}
     model = tsv.models.DeepStateSpace(2, 2, periods=4, root="cholesky", **options)
     y, known = ([x[:20], x[20:30], x[30:35]] for x in (1.0 * (NOISE[:, :2] > 0), NOISE[:, 2:3]))
@@ -211,7 +207,7 @@ def cholesky_step(kind, device="cpu"):
     deep = tsv.models.DeepStateSpace(2, 2, root="cholesky")
     module = VARModule(2, root="cholesky") if kind == "var" else VariationalModule(deep)
     module.to(device).start_from(data)
-    y = data.batch(0)["args"][0].to(device, module._data_dtype())
+    y = data.batch(0)["args"][0].to(device, module._objective.dtype)
     module.initialize({"args": (y,)})
 
     def step():

@@ -11,8 +11,9 @@ from jsonargparse import auto_cli
 
 import torchstatvar as tsv
 from experiments.sequences.ett import SPLITS, TRAIN
-from torchstatvar.models._rolling import predict
-from torchstatvar.models._start import isolated
+from torchstatvar.models._running import isolated
+from torchstatvar.models._scoring import Rolling
+from torchstatvar.models._tables import as_batch, read
 from torchstatvar.parts import Targets
 
 from .runs import Scores, data_file, over_seeds
@@ -27,10 +28,13 @@ def scores(
     """
     origins, steps = range(first, len(table) - horizon + 1), list(range(1, horizon + 1))
     targets = Targets(origins, steps, list(range(table.shape[1])))
-    with isolated(model, 0, training=False), warnings.catch_warnings():
+    with isolated(model, 0), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "log_score")  # which is not used
-        found = predict(model, model._batch(table, None, None)[0], targets, 4, samples)
-    outcomes, draws = targets.outcomes(table.to_numpy()), found.samples[:, 0].movedim(0, -1).numpy()
+        task = Rolling(
+            model, table.to_numpy(), as_batch(model, read(model, table)), targets, samples
+        )
+        (found,) = task.predictions(copies=4)
+    outcomes, draws = task.outcomes(), found.samples[:, 0].movedim(0, -1).numpy()
     crps = scoringrules.crps_ensemble(outcomes, draws, estimator="pwm", backend="numpy")
     return {
         "mse": float(np.square(found.mean[0].numpy() - outcomes).mean()),

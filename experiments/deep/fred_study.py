@@ -22,8 +22,7 @@ from torch import Tensor, nn
 import torchstatvar as tsv
 from torchstatvar.maps._covariance import factor_from_free, free_from_covariance
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models._predictive import DeepLaw
-from torchstatvar.parts import Rows
+from torchstatvar.models._drawing import observe, outputs
 
 HORIZONS = (1, 8, 40)
 TEST_ROWS, VALIDATION_ROWS, HISTORY = 64, 56, 32
@@ -87,10 +86,9 @@ def score(model: DeepStateSpace | None, y: Tensor, split: int, samples: int) -> 
         }
     future = y.new_full((max(HORIZONS), y.shape[1]), torch.nan)
     windows = torch.stack([torch.cat([y[t - HISTORY : t], future]) for t in range(split, len(y))])
-    law = DeepLaw(model, context=np.empty((len(windows), 0)))
-    rows = Rows(windows.numpy(), exog=windows.numpy()[..., :0])
     kept = [HISTORY + h - 1 for h in HORIZONS]  # only three of the forty rows are drawn
-    draws = law.sample(rows, HISTORY, samples, torch.default_generator, kept=kept).samples.numpy()
+    with torch.no_grad():
+        draws = observe(model, outputs(model, model._checked(windows), samples, kept)).numpy()
     targets = [y[split + h - 1 :].numpy() for h in HORIZONS]
     return {
         f"h={h}": np.nanmean(crps(draws[:, : len(target), i], target))

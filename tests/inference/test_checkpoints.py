@@ -14,6 +14,7 @@ import xarray as xr
 
 import torchstatvar as tsv
 from tests.svi_cases import RETUNED, quiet, short_fit, simulated, trainer
+from torchstatvar.formats.checkpoints import prior_name
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.inference.guides import _guide, _start
 from torchstatvar.inference.svi import fit_svi, read_record
@@ -108,7 +109,30 @@ def test_a_later_release_resumes_each_format_exactly(version, monkeypatch):
         return module.to_fit(draws=5).posterior
 
     now = resumed(tsv.priors.Exchangeable())
-    xr.testing.assert_allclose(resumed(later_release(monkeypatch)), now, rtol=1e-9)
+    later = later_release(monkeypatch)
+    prior = tsv.priors.Exchangeable() if version == 1 else later  # format 1 knows only its name
+    xr.testing.assert_allclose(resumed(prior), now, rtol=1e-9)
+
+
+WISHART = "InverseWishartSigma(df=None, scale=1.0, correlation=0.0)"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Adaptive(sigma=HierarchicalSigma(), scale=0.1, decay=1.0, df=4.0)",
+        f"Diagonal(sigma={WISHART}, e=None, f2=None, g=None, h=None, loc=None, cov=None)",
+        f"Exchangeable(sigma={WISHART}, e=None, f2=None, g=None, h=None)",
+        "Horseshoe(sigma=HierarchicalSigma(), scale=None, slab_scale=1.0, slab_df=4.0)",
+        f"SpikeSlab(sigma={WISHART}, spike=0.04, slab=((1.0, 0.5),), alpha=1.0, beta=1.0)",
+        f"UnknownOrder(sigma={WISHART}, first_shape=2.5, later_shape=3.0, df=6.0)",
+        "Vague(sigma=LKJSigma(concentration=2.0, scale=1.0))",
+        "Vague(sigma=LogNormalSigma(mean=0.0, sd=(1.0, 0.5), correlation=0.0))",
+    ],
+)
+def test_each_prior_has_the_name_by_which_format_1_knows_it(name):
+    """A field that a prior gains must be left out of its name while it is at its default."""
+    assert prior_name(eval(name, dict(vars(tsv.priors)))) == name
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
@@ -117,9 +141,10 @@ def test_a_later_release_resumes_a_fit_of_each_format(version, tmp_path, monkeyp
     path = shutil.copy(file, tmp_path / "now")
     now = short_fit(checkpoint=path, max_steps=14)
     path, prior = shutil.copy(file, tmp_path), later_release(monkeypatch)
-    if version == 1:  # which cannot know that the field has no effect
+    if version == 1:  # which cannot know that a field has no effect
         with pytest.raises(ValueError, match="other data or settings"):
-            short_fit(checkpoint=path, prior=dataclasses.replace(prior, novelty=2.0))
+            short_fit(checkpoint=path, prior=prior)
+        prior = tsv.priors.Exchangeable()
     later = short_fit(checkpoint=path, prior=prior, max_steps=14)
     xr.testing.assert_allclose(later.posterior, now.posterior, rtol=1e-9)
 

@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from tests.svi_cases import RETUNED
 from torchstatvar.distributions import InverseWishart
 from torchstatvar.distributions._constraints import LagMatrices, covariance
-from torchstatvar.inference.guides import _guide, _triangles
+from torchstatvar.inference.guides import _guide
 from torchstatvar.inference.guides._guide import Guide, Start
 from torchstatvar.inference.guides._record import describe_guide, rebuild_guide
 from torchstatvar.parts import isolated
@@ -94,14 +94,6 @@ def test_the_density_follows_from_the_jacobian(guide, monkeypatch):
 def test_the_slope_of_the_density_is_that_of_its_value(guide, monkeypatch):
     noise = torch.randn(60, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: draw_from(guide, x, monkeypatch)[1], noise)
-
-
-def test_a_product_in_panels_is_the_whole_product(monkeypatch):
-    x, free = torch.randn(2, 7, requires_grad=True), torch.randn(7, 7, requires_grad=True)
-    whole = _triangles.times_triangle(x, free, 0.3)
-    monkeypatch.setattr(_triangles, "_PANEL", 2)
-    torch.testing.assert_close(_triangles.times_triangle(x, free, 0.3), whole)
-    assert torch.autograd.gradcheck(lambda *x: _triangles.times_triangle(*x, 0.3)[0], (x, free))
 
 
 def test_draws_in_a_batch_are_those_made_one_at_a_time(guide):

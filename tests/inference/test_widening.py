@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from experiments.large.accuracy import measure
+from torchstatvar.inference.guides import widen
 from torchstatvar.inference.guides._guide import Guide, Start
-from torchstatvar.inference.svi._widening import widen
 from torchstatvar.parts import Model, isolated
 
 SHAPE, SIZE = (2, 6, 6), 72

@@ -1,6 +1,7 @@
 import copy
 import pickle
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -12,9 +13,9 @@ from torch import nn
 import torchstatvar as tsv
 from experiments.deep.elbo_gap import as_latent_var
 from tests.process.dense import assert_close, assert_gaussian, with_gaps
+from torchstatvar.data import make_table
+from torchstatvar.inference.batches import Batches, as_arguments
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models._core import Batch
-from torchstatvar.models._minibatches import Minibatches
 
 PRIOR = tsv.priors.Exchangeable()
 
@@ -147,12 +148,15 @@ def test_the_priors_guide_has_the_density_of_its_draws():
     assert_close(found, law.log_prob(trace.nodes["omega"]["value"]).sum(), 1e-4)
 
 
-@pytest.mark.parametrize(("size", "window"), [(2, None), (50, 4)])
+@pytest.mark.parametrize(("size", "window"), [(2, None), (3, 4)])
 def test_minibatches_weight_every_row_once_on_average(size, window):
     y = torch.arange(18.0).view(3, 6, 1)
     y[0, 4:] = torch.nan
     total = torch.zeros(18)
-    for batch in Minibatches(Batch(y, y, y[:, 0]), 400, size, window):
+    lengths = None if window else np.array([4, 6, 6])
+    for batch in Batches(
+        as_arguments(make_table([y[0, :4], *y[1:]]), window), size, 400, lengths=lengths
+    ):
         rows = batch["args"][0]
         assert (rows == rows).any(1).all()
         total += batch["weight"] * rows[rows == rows].long().bincount(minlength=18) / 400
@@ -209,7 +213,7 @@ def test_padding_changes_nothing():
 
 def test_steps_that_are_not_finite_never_reach_the_parameters():
     model, y, calls = DeepStateSpace(2, 1), torch.randn(10, 2), iter(range(1000))
-    hook = model.decoder.register_forward_hook(lambda _, x, out: out / float(next(calls) != 1))
+    hook = model.decoder.register_forward_hook(lambda _, x, out: out / float(next(calls) != 2))
     with pytest.warns(tsv.ConvergenceWarning, match="1 of 4 steps"):
         assert model.fit(y, steps=4).isnan().tolist() == [False, True, False, False]
     hook.remove()

@@ -109,7 +109,7 @@ def test_the_model_generates_what_it_scores():
     case = Dense("both")
     y, known = (torch.tensor(x.to_numpy()) for x in (case.y, case.known))
     law = poutine.trace(case.model.model).get_trace(y, known).nodes["x"]["fn"]
-    cells = case.model._decode(law.hidden.path(law.sample((4000,))), known[None])
+    cells = case.model._decode(law.hidden.read(law.sample((4000,))), known[None])
     assert_gaussian(case.model.observations(cells).sample(), case.loc, case.cov)
 
 
@@ -126,7 +126,7 @@ def exact_scores(case, horizon):
 
 @each_kind
 def test_scores_are_those_of_the_exact_forecasts(kind, monkeypatch):
-    monkeypatch.setattr("torchstatvar.models._belief._HELD", 3 * 4**2)  # in several strides
+    monkeypatch.setattr("torchstatvar.models._drawing._HELD", 3 * 4**2)  # in several strides
     case = Dense(kind)
     y = case.y
     found = case.model.score(y[:PAST], y[PAST:], (1, 3), covariates=case.known, samples=40_000)

@@ -11,8 +11,6 @@ import xarray as xr
 
 from torchstatvar.inference import SeriesDataModule, VariationalModule
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models._predictive import DeepLaw
-from torchstatvar.parts import Rows
 
 DATES = pd.period_range("2000Q1", periods=24, freq="Q")
 
@@ -55,7 +53,8 @@ def test_columns_are_matched_by_name(table):
 def test_covariates_are_matched_by_date_and_reach_the_forecast(table):
     covariates = pd.DataFrame({"push": np.arange(24.0) % 2}, DATES)
     table["low"] += 50 * covariates["push"]
-    model = fitted(table, covariates, covariate_dim=1)
+    model = DeepStateSpace(2, 1, covariate_dim=1)
+    model.initialize(table, covariates)  # the first steps of Adam would move a forecast by 2 to 7
     forecast = model.forecast(table[5:], 4, covariates, samples=50)
     assert np.allclose(forecast.mean["low"], [0, 50, 0, 50], atol=5)
     with pytest.raises(ValueError, match="no value of 'push' for 2006Q1"):
@@ -182,16 +181,6 @@ def test_only_a_model_that_nothing_has_trained_warns(ask):
     with warnings.catch_warnings(action="error"):
         for model in (by_pyro, by_torch, loaded):
             ask(model, y)
-
-
-def test_the_law_keeps_known_cells_and_draws_from_the_generator_it_is_given(table):
-    law = DeepLaw(fitted(table), np.empty((1, 0)))
-    rows, state = Rows(table.to_numpy(), np.empty((20, 0))), torch.get_rng_state()
-    first, again, other = (
-        law.sample(rows, 20, 5, torch.Generator().manual_seed(seed)).samples for seed in (0, 0, 1)
-    )
-    assert torch.equal(first, again) and torch.equal(state, torch.get_rng_state())
-    assert (first != other).any(0)[0].tolist() == table.isna().to_numpy().tolist()
 
 
 @pytest.mark.parametrize("times", [np.arange(20) / 2, DATES[:20].to_timestamp()])

@@ -15,7 +15,7 @@ from tests.process.dense import assert_close
 from tests.svi_cases import quiet, trainer
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.models import DeepStateSpace
-from torchstatvar.models._padding import length_groups
+from torchstatvar.models._running import Batch
 
 Y = torch.randn(2, 15, 3, generator=torch.Generator().manual_seed(0)).cumsum(1)
 
@@ -104,7 +104,7 @@ def test_a_collapsed_path_is_warned_of_and_a_used_one_is_not(by_fit, monkeypatch
             return model.fit(Y, steps=3)
         return trainer(max_steps=3).fit(VariationalModule(model), SeriesDataModule(Y))
 
-    monkeypatch.setattr("torchstatvar.inference.svi._warmup._JUDGED_AFTER", 3)
+    monkeypatch.setattr("torchstatvar.models._training._COLLAPSED_AFTER", 3)
     deaf = own_networks()
     nn.init.zeros_(deaf.decoder.weight).requires_grad_(False)
     with pytest.warns(tsv.ConvergenceWarning, match="latent path has collapsed"):
@@ -129,7 +129,8 @@ def ragged():
 
 def test_groups_hold_each_sequence_once_and_whole():
     y = nn.utils.rnn.pad_sequence(ragged(), True, torch.nan)
-    found = {rows: torch.arange(6)[chosen].tolist() for chosen, rows in length_groups(y)}
+    groups = Batch(y, y, torch.arange(6)).groups()
+    found = {group.y.shape[1]: sorted(group.context.tolist()) for group in groups}
     assert found == {300: [1, 4], 7: [0, 2, 3, 5]}
 
 
@@ -146,10 +147,10 @@ def test_padding_is_not_computed_and_changes_no_loss():
         lambda: -module.loss(batch).item(),
         lambda: model.elbo(y, samples=1),
         lambda: model.log_likelihood(y, samples=1),
-        lambda: model.fit(y, steps=1).item(),
     ):
         rows.clear()
         assert estimate() == pytest.approx(exact) and sum(rows) == 2 * 300 + 4 * 7
+    assert model.fit(y, steps=1).item() == pytest.approx(exact) and sorted(rows[-2:]) == [28, 600]
 
 
 def test_groups_count_the_prior_once(monkeypatch):
@@ -159,7 +160,7 @@ def test_groups_count_the_prior_once(monkeypatch):
         nn.init.constant_(x, -30.0)  # the dynamics are as good as fixed, at a cost of 400 nats
     module, batch = VariationalModule(model), SeriesDataModule(y).batch(0)
     found = [model.elbo(y, samples=1), -module.loss(batch).item()]
-    monkeypatch.setattr("torchstatvar.models._padding._OVERHEAD", 10**6)
+    monkeypatch.setattr("torchstatvar.models._running._OVERHEAD", 10**6)
     assert found == pytest.approx([model.elbo(y, samples=1)] * 2, abs=20)
 
 

@@ -14,7 +14,7 @@ from .._checks import check_count
 from .._errors import ConvergenceWarning
 from .._files import check_writable, write_atomically
 from ..inference import SeriesDataModule, VariationalModule, VARModule
-from ..inference.svi import AtomicCheckpoints, read_record
+from ..inference.svi import AtomicCheckpoints, raising_interrupts, read_record
 from ..models import DeepStateSpace
 from ._options import Parser, parse_prior
 
@@ -95,14 +95,9 @@ def main(argv: Sequence[str]) -> int:
     options, trainer, module = command.config, command.trainer, command.model
     out = Path(options["out"])
     resume = out / _CHECKPOINT if options["resume"] else None
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _NOT_THE_USERS_DOING)
-            trainer.fit(module, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
-    except SystemExit as stop:  # Lightning's answer to Ctrl-C
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            raise stop.__context__ from None
-        raise
+    with raising_interrupts(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _NOT_THE_USERS_DOING)
+        trainer.fit(module, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
     trainer.save_checkpoint(out / _CHECKPOINT, weights_only=False)  # with the optimiser's state
     if trainer.is_global_zero and isinstance(module, VARModule):
         fit = module.to_fit(draws=options["draws"])

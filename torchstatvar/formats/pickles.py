@@ -18,7 +18,7 @@ _MODEL, _UNUSED = "formats.fits:PickledModel", "formats.pickles:Unused"
 # Where a release had a class, and where it is now. Both are under this package.
 MOVED = {
     # The first release
-    "inference._coupled:Coupled": "inference.guides._coupled:Coupled",
+    "inference._coupled:Coupled": "inference.guides._structured:Coupled",
     "inference._factors:Dense": "inference.guides._factors:Dense",
     "inference._factors:Diagonal": "inference.guides._factors:Diagonal",
     "inference._factors:LowRank": "inference.guides._factors:LowRank",
@@ -45,6 +45,13 @@ MOVED = {
     # The second release
     "api.modules._var_module:VARModule": "inference:VARModule",
     "api.deep._model:DeepStateSpace": "models:DeepStateSpace",
+    "inference.guides._coupled:Coupled": "inference.guides._structured:Coupled",
+    "inference.guides._members:Members": "inference.guides._factors:Members",
+    "api.deep._state:DeepState": "models._state:DeepState",
+    "models._law:Rows": "formats.deep:Fields",
+    "models.deep._belief:Belief": "formats.deep:Fields",
+    "models.deep._hidden:Hidden": "formats.deep:Fields",
+    "models.deep._law:DeepLaw": _UNUSED,
     "models.deep._dynamics:LatentDynamics": "models._dynamics:LatentDynamics",
     "models.deep._modes:Modes": "models._modes:Modes",
     "models.deep._networks:Decoder": "models._networks:Decoder",

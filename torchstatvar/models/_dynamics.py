@@ -20,7 +20,7 @@ from ..maps import (
     to_var,
 )
 from ..priors import Prior
-from ._precision import run_network
+from ._running import run_network
 
 Shared = tuple[Tensor, Tensor]
 _START_LOG_SD = -3.0  # narrow, so that the first draws keep the dynamics that the data gave

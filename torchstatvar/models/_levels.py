@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ._factors import Factors, mean_square, mean_square_change
+from ._moments import Factors, mean_square, mean_square_change
 from ._networks import Tie
 
 _BIAS = 20.0  # a random walk of n rows seems to have a 1 - rho^2 that is mostly below this over n

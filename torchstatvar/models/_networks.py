@@ -2,31 +2,31 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from types import NoneType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..maps import cholesky
+from ..maps import cholesky, eye_like
+from ._running import Deep
 
 _CAP = 4.0  # sds past which an outlier tells the encoder's network nothing new
+MISFITS = RuntimeError, ValueError, IndexError  # of a network that takes only some lengths
 
 
 class Perceptron(nn.Sequential):
-    """A multilayer perceptron, whose output starts at zero if it is ``quiet``."""
+    """A multilayer perceptron, whose output starts at zero."""
 
-    quiet = True
-
-    def __init__(self, sizes: Sequence[int], *, quiet: bool = True) -> None:
+    def __init__(self, sizes: Sequence[int]) -> None:
         linear = [nn.Linear(*pair) for pair in pairwise(sizes)]
         super().__init__(*[layer for x in linear for layer in (x, nn.Tanh())][:-1])
-        self.quiet = quiet
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
         """The layers reset themselves; this silences the last."""
-        for x in self[-1].parameters() if self.quiet else ():
+        for x in self[-1].parameters():
             nn.init.zeros_(x)
 
 
@@ -108,8 +108,7 @@ class Encoder(nn.Module):
         # Many views have the same effect as m. A faint view of zero keeps m of them defined.
         precision, directions = (log_precision.exp() * seen).double(), directions.double()
         outer = (directions[:, :, None] * directions[:, None, :]).flatten(1)
-        faint = 1e-6 * torch.eye(m, dtype=outer.dtype, device=outer.device)
-        lower = cholesky((precision @ outer).unflatten(-1, (m, m)) + faint)
+        lower = cholesky((precision @ outer).unflatten(-1, (m, m)) + 1e-6 * eye_like(directions))
         pull = ((precision * views) @ directions)[..., None]
         return torch.linalg.solve_triangular(lower, pull, upper=False)[..., 0], lower.mT
 
@@ -130,7 +129,9 @@ class Summary(nn.Module):
     def __init__(self, inputs: int, width: int, embedding_dim: int) -> None:
         super().__init__()
         self.now, self.before = nn.Linear(inputs, width), nn.Linear(inputs, width)
-        self.head = Perceptron([2 * width, width, 2 * embedding_dim], quiet=False)
+        self.head = nn.Sequential(
+            nn.Linear(2 * width, width), nn.Tanh(), nn.Linear(width, 2 * embedding_dim)
+        )
 
     def forward(self, rows: Tensor, present: Tensor) -> tuple[Tensor, ...]:
         now = self.now(rows).tanh() * present[..., None]
@@ -141,3 +142,20 @@ class Summary(nn.Module):
             2, -1
         )
         return mean, log_sd - 1
+
+
+def own_networks(model: Deep) -> dict[str, tuple[nn.Module, int]]:
+    """The networks that the user gave, by their arguments' names, with their inputs' widths."""
+    known, features = model.covariate_dim, model.context_dim + model.embedding_dim
+    parts = {
+        "decoder": (Decoder, model.decoder, model.dim + known),
+        "encoder": (Encoder, model.encoder, 2 * model.observations.width + known),
+        "drive": (Drive, model.drive, known),
+        "dynamics_net": (Perceptron, model.latent.network, features),
+    }
+    return {name: x[1:] for name, x in parts.items() if type(x[1]) not in (x[0], NoneType)}
+
+
+def flat(output: Any) -> Tensor:
+    """A network's tensor, or its several, as one vector."""
+    return torch.cat([x.flatten() for x in ([output] if isinstance(output, Tensor) else output)])

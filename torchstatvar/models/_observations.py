@@ -1,10 +1,8 @@
 """The laws of the deep model's observations, and the scale on which its networks work."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
@@ -87,18 +85,6 @@ class Observations(nn.Module):
         if family in ("student_t", "negative_binomial"):
             self.log_shape = nn.Parameter(torch.full((series,), _START_LOG_SHAPE))
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for name in ("centre", "spread") if self.counts else ():
-            if (value := state.get(f"{prefix}units.{name}")) is not None:
-                # In files of formats 1 and 2, the log mean has the units of the cells.
-                state.setdefault(f"{prefix}log_mean_units.{name}", value.clone())
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self.counts and "log_mean_units" not in self._modules:  # likewise
-            self.log_mean_units = copy.deepcopy(self.units)
-
     def reset_parameters(self) -> None:
         for name, x in self.named_parameters(recurse=False):
             nn.init.constant_(x, _START_LOG_SHAPE if name == "log_shape" else 0.0)
@@ -147,20 +133,17 @@ class Observations(nn.Module):
         self.units.measure(linked.flatten(0, 1))
         return self.units(linked), torch.ones_like(rows[0])
 
+    @property
+    def limit(self) -> float:
+        """What each value is a whole number below, for counts and choices; and otherwise zero."""
+        return math.inf if self.counts else self.categories or 2 * self.choices
+
     def check(self, y: Tensor, name: str = "y") -> None:
         """Refuse values that the family cannot have produced."""
-        if self.categories is not None:
-            _check_codes(name, y, y.new_full((), self.categories))
-        elif self.choices:
-            _check_binary(name, y)
+        if self.limit:
+            _check_codes(name, y, y.new_full((), self.limit))
         else:
-            (_check_counts if self.counts else _check_reals)(name, y)
-
-    def impossible(self, y: Tensor) -> Tensor:
-        """A mask of the counts or choices that :meth:`check` refuses."""
-        if self.choices:
-            return _not_codes(y, self.categories or 2)
-        return _not_counts(y) & self.counts
+            _check_reals(name, y)
 
     def start(self, rows: Tensor, explained: Tensor, noise: Tensor, linear: Tensor) -> Tensor:
         """Start at a linear model of the cells that :meth:`measure` gave.
@@ -254,12 +237,9 @@ def _trust(events: Tensor) -> Tensor:
     return events / (events + _FEW_EVENTS)
 
 
-def _not_counts(y: Tensor) -> Tensor:
-    return (y < 0) | (y.frac() > 0) | y.isinf()
-
-
-def _not_codes(y: Tensor, count: Tensor | int = 2) -> Tensor:
-    return _not_counts(y) | (y >= count)
+def not_codes(y: Tensor, limit: Tensor | float) -> Tensor:
+    """A mask of the values that are neither gaps nor whole numbers from zero to below ``limit``."""
+    return (y < 0) | (y.frac() > 0) | (y >= limit)
 
 
 def _partly_missing(y: Tensor) -> Tensor:
@@ -269,32 +249,20 @@ def _partly_missing(y: Tensor) -> Tensor:
 _check_reals = value_check(check_not_infinite, faults=torch.isinf)
 
 
-@functools.partial(value_check, faults=_not_counts)
-def _check_counts(name: str, y: Tensor) -> None:
-    check_not_infinite(name, y)
-    advice = "Pass counts as they are, not standardised."
-    _refuse(_not_counts(y), y, f"{name} must hold counts, whole and not negative", advice)
-
-
-@functools.partial(value_check, faults=_not_codes)
-def _check_binary(name: str, y: Tensor) -> None:
-    rule = f"{name} must hold only 0 and 1 under observations='bernoulli'"
-    _refuse(_not_codes(y), y, rule, "Mark a gap with NaN.")
-
-
-@functools.partial(value_check, faults=_not_codes)
-def _check_codes(name: str, y: Tensor, count: Tensor) -> None:
-    rule = f"{name} must hold whole numbers from 0 to {count - 1:g} under categories={count:g}"
-    _refuse(_not_codes(y, count), y, rule, "Number the categories from 0, and mark a gap with NaN.")
-
-
-def _refuse(bad: Tensor, y: Tensor, rule: str, advice: str) -> None:
-    if bad.any():
-        index = tuple(bad.nonzero()[0].tolist())
-        value = y[index].item()
-        shown = f"{value:g}" if float(f"{value:g}") % 1 or not value % 1 else value  # not rounded
+@functools.partial(value_check, faults=not_codes)
+def _check_codes(name: str, y: Tensor, limit: Tensor) -> None:
+    for index in map(tuple, not_codes(y, limit).nonzero()[:1].tolist()):
+        rule = "only 0 and 1" if limit == 2 else f"whole numbers from 0 to {limit - 1:g}"
+        advice = "Number the choices from 0, and mark a gap with NaN."
+        if limit.isinf():
+            rule, advice = (
+                "counts, whole and not negative",
+                "Pass them as they are, not standardised.",
+            )
         place = f"its entry {index}" if index else "it"
-        raise ValueError(f"{rule}, but {place} is {shown}. {advice}")
+        raise ValueError(
+            f"{name} must hold {rule}, but {place} is {y[index].numpy(force=True)!s}. {advice}"
+        )
 
 
 @functools.partial(value_check, faults=_partly_missing)

@@ -1,63 +1,74 @@
-"""Starting the deep model from its data, and running it apart from the caller's state."""
+"""Starting the deep model from its data."""
 
-import contextlib
+# ruff: noqa: D417
+# The public functions here are methods of DeepStateSpace.
+
 import math
 import reprlib
 import warnings
-from collections.abc import Iterator
+from typing import Any
 
 import torch
-from pyro import poutine
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import check_count
-from .._random import GLOBAL_STATE_LOCK, forked_rng
+from ..inference.batches import as_arguments
 from ..maps import eye_like
-from ._core import Batch, DeepCore
-from ._factors import Factors, autocorrelation, mean_square
+from ._moments import (
+    Factors,
+    autocorrelation,
+    carried_forward,
+    mean_square,
+    needing_levels,
+    trending,
+    wandering,
+)
 from ._networks import Decoder, Encoder
-from ._persistence import carried_forward, needing_levels, trending, wandering
-from ._precision import full_precision
+from ._running import Batch, Deep
+from ._tables import as_batch, read, remember_names
 
 _MOST_LEVELS = 100  # the filter's cost is cubic in them
 _TRUSTED = 0.8  # of the variance that the starting factors explain; the rest is left to the noise
 _MOST_ZEROS = 0.05  # of a series of counts whose logs are taken for its log mean
 
 
-@contextlib.contextmanager
-def isolated(model: DeepCore, seed: int | None, *, training: bool) -> Iterator[None]:
-    """Set the mode and the seed, hide from the caller's Pyro handlers, and then undo it all."""
-    if seed is not None:
-        check_count("seed", seed, 0)
-    device, modes = model.initialized.device, [(part, part.training) for part in model.modules()]
-    random = GLOBAL_STATE_LOCK if seed is None else forked_rng(seed, device)
-    with random, poutine.block(), full_precision(device):
-        try:
-            model.train(training)
-            with torch.set_grad_enabled(training):
-                yield
-        finally:
-            for part, mode in modes:
-                part.training = mode
+def initialize(self: Deep, data: Any, covariates: Any = None, context: Any = None) -> None:
+    """Measure the data's units, and start the default model at its principal components.
+
+    The first ``fit`` does this. Call it yourself before training by other means.
+
+    Args:
+        data: the series.
+        covariates: theirs, if the model has any.
+        context: their constant features, if the model has any.
+    """
+    table = read(self, data, covariates, context)
+    _check_learnable(as_arguments(table)[0].flatten(0, 1), table.names["data"], self._like.dtype)
+    _start(self, as_batch(self, table))
+    remember_names(self, table)
 
 
-def check_resolution(rows: Tensor, dtype: torch.dtype) -> None:
-    """Refuse ``(rows, series)`` values whose variation the model's precision would lose."""
+def _check_learnable(rows: Tensor, names: list[str], dtype: torch.dtype) -> None:
+    """Refuse a series with no value, or whose variation the model's precision would lose."""
+    for (at,) in rows.isnan().all(0).nonzero().tolist():
+        raise ValueError(
+            f"The series {names[at]!r} has no observed value, so it cannot be learned."
+        )
     info, level = torch.finfo(dtype), rows.nanmean(0)
     variance = (rows - level).square().nanmean(0)
     lowest = (100 * info.eps * level).square().clamp(min=info.tiny / info.eps)
     varies = rows.nan_to_num(-math.inf).amax(0) > rows.nan_to_num(math.inf).amin(0)
-    if (lost := varies & ((variance < lowest) | (variance > info.max * info.eps))).any():
-        at = int(lost.nonzero()[0])
+    for (at,) in (
+        (varies & ((variance < lowest) | (variance > info.max * info.eps))).nonzero().tolist()
+    ):
         raise ValueError(
-            f"The series in column {at} has mean {level[at]:.3g} and sd {variance[at].sqrt():.3g}, "
+            f"The series {names[at]!r} has mean {level[at]:.3g} and sd {variance[at].sqrt():.3g}, "
             f"which {dtype} cannot resolve. Centre and rescale it, or use model.double()."
         )
 
 
 @torch.no_grad()
-def initialize(model: DeepCore, data: Batch) -> None:
+def _start(model: Deep, data: Batch) -> None:
     """Measure the data's units, and start the default networks at a linear factor model."""
     observations, seen = model.observations, data.y == data.y
     present = seen.any(-1)
@@ -106,7 +117,7 @@ def initialize(model: DeepCore, data: Batch) -> None:
     model.initialized = True
 
 
-def _start_dynamics(model: DeepCore, factors: Factors, present: Tensor, sizes: Tensor) -> None:
+def _start_dynamics(model: Deep, factors: Factors, present: Tensor, sizes: Tensor) -> None:
     """Start the modes, and the VAR on what they leave. ``sizes`` are the factors' in the data."""
     scores, signal, rank = factors.scores, factors.signal, len(factors.signal)
     if model.modes is not None:
@@ -123,7 +134,7 @@ def _refuse_trends(trends: Tensor) -> None:
         )
 
 
-def _granted_levels(model: DeepCore, needy: Tensor, wanders: Tensor) -> Tensor:
+def _granted_levels(model: Deep, needy: Tensor, wanders: Tensor) -> Tensor:
     """Which of the series that need a level get one. It warns or raises if some cannot."""
     granted = needy & model._starts_from_data
     if granted.sum() > _MOST_LEVELS:

@@ -1,7 +1,10 @@
 """A sequence as a deep model has taken it in, ready for one more row."""
 
+# ruff: noqa: D417
+# The public functions here are methods of DeepStateSpace.
+
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,15 +12,44 @@ import pandas as pd
 
 from .._checks import check_count, check_finite
 from ..data import Table, match_rows, read_covariates, rows_ahead
-from ..parts import Paths, Rows, as_float64
+from ..formats import deep
+from ..parts import as_float64
 from ..results import Forecast
-from ._belief import Belief, works_by_rows
-from ._labelled import LabelledCore
-from ._predictive import DeepLaw
-from ._start import isolated
-from ._tables import stacked
+from ._answers import as_forecast
+from ._drawing import Filter, rows_after, works_by_rows
+from ._hidden import Hidden
+from ._running import Batch, Deep, isolated
+from ._tables import check_values, every_row, read, warn_if_untrained
 
 _RECENT = 256  # rows that are kept for their dates, and for a forecast's plot
+
+
+def filter_rows(
+    self: Deep, data: Any, covariates: Any = None, context: Any = None, *, seed: int | None = 0
+) -> Any:
+    """Sum up ``data`` in a state, which takes further rows and forecasts without them.
+
+    Args:
+        data: the series.
+        covariates: theirs, if the model has any.
+        context: their constant features, if the model has any.
+        seed: of the draws of the dynamics, where they are random.
+
+    Returns:
+        A :class:`DeepState` for each sequence. It keeps the weights as they are now.
+    """
+    table = read(self, data, covariates, context)
+    warn_if_untrained(self)
+    model, states = copy.deepcopy(self), []  # further training must not change their meaning
+    with isolated(model, seed):
+        by_rows = works_by_rows(model)
+        for at, frame in enumerate(table.series):
+            rows = every_row(model, table.member(at))
+            summary = Filter.of(model, rows).after(rows) if by_rows else None
+            states.append(
+                DeepState(model, frame.iloc[-_RECENT:].copy(), rows.cut(-by_rows), summary)
+            )
+    return table.in_kind(states)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,26 +67,10 @@ class DeepState:
     [41, 42]
     """
 
-    _model: LabelledCore
-    _law: DeepLaw
+    _model: Deep
     _recent: pd.DataFrame
-    _past: Belief | Rows
-    _covariates: np.ndarray  # of the last row, which a holiday after it keeps
-
-    @classmethod
-    def _each_of(cls, model: LabelledCore, table: Table, seed: int | None) -> list["DeepState"]:
-        model, states = copy.deepcopy(model), []  # further training must not change their meaning
-        with isolated(model, seed, training=False):
-            by_rows = works_by_rows(model)
-            for at, frame in enumerate(table.series):
-                rows, context = stacked(table.member(at))
-                check_finite("covariates", as_float64(rows.exog))
-                batch = (law := DeepLaw(model, context)).batch(rows)
-                past = Belief.of(model, batch) if by_rows else rows
-                states.append(
-                    cls(model, law, frame.iloc[-_RECENT:].copy(), past, rows.exog[0, -1].copy())
-                )
-        return states
+    _rows: Batch  # all of them; or, beside a filter, the last, whose covariates a holiday keeps
+    _filter: Filter | None
 
     def update(self, rows: Any, covariates: Any = None) -> "DeepState":
         """Take in the next row, or several.
@@ -68,16 +84,16 @@ class DeepState:
             A new state. This one is unchanged.
         """
         recent = Table([self._recent]).with_rows(rows, "rows", revise=False)
-        new = recent.iloc[len(self._recent) :]
-        self._model._check_values(Table([new]), "rows")
+        new, summary = recent.iloc[len(self._recent) :], self._filter
+        check_values(self._model, Table([new]), "rows")
         known = self._read(covariates, len(new))
-        later = self._rows(new.to_numpy(), new.index, known, new.isna().all(axis=1))
-        batch, past = self._law.batch(later), self._past
-        with isolated(self._model, None, training=False):
-            past = past.after(batch) if isinstance(past, Belief) else _joined(past, later)
-        return replace(
-            self, _recent=recent.iloc[-_RECENT:], _past=past, _covariates=later.exog[0, -1]
-        )
+        later = self._later(new.to_numpy(), new.index, known, new.isna().all(axis=1))
+        if summary is None:
+            later = self._rows.extended(later.covariates, later.y)
+        else:
+            with isolated(self._model, None):
+                summary, later = summary.after(later), later.cut(-1)
+        return DeepState(self._model, recent.iloc[-_RECENT:], later, summary)
 
     def forecast(
         self, steps: int, covariates: Any = None, *, samples: int = 1000, seed: int | None = 0
@@ -98,16 +114,14 @@ class DeepState:
         known = self._read(covariates, steps)
         dates = [] if known is None else [known.dropna(how="all").index]
         labels, kept = rows_ahead(self._recent.index, steps, dates)
-        empty = np.full((len(labels), self._recent.shape[1]), np.nan)
-        later = self._rows(empty, labels, known, ~np.isin(np.arange(len(labels)), kept))
-        with isolated(self._model, seed, training=False):
-            if isinstance(past := self._past, Belief):
-                draws = past.sample(self._law.batch(later).covariates, samples)[:, None]
-                paths = Paths(draws, draws.mean(0))
+        empty = np.full((len(labels), self._model.series), np.nan)
+        ahead = self._later(empty, labels, known, ~np.isin(range(len(labels)), kept)).covariates
+        with isolated(self._model, seed):
+            if self._filter is None:
+                draws = rows_after(self._model, self._rows, ahead, samples)
             else:
-                paths = self._law.forecast(_joined(past, later), past.values.shape[1], samples)
-        chosen, mean = paths.samples.numpy()[:, 0, kept], paths.mean.numpy()[0, kept]
-        return Forecast.of(chosen, mean, labels[kept], self._recent)
+                draws = self._filter.sample(ahead, samples)
+        return as_forecast(draws[:, 0][:, kept], labels[kept], self._recent)
 
     def _read(self, covariates: Any, rows: int) -> pd.DataFrame | None:
         """The covariates of that many ``rows``, with their columns in the model's order."""
@@ -116,26 +130,21 @@ class DeepState:
         if rows == 1 and np.ndim(covariates) == 1 and self._model.covariate_dim > 1:
             is_labelled = isinstance(covariates, pd.Series)
             covariates = covariates.to_frame().T if is_labelled else np.asarray(covariates)[None]
-        table = Table(
-            [self._recent], [read_covariates(covariates, self._recent.index, "covariates")]
-        )
-        (known,) = table.like(self._model.column_names).covariates or ()
-        return known
+        known = read_covariates(covariates, self._recent.index, "covariates")
+        table: Any = Table([self._recent], [known]).like(self._model.column_names)
+        return table.covariates[0]
 
-    def _rows(
-        self, values: np.ndarray, index: pd.Index, known: pd.DataFrame | None, is_gap: Any
-    ) -> Rows:
+    def _later(self, values: np.ndarray, index: pd.Index, known: Any, is_gap: Any) -> Batch:
         """The next rows with their ``known`` covariates, which may lack those that are gaps."""
-        if known is None:
-            return Rows(values[None], values[None, :, :0])
-        before = dict(zip(known, self._covariates, strict=False))
-        known = match_rows(known, index, "covariates", is_gap, before=before)
-        check_finite("covariates", as_float64(known))
-        return Rows(values[None], known.to_numpy()[None])
+        y, last, context = self._rows
+        if known is not None:
+            before = dict(zip(known, last[0, -1].tolist(), strict=False))
+            known = as_float64(match_rows(known, index, "covariates", is_gap, before=before))
+            check_finite("covariates", known := known.to(y))
+        return self._model._checked(as_float64(values).to(y), known, context)
 
     def __repr__(self) -> str:
         return f"DeepState(after {self._recent.index[-1]})"
 
-
-def _joined(first: Rows, second: Rows) -> Rows:
-    return Rows(np.hstack([first.values, second.values]), np.hstack([first.exog, second.exog]))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(deep.state_attributes(state, Filter, Hidden))

@@ -1,30 +1,58 @@
-"""The deep state-space model as users meet it: trained on, and answering in, labelled data."""
+"""The deep state-space model and its structured guide. Its methods for tables are by topic."""
 
-import os
-from collections.abc import Sequence
-from typing import Any
+import functools
+import json
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
-import pandas as pd
 import pyro
+import pyro.distributions as dist
 import torch
-from torch import Tensor
+from pyro import poutine
+from pyro.nn import PyroModule
+from pyro.poutine.runtime import am_i_wrapped, effectful
+from torch import Tensor, nn
 
-from .._checks import check_count
-from ..data import Names, Table
-from ..maps import Dynamics, map_fields
-from ..parts import Rows
-from ._evidence import elbo, log_likelihood
-from ._labelled import LabelledCore
-from ._options import Settings
-from ._predictive import DeepLaw
+from .._checks import check_count, check_finite, check_positive, check_tensor, value_check
+from .._device import in_step
+from .._limits import check_counts
+from ..data import TableNames
+from ..formats import deep
+from ..maps import Dynamics, Root, eye_like, map_fields, to_var
+from ..nn import as_periods
+from ..priors import Prior
+from ._answers import dynamics, elbo, forecast, impute, log_likelihood, states
+from ._dynamics import LatentDynamics, Shared
+from ._fitting import fit
+from ._hidden import Hidden, HiddenPath
+from ._levels import Levels
+from ._modes import Modes
+from ._networks import Decoder, Drive, Encoder, Perceptron, Summary
+from ._observations import Observations, Standardizer
+from ._running import Batch, full_precision, run_network
 from ._saving import save
 from ._scoring import score
-from ._start import isolated
-from ._state import DeepState
-from ._tables import forecasts, labelled
+from ._start import initialize
+from ._state import filter_rows
+from ._tables import CALENDAR
+
+_check_finite = value_check(check_finite, faults=lambda x: ~x.isfinite())
+_WIDTH = 32  # of the networks that read or describe a whole sequence
 
 
-class DeepStateSpace(LabelledCore):
+class Encoding(NamedTuple):
+    """Each row's factor, with NaN in z for an empty row; and the law of each embedding."""
+
+    z: Tensor
+    w: Any
+    mean: Any
+    log_sd: Any
+
+
+class DeepStateSpace(PyroModule):
     """A hidden stationary VAR(p), seen through a neural network::
 
         x ~ VAR(dynamics)
@@ -42,6 +70,7 @@ class DeepStateSpace(LabelledCore):
     key; the state dict holds the names. The parameters never enter Pyro's global store.
 
     Attributes:
+        initialized: whether it has measured its data's units.
         validation_elbo: that of the held-out data at each step at which the last ``fit`` took it.
 
     Args:
@@ -80,342 +109,378 @@ class DeepStateSpace(LabelledCore):
     (100, 8)
     """
 
-    validation_elbo: pd.Series | None = None
+    validation_elbo: Any = None
 
-    def fit(
+    def __init__(
         self,
-        data: Any,
-        covariates: Any = None,
-        context: Any = None,
+        series: int,
+        dim: int,
+        lags: int = 1,
         *,
-        validation: Any = None,
-        validation_covariates: Any = None,
-        validation_context: Any = None,
-        steps: int = 500,
-        batch_size: int | None = None,
-        window: int | None = None,
-        lr: float = 0.02,
-        weight_decay: float = 0.0,
-        kl_warmup: int | None = None,
-        max_gradient_norm: float | None = 10.0,
-        validate_every: int | None = None,
-        patience: int | None = 10,
-        progress: bool | None = None,
-        seed: int | None = 0,
-    ) -> Tensor:
-        """Maximise the ELBO with Adam, on a cosine schedule. A second call trains further.
-
-        It warns, with a ``ConvergenceWarning``, if the latent path has collapsed, or if the ELBO
-        was still rising when the steps ran out. The first call refuses series with a steady trend.
-
-        Args:
-            data: the series.
-            covariates: theirs, if the model has any.
-            context: likewise.
-            validation: held-out series. The model keeps the weights that gave them the best ELBO.
-            validation_covariates: their covariates.
-            validation_context: their context.
-            steps: the most to take.
-            batch_size: the sequences in a step, all by default; or the windows, 16 by default.
-            window: the rows in a window. By default no sequence is cut, but with ``periods`` a
-                long one is: into windows of four of the longest, of which a step takes at least
-                two, and at least 1,024 rows.
-            lr: the learning rate at the start. With ``periods``, a model that starts from the data
-                takes a quarter of it, and its perceptrons a fortieth.
-            weight_decay: AdamW's, on the decoder. It pulls the default one towards its linear part.
-            kl_warmup: the steps over which the KL term's weight rises from zero to one. By default
-                a third of ``steps``, up to 1,000, for an untrained model that has networks or
-                observations of your own, or is of choices. Others start from the data, with none.
-            max_gradient_norm: where the gradient of the loss per cell is clipped; None for nowhere.
-            validate_every: the steps between validations, by default a twentieth of all.
-            patience: training stops when so many validations after the warm-up have not beaten the
-                best. With None it never stops early.
-            progress: whether to show a bar. By default one shows on a terminal or in a notebook.
-            seed: of the noise and the batches; None uses torch's global generator.
-
-        Returns:
-            The estimate of the ELBO at each step that was taken, ``(steps,)``; NaN if skipped.
-        """
-        settings = Settings(
-            steps=steps,
-            batch_size=batch_size,
-            window=window,
-            lr=lr,
-            weight_decay=weight_decay,
-            kl_warmup=kl_warmup,
-            max_gradient_norm=max_gradient_norm,
-            validate_every=validate_every,
-            patience=patience,
-            progress=progress,
-            seed=seed,
+        observations: str | Callable[[Tensor], Any] = "gaussian",
+        categories: int | None = None,
+        periods: float | Sequence[float] = (),
+        hidden: Sequence[int] = (32,),
+        covariate_dim: int = 0,
+        drive: bool | nn.Module = False,
+        context_dim: int = 0,
+        embedding_dim: int = 0,
+        prior: Prior | None = None,
+        unit_variance: bool = True,
+        root: Root = "symmetric",
+        decoder: nn.Module | None = None,
+        encoder: nn.Module | None = None,
+        dynamics_net: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        sizes = {"series": series, "dim": dim, "lags": lags, "covariate_dim": covariate_dim}
+        sizes |= {"context_dim": context_dim, "embedding_dim": embedding_dim}
+        for name, size in sizes.items():
+            check_count(name, size, 0 if "_dim" in name else 1)
+            setattr(self, name, size)
+        if not isinstance(hidden, Sequence):
+            raise ValueError(f"hidden must list the layers' widths, as in (32,), not {hidden!r}.")
+        for width in hidden:
+            check_count("each width in hidden", width)
+        features, widths = context_dim + embedding_dim, [series + covariate_dim, *hidden, dim]
+        weights = 2 * sum(map(math.prod, pairwise(widths))) + (series + lags * dim) * dim
+        check_counts(weights + _WIDTH * features, **sizes, hidden=max(hidden, default=0))
+        if not features and dynamics_net is not None:
+            raise ValueError("dynamics_net has no input: set context_dim or embedding_dim.")
+        if not isinstance(drive, bool | nn.Module):
+            raise TypeError(f"drive must be True, False or a torch module, not {drive!r}.")
+        if drive is not False and not covariate_dim:
+            raise ValueError("drive has no input: set covariate_dim.")
+        if features and dynamics_net is None:
+            dynamics_net = Perceptron([features, _WIDTH, lags * dim * dim])
+        self.periods = as_periods(periods)
+        self.latent = LatentDynamics(dim, lags, prior, unit_variance, dynamics_net, root)
+        self.observations = Observations(observations, series, categories)
+        width = self.observations.width
+        self.decoder = Decoder(dim + covariate_dim, hidden, width) if decoder is None else decoder
+        self.encoder = Encoder(width, covariate_dim, hidden, dim) if encoder is None else encoder
+        if embedding_dim:
+            self.summary = Summary(2 * width + covariate_dim, _WIDTH, embedding_dim)
+        self.modes = Modes(dim, self.periods) if self.periods else None
+        self.levels: Levels | None = None  # until the data show that some series need them
+        self.drive = (
+            Drive(covariate_dim, dim) if drive is True else None if drive is False else drive
         )
-        known = {"covariates": validation_covariates, "context": validation_context}
-        for (name, held), own in zip(known.items(), (covariates, context), strict=True):
-            if (held is None) != (validation is None or own is None):
-                raise ValueError(f"Give validation_{name} exactly with validation and {name}.")
-        if not self.initialized:
-            self.initialize(data, covariates, context)
-        (batch, self._names), held_out = self._batch(data, covariates, context), None
-        if validation is not None:
-            held_out, _ = self._batch(validation, *known.values(), name="validation")
-            if held_out.y.isnan().all():
-                raise ValueError("validation has no observed value, so it cannot choose weights.")
-        from ._training import fit_deep  # Lightning is slow to import
+        self.covariate_units = Standardizer(covariate_dim)
+        self.context_units = Standardizer(context_dim)
+        self.initialized, self._untrained = False, True
+        self._names: dict[str, Any] = {}
 
-        elbos, self.validation_elbo = fit_deep(self, batch, held_out, settings)
-        return elbos
+    initialize, fit, save = initialize, fit, save
+    forecast, impute, states, dynamics = forecast, impute, states, dynamics
+    elbo, log_likelihood, score, filter = elbo, log_likelihood, score, filter_rows
 
-    def elbo(
+    @property
+    def column_names(self) -> TableNames:
+        """The columns of "data", "covariates" and "context", in the order of its tensors."""
+        return {part: names for part, names in self._names.items() if part != CALENDAR}
+
+    def model(
         self,
-        data: Any,
-        covariates: Any = None,
-        context: Any = None,
+        y: Tensor,
+        covariates: Tensor | None = None,
+        context: Tensor | None = None,
         *,
-        samples: int = 100,
-        seed: int | None = 0,
-    ) -> float:
-        """An estimate of the lower bound on the log likelihood of ``data``, in its own units.
+        scale: float = 1.0,
+    ) -> None:
+        """The Pyro model. Its sites are the prior's, and per sequence "embedding", "x" and "y".
 
         Args:
-            data: the series.
-            covariates: theirs, if the model has any.
-            context: likewise.
-            samples: draws from the guide.
-            seed: of the draws; None uses torch's global generator.
-
-        Returns:
-            One number, for all the sequences together.
+            y: ``(batch, time, series)`` or ``(time, series)``, with NaN where it is not observed.
+            covariates: ``(batch, time, covariate_dim)``; the batch axis may be left out.
+            context: ``(batch, context_dim)``.
+            scale: how many times larger than this minibatch the whole data are. It weights the
+                sequences' sites, and not the prior's.
         """
-        batch, _ = self._batch(data, covariates, context)
-        with isolated(self, seed, training=False):
-            return elbo(self, batch, samples)
+        self._run(y, covariates, context, scale=scale, is_guide=False)
 
-    def log_likelihood(
+    def guide(
         self,
-        data: Any,
-        covariates: Any = None,
-        context: Any = None,
+        y: Tensor,
+        covariates: Tensor | None = None,
+        context: Tensor | None = None,
         *,
-        samples: int = 500,
-        seed: int | None = 0,
-    ) -> float:
-        """The log likelihood of ``data``, in its own units, by importance sampling from the guide.
-
-        On average the estimate lies between the ELBO and the truth, and rises with ``samples``.
-        Under a prior, each sequence's likelihood is averaged over the fitted law of the dynamics.
+        scale: float = 1.0,
+    ) -> Tensor:
+        """The Pyro guide.
 
         Args:
-            data: the series.
-            covariates: theirs, if the model has any.
-            context: likewise.
-            samples: the paths that are drawn for each sequence.
-            seed: of the draws; None uses torch's global generator.
+            y: as in ``model``.
+            covariates: as there.
+            context: as there.
+            scale: as there.
 
         Returns:
-            One number: the sum over the sequences.
+            The ``(batch, time, dim)`` hidden paths that it drew.
         """
-        batch, _ = self._batch(data, covariates, context)
-        self._warn_if_untrained(stacklevel=3)
-        with isolated(self, seed, training=False):
-            return log_likelihood(self, batch, samples)
+        return self._run(y, covariates, context, scale=scale, is_guide=True)[..., -self.dim :]
 
-    def score(
-        self,
-        history: Any,
-        test: Any,
-        horizons: int | Sequence[int] = (1, 2, 4, 8),
-        series: Names = None,
-        *,
-        covariates: Any = None,
-        context: Any = None,
-        samples: int = 1000,
-        seed: int | None = 0,
-    ) -> Any:
-        """Score forecasts of ``test``, the rows that follow ``history``. Lower is better.
-
-        At horizon h, each row of ``test`` from the h-th is forecast from the rows up to h before
-        it. One pass of the filter serves all, unless a network of your own looks along time.
+    def forward(self, *args: Any, **kwargs: Any) -> None:
+        """The same as ``model``.
 
         Args:
-            history: the rows that are known at the first origin.
-            test: the held-out rows, with the same members. They may have gaps.
-            horizons: how far ahead to forecast.
-            series: the names of the series to score; all by default.
-            covariates: for the rows of both, if the model has any.
-            context: of the members, if the model has any.
-            samples: of the hidden state, behind each forecast's mean and density.
-            seed: of the draws; None uses torch's global generator.
+            *args: those of ``model``.
+            **kwargs: its keywords.
+        """
+        self.model(*args, **kwargs)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # PyroModule's own call would file the parameters in the global store.
+        return nn.Module.__call__(self, *args, **kwargs)
+
+    def variational_objective(self, module: Any) -> Any:
+        """What a ``VariationalModule`` must know to train this model.
+
+        Args:
+            module: the one that trains it.
 
         Returns:
-            For each sequence, a table like that of ``Fit.score``: the columns ``horizon``,
-            ``metric``, ``series`` and ``value``. Categorical series have only a "log_score", and a
-            law of whole rows has none.
+            An ``Objective``.
         """
-        check_count("samples", samples)
-        self._warn_if_untrained(stacklevel=3)
-        with isolated(self, seed, training=False):
-            return score(self, history, test, (covariates, context), horizons, series, samples)
+        from ._training import DeepObjective, DeepStart  # Lightning is slow to import
 
-    def filter(
-        self, data: Any, covariates: Any = None, context: Any = None, *, seed: int | None = 0
-    ) -> Any:
-        """Sum up ``data`` in a state, which takes further rows and forecasts without them.
+        # A subclass with programs of its own may take other arguments, or have other sites.
+        programs = type(self).model, getattr(module.guide, "__func__", None)
+        is_plain = programs == (DeepStateSpace.model, DeepStateSpace.guide)
+        return (DeepObjective if is_plain else DeepStart)(module)
 
-        Args:
-            data: the series.
-            covariates: theirs, if the model has any.
-            context: likewise.
-            seed: of the draws of the dynamics, where they are random.
+    def reset_parameters(self) -> None:
+        """Make the model as new, as is needed after ``to_empty``."""
+        for part in reversed(list(self.modules())[1:]):  # each after its own parts
+            if hasattr(part, "reset_parameters"):
+                part.reset_parameters()  # type: ignore[operator]
+        self.initialized, self._untrained, self.levels = False, True, None
 
-        Returns:
-            A :class:`DeepState` for each sequence. It keeps the weights as they are now.
-        """
-        table = self._table(data, covariates, context)
-        self._warn_if_untrained(stacklevel=3)
-        return table.in_kind(DeepState._each_of(self, table, seed))
+    # The state dict also holds whether it is initialised, which is no buffer, since weight
+    # averaging cannot average a boolean; and the names as bytes, since tools expect tensors.
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the settings, weights, names and units to one netCDF file, for ``tsv.load``.
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        names = list(json.dumps(self._names).encode())
+        destination[prefix + "initialized"] = self._like.new_full((), self.initialized).bool()
+        destination[prefix + "_extra_state"] = torch.tensor(names, dtype=torch.uint8, device="cpu")
+        super()._save_to_state_dict(destination, prefix, keep_vars)
 
-        Code is not saved. Networks, observations or a prior of your own are given to ``load``.
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        deep.upgrade_weights(state, prefix + "observations.", counts=self.observations.counts)
+        if (names := state.pop(prefix + "_extra_state", None)) is not None:
+            # They may have been cast or averaged.
+            self._names = json.loads(bytes(names.double().round().long().tolist())) or self._names
+        if (flag := state.pop(prefix + "initialized", None)) is not None:
+            if not flag.is_meta:
+                self.initialized, self._untrained = bool(flag), not flag
+            # A whole model's state says whether it has levels, and how many.
+            selection = state.get(prefix + "levels.selection")
+            self._make_levels(None if selection is None else selection.shape[1])
+        super()._load_from_state_dict(state, prefix, *rest)
 
-        Args:
-            path: of the file.
-            overwrite: whether to replace one that exists.
-        """
-        if type(self) is not DeepStateSpace:
-            raise TypeError(
-                f"load could not rebuild a {type(self).__name__}. Save its state_dict() instead."
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(deep.model_attributes(state))
+
+    def _make_levels(self, count: int | None) -> None:
+        """Have so many levels, or with None no such part. One that fits keeps its parameters."""
+        if count != (self.levels and self.levels.count):
+            self.levels = None if count is None else Levels(self.series, count).to(self._like)
+
+    @property
+    def _like(self) -> Tensor:
+        """A tensor in the model's precision and on its device."""
+        return self.context_units.centre
+
+    @property
+    def _starts_from_data(self) -> bool:
+        """Whether its networks start at a linear model that is already a good one."""
+        default = type(self.decoder) is Decoder and type(self.encoder) is Encoder
+        return default and self.observations.starts_linear
+
+    @property
+    def _path_width(self) -> int:
+        """The columns of a hidden path: the levels of single series, and then the shared series."""
+        return self.dim + (0 if self.levels is None else self.levels.count)
+
+    def _checked(self, *args: Any) -> Batch:
+        """The same as ``_shaped``, of values that the model can take."""
+        y, covariates, context = self._shaped(*args)
+        self.observations.check(y)
+        # Rows that only pad a sequence need no covariates.
+        padding = y.isnan().all(-1, keepdim=True) & covariates.isnan()
+        covariates = torch.where(padding, self.covariate_units.centre, covariates)
+        _check_finite("covariates", covariates)
+        _check_finite("context", context)
+        return Batch(y, covariates, context)
+
+    def _shaped(self, y: Tensor, covariates: Any = None, context: Any = None) -> Batch:
+        """The arguments with a batch axis, in the model's precision."""
+        check_tensor("y", y)
+        if y.dim() not in (2, 3) or y.shape[-1] != self.series or not y.numel():
+            raise ValueError(
+                f"y must have shape (batch, time, {self.series}) or (time, {self.series}), and not "
+                f"be empty, but has {tuple(y.shape)}."
             )
-        save(self, path, overwrite=overwrite)
+        y = y.to(self._like.dtype).reshape(-1, *y.shape[-2:])
+        covariates = _extra("covariates", covariates, (*y.shape[:2], self.covariate_dim), y)
+        context = _extra("context", context, (len(y), self.context_dim), y)
+        return Batch(y, covariates, context)
 
-    def dynamics(
-        self,
-        data: Any = None,
-        covariates: Any = None,
-        context: Any = None,
-        *,
-        samples: int | None = None,
-        seed: int | None = 0,
+    def _run(self, *args: Any, scale: float, is_guide: bool) -> Tensor:
+        """``model`` or ``guide``, on arguments as the user gave them."""
+        check_positive("scale", scale)
+        batch = self._checked(*args)
+        if am_i_wrapped() and not in_step():  # a VariationalModule has the parameters already
+            _show_parameters(self)
+        with full_precision(batch.y.device):
+            return self._program(batch, self._encode(batch) if is_guide else None, float(scale))
+
+    def _program(self, batch: Batch, encoding: Encoding | None, scale: float = 1.0) -> Tensor:
+        """The guide's sites, given an ``encoding``, and otherwise the model's. Returns the path."""
+        y, shared = batch.y, self.latent.guide() if encoding else self.latent.model()
+        zeros = y.new_zeros(len(y), self.embedding_dim)
+        z, w, *code = encoding or (torch.full_like(y[..., :1], math.nan), None, zeros, zeros)
+        with (
+            pyro.plate("sequences", len(y), dim=-1, device=str(y.device)),
+            poutine.scale(scale=scale),
+        ):
+            hidden = self._hidden(self._sample_dynamics(shared, batch.context, *code))
+            x = hidden.read(
+                pyro.sample("x", HiddenPath(hidden, self._push(batch.covariates), z, w))
+            )
+            if not encoding:
+                law, filled = self._observed(x, batch)
+                pyro.sample("y", law, obs=filled)
+        return x
+
+    def _observed(self, x: Tensor, batch: Batch) -> tuple[Any, Tensor]:
+        """The law of the observed cells given the path ``x``, and values for it to score."""
+        return self.observations.masked(self._decode(x, batch.covariates), batch.y)
+
+    def _encode(self, batch: Batch) -> Encoding:
+        """All that the guide's networks make of the data; no draw changes it."""
+        cells = self.observations.units(self.observations.link(batch.y))
+        seen = cells == cells
+        parts = torch.where(seen, cells, 0.0), seen, self.covariate_units(batch.covariates)
+        rows, present = torch.cat(parts, -1), seen.any(-1)
+        z, w = self._factors(rows)
+        code = run_network(self.summary, rows, present) if self.embedding_dim else (None, None)
+        return Encoding(torch.where(present[..., None], z, torch.nan), w, *code)
+
+    def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """z and W of each row's factor, ``exp(-|z - W x|^2 / 2)``."""
+        if self.levels is not None:
+            return self.encoder(rows, self.levels.tie(self.decoder.linear, self.dim))  # type: ignore[arg-type]
+        output, m = run_network(self.encoder, rows), self.dim
+        if isinstance(output, Tensor) and output.shape == (*rows.shape[:2], 2 * m):
+            mean, log_sd = output.chunk(2, -1)
+            return mean * (-log_sd).exp(), (-log_sd).exp().diag_embed()
+        parts = list(output) if isinstance(output, tuple | list) else [output]
+        shapes = [tuple(getattr(part, "shape", ())) for part in parts]
+        if len(parts) != 2 or shapes[0][:-1] != rows.shape[:2] or shapes[1] != (*shapes[0], m):
+            raise ValueError(
+                f"encoder must return (batch, time, {2 * m}) means and log sds, or a pair z, W of "
+                f"shapes (batch, time, r) and (batch, time, r, {m}), but returned {shapes}."
+            )
+        return parts[0], parts[1]
+
+    def _sample_dynamics(
+        self, shared: Shared, context: Tensor, mean: Tensor, log_sd: Tensor
     ) -> Dynamics:
-        """The hidden dynamics: estimates, or draws from the guide where they are random.
+        """Sample the sequences' embeddings, if they have any, and make their dynamics."""
+        features = self.context_units(context)
+        if self.embedding_dim:
+            law = dist.Normal(mean, log_sd.exp(), validate_args=False).to_event(1)
+            code = pyro.sample("embedding", law)
+            features = torch.cat([features.expand(*code.shape[:-1], -1), code], -1)
+        return self.latent(shared, features)
 
-        They are those of the VAR alone. ``modes.scales`` has the time scales of ``periods``.
+    def _draw_dynamics(self, batch: Batch | None, draws: int, shape: Sequence[int]) -> Dynamics:
+        """Draws from the guide, for each sequence of any ``batch``, with that batch ``shape``."""
+        with pyro.plate("draws", draws, dim=-2):
+            own = (batch.context, *self._encode(batch)[2:]) if batch else (self._like[None], 0, 0)
+            dyn = self._sample_dynamics(self.latent.guide(), *own)
+        return map_fields(
+            dyn.expand((draws, len(own[0]))), lambda x, event: x.reshape(*shape, *event)
+        )
 
-        Args:
-            data: the series, which are needed if each has its own dynamics.
-            covariates: theirs, if the model has any.
-            context: likewise.
-            samples: how many to draw.
-            seed: of the draws; None uses torch's global generator.
+    def _hidden(self, dyn: Dynamics) -> Hidden:
+        if self.modes is None and self._path_width == self.dim:
+            return Hidden(dyn)
+        a = torch.block_diag(*(x.a for x in (self.levels, self.modes) if x is not None))
+        reading = torch.eye(self._path_width, dtype=a.dtype, device=a.device)
+        if self.modes is not None:
+            reading = torch.block_diag(reading[self.dim :, self.dim :], self.modes.reading.double())
+        # Both roots give the same dynamics to these blocks, and this one needs no eigenvalues.
+        return Hidden(dyn, to_var(a[None], gamma0=eye_like(a), root="cholesky"), reading)
 
-        Returns:
-            Dynamics whose batch has an axis for ``samples``, if given, and then one for the
-            sequences, if each has its own.
+    def _push(self, covariates: Tensor) -> Tensor | None:
+        """The mean that the covariates give to each row's shocks, if they drive the state."""
+        if self.drive is None:
+            return None
+        push = run_network(self.drive, self.covariate_units(covariates))
+        if getattr(push, "shape", None) != (shape := (*covariates.shape[:2], self.dim)):
+            raise ValueError(
+                f"drive must turn {tuple(covariates.shape)} covariates into a tensor of shape "
+                f"{shape}, not {tuple(getattr(push, 'shape', ())) or type(push).__name__}."
+            )
+        return push
+
+    def _decode(self, x: Tensor, covariates: Tensor) -> Tensor:
+        """The decoder's output for a hidden path, or for its shared series alone.
+
+        A user's decoder sees one batch axis, whatever axes of draws ``x`` has.
         """
-        check_count("samples", 1 if samples is None else samples)
-        own = self.latent.network is not None
-        if own and data is None:
-            raise ValueError("Each sequence has its own dynamics, so pass the data.")
-        self._warn_if_untrained(stacklevel=3)
-        shape = [samples or 1, 1]
-        with isolated(self, seed, training=False), pyro.plate("draws", shape[0], dim=-2):
-            shared = self.latent.guide()
-            if own:
-                batch, _ = self._batch(data, covariates, context)
-                dyn = self._sample_dynamics(shared, batch.context, *self._encode(batch)[2:])
-                shape[1] = len(batch.y)
-            else:
-                dyn = self.latent(shared, shared[0].new_empty(1, 0))
-        kept = shape[samples is None : 1 + own]
-        return map_fields(dyn.expand(shape), lambda x, event: x.reshape(*kept, *event))
+        known = self.covariate_units(covariates).expand(*x.shape[:-1], -1)
+        rows = torch.cat([x[..., -self.dim :].to(known.dtype), known], -1)
+        if self.levels is not None and x.shape[-1] == self._path_width:
+            return self.levels.decode(self.decoder, rows, x[..., : -self.dim])
+        rows = rows.flatten(0, -3)
+        output, shape = run_network(self.decoder, rows), (*rows.shape[:2], self.observations.width)
+        found = tuple(output.shape) if isinstance(output, Tensor) else ()
+        if found[:2] != shape[:2] or (found != shape and not callable(self.observations.family)):
+            raise ValueError(
+                f"decoder must turn {tuple(rows.shape)} states and covariates into a tensor of "
+                f"shape {shape}, not {found or type(output).__name__}."
+            )
+        return output.unflatten(0, x.shape[:-2])
 
-    def forecast(
-        self,
-        data: Any,
-        steps: int,
-        covariates: Any = None,
-        context: Any = None,
-        *,
-        samples: int = 1000,
-        seed: int | None = 0,
-    ) -> Any:
-        """Forecast the rows after each sequence.
 
-        Args:
-            data: the series.
-            steps: how many rows to forecast.
-            covariates: for the data and for those rows, if the model has any.
-            context: of the members, if the model has any.
-            samples: the number of paths.
-            seed: of the draws; None uses torch's global generator.
+def _show_parameters(model: nn.Module) -> None:
+    """Let ``pyro.infer.SVI`` find the parameters, without the store that all models share."""
+    for name, value in model.named_parameters():
+        view: Any = value.view_as(value)  # what is hung on the parameter would be saved with it
+        view.unconstrained = functools.partial(_name_for_pyro, model, name, value)
+        _local_param(name, view, name=name)
 
-        Returns:
-            For each sequence, a :class:`~torchstatvar.Forecast` with ``(sample, step, series)``
-            samples. Its ``mean`` is that of the paths.
-        """
 
-        def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
-            past = len(table.series[0])
-            return forecasts(table, law.forecast(rows, past, samples))
+def _name_for_pyro(model: nn.Module, name: str, value: Tensor) -> Tensor:
+    """Hand ``value`` to Pyro's optimiser, which will ask the store for its name.
 
-        check_count("steps", steps)
-        return self._each(answer, data, covariates, context, seed, steps)
+    The store learns only that name, for as long as the model lives, and holds no such parameter.
+    """
+    if pyro.get_param_store().param_name(value) is None:
+        pyro.get_param_store()._param_to_name[value] = name
+        weakref.finalize(model, lambda: pyro.get_param_store()._param_to_name.pop(value, None))
+    return value
 
-    def impute(
-        self,
-        data: Any,
-        covariates: Any = None,
-        context: Any = None,
-        *,
-        samples: int = 1000,
-        seed: int | None = 0,
-    ) -> Any:
-        """Copies of ``data`` with joint draws in its gaps.
 
-        Args:
-            data: the series.
-            covariates: theirs, if the model has any.
-            context: likewise.
-            samples: the number of copies.
-            seed: of the draws; None uses torch's global generator.
+@effectful(type="param")
+def _local_param(name: str, value: Tensor) -> Tensor:
+    return value
 
-        Returns:
-            A DataArray ``(sample, time, series)``, with a ``sequence`` axis for a stack.
-        """
 
-        def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
-            filled = law.sample(
-                rows, len(table.series[0]), samples, torch.default_generator
-            ).samples
-            return labelled(table, filled, table.series[0].columns.rename("series"))
-
-        return self._each(answer, data, covariates, context, seed)
-
-    def states(
-        self,
-        data: Any,
-        covariates: Any = None,
-        context: Any = None,
-        *,
-        samples: int = 1000,
-        seed: int | None = 0,
-    ) -> Any:
-        """Draws of the hidden path behind ``data``, with its modes and what drives it.
-
-        Args:
-            data: the series.
-            covariates: theirs, if the model has any.
-            context: likewise.
-            samples: the number of paths.
-            seed: of the draws; None uses torch's global generator.
-
-        Returns:
-            A DataArray ``(sample, time, state)``, with a ``sequence`` axis for a stack.
-        """
-
-        def answer(table: Table, law: DeepLaw, rows: Rows) -> Any:
-            paths = law.states(rows, samples, torch.default_generator)
-            return labelled(table, paths, pd.RangeIndex(self.dim, name="state"))
-
-        return self._each(answer, data, covariates, context, seed)
+def _extra(name: str, x: Tensor | None, shape: tuple[int, ...], y: Tensor) -> Tensor:
+    """Covariates or context in their whole ``shape``, of which a missing one has no columns."""
+    size = "covariate_dim" if name == "covariates" else "context_dim"
+    if x is None and not shape[-1]:
+        return y.new_empty(shape)
+    if x is None:
+        raise ValueError(f"The model was built with {size}={shape[-1]}, so it needs {name}.")
+    check_tensor(name, x)
+    if x.shape not in (shape, shape[1:]):
+        raise ValueError(
+            f"{name} must have shape {shape} or {shape[1:]}, to match y and {size}={shape[-1]}, "
+            f"not {tuple(x.shape)}."
+        )
+    return x.to(y.dtype).expand(shape)

@@ -1,40 +1,88 @@
-"""Between a table and the deep model's law, and from its draws back to labels."""
+"""From a user's data to the deep model's tensors, and from its draws back to labels."""
 
-import json
-from collections.abc import Sequence
+import math
+import warnings
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import torch
 import xarray as xr
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..data import Table, TableNames, rows_ahead, values_of
-from ..parts import Paths, Rows
-from ..results import Forecast
+from .._checks import check_finite
+from ..data import Calendar, Table, make_table
+from ..inference.batches import as_arguments
+from ._observations import not_codes
+from ._running import Batch, Deep, isolated
+
+CALENDAR = "calendar"  # kept beside the names: that of the first dated table that was fitted
 
 
-def stacked(table: Table, ahead: int = 0) -> tuple[Rows, np.ndarray]:
-    """The members' rows, padded with NaN to the longest and for ``ahead`` steps; and their context.
+def read(model: Deep, *data: Any, name: str = "data", ahead: int = 0) -> Table:
+    """The data, covariates and context in the model's order of columns, with checked values."""
+    calendar = Calendar(*model._names[CALENDAR]) if CALENDAR in model._names else None
+    table = make_table(*data, like=model._names, calendar=calendar, ahead=ahead, name=name)
+    check_values(model, table, name)
+    return table
 
-    A day that the covariates skip among those steps has a row too, so that the model steps over it.
+
+def check_values(model: Deep, table: Table, name: str) -> None:
+    """Refuse a count or a choice by its labels, since reordered columns make a position mislead."""
+    if not (limit := model.observations.limit):
+        return
+    (values,) = as_arguments(Table(table.series))
+    for at, row, column in not_codes(values, limit).nonzero()[:1].tolist():
+        frame, key = table.series[at], at if table.keys is None else table.keys.tolist()[at]
+        member = name if table.form == "table" else f"{name}[{key!r}]"
+        cell = f"In {member}, the series {frame.columns[column]!r} at {frame.index[row]}"
+        model.observations.check(values[at, row, column], cell)
+
+
+def remember_names(model: Deep, table: Table) -> None:
+    """Keep what later data are matched with."""
+    dated = {CALENDAR: list(calendar)} if (calendar := table.calendar) else {}
+    model._names = dated | model._names | table.names
+
+
+def as_batch(model: Deep, table: Table, window: int | None = None) -> Batch:
+    """The members, or their windows, as one padded batch on the model's device."""
+    return model._checked(
+        *(x if x is None else x.to(model._like) for x in as_arguments(table, window))
+    )
+
+
+def every_row(model: Deep, table: Table) -> Batch:
+    """The batch of one table or a stack, in which empty rows too need covariates, to be drawn.
+
+    Covariates that reach beyond the series give it empty rows.
     """
-    count, past = len(table.series), max(map(len, values_of(table.series)))
+    y, *known = as_arguments(table)
+    if table.covariates:
+        check_finite("covariates", known[0])
+        y = pad(y, (0, 0, 0, known[0].shape[1] - y.shape[1]), value=math.nan)
+    return model._checked(*(x if x is None else x.to(model._like) for x in (y, *known)))
 
-    def padded(frames: Sequence[pd.DataFrame] | None, length: int) -> np.ndarray:
-        values = np.full((count, length, frames[0].shape[1] if frames else 0), np.nan)
-        for at, own in enumerate(values_of(frames or ())):
-            values[at, : len(own)] = own
-        return values
 
-    exog = padded(table.covariates, past + ahead)
-    if ahead and table.covariates:
-        # A skipped day keeps the covariates of the day before, as a holiday in the data does.
-        kept = _rows_ahead(table, ahead)[1]
-        exog = np.repeat(exog, np.diff([*range(past), *(past + kept), past + kept[-1] + 1]), axis=1)
-    context = np.empty((count, 0)) if table.context is None else table.context.to_numpy()
-    return Rows(padded(table.series, exog.shape[1]), exog), context
+def warn_if_untrained(model: Deep, stacklevel: int = 3) -> None:
+    """The dynamics are built at exactly zero, so any optimiser at all leaves its mark there."""
+    latent = model.latent
+    if not (model.initialized or any(map(Tensor.any, latent.locs if latent.prior else [latent.a]))):
+        warnings.warn(
+            "The model has not been trained, so its answers come from random weights and "
+            "ignore the data's units. Call fit, or load a state dict, first.",
+            stacklevel=stacklevel,
+        )
+
+
+def in_kind(model: Deep, table: Table, seed: int | None, answer: Callable[..., Any]) -> Any:
+    """``answer(table, batch)`` for a table or a stack, or for each member of a list or a dict."""
+    warn_if_untrained(model, stacklevel=4)
+    is_whole = table.form in ("table", "stack")
+    with isolated(model, seed):
+        parts = [table] if is_whole else map(table.member, range(len(table.series)))
+        answers = [answer(part, every_row(model, part)) for part in parts]
+    return answers[0] if is_whole else table.in_kind(answers)
 
 
 def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
@@ -51,39 +99,3 @@ def labelled(table: Table, draws: Tensor, columns: pd.Index) -> xr.DataArray:
         return array.isel(sequence=0)
     keys = pd.RangeIndex(len(table.series)) if table.keys is None else table.keys.rename(None)
     return array.assign_coords(sequence=keys)
-
-
-def forecasts(table: Table, paths: Paths) -> Any:
-    """Paths that follow ``table``, as one forecast, or for a stack a list of them.
-
-    The paths run through any days that the covariates skip, and the forecast leaves those out.
-    """
-    samples, mean = paths.samples.numpy(), paths.mean.numpy()
-    steps = len(table.covariates[0]) - len(table.series[0]) if table.covariates else mean.shape[1]
-    labels, kept = _rows_ahead(table, steps)
-    if len(labels) > steps:
-        samples, mean, labels = samples[:, :, kept], mean[:, kept], labels[kept]
-    return table.in_kind(
-        [Forecast.of(samples[:, at], mean[at], labels, y) for at, y in enumerate(table.series)]
-    )
-
-
-def _rows_ahead(table: Table, steps: int) -> tuple[pd.Index, np.ndarray]:
-    """The rows that a forecast of one table or a stack runs through, and those that it keeps."""
-    known = [frame.index for frame in table.covariates or ()]
-    if not all(index.equals(known[0]) for index in known):
-        raise ValueError(
-            "The covariates of the stack's members skip different days of the forecast. Give them "
-            "the same dates, or pass the members as a list or a dict."
-        )
-    return rows_ahead(table.series[0].index, steps, known[:1])
-
-
-def encode_names(names: TableNames) -> Tensor:
-    """The bytes of their JSON, because tools that take a state dict expect only tensors in it."""
-    return torch.tensor(list(json.dumps(dict(names)).encode()), dtype=torch.uint8, device="cpu")
-
-
-def decode_names(code: Tensor) -> TableNames:
-    """The inverse of :func:`encode_names`, even if the state dict was cast or averaged."""
-    return json.loads(bytes(code.double().round().long().tolist()))

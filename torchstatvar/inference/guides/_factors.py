@@ -11,39 +11,38 @@ of the density is its value and its slope in the draw, which the noise gives wit
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.distributions.constraints import Constraint
 
 from ..._device import product_dtype
 from ...maps import cholesky, eye_like, solve
-from ._tuning import WHEN_ABSENT, Tuning
-
-Noise = Callable[..., Tensor]
-"""From a shape to standard normal numbers."""
-
-# The names that tensors have in files of format 1, and those that they have now.
-_RENAMED = {
-    "stretch": "log_scale",
-    "power": "step_power",
-    "roaming": "is_hyper",
-    "roam": "hyper_step",
-    "shear": "off_diagonal",
-    "swell": "log_lag_scale",
-    "rows": "row_factor",
-    "columns": "column_factor",
-    "after": "right_slope",
-    "before": "left_slope",
-    "mirror": "transpose_weight",
-    "turn": "root_weight",
-    "ties": "lag_weights",
-}
+from ._tuning import Tuning
 
 
-def zeros(like: Tensor, *shape: int) -> nn.Parameter:
-    """A parameter of zeros, by default in the shape of ``like``."""
-    return nn.Parameter(like.new_zeros(shape or like.shape))
+class Start(NamedTuple):
+    """Where the guide of one site begins.
+
+    Attributes:
+        support: the site's support.
+        loc: an unconstrained value.
+        scale: its sd, entry by entry.
+        role: "matrices" for ``(p, m, m)`` coefficients, or for their ``(p, m)`` "diagonal" and
+            ``(p, m, m - 1)`` "off_diagonal" entries in two sites that follow one another;
+            "entries" for any of those under a prior so strong that the data hardly tie them;
+            "covariance" for Sigma; "hyper" for what only the prior sees, and may have far to go;
+            "loadings" for those of Sigma's prior; "members" for the ``(member, size)`` parameters
+            of a panel; or "other".
+        rows: for Sigma, about how many rows of data its value stands for.
+    """
+
+    support: Constraint
+    loc: Tensor
+    scale: Tensor
+    role: str
+    rows: int = 0
 
 
 class Score(NamedTuple):
@@ -52,16 +51,26 @@ class Score(NamedTuple):
     Attributes:
         squares: ``|white|^2``.
         log_det: of the map from the noise to the draw.
-        size: the number of entries drawn.
         descent: minus the slope of the log density in the draw.
         root_descent: likewise in the change of Sigma's root, if the draw followed that.
     """
 
     squares: Tensor
     log_det: Tensor
-    size: int
     descent: Tensor
     root_descent: Tensor | None = None
+
+
+Noise = Callable[..., Tensor]
+"""From a shape to standard normal numbers."""
+
+Draw = tuple[Tensor, Callable[..., Score]]
+"""What a factor drew, and a function that scores it, which must be called without a tape."""
+
+
+def zeros(like: Tensor, *shape: int) -> nn.Parameter:
+    """A parameter of zeros, by default in the shape of ``like``."""
+    return nn.Parameter(like.new_zeros(shape or like.shape))
 
 
 def squared(x: Tensor) -> Tensor:
@@ -69,8 +78,19 @@ def squared(x: Tensor) -> Tensor:
     return x.square().sum(dtype=torch.float64)
 
 
+def solve_triangle(x: Tensor, lower: Tensor) -> Tensor:
+    """``x @ (I + lower)^-1``, for a strictly lower triangle."""
+    return solve(lower, x.mT, transposed=True, unit=True).mT
+
+
+def _vectors(starts: list[Start]) -> list[Tensor]:
+    """The locations and sds of some sites, end to end, and a one for each hyperparameter."""
+    each = ((x.loc, x.scale, torch.full_like(x.loc, x.role == "hyper")) for x in starts)
+    return [torch.cat([x.flatten() for x in parts]) for parts in zip(*each, strict=True)]
+
+
 class Factor(nn.Module):
-    """What the factors share: their tuning, and the reading of older files.
+    """What the factors share. Each is made from the starts of its sites, and the guide's tuning.
 
     An optimiser's state finds its parameters by position, so their order must never change.
     """
@@ -83,130 +103,122 @@ class Factor(nn.Module):
         """The unit of a triangle's entries, in which its size as an operator is theirs."""
         return self.tuning.spread_rate / math.sqrt(size)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for old, new in _RENAMED.items():
-            if prefix + old in state:
-                state[prefix + new] = state.pop(prefix + old)
-        super()._load_from_state_dict(state, prefix, *rest)
+    def lower(self, free: Tensor) -> Tensor:
+        """The strictly lower triangle that a square parameter stands for."""
+        return free.tril(-1) * self.triangle_rate(len(free))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for kind in ("_parameters", "_buffers"):
-            state[kind] = {_RENAMED.get(name, name): x for name, x in state[kind].items()}
-        super().__setstate__({"tuning": WHEN_ABSENT} | state)
+    def growth(self, log_scale: Tensor) -> Tensor:
+        """The factor on a scale that an offset stands for."""
+        return (self.tuning.spread_rate * log_scale).exp()
+
+    def move(self, frame: tuple[Tensor, ...], to: tuple[Tensor, ...], *offsets: Tensor) -> None:
+        """Write a new frame over the buffers of the old one, and set the offsets to zero."""
+        torch._foreach_copy_(frame, to)
+        torch._foreach_zero_(offsets)
 
 
 class Diagonal(Factor):
     """``z = loc + scale * noise``, for a vector z.
 
-    Hyperparameters, which ``is_hyper`` marks, may end thousands of their sds from where they start,
-    so they step in units of the root of their sd.
+    Hyperparameters may end thousands of their sds from where they start, so they step in units of
+    the root of their sd.
     """
 
-    loc: Tensor
-    scale: Tensor
-    step_power: Tensor
-
-    def __init__(self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning) -> None:
+    def __init__(self, starts: list[Start], tuning: Tuning) -> None:
         super().__init__(tuning)
-        self.register_buffer("loc", loc.clone())
-        self.register_buffer("scale", scale.clone())
-        self.register_buffer("step_power", 1 - is_hyper.to(loc) / 2)
+        loc, scale, is_hyper = _vectors(starts)
+        self.loc, self.scale, self.step_power = map(nn.Buffer, (loc, scale, 1 - is_hyper / 2))
         self.shift, self.log_scale = zeros(loc), zeros(loc)
 
     def current(self) -> tuple[Tensor, Tensor]:
         """``loc`` and ``scale``, with the offsets applied."""
         # The power is a half or one, and ``pow`` would take ten times as long to apply it.
         unit = torch.where(self.step_power < 0.75, self.scale.sqrt(), self.scale)
-        loc = torch.addcmul(self.loc, unit, self.shift)
-        return loc, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
+        return self.loc.addcmul(unit, self.shift), self.scale * self.growth(self.log_scale)
 
-    def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
-        """z, and its score if that is asked for."""
+    def draw(self, noise: Noise) -> Draw:
         loc, scale = self.current()
         # On a CPU, normal numbers cost five times as much in float64.
         white = noise(len(loc), dtype=product_dtype(math.isqrt(len(loc)), loc.dtype)).to(loc)
-        z = torch.addcmul(loc, scale, white)
-        if not scored:
-            return z, None
-        with torch.no_grad():
-            return z, Score(white @ white, scale.log().sum(), len(z), white / scale)
+        z = loc.addcmul(scale, white)
+        return z, lambda: Score(white @ white, scale.log().sum(), white / scale)
 
-    @torch.no_grad()
-    def widen(self, factor: float, span: slice) -> None:
-        """Multiply the noise of some entries by ``factor``."""
-        self.log_scale[span] += math.log(factor) / self.tuning.spread_rate
-
-    @torch.no_grad()
     def rebase(self) -> None:
-        self.loc, self.scale = self.current()
-        self.shift.zero_()
-        self.log_scale.zero_()
+        self.move((self.loc, self.scale), self.current(), self.shift, self.log_scale)
 
 
 class LowRank(Diagonal):
     """``z = loc + scale * (noise + W @ more noise)``, where W has ``rank`` columns."""
 
-    def __init__(
-        self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning, rank: int
-    ) -> None:
-        super().__init__(loc, scale, is_hyper, tuning)
-        self.loadings = zeros(loc, len(loc), rank)  # the gradient's noise breaks the symmetry
+    def __init__(self, starts: list[Start], tuning: Tuning, rank: int) -> None:
+        super().__init__(starts, tuning)
+        size = len(self.loc)  # the gradient's noise breaks the symmetry of W's start
+        self.loadings = zeros(self.loc, size, min(rank, size))
 
-    def _weights(self) -> Tensor:
-        return self.loadings * (self.tuning.spread_rate / math.sqrt(self.loadings.shape[1]))
+    def draw(self, noise: Noise) -> Draw:
+        (loc, scale), (size, rank) = self.current(), self.loadings.shape
+        weights = self.loadings * self.triangle_rate(rank)
+        mixed = noise(size).addmv(weights, noise(rank))
 
-    def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
-        (loc, scale), weights = self.current(), self._weights()
-        mixed = torch.addmv(noise(len(loc)), weights, noise(weights.shape[1]))
-        z = torch.addcmul(loc, scale, mixed)
-        if not scored:
-            return z, None
-        with torch.no_grad():  # by Woodbury's identity
+        def score() -> Score:  # by Woodbury's identity
             factor = cholesky(eye_like(weights) + weights.mT @ weights)
             half = solve(factor, weights.mT)
             pull = mixed - half.mT @ (half @ mixed)
             log_det = scale.log().sum() + factor.diagonal().log().sum()
-            return z, Score(pull @ mixed, log_det, len(z), pull / scale)
+            return Score(pull @ mixed, log_det, pull / scale)
+
+        return loc.addcmul(scale, mixed), score
+
+
+class Members(Diagonal):
+    """``z[i] = loc[i] + scale[i] * (L @ noise[i])`` for each member of a panel.
+
+    The unit lower triangle L is shared, so every step sees as many draws of it as there are
+    members. Without it, the means of correlated series would come out too sure.
+    """
+
+    def __init__(self, starts: list[Start], tuning: Tuning) -> None:
+        super().__init__(starts, tuning)
+        self.shape = _, size = starts[0].loc.flatten(1).shape
+        self.column_factor = zeros(self.loc, size, size)
+
+    def draw(self, noise: Noise) -> Draw:
+        (loc, scale), white = self.current(), noise(*self.shape)
+        lower = self.lower(self.column_factor)
+        return loc.addcmul(scale, white.addmm(white, lower.mT).flatten()), lambda: Score(
+            squared(white), scale.log().sum(), solve_triangle(white, lower).flatten() / scale
+        )
 
 
 class Dense(Factor):
     """``z = loc + L @ noise``, for a short vector z and a lower triangular L."""
 
-    loc: Tensor
-    root: Tensor
-    is_hyper: Tensor
-
-    def __init__(self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning) -> None:
+    def __init__(self, starts: list[Start], tuning: Tuning) -> None:
         super().__init__(tuning)
-        self.register_buffer("loc", loc.clone())
-        self.register_buffer("root", scale.diag())
-        self.register_buffer("is_hyper", is_hyper.to(loc))
+        loc, scale, is_hyper = _vectors(starts)
+        self.loc, self.root, self.is_hyper = map(nn.Buffer, (loc, scale.diag(), is_hyper))
         self.shift, self.hyper_step, self.log_scale = zeros(loc), zeros(loc), zeros(loc)
         self.off_diagonal = zeros(self.root)
 
-    def _current(self) -> tuple[Tensor, Tensor]:
+    def current(self) -> tuple[Tensor, Tensor]:
+        """``loc`` with the offsets applied, and the triangle by which they multiply L."""
         size, stride = len(self.loc), self.is_hyper * self.root.diagonal().sqrt()
         # A step sees one vector, not a matrix of them, so a long one must learn more slowly.
         rate = self.triangle_rate(size) * self.tuning.dense_rate / size**0.25
         unit = eye_like(self.root).add(self.off_diagonal.tril(-1), alpha=rate)
-        loc = torch.addmv(torch.addcmul(self.loc, stride, self.hyper_step), self.root, self.shift)
-        return loc, unit * (self.tuning.spread_rate * self.log_scale).exp()
+        loc = self.loc.addcmul(stride, self.hyper_step).addmv(self.root, self.shift)
+        return loc, unit * self.growth(self.log_scale)
 
-    def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
-        loc, change = self._current()
+    def draw(self, noise: Noise) -> Draw:
+        (loc, change), root = self.current(), self.root
         white = noise(len(loc))
-        z = torch.addmv(loc, self.root, change @ white)
-        if not scored:
-            return z, None
-        with torch.no_grad():
-            descent = solve(change, white[:, None], transposed=True)
-            descent = solve(self.root, descent, transposed=True)[:, 0]
-            log_det = (self.root.diagonal() * change.diagonal()).log().sum()
-            return z, Score(white @ white, log_det, len(z), descent)
 
-    @torch.no_grad()
+        def score() -> Score:
+            descent = solve(root, solve(change, white[:, None], transposed=True), transposed=True)
+            return Score(white @ white, (root.diagonal() * change.diagonal()).log().sum(), descent)
+
+        return loc.addmv(root, change @ white), score
+
     def rebase(self) -> None:
-        self.loc, change = self._current()
-        self.root = self.root @ change
-        for offset in self.parameters():
-            offset.zero_()
+        loc, change = self.current()
+        self.move((self.loc, self.root), (loc, self.root @ change), *self.parameters())

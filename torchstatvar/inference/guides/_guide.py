@@ -1,53 +1,28 @@
 """The variational distributions for a VAR's parameters."""
 
 import functools
-import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.distributions import biject_to
-from torch.distributions.constraints import Constraint
 
-from ...distributions import constrain, covariance
-from ...priors import assemble
-from ._coupled import Coupled
-from ._factors import Dense, Diagonal, LowRank, Noise, Score
+from ...distributions import constrain
+from ...formats import checkpoints
+from ._factors import Dense, Diagonal, LowRank, Members, Noise, Start
 from ._loadings import Loadings
-from ._members import Members
-from ._released import earlier_sites
-from ._structured import Bartlett, BartlettDraw, Kronecker
-from ._tuning import TUNING, WHEN_ABSENT, Tuning, read_tuning
+from ._structured import Bartlett, Coupled, Kronecker
+from ._tuning import TUNING, Tuning, read_tuning
 
 GUIDES = ("kronecker", "low_rank", "mean_field")
 DEFAULT_RANK = 20
-
-
-class Start(NamedTuple):
-    """Where the guide of one site begins.
-
-    Attributes:
-        support: the site's support.
-        loc: an unconstrained value.
-        scale: its sd, entry by entry.
-        role: "matrices" for ``(p, m, m)`` coefficients, or for their ``(p, m)`` "diagonal" and
-            ``(p, m, m - 1)`` "off_diagonal" entries in two sites that follow one another;
-            "entries" for any of those under a prior so strong that the data hardly tie them;
-            "covariance" for Sigma; "hyper" for what only the prior sees, and may have far to go;
-            "loadings" for those of Sigma's prior; "members" for the ``(member, size)`` parameters
-            of a panel; or "other".
-        rows: for Sigma, about how many rows of data its value stands for.
-    """
-
-    support: Constraint
-    loc: Tensor
-    scale: Tensor
-    role: str
-    rows: int = 0
 
 
 def check_kind(kind: object) -> None:
@@ -83,41 +58,48 @@ class Guide(nn.Module):
         tuning: Tuning | None = None,
     ) -> None:
         super().__init__()
+        check_kind(kind)
         self._build(starts, kind, rank, tuning or TUNING)
 
     def _build(self, starts: Mapping[str, Start], kind: str, rank: int, tuning: Tuning) -> None:
-        check_kind(kind)
         self.kind, self.rank, self.tuning = kind, rank, tuning
         self._supports = {name: start.support for name, start in starts.items()}
         self._shapes = {name: start.loc.shape for name, start in starts.items()}
         self._roles = {name: start.role for name, start in starts.items()}
-        groups = _structure(starts, tuning) if kind == "kronecker" else [(kind, list(starts))]
+        whole = functools.partial(LowRank, rank=rank) if kind == "low_rank" else Diagonal
+        groups = _structure(starts, tuning) if kind == "kronecker" else [(whole, list(starts))]
         self._groups = [names for _, names in groups]
         self.factors: Any = nn.ModuleList(
-            _factor(form, [starts[name] for name in names], rank, tuning) for form, names in groups
+            form([starts[name] for name in names], tuning) for form, names in groups
         )
-        if carrier := self._carrier():
-            noise = {k: x for k, x in starts.items() if k.startswith("sigma")}
-            sites = {name: biject_to(x.support)(x.loc) for name, x in noise.items()}
-            carrier.begin(sites, starts["sigma"].rows)
+        for carrier in self._carriers():
+            noise = {k: biject_to(x.support)(x.loc) for k, x in starts.items() if "sigma" in k}
+            carrier.begin(noise, starts["sigma"].rows)
 
-    def _carrier(self) -> Loadings | None:
+    def _blank(self, sites: Sequence[Any]) -> dict[str, Start]:
+        """Starts for the ``sites`` of a layout, whose values are about to be loaded."""
+        like = next(self.parameters()).detach()
+        return {
+            name: Start(self._supports[name], like.new_zeros(shape), like.new_ones(shape), role)
+            for name, shape, role in sites
+        }
+
+    def _of_kind(self, kind: type) -> list[Any]:
+        return [factor for factor in self.factors if isinstance(factor, kind)]
+
+    def _carriers(self) -> list[Loadings]:
         """The factor that moves Sigma with the centre of its prior, if Sigma is to follow one."""
-        found = (x for x in self.factors if isinstance(x, Loadings))
-        return next(found, None) if self._roles.get("sigma") == "covariance" else None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"tuning": WHEN_ABSENT} | state)
+        return self._of_kind(Loadings) if self._roles.get("sigma") == "covariance" else []
 
     @property
-    def supports(self) -> Mapping[str, Constraint]:
+    def supports(self) -> Mapping[str, Any]:
         """The support of each site."""
         return self._supports
 
     @property
     def size(self) -> int:
         """The number of unconstrained entries in all the sites."""
-        return sum(shape.numel() for shape in self._shapes.values())
+        return sum(map(math.prod, self._shapes.values()))
 
     def layout(self) -> dict[str, Any]:
         """What gives the state dict its meaning, as plain values.
@@ -132,7 +114,7 @@ class Guide(nn.Module):
     def adopt_layout(self, saved: Mapping[str, Any]) -> None:
         """Make ready for the state dict of a guide that had the layout ``saved``.
 
-        What that leaves out is as it is here, but for the tuning, which is then that of format 1.
+        What that leaves out is as it is here, but for the tuning, which has defaults of its own.
 
         Args:
             saved: what that guide's :meth:`layout` gave.
@@ -149,24 +131,28 @@ class Guide(nn.Module):
                 f"{shapes[0]}; this one is {self.kind!r} of rank {self.rank}, with {shapes[1]}. "
                 "Use the prior and the settings that it was trained with."
             )
-        starts = self._blank_starts(layout["sites"], next(self.parameters()).detach())
-        self._build(starts, layout["kind"], layout["rank"], tuning)
-
-    def _blank_starts(self, sites: Sequence[Any], like: Tensor) -> dict[str, Start]:
-        return {
-            name: Start(self._supports[name], like.new_zeros(shape), like.new_ones(shape), role)
-            for name, shape, role in sites
-        }
+        self._build(self._blank(layout["sites"]), self.kind, layout["rank"], tuning)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A bare state dict has no layout, so that of an earlier default is told by its sizes."""
-        like, own = next(self.parameters()).detach(), self.layout()
-        for sites in earlier_sites(own["sites"]) if not _fits(self, state, prefix) else ():
-            starts = self._blank_starts(sites, like)
-            if _fits(Guide(starts, self.kind, self.rank, tuning=self.tuning), state, prefix):
-                self._build(starts, self.kind, self.rank, self.tuning)
+
+        def fits(guide: Guide) -> bool:
+            shifts = (x for x in guide.state_dict(prefix=prefix).items() if x[0].endswith(".shift"))
+            return all(name in state and state[name].shape == x.shape for name, x in shifts)
+
+        checkpoints.rename_guide_tensors(state)
+        for sites in () if fits(self) else checkpoints.earlier_sites(self.layout()["sites"]):
+            if fits(earlier := Guide(self._blank(sites), self.kind, self.rank, tuning=self.tuning)):
+                vars(self).update(vars(earlier))
                 break
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"tuning": (tuning := read_tuning({}))} | state)
+        if "tuning" not in state:  # its factors are of another make too, but their tensors load
+            tensors = self.state_dict()
+            self._build(self._blank(self.layout()["sites"]), self.kind, self.rank, tuning)
+            self.load_state_dict(tensors)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Sample every site, inside Pyro.
@@ -181,8 +167,7 @@ class Guide(nn.Module):
         values, log_density = self.rsample_with_log_prob()
         for name, value in values.items():
             # The sites are drawn jointly, so the first one carries the density of all.
-            event_dim = value.ndim
-            pyro.sample(name, dist.Delta(value, log_density, event_dim, validate_args=False))
+            pyro.sample(name, dist.Delta(value, log_density, value.ndim, validate_args=False))
             log_density = torch.zeros_like(log_density)
         return values
 
@@ -228,6 +213,22 @@ class Guide(nn.Module):
         """
         return self._draw(self._noise(None), scored=True)
 
+    def loss(self, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Tensor:
+        """Minus the ELBO at one draw. The guide knows its joint density, so this needs no trace.
+
+        Args:
+            model: a Pyro model with the guide's sites.
+            *args: the model's.
+            **kwargs: the model's too.
+
+        Returns:
+            A scalar.
+        """
+        values, log_density = self.rsample_with_log_prob()
+        with _Scored(values) as scored:
+            model(*args, **kwargs)
+        return log_density - torch.stack(scored.terms).sum()
+
     def parameter_groups(self, rate: float) -> list[dict[str, Any]]:
         """Adam's groups. With a large ``eps`` a location steps in proportion to its gradient.
 
@@ -247,28 +248,21 @@ class Guide(nn.Module):
             {"params": shifts, "lr": cap * rate, "eps": cap - 1 + 1e-8},
         ]
 
-    def matrix_factors(self) -> list[Kronecker]:
-        """The factors of the sites that hold coefficient matrices.
+    def coefficient_spans(self) -> list[tuple[Any, slice]]:
+        """Where the structured guide holds coefficients.
 
         Returns:
-            One for A, and one for a moving average; none if the guide is not structured in them.
+            For each set of matrices, and each site of independent entries, its factor and its place
+            in that factor's vector.
         """
-        return [factor for factor in self.factors if isinstance(factor, Kronecker)]
-
-    def entry_spans(self) -> list[tuple[Diagonal, slice]]:
-        """Where the sites are that hold coefficients as independent entries.
-
-        Returns:
-            For each, its factor and its place in that factor's vector.
-        """
-        spans = []
-        for names, factor in zip(self._groups, self.factors, strict=True):
-            ends = itertools.accumulate((self._shapes[x].numel() for x in names), initial=0)
-            for name, (start, end) in zip(names, itertools.pairwise(ends), strict=True):
-                if self.kind == "kronecker" and self._roles[name] == "entries":
-                    spans.append((factor, slice(start, end)))
+        spans, end = [(factor, slice(None)) for factor in self._of_kind(Kronecker)], 0
+        for name in self._groups[-1] if self.kind == "kronecker" else ():
+            start, end = end, end + self._shapes[name].numel()
+            if self._roles[name] == "entries":
+                spans.append((self.factors[-1], slice(start, end)))
         return spans
 
+    @torch.no_grad()
     def rebase(self) -> None:
         """Move each factor's frame to where its parameters have gone, and set those to zero."""
         for factor in self.factors:
@@ -276,9 +270,8 @@ class Guide(nn.Module):
 
     def realign(self) -> None:
         """Derive again what follows from the frames, as is needed after they were averaged."""
-        for factor in self.factors:
-            if isinstance(factor, Bartlett):
-                factor.realign()
+        for factor in self._of_kind(Bartlett):
+            factor.realign()
 
     def split(self, names: list[str], vector: Tensor) -> dict[str, Tensor]:
         """A factor's vector as the unconstrained values of its sites.
@@ -299,105 +292,87 @@ class Guide(nn.Module):
             torch.randn, generator=generator, dtype=like.dtype, device=like.device
         )
 
-    def _draw(self, noise: Noise, *, scored: bool) -> tuple[dict[str, Tensor], Tensor]:
-        like = next(self.parameters())
-        values, scores, stretches = {}, [], []
-        # Each covariance's draw, and the descents in its root of the factors that follow that.
-        covariances: list[tuple[Bartlett, BartlettDraw, list[Tensor]]] = []
-        root_change = None
+    def _draw(self, noise: Noise, *, scored: bool) -> tuple[dict[str, Tensor], Any]:
+        values, draws, terms, root_change = {}, [], [], None
         for names, factor in zip(self._groups, self.factors, strict=True):
             if isinstance(factor, Bartlett):
-                drawn = factor.draw(noise)
-                values[names[0]] = factor.covariance(drawn.k)
-                if self.matrix_factors():
-                    root_change = factor.root_change(drawn.white)
-                covariances.append((factor, drawn, []))
-                continue
-            follows = [root_change] if isinstance(factor, Kronecker) else []
-            z, score = factor.draw(noise, *follows, scored=scored)
-            scores.append((z, score))
-            if scored and follows and covariances:
-                covariances[-1][2].append(score.root_descent)
-            for name, free in self.split(names, z).items():
-                values[name], stretch = constrain(self._supports[name], free, stretch=scored)
-                stretches += stretch
-        if carrier := self._carrier():
+                is_followed = bool(self._of_kind(Kronecker))
+                values[names[0]], root_change, draw = factor.draw(noise, is_followed=is_followed)
+            else:
+                draw = factor.draw(noise, *[root_change] * isinstance(factor, Kronecker))
+                for name, free in self.split(names, draw[0]).items():
+                    values[name], stretch = constrain(self._supports[name], free, stretch=scored)
+                    terms += stretch
+            draws.append((factor, *draw))
+        for carrier in self._carriers():
             moved, log_jacobian = carrier.carry(values)
             values |= moved
-            stretches.append(log_jacobian)
+            terms.append(log_jacobian)
         if not scored:
-            return values, like.new_zeros(())
-        for factor, drawn, pulls in covariances:
-            scores.append(
-                (drawn.k, factor.score(drawn, sum(pulls[1:], pulls[0]) if pulls else None))
-            )
-        return values, _log_density(scores, stretches).to(like.dtype)
+            return values, None
+        # The density has the value that the scores state, and in each draw the slope.
+        squares, tilts = [], []
+        pulls: list[Tensor] = []
+        for factor, z, score in reversed(draws):  # a covariance after the factors that followed it
+            with torch.no_grad():
+                if pulls and isinstance(factor, Bartlett):
+                    found, pulls = score(functools.reduce(torch.add, pulls)), []
+                elif (found := score()).root_descent is not None:
+                    pulls.append(found.root_descent)
+            squares.append(found.squares)
+            terms.append(found.log_det)
+            tilts.append(z.flatten() @ found.descent.flatten())
+        tilt, square = (torch.stack(x).sum() for x in (tilts, squares))
+        total = torch.stack([*terms, tilt - tilt.detach()]).sum().add(square, alpha=0.5)
+        return values, (-self.size / 2 * math.log(2 * math.pi) - total).to(tilt.dtype)
 
 
-def _fits(guide: Guide, state: Mapping[str, Any], prefix: str) -> bool:
-    """Whether ``state`` has the factors of ``guide``, going by the shapes of their locations."""
-    own = {prefix + name: x for name, x in guide.named_parameters()}
-    shapes = [{k: x.shape for k, x in y.items() if k.endswith(".shift")} for y in (own, state)]
-    return shapes[0].items() <= shapes[1].items()
+class _Scored(Messenger):
+    """Feeds a model its latent ``values``, and keeps the terms of its log density."""
+
+    def __init__(self, values: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.values = values
+        self.terms: list[Tensor] = []
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if not msg["is_observed"] and msg["name"] in self.values:
+            msg["value"], msg["done"] = self.values[msg["name"]], True
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if not (site_is_subsample(msg) or msg["infer"].get("_deterministic")):
+            density = scale_and_mask(msg["fn"].log_prob(msg["value"]), msg["scale"], msg["mask"])
+            self.terms.append(density.sum() if density.dim() else density)
 
 
-def _log_density(scores: list[tuple[Tensor, Score]], stretches: list[Tensor]) -> Tensor:
-    """With the value that the scores state, and in each draw the slope."""
-    tilt = torch.stack([z.flatten() @ score.descent.flatten() for z, score in scores]).sum()
-    squares = torch.stack([score.squares for _, score in scores]).sum()
-    terms = torch.stack([*(score.log_det for _, score in scores), *stretches, tilt - tilt.detach()])
-    size = sum(score.size for _, score in scores)
-    return -size / 2 * math.log(2 * math.pi) - terms.sum().add(squares, alpha=0.5)
-
-
-def _structure(starts: Mapping[str, Start], tuning: Tuning) -> list[tuple[str, list[str]]]:
+def _structure(starts: Mapping[str, Start], tuning: Tuning) -> list[tuple[Any, list[str]]]:
     """The factors of the structured guide, each with its sites. Sigma comes before A."""
 
     def named(role: str) -> list[str]:
         return [name for name, start in starts.items() if start.role == role]
 
-    groups = [("bartlett", [name]) for name in named("covariance")]
-    groups += [("kronecker", [name]) for name in named("matrices")]
-    groups += [("members", [name]) for name in named("members")]
-    groups += [("loadings", [name]) for name in named("loadings")]
-    pairs = zip(named("diagonal"), named("off_diagonal"), strict=False)
-    groups += [("kronecker", list(pair)) for pair in pairs]
+    def matrix_normal(own: list[Start], tuning: Tuning) -> Kronecker:
+        p, m, *_ = own[0].loc.shape
+        is_coupled = m >= tuning.min_coupled_series and m * p <= tuning.max_coupled_state
+        return (Coupled if is_coupled else Kronecker)(own, tuning)
+
+    forms = {
+        "covariance": Bartlett,
+        "matrices": matrix_normal,
+        "members": Members,
+        "loadings": Loadings,
+    }
+    groups = [(form, [name]) for role, form in forms.items() for name in named(role)]
+    groups += [
+        (matrix_normal, list(x))
+        for x in zip(named("diagonal"), named("off_diagonal"), strict=False)
+    ]
     for role, room in (("hyper", tuning.max_dense_hyper), ("other", tuning.max_dense_other)):
         dense = []
         for name in sorted(named(role), key=lambda name: starts[name].loc.numel()):
             if (room := room - starts[name].loc.numel()) >= 0:
                 dense.append(name)
-        groups.append(("dense", dense))
+        groups.append((Dense, dense))
     placed = {name for _, names in groups for name in names}
-    groups.append(("mean_field", [name for name in starts if name not in placed]))
+    groups.append((Diagonal, [name for name in starts if name not in placed]))
     return [group for group in groups if group[1]]
-
-
-def _order(starts: list[Start]) -> Tensor:
-    """Where each entry of ``[A_1 ... A_p]`` is in the vector of these sites."""
-    (p, m), size = starts[0].loc.shape[:2], sum(start.loc.numel() for start in starts)
-    index = torch.arange(size, device=starts[0].loc.device)
-    if len(starts) == 2:
-        index = assemble(index[: p * m].view(p, m), index[p * m :].view(p, m, m - 1))
-    return index.view(p, m, m).transpose(0, 1).flatten(1)
-
-
-def _factor(form: str, starts: list[Start], rank: int, tuning: Tuning) -> nn.Module:
-    first = starts[0]
-    if form == "bartlett":
-        return Bartlett(biject_to(covariance)(first.loc), float(first.scale[0]), tuning)
-    loc = torch.cat([start.loc.flatten() for start in starts])
-    scale = torch.cat([start.scale.flatten() for start in starts])
-    is_hyper = torch.cat([torch.full_like(s.loc, s.role == "hyper").flatten() for s in starts])
-    if form == "kronecker":
-        order = _order(starts)
-        series, state = order.shape
-        coupled = series >= tuning.min_coupled_series and state <= tuning.max_coupled_state
-        return (Coupled if coupled else Kronecker)(loc, scale, is_hyper, tuning, order)
-    if form == "members":
-        return Members(loc, scale, is_hyper, tuning, len(first.loc))
-    if form == "loadings":
-        return Loadings(loc, scale, is_hyper, tuning, len(first.loc))
-    if form == "low_rank":
-        return LowRank(loc, scale, is_hyper, tuning, min(rank, len(loc)))
-    return (Dense if form == "dense" else Diagonal)(loc, scale, is_hyper, tuning)

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ...maps import cholesky, eye_like, symmetrize
+from ...maps import cholesky, eye_like, solve, symmetrize
 from ...priors import LOADINGS, STRENGTHS, hierarchical_scale
-from ._factors import Diagonal, Noise, Score, zeros
+from ._factors import Diagonal, Draw, Noise, Score, Start, zeros
 from ._tuning import Tuning
 
 _WEAK = 0.1  # the mean square of raw loadings that only the prior holds
@@ -22,31 +22,15 @@ class Loadings(Diagonal):
     The weight of Sigma's prior may be many times the rows. Given its centre, Sigma then has little
     room to move, so a guide that drew the two apart would be far too sure of both. ``carry`` moves
     Sigma with the centre, as the mean of a conjugate posterior would.
-
-    Args:
-        loc: the loadings, as a vector.
-        scale: their sds.
-        is_hyper: as for :class:`Diagonal`.
-        tuning: the guide's constants.
-        series: m.
     """
 
-    span: Tensor
-    first: Tensor
-    squares: Tensor
-    row_count: Tensor
-    whitener: Tensor
-
-    def __init__(
-        self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning, series: int
-    ) -> None:
-        super().__init__(loc, scale, is_hyper, tuning)
-        span, first = torch.linalg.qr(loc.view(series, -1))
-        self.register_buffer("span", span.contiguous())
-        self.register_buffer("first", first.contiguous())  # the first loadings, within the span
-        self.register_buffer("squares", loc.new_zeros(series, series))
-        self.register_buffer("row_count", loc.new_zeros(()))
-        self.register_buffer("whitener", eye_like(self.squares))
+    def __init__(self, starts: list[Start], tuning: Tuning) -> None:
+        super().__init__(starts, tuning)
+        # ``first`` is the first loadings, within their span.
+        self.span, self.first = (nn.Buffer(x.contiguous()) for x in torch.linalg.qr(starts[0].loc))
+        self.whitener = nn.Buffer(eye_like(self.span.mT))
+        self.squares = nn.Buffer(torch.zeros_like(self.whitener))
+        self.row_count = nn.Buffer(self.loc.new_zeros(()))
         self.log_stretch = zeros(self.first)
 
     def _log_stretch(self) -> Tensor:
@@ -57,29 +41,28 @@ class Loadings(Diagonal):
 
     def _stretched(self, x: Tensor, log_stretch: Tensor) -> Tensor:
         x = x.view(len(self.span), -1)
-        return torch.addmm(x, self.span, log_stretch.expm1() * (self.span.mT @ x)).flatten()
+        return x.addmm(self.span, log_stretch.expm1() * (self.span.mT @ x)).flatten()
 
     def current(self) -> tuple[Tensor, Tensor]:
         """``loc`` and ``scale``, with the offsets applied. The shift is stretched as noise is."""
         loc = self.loc + self._stretched(self.scale * self.shift, self._log_stretch())
-        return loc, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
+        return loc, self.scale * self.growth(self.log_scale)
 
-    def draw(self, noise: Noise, *, scored: bool) -> tuple[Tensor, Score | None]:
+    def draw(self, noise: Noise) -> Draw:
         (loc, scale), log_stretch, white = self.current(), self._log_stretch(), noise(len(self.loc))
-        z = loc + self._stretched(scale * white, log_stretch)
-        if not scored:
-            return z, None
-        with torch.no_grad():
-            descent = self._stretched(white / scale, -log_stretch)
-            return z, Score(white @ white, scale.log().sum() + log_stretch.sum(), len(z), descent)
 
-    @torch.no_grad()
+        def score() -> Score:
+            descent = self._stretched(white / scale, -log_stretch)
+            return Score(white @ white, scale.log().sum() + log_stretch.sum(), descent)
+
+        return loc + self._stretched(scale * white, log_stretch), score
+
     def begin(self, sites: Mapping[str, Tensor], rows: int) -> None:
         """Make ``carry`` the identity at these ``sites``, whose Sigma stands for so many rows."""
         self.squares.copy_(rows * sites["sigma"])
         self.row_count.fill_(rows)
         root = self._root_of_mean(sites)
-        self.whitener.copy_(torch.linalg.solve_triangular(root, eye_like(root), upper=False))
+        self.whitener.copy_(solve(root, eye_like(root)))
 
     def _root_of_mean(self, sites: Mapping[str, Tensor]) -> Tensor:
         total = self.squares + hierarchical_scale(sites)

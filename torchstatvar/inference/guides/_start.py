@@ -7,13 +7,13 @@ import pyro
 import torch
 from pyro.infer.autoguide import init_to_median
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
 from ...parts import GuidePlan, Model, typical_sites
-from ._guide import Guide, Start
+from ._factors import Start
+from ._guide import Guide
 
 _ENTRIES = ("matrices", "diagonal", "off_diagonal", "entries")
 _MEDIAN_OF = 15  # prior draws, for a site that the model has no guess at
@@ -70,12 +70,12 @@ class _Surrogate(Messenger):
         self.terms: list[Tensor] = []
         self.seen: list[str] = []
 
-    def _pyro_sample(self, msg: Message) -> None:
+    def _pyro_sample(self, msg: Any) -> None:
         if (name := msg["name"]) in self.values:
             msg["value"] = self.values[name]
-            self.terms.append(msg["fn"].log_prob(msg["value"]).sum())  # type: ignore[attr-defined]
+            self.terms.append(msg["fn"].log_prob(msg["value"]).sum())
         if not (msg["is_observed"] or site_is_subsample(msg)):
-            self.seen.append(str(name))
+            self.seen.append(name)
         if name in self.targets and (value := msg["value"]) is not None:
             self.terms.append(-((value - self.targets[name]) / self.sd).square().sum() / 2)
         self.awaited.discard(name)

@@ -2,30 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.distributions import biject_to
 
 from ..._device import product_dtype
-from ...maps import eye_like, solve
-from ._factors import Diagonal, Factor, Noise, Score, squared, zeros
-from ._triangles import solve_triangle, times_triangle
+from ...distributions import covariance
+from ...maps import eye_like, side_by_side, solve, split_blocks
+from ...priors import assemble
+from ._factors import Diagonal, Draw, Factor, Noise, Score, Start, solve_triangle, squared, zeros
 from ._tuning import Tuning
 
-_INDICES = ("order", "back", "lag")
-
-Unmix = Callable[[Tensor], tuple[Tensor, Tensor | float, Tensor | None]]
+Unmix = Callable[[Tensor], tuple[Tensor, Any, Any]]
 """From the descent before a map: that after it, its log determinant, and the descent in F."""
-
-
-class BartlettDraw(NamedTuple):
-    """K, the triangle of standard normal numbers that it was made of, and the frame of both."""
-
-    k: Tensor
-    white: Tensor
-    whitener: Tensor
-    scale: Tensor
 
 
 class Bartlett(Factor):
@@ -33,70 +24,67 @@ class Bartlett(Factor):
 
     T has independent entries: normal below the diagonal, and log-normal on it. With chi variables
     there instead, this is the inverse Wishart, the posterior of Sigma in a conjugate regression.
-    A draw is K, and :meth:`covariance` finishes it.
     """
 
-    whitener: Tensor
-    scale: Tensor
-    axes: Tensor
-
-    def __init__(self, covariance: Tensor, scale: float, tuning: Tuning) -> None:
+    def __init__(self, starts: list[Start], tuning: Tuning) -> None:
         super().__init__(tuning)
-        whitener = solve(torch.linalg.cholesky(covariance), eye_like(covariance))
-        self.register_buffer("whitener", whitener)
-        self.register_buffer("scale", torch.full_like(covariance, scale))
-        self.register_buffer("axes", _axes(whitener))
-        self.shift, self.log_scale = zeros(covariance), zeros(covariance)
+        sigma = biject_to(covariance)(starts[0].loc)
+        self.whitener = nn.Buffer(solve(torch.linalg.cholesky(sigma), eye_like(sigma)))
+        self.scale = nn.Buffer(torch.ones_like(sigma) * starts[0].scale[0])
+        self.axes = nn.Buffer(self._axes())
+        self.shift, self.log_scale = zeros(sigma), zeros(sigma)
 
-    def _current(self) -> tuple[Tensor, Tensor]:
+    def current(self) -> tuple[Tensor, Tensor]:
+        """W and the sds of T, with the offsets applied."""
         whitener = _triangle(self.scale * self.shift) @ self.whitener
-        return whitener, self.scale * (self.tuning.spread_rate * self.log_scale).exp()
+        return whitener, self.scale * self.growth(self.log_scale)
 
-    def draw(self, noise: Noise) -> BartlettDraw:
-        whitener, scale = self._current()
-        white = noise(*scale.shape, dtype=product_dtype(len(scale), scale.dtype)).tril().to(scale)
-        return BartlettDraw(_triangle(scale * white) @ whitener, white, whitener, scale)
+    def draw(self, noise: Noise, *, is_followed: bool) -> tuple[Tensor, Tensor | None, Draw]:
+        """The covariance; F, if other factors follow it; and K, with its score.
 
-    @torch.no_grad()
-    def score(self, draw: BartlettDraw, root_descent: Tensor | None) -> Score:
-        """Of ``covariance(k)``, with the descent in K, which includes that through its root."""
-        k, white, whitener, scale = draw
-        m, pull = len(k), white
-        if root_descent is not None:
-            u, v, share = self.axes.to(root_descent)
-            turned = _in_basis(_in_basis(root_descent, u) * share, v.mT)
-            pull = (white + turned + turned.mT).tril()
-        # The Jacobians from log T to K and on to the covariance, as powers of two diagonals.
-        own = torch.arange(-2 * m, -m, dtype=k.dtype, device=k.device)
-        log_t = scale.diagonal() * white.diagonal()
-        log_det = scale.log().tril().sum() + own @ log_t + m * math.log(2)
-        log_det = log_det.sub(whitener.diagonal().log().sum(), alpha=m + 1)
-        descent = pull / scale
-        descent.diagonal().add_(own).div_(log_t.exp())
-        descent = solve(whitener, descent.mT).mT
-        return Score(squared(white), log_det, m * (m + 1) // 2, descent)
+        F is ``S^-1 dS`` up to a factor, where S is the covariance's symmetric root. The score takes
+        the descent in F of those that followed, and is that of the covariance but for its descent.
+        """
+        whitener, scale = self.current()
+        m, dtype = len(scale), product_dtype(len(scale), scale.dtype)
+        white = noise(m, m, dtype=dtype).tril().to(scale)
+        k, (u, v, share), root_change = (
+            _triangle(scale * white) @ whitener,
+            self.axes.to(dtype),
+            None,
+        )
+        if is_followed:
+            root_change = _in_basis(_in_basis((white + white.mT).to(dtype), v) * share, u.mT)
 
-    @staticmethod
-    def covariance(k: Tensor) -> Tensor:
+        def score(root_descent: Tensor | None = None) -> Score:
+            pull = white
+            if root_descent is not None:
+                turned = _in_basis(_in_basis(root_descent, u) * share, v.mT)
+                pull = (white + turned + turned.mT).tril()
+            # The Jacobians from log T to K and on to the covariance, as powers of two diagonals.
+            own = torch.arange(-2 * m, -m, dtype=k.dtype, device=k.device)
+            log_t = scale.diagonal() * white.diagonal()
+            log_det = scale.log().tril().sum() + own @ log_t + m * math.log(2)
+            log_det = log_det.sub(whitener.diagonal().log().sum(), alpha=m + 1)
+            descent = pull / scale
+            descent.diagonal().add_(own).div_(log_t.exp())
+            return Score(squared(white), log_det, solve(whitener, descent.mT).mT)
+
         root = solve(k, eye_like(k))
-        return root @ root.mT
+        return root @ root.mT, root_change, (k, score)
 
-    def root_change(self, white: Tensor) -> Tensor:
-        """``S^-1 dS`` up to a factor, where S is Sigma's symmetric root and ``white`` moves it."""
-        dtype = product_dtype(len(white), white.dtype)
-        u, v, share = self.axes.to(dtype)
-        return _in_basis(_in_basis((white + white.mT).to(dtype), v) * share, u.mT)
-
-    @torch.no_grad()
     def rebase(self) -> None:
-        self.whitener, self.scale = self._current()
+        self.move((self.whitener, self.scale), self.current(), self.shift, self.log_scale)
         self.realign()
-        self.shift.zero_()
-        self.log_scale.zero_()
 
     def realign(self) -> None:
         """Derive the axes from the frame. Their signs are arbitrary, so an average is no use."""
-        self.axes.copy_(_axes(self.whitener))
+        self.axes.copy_(self._axes())
+
+    def _axes(self) -> Tensor:
+        """With ``whitener^-1 = U diag(r) V'``: U, V, and ``r_j / (r_i + r_j)``."""
+        v, inverse, u_t = torch.linalg.svd(self.whitener)
+        return torch.stack([u_t.mT, v, inverse[:, None] / (inverse[:, None] + inverse)])
 
 
 def _triangle(x: Tensor) -> Tensor:
@@ -105,12 +93,6 @@ def _triangle(x: Tensor) -> Tensor:
 
 def _in_basis(x: Tensor, basis: Tensor) -> Tensor:
     return basis.mT @ x @ basis
-
-
-def _axes(whitener: Tensor) -> Tensor:
-    """With ``whitener^-1 = U diag(r) V'``: U, V, and ``r_j / (r_i + r_j)``."""
-    v, inverse, u_t = torch.linalg.svd(whitener)
-    return torch.stack([u_t.mT, v, inverse[:, None] / (inverse[:, None] + inverse)])
 
 
 class Kronecker(Diagonal):
@@ -122,88 +104,117 @@ class Kronecker(Diagonal):
     The data fix phi, and ``P = S^-1 phi S*``. So when the roots S move with Sigma, by
     ``F = S^-1 dS``, P follows by about ``P F - F P``. G and H learn how much.
 
-    Args:
-        order: ``(m, m p)`` positions in the vector of the entries of ``[A_1 ... A_p]``.
+    Attributes:
+        order: ``(m, m p)`` positions, in the vector of the sites, of the entries of ``[A_1 ...]``.
     """
 
-    order: Tensor
-    back: Tensor
-    lag: Tensor
-
-    def __init__(
-        self, loc: Tensor, scale: Tensor, is_hyper: Tensor, tuning: Tuning, order: Tensor
-    ) -> None:
-        super().__init__(loc, scale, is_hyper, tuning)
-        m, width = order.shape
+    def __init__(self, starts: list[Start], tuning: Tuning) -> None:
+        super().__init__(starts, tuning)
+        loc, (p, m, *_) = self.loc, starts[0].loc.shape
+        index = torch.arange(len(loc), device=loc.device)
+        if len(starts) == 2:  # the diagonals, and then the other entries
+            index = assemble(index[: p * m].view(p, m), index[p * m :].view(p, m, m - 1))
         # Not buffers, which weight averaging would average, and then round down.
-        self.order, self.back = order, order.flatten().argsort()
-        self.lag = self.back % width // m
-        self.row_factor, self.column_factor = zeros(loc, m, m), zeros(loc, width, width)
-        self.right_slope, self.left_slope = zeros(loc, m, width), zeros(loc, width, m)
+        self.order = side_by_side(index.view(p, m, m))
+        self.back = self.order.flatten().argsort()
+        self.lag = self.back // m % p
+        self.row_factor, self.column_factor = zeros(loc, m, m), zeros(loc, m * p, m * p)
+        self.right_slope, self.left_slope = zeros(loc, m, m * p), zeros(loc, m * p, m)
         # A prior's scale and the spread of all its entries can only change together.
-        self.log_lag_scale = zeros(loc, width // m)
+        self.log_lag_scale = zeros(loc, p)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        for name in _INDICES:
-            setattr(self, name, getattr(self, name).to(self.loc.device))
-        return self
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        buffers = state["_buffers"]  # where pickles of format 1 have the indices
-        super().__setstate__(state | {x: buffers.pop(x) for x in _INDICES if x in buffers})
+        self.order, self.back, self.lag = map(fn, (self.order, self.back, self.lag))
+        return super()._apply(fn, recurse)
 
     def current(self) -> tuple[Tensor, Tensor]:
         """``loc`` without ``shift``, which is added to the noise, and so moves along R and C."""
         offsets = self.log_scale + self.log_lag_scale.index_select(0, self.lag)
-        return self.loc, self.scale * (self.tuning.spread_rate * offsets).exp()
+        return self.loc, self.scale * self.growth(offsets)
 
-    def draw(
-        self, noise: Noise, root_change: Tensor | None = None, *, scored: bool
-    ) -> tuple[Tensor, Score | None]:
-        loc, scale = self.current()
-        (m, width), rate = self.order.shape, self.triangle_rate
-        dtype = product_dtype(m, loc.dtype)
+    def draw(self, noise: Noise, root_change: Tensor | None = None) -> Draw:
+        (loc, scale), (m, width) = self.current(), self.order.shape
+        dtype, rate = product_dtype(m, loc.dtype), self.triangle_rate(m)
         white = noise(m, width, dtype=dtype)
+        rows, columns = (self.lower(x.to(dtype)) for x in (self.row_factor, self.column_factor))
         wide = white + self.shift.view(m, width).to(dtype)
-        tall, rows = times_triangle(wide.mT, self.row_factor, rate(m))
-        wide, columns = times_triangle(tall.mT.contiguous(), self.column_factor, rate(width))
-        wide, unmix = self._mix(wide, root_change)
+        wide = wide.addmm(rows, wide)
+        wide, unmix = self._mix(wide.addmm(wide, columns.mT), root_change)
         if root_change is not None:
             right, left = self.right_slope.to(dtype), self.left_slope.to(dtype)
-            wide = torch.addmm(wide, root_change, right, alpha=rate(m))
-            wide = torch.addmm(wide.view(width, m), left, root_change, alpha=rate(m))
-        z = torch.addcmul(loc, scale, wide.flatten().index_select(0, self.back))
-        if not scored:
-            return z, None
-        with torch.no_grad():
+            wide = wide.addmm(root_change, right, alpha=rate)
+            wide = wide.view(width, m).addmm(left, root_change, alpha=rate)
+
+        def score() -> Score:
             pull = solve_triangle(solve_triangle(white, columns).mT, rows).mT
-            pull, log_det, root_descent = unmix(pull.contiguous())
+            pull, log_det, mixed = unmix(pull.contiguous())
+            root_descent = None
             if root_change is not None:
-                through = torch.addmm(pull @ right.mT, left.mT, pull.view(width, m))
-                through = through * -rate(m)
-                root_descent = through if root_descent is None else through + root_descent
+                root_descent = mixed - rate * (pull @ right.mT).addmm(left.mT, pull.view(width, m))
             descent = pull.flatten().index_select(0, self.back) / scale
-            return z, Score(
-                squared(white), scale.log().sum() + log_det, len(z), descent, root_descent
-            )
+            return Score(squared(white), scale.log().sum() + log_det, descent, root_descent)
+
+        return loc.addcmul(scale, wide.flatten().index_select(0, self.back)), score
 
     def _mix(self, wide: Tensor, root_change: Tensor | None) -> tuple[Tensor, Unmix]:
         """A further invertible map of the noise, for a subclass to give."""
-        return wide, lambda descent: (descent, 0.0, None)
+        return wide, lambda descent: (descent, 0.0, 0.0)
 
-    @torch.no_grad()
-    def widen(self, factor: float, span: slice = slice(None)) -> None:
+    def widen(self, factor: float) -> None:
         """Multiply all the noise by ``factor``, and leave the mean given Sigma as it is."""
-        self.scale = self.scale * factor
-        for offset in (self.shift, self.right_slope, self.left_slope):
-            offset.div_(factor)
+        self.scale.mul_(factor)
+        torch._foreach_div_([self.shift, self.right_slope, self.left_slope], factor)
 
-    @torch.no_grad()
     def rebase(self) -> None:
-        self.loc = self.draw(
-            lambda *shape, dtype: self.loc.new_zeros(shape, dtype=dtype), scored=False
-        )[0]
-        self.scale = self.current()[1]
-        for offset in (self.shift, self.log_scale, self.log_lag_scale):
-            offset.zero_()
+        loc, _ = self.draw(lambda *shape, dtype: self.loc.new_zeros(shape, dtype=dtype))
+        offsets = self.shift, self.log_scale, self.log_lag_scale
+        self.move((self.loc, self.scale), (loc, self.current()[1]), *offsets)
+
+
+class Coupled(Kronecker):
+    """The Kronecker noise ``X_1 ... X_p``, passed through three triangular maps.
+
+    1. Each entry below the diagonal takes a share of the one opposite.
+    2. ``X_s`` becomes ``(I + u_s F) X_s (I + v_s F)``: the roots act on the noise too, not only on
+       the mean of A.
+    3. ``X_s`` gains ``G X_r' + X_r' H + L X_r`` from each later lag r, since the backward recursion
+       works with P', and the root at lag s depends on the later A's.
+
+    The last has ``3 p^2 m^2`` parameters and takes p passes to undo, so large models go without.
+    """
+
+    def __init__(self, starts: list[Start], tuning: Tuning) -> None:
+        super().__init__(starts, tuning)
+        loc, (p, m, *_) = self.loc, starts[0].loc.shape
+        self.transpose_weight, self.root_weight = zeros(loc, p, m, m), zeros(loc, 2, p, 1, 1)
+        self.lag_weights = zeros(loc, 3, p * m, p * m)
+        later = loc.new_ones(p, p).triu(1).kron(loc.new_ones(m, m))
+        self.later = nn.Buffer(later * self.triangle_rate(m), persistent=False)
+
+    def _mix(self, wide: Tensor, root_change: Tensor | None) -> tuple[Tensor, Unmix]:
+        x, dtype = split_blocks(wide), wide.dtype
+        root_change = torch.zeros_like(x[0]) if root_change is None else root_change
+        share = self.tuning.spread_rate * self.transpose_weight.tril(-1).to(dtype)
+        turn, ties = self.root_weight.to(dtype), (self.lag_weights * self.later).to(dtype)
+        sides = eye_like(x).addcmul(turn, root_change, value=self.tuning.root_rate)
+        left, right = sides
+        turned = left @ x.addcmul(share, x.mT) @ right
+
+        def unmix(descent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            inverses = torch.linalg.inv_ex(sides).inverse.mT
+            own = split_blocks(descent)
+            own = inverses[0] @ (own - (share * own).mT) @ inverses[1]
+            m, total = len(wide), own
+            for _ in range(len(x) - 1):  # each pass puts one more lag right
+                terms = ties.mT @ torch.stack([total, total, total.mT]).flatten(1, 2)
+                flipped, straight, other = terms.view(3, *x.shape)
+                total = own - flipped.mT - straight - other
+            # A side moves the noise that a given draw implies, and has a log determinant.
+            moved = (own @ turned.mT) @ inverses[0], inverses[1] @ (turned.mT @ own)
+            through = (torch.stack(moved).sub(inverses, alpha=m) * turn).sum((0, 1))
+            log_det = m * torch.linalg.slogdet(sides).logabsdet.sum()
+            return side_by_side(total), log_det, through * -self.tuning.root_rate
+
+        terms = ties @ torch.stack([turned.mT, turned, turned]).flatten(1, 2)
+        flipped, straight, other = terms.view(3, *x.shape)
+        return side_by_side(turned + flipped + straight + other.mT), unmix

@@ -1,17 +1,15 @@
 """Time series as minibatches that stand for all of them, on one rank or many."""
 
 import math
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lightning
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from ..._checks import check_count
 from ...data import Table, make_table
+from ..batches import EPOCH, Batches, as_arguments, check_held_out
 
 
 class SeriesDataModule(lightning.LightningDataModule):
@@ -44,6 +42,7 @@ class SeriesDataModule(lightning.LightningDataModule):
         reading: options of :func:`torchstatvar.read_table`, for the files of series.
         seed: of the order.
 
+    >>> import torch
     >>> data = SeriesDataModule(torch.zeros(100, 3), window=30, batch_size=2)
     >>> batch = data.batch(step=0)
     >>> batch["args"][0].shape, batch["weight"]
@@ -59,7 +58,7 @@ class SeriesDataModule(lightning.LightningDataModule):
         window: int | None = None,
         overlap: int = 0,
         batch_size: int | None = None,
-        steps_per_epoch: int = 100,
+        steps_per_epoch: int = EPOCH,
         validation: Any = None,
         validation_covariates: Any = None,
         validation_context: Any = None,
@@ -74,83 +73,46 @@ class SeriesDataModule(lightning.LightningDataModule):
         check_count("seed", seed, 0)
         if overlap and window is None:
             raise ValueError("overlap is the number of rows that windows share: give a window.")
-        self.window, self.overlap = window, overlap
-        self.steps_per_epoch, self.seed = steps_per_epoch, seed
-        reading = reading or {}
+        self.window, self.overlap, reading = window, overlap, reading or {}
         self.table = make_table(series, covariates, context, reading=reading, name="series")
-        self._validation: Table | None = None
+        self._training = self._batches(self.table, batch_size, steps_per_epoch, seed)
+        self._held_out = self.table
         if validation is None:
             self.val_dataloader = None  # type: ignore[assignment]  # Lightning then skips the loop
-        elif (validation_covariates is None) != (covariates is None):
-            raise ValueError("Give validation_covariates exactly when you give covariates.")
-        elif (validation_context is None) != (context is None):
-            raise ValueError("Give validation_context exactly when you give context.")
-        else:
-            self._validation = make_table(
-                validation,
-                validation_covariates,
-                validation_context,
-                like=self.table.names,
-                calendar=self.table.calendar,
-                reading=reading,
-                name="validation",
-                covariates_name="validation_covariates",
-            )
-        self._sequences = self._cut(self.table)
-        self._count = len(self._sequences[0])
-        self.batch_size = min(batch_size or self._count, self._count)
-        self._step = 0
+            return
+        check_held_out(covariates, context, validation_covariates, validation_context)
+        self._held_out = make_table(
+            validation,
+            validation_covariates,
+            validation_context,
+            like=self.table.names,
+            calendar=self.table.calendar,
+            reading=reading,
+            name="validation",
+            covariates_name="validation_covariates",
+        )
 
     @property
     def tables(self) -> list[pd.DataFrame]:
         """The series of each member."""
         return list(self.table.series)
 
-    @property
-    def covariates(self) -> list[pd.DataFrame] | None:
-        """The covariates of each member, on the rows of its series."""
-        return None if self.table.covariates is None else list(self.table.covariates)
+    def members(self, ending_in: int | None = None) -> tuple[Any, ...]:
+        """The whole tables of the members, their covariates and their context.
 
-    def _members(self, chosen: Sequence[int] | None = None) -> tuple[Any, ...]:
-        """The whole tables of the ``chosen`` members, or all, with any covariates and context."""
-        table = self.table
-        at = list(range(len(table.series)) if chosen is None else chosen)
-        frames = table.series, table.covariates
-        parts = [None if x is None else [x[i] for i in at] for x in frames]
-        if table.context is not None:
-            return *parts, table.context.iloc[at].reset_index(drop=True)
-        return tuple(x for x in parts if x is not None)
+        Args:
+            ending_in: takes only those whose last window is in this batch of a pass in order.
 
-    def _follow_model(self) -> None:
-        """Batches have no names, so their columns take the order that the model was fitted in."""
-        for part in self.trainer.lightning_module.modules() if self.trainer else ():
-            if names := getattr(part, "column_names", None):
-                table = self.table.like(names, name="series")
-                if table.names != self.table.names:
-                    self.table, self._sequences = table, self._cut(table)
-
-    def _cut(self, table: Table) -> list[Any]:
-        longest = max(map(len, table.series))
-        width = min(self.window or longest, longest)
-        parts = [
-            None if part is None else _windows(list(part), width, self.overlap)
-            for part in (table.series, table.covariates)
-        ]
-        if table.context is None:
-            return [x for x in parts if x is not None]
-        counts = [math.ceil(len(rows) / width) for rows in table.series]
-        return [*parts, torch.tensor(table.context.to_numpy().repeat(counts, 0), device="cpu")]
-
-    def _in_order(self, table: Table) -> "Batches":
-        self._follow_model()
-        sequences = self._cut(table.like(self.table.names))
-        starts = range(0, len(sequences[0]), self.batch_size)
-        return Batches([self._pack(sequences, slice(i, i + self.batch_size)) for i in starts])
-
-    def _pack(self, sequences: list[Any], chosen: Any) -> dict[str, Any]:
-        args: tuple[Any, ...] = tuple(None if x is None else x[chosen] for x in sequences)
-        kwargs = {"overlap": self.overlap} if self.overlap else {}
-        return {"args": args, "kwargs": kwargs, "weight": len(sequences[0]) / len(args[0])}
+        Returns:
+            Two lists of tables, and a table with a row for each member. What is absent is None.
+        """
+        table, chosen = self.table, np.arange(len(self.table.series))
+        if ending_in is not None:
+            ends = np.cumsum([math.ceil(len(x) / (self.window or len(x))) for x in table.series])
+            chosen = chosen[(ends - 1) // self._training.size == ending_in]
+        frames = (x and [x[at] for at in chosen.tolist()] for x in (table.series, table.covariates))
+        context = table.context
+        return *frames, None if context is None else context.iloc[chosen].reset_index(drop=True)
 
     def batch(self, step: int, *, rank: int = 0, world_size: int = 1) -> dict[str, Any]:
         """What ``rank``, of ``world_size``, trains on at ``step``.
@@ -163,76 +125,35 @@ class SeriesDataModule(lightning.LightningDataModule):
         Returns:
             The model's "args" and "kwargs", and the batch's "weight".
         """
-        count, size = self._count, self.batch_size
-        if size == count:
-            return self._pack(self._sequences, slice(None))
-        # Passes follow one another without a break, so that every batch has one size and weight.
-        lap, at = divmod((step * world_size + rank) * size, count)
-        orders = [np.random.default_rng([self.seed, lap + i]).permutation(count) for i in (0, 1)]
-        return self._pack(self._sequences, np.concatenate(orders)[at : at + size].tolist())
+        return next(self._training.numbered([step * world_size + rank]))
 
-    def train_dataloader(self) -> "_Epoch":
+    def _batches(
+        self, table: Table, size: int | None = None, steps: int | None = None, seed: int = 0
+    ) -> Batches:
+        kwargs = {"overlap": self.overlap} if self.overlap else {}
+        return Batches(as_arguments(table, self.window, self.overlap), size, steps, seed, kwargs)
+
+    def _follow_model(self) -> None:
+        """Batches have no names, so their columns take the order that the model was fitted in."""
+        for part in self.trainer.lightning_module.modules() if self.trainer else ():
+            if names := getattr(part, "column_names", None):
+                self.table = self.table.like(names, name="series")
+                self._training.args = self._batches(self.table).args
+
+    def _in_order(self, table: Table) -> Batches:
         self._follow_model()
-        return _Epoch(self)
+        return self._batches(table.like(self.table.names), self._training.size)
 
-    def val_dataloader(self) -> Any:
-        return self.test_dataloader()
+    def train_dataloader(self) -> Batches:
+        self._follow_model()
+        if trainer := self.trainer:
+            self._training.rank, self._training.world_size = trainer.global_rank, trainer.world_size
+        return self._training
 
-    def test_dataloader(self) -> Any:
-        return self._in_order(self._validation or self.table)
+    def test_dataloader(self) -> Batches:
+        return self._in_order(self._held_out)
 
-    def predict_dataloader(self) -> Any:
+    val_dataloader = test_dataloader
+
+    def predict_dataloader(self) -> Batches:
         return self._in_order(self.table)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"step": self._step}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._step = state_dict["step"]
-
-
-class Batches:
-    """Ready batches. Lightning would take a plain list for a list of loaders."""
-
-    def __init__(self, batches: list[dict[str, Any]]) -> None:
-        self.batches = batches
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        return iter(self.batches)
-
-
-class _Epoch:
-    """The next batches. With a length, Lightning fetches none ahead, and the step is exact."""
-
-    def __init__(self, data: SeriesDataModule) -> None:
-        self.data = data
-
-    def __len__(self) -> int:
-        return self.data.steps_per_epoch
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        data, trainer = self.data, self.data.trainer
-        rank, world_size = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        for _ in range(len(self)):
-            data._step += 1
-            yield data.batch(data._step - 1, rank=rank, world_size=world_size)
-
-    def state_dict(self) -> dict[str, Any]:
-        return self.data.state_dict()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.data.load_state_dict(state_dict)
-
-
-def _windows(tables: list[pd.DataFrame], width: int, overlap: int) -> Tensor:
-    """``(count, overlap + width, m)``: every row is in the last ``width`` of exactly one window."""
-    pieces = []
-    for table in tables:
-        rows = torch.tensor(table.to_numpy(), device="cpu")
-        tail = math.ceil(len(rows) / width) * width - len(rows)
-        padded = torch.nn.functional.pad(rows, (0, 0, overlap, tail), value=torch.nan)
-        pieces.append(padded.unfold(0, overlap + width, width).mT)
-    return torch.cat(pieces)

@@ -13,12 +13,12 @@ from ..._checks import check_count
 from ..._device import keep_freed_memory
 from ..._limits import check_counts
 from ...parts import Draws, Model, Run
-from ..guides import DEFAULT_RANK, Guide, GuideDraws, check_kind, starts_from_data
+from ..batches import Batches
+from ..guides import DEFAULT_RANK, Guide, GuideDraws, check_kind, starts_from_data, widen
 from ._checkpoints import Resumable
 from ._module import VariationalModule
 from ._plateau import Plateau
 from ._training import train
-from ._widening import widen
 
 DEFAULT_RATE = 0.1  # in units of the guide's own sds
 _LARGE = 50_000  # parameters, from which a loss is a sum of so many terms that short windows do
@@ -48,28 +48,29 @@ def fit_svi(
     check_count("max_steps", max_steps)
     options: dict[str, Any] = {"guide": guide, "rank": rank, "seed": run.seed}
     options |= {"learning_rate": learning_rate, "particles": particles}
-    keeper = None
+    resume = None
     if checkpoint is not None:
         defaults = {k: v for k, v in (fit_svi.__kwdefaults__ or {}).items() if k in options}
         keeper = Resumable(checkpoint, model, options, defaults)
-        model, options = keeper.model, dict(keeper.options)
+        model, options, callbacks = keeper.model, dict(keeper.options), [*callbacks, keeper]
+        resume = keeper.path if keeper.path.exists() else None
     began = time.monotonic()
-    if model.size > _LARGE:
+    if is_large := model.size > _LARGE:
         keep_freed_memory()
     fitted = Guide(starts_from_data(model), options.pop("guide"), options.pop("rank"))
-    module = VariationalModule(model, fitted, **options)
-    module.logs_steps = bool(logger)
-    plateau = plateau_for(model)
+    module = VariationalModule(model, fitted, **options).to(model.device)
+    window = 25 if model.settles_quickly else 50 if is_large else 100
+    plateau = Plateau(window=window, tolerance=0.01 + _GAIN_PER_PARAMETER * model.size)
     interrupted = train(
         module,
-        model.device,
-        max_steps=max_steps,
-        callbacks=[plateau, *callbacks, *([keeper] if keeper else [])],
-        logger=logger,
+        Batches(),
+        [plateau, *callbacks],
         progress=run.progress,
-        resume=keeper.path if keeper and keeper.resumes else None,
+        resume=resume,
+        max_steps=max_steps,
+        logger=logger,
     )
-    result = draws_of(model, module, plateau.state_dict(), run.seed)
+    result = draws_of(model, module, plateau.state_dict())
     result.info["training_time"] = time.monotonic() - began
     if interrupted:
         result.interrupted = True
@@ -77,47 +78,34 @@ def fit_svi(
     return result
 
 
-def plateau_for(model: Model) -> Plateau:
-    """The schedule for a model of this size."""
-    window = 25 if model.settles_quickly else 50 if model.size > _LARGE else 100
-    return Plateau(window=window, tolerance=0.01 + _GAIN_PER_PARAMETER * model.size)
-
-
-def draws_of(
-    model: Model, module: VariationalModule, plateau: dict[str, Any] | None, seed: int
-) -> Draws:
+def draws_of(model: Model, module: VariationalModule, plateau: dict[str, Any] | None) -> Draws:
     """What a trained module has found, and what is wrong with it, given its ``Plateau``'s state."""
     with torch.inference_mode(False):  # in which Lightning predicts
         guide = copy.deepcopy(module.guide)  # lazy draws must not change if training goes on
         guide.realign()  # it may come from a checkpoint of averaged weights
-    converged = plateau is not None and plateau["converged"]
-    problems = []
-    if plateau is not None and plateau["stalled"]:
-        problems.append(
-            f"SVI stopped after {module.steps} steps, as the latest ones were not "
-            "finite. Lower learning_rate, or use a tighter prior."
-        )
-    elif plateau is None:
+    steps, skipped, problems = module.steps, module.skipped, []
+    info = {"guide": guide.kind, "steps": steps, "skipped": skipped, "converged": False, "elbo": []}
+    if plateau is None:
         problems.append("SVI ran with no test of convergence. Give the Trainer a Plateau callback.")
-    elif not converged:
+    else:
+        info.update(converged=plateau["converged"], elbo=[-loss for loss in plateau["history"]])
+        if plateau["stalled"]:
+            problems.append(
+                f"SVI stopped after {steps} steps, as the latest ones were not finite. "
+                "Lower learning_rate, or use a tighter prior."
+            )
+        elif plateau["converged"]:  # before that, the gradient says how far the guide has to go
+            info["widened_by"] = widen(model, guide, module.seed)
+        else:
+            problems.append(
+                f"SVI has not converged in {steps} steps: the ELBO had not yet levelled off. "
+                "Raise max_steps."
+            )
+    if skipped > _MAX_SKIPPED * steps:
         problems.append(
-            f"SVI has not converged in {module.steps} steps: the ELBO had not yet levelled off. "
-            "Raise max_steps."
+            f"{skipped} of {steps} steps were not finite and were skipped, so the guide may be "
+            "biased. Lower learning_rate, or use a tighter prior."
         )
-    if module.skipped > _MAX_SKIPPED * module.steps:
-        problems.append(
-            f"{module.skipped} of {module.steps} steps were not finite and were skipped, so the "
-            "guide may be biased. Lower learning_rate, or use a tighter prior."
-        )
-    info = {
-        "guide": guide.kind,
-        "steps": module.steps,
-        "skipped": module.skipped,
-        "converged": converged,
-        "elbo": [-loss for loss in plateau["history"]] if plateau else [],
-    }
-    if converged:  # before that, the gradient is large because the guide has further to go
-        info["widened_by"] = widen(model, guide, seed)
-    make = GuideDraws(model, copy.deepcopy(guide), seed)  # nor if the user trains ``fit.guide``
+    make = GuideDraws(model, copy.deepcopy(guide), module.seed)  # nor if ``fit.guide`` is trained
     spec = getattr(model, "spec", None)
     return Draws({}, info=info, warnings=problems, make_draw=make, guide=guide, spec=spec)

@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import lightning
+import numpy as np
 import pyro
 import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
@@ -13,35 +15,35 @@ from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from pyro.infer import ELBO
-from pyro.poutine.util import prune_subsample_sites
+from pyro.poutine.util import site_is_factor
 from torch import Tensor, nn
 
-from ..._checks import check_count
-from ..._device import reads_freely, rough_products
+from ..._checks import check_count, check_positive
+from ..._device import deferred_checks, reads_freely, rough_products
+from ..._errors import DomainError
 from ..._limits import check_counts
+from ...formats import checkpoints
 from ..guides import Guide
-from ._batches import (
+from ._checkpoints import RECORD, check_intact, checkpoint_record
+from ._data_module import SeriesDataModule
+from ._elbo import PLATE, PathwiseELBO, Program, Weigh, is_local, owner_of
+from ._lightning import (
     Forecasts,
+    PrepareFirst,
     all_arguments,
     arguments_of,
-    count_in,
+    indices_of,
     loader_of,
-    members_ending_in,
-    size_of,
+    require_float64,
 )
-from ._checkpoints import CHECKPOINT_VERSION, RECORD, check_intact, checkpoint_record
-from ._data_module import SeriesDataModule
-from ._elbo import PLATE, PathwiseELBO, Program, Weigh, apart, draw_sites, owner_of, seeded, traces
-from ._probe import differences, probe
-from ._skipping import SkippingModule
-from ._trainer_settings import PrepareFirst, check_averaging, check_float64, keep_full_precision
-from ._warmup import Temper, check_warmable, latest, usual_warmup, warn_if_collapsed
+from ._objective import Call, GuideObjective, Objective
 
+READ_EVERY = 10  # steps between looks at a device's flags, each of which empties its queue
 _BETAS = (0.8, 0.95)  # short memories, since the gradients' scale changes as the guide narrows
-_CPU = torch.device("cpu")
+_RECENT = 4  # batches by which an objective may judge the end of a run
 
 
-class VariationalModule(SkippingModule):
+class VariationalModule(lightning.LightningModule):
     """Maximises the ELBO of ``model`` and ``guide`` with Adam, under a Lightning ``Trainer``.
 
     A batch is a tensor or a tuple of the arguments of both, or, as :class:`SeriesDataModule` gives
@@ -61,6 +63,10 @@ class VariationalModule(SkippingModule):
 
     A deep model's sequences are taken in groups of like lengths, so that padding costs little, and
     training ends with a ``ConvergenceWarning`` if its latent path has collapsed.
+
+    Attributes:
+        steps: how many were taken.
+        skipped: how many of those were skipped. On a GPU the count lags by up to ten steps.
 
     Args:
         model: a Pyro model: a function, an ``nn.Module`` or a ``PyroModule``.
@@ -91,13 +97,18 @@ class VariationalModule(SkippingModule):
     3
     """
 
+    steps = skipped = skipped_in_a_row = 0
+    failed: Tensor  # whether the latest step was skipped, on the device
+    last_error: str | None = None  # why, if it raised an error
     logs_steps = True  # logging is a quarter of a small model's step, so ``fit`` may skip it
-    needs_full_precision = False
-    horizon, samples = 1, 1000
-    _scales_itself = False
-    _plain_weight = 1.0
-    kl_warmup: int | None = 0
-    _recent: tuple[Any, ...] = ()
+    optimization: Any = None  # what ``configure_optimizers`` is to return in place of Adam
+    needs_float64 = False
+    _example: Any = None
+    _refusal: ValueError | None = None
+    _plated = _scales_itself = False
+    _recent: tuple[Call, ...] = ()
+    _unread: tuple[Tensor, ...] = ()
+    _unexplained: tuple[Callable[[], Tensor], ...] = ()
 
     def __init__(
         self,
@@ -119,8 +130,7 @@ class VariationalModule(SkippingModule):
         check_count("horizon", horizon)
         check_count("samples", samples)
         check_count("seed", seed, 0)
-        if isinstance(learning_rate, str) or not 0 < learning_rate < float("inf"):
-            raise ValueError(f"learning_rate must be a positive number, not {learning_rate!r}.")
+        check_positive("learning_rate", learning_rate)
         guide = getattr(model, "guide", None) if guide is None else guide
         if not (callable(model) and callable(guide)):
             raise TypeError(
@@ -130,17 +140,95 @@ class VariationalModule(SkippingModule):
         self.model: Any = model
         self.guide: Any = guide
         # A bound method's parameters are those of its owner.
-        owners = [getattr(program, "__self__", None) for program in (model, guide)]
+        owners = (getattr(program, "__self__", model) for program in (model, guide))
         self.owners = nn.ModuleList(
-            {id(x): x for x in owners if isinstance(x, nn.Module) and x is not model}.values()
+            {x: x for x in owners if isinstance(x, nn.Module) and x is not model}
         )
         self.params = nn.ParameterDict()
         self.learning_rate, self.seed = learning_rate, seed
         self.elbo = elbo or PathwiseELBO(num_particles=particles)
         self.horizon, self.samples, self.kl_warmup = horizon, samples, kl_warmup
         self._store: dict[str, tuple[str, Any]] = {}
-        self._example: Any = None
-        self._plated = False
+
+    @property
+    def _objective(self) -> Objective:
+        if isinstance(self.guide, Guide):
+            return GuideObjective(self)
+        return getattr(owner_of(self.model), "variational_objective", Objective)(self)
+
+    def _seeded(self, *key: int) -> contextlib.AbstractContextManager[None]:
+        """Random numbers that depend on the seed and ``key`` alone, and leave the caller's."""
+        (seed,) = np.random.SeedSequence([self.seed, *key]).generate_state(1).tolist()
+        return self._objective.seeded(seed, self.device)
+
+    def _unpack(self, batch: Any, loader: Any = None) -> Call:
+        """What ``batch`` asks for. Even a plain one stands for all of its ``loader``, if given."""
+        refusal, self._refusal = self._refusal, None
+        if refusal:
+            raise refusal
+        if isinstance(batch, Call):
+            return batch
+        call = Call(arguments_of(batch), {}, 1.0)
+        if isinstance(batch, Mapping):
+            dtype = self._objective.dtype
+            args = [
+                x.to(dtype) if isinstance(x, Tensor) and x.is_floating_point() else x
+                for x in call.args
+            ]
+            return Call(args, batch.get("kwargs", {}), float(batch.get("weight", 1)))
+        if self._scales_itself or (indices := indices_of(loader)) is None:
+            return call
+        return call._replace(weight=len(indices) / call.count)
+
+    # Setting up
+
+    def configure_callbacks(self) -> list[lightning.Callback]:
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        # What this hook returns would come last.
+        callbacks[:] = [PrepareFirst(), *(x for x in callbacks if not isinstance(x, PrepareFirst))]
+        return []
+
+    def setup(self, stage: str) -> None:
+        if PrepareFirst not in map(type, self.trainer.callbacks):  # type: ignore[attr-defined]
+            self.prepare(stage)  # a subclass has callbacks of its own
+
+    def prepare(self, stage: str) -> None:
+        """Create every parameter, before an optimiser or a callback looks for them.
+
+        Args:
+            stage: Lightning's: "fit", "validate", "test" or "predict".
+        """
+        trainer, objective = self.trainer, self._objective
+        if self.needs_float64 or objective.needs_float64:
+            require_float64(trainer)
+        self.to(trainer.strategy.root_device)
+        data = getattr(trainer, "datamodule", None)
+        try:
+            if isinstance(data, SeriesDataModule):
+                self.start_from(data, stage=stage)
+                return self.initialize(data.batch(0))
+            if stage == "fit" and objective.awaits_data:
+                with self._seeded():
+                    objective.start(*all_arguments(loader_of(trainer, stage)))
+        except ValueError as error:
+            if not self._objective.awaits_data:
+                raise
+            # Lightning may yet load a checkpoint, which needs no start. If not, a step raises this.
+            self._refusal = error
+            return
+        if self._example is None and stage != "predict":
+            self.initialize(next(iter(loader_of(trainer, stage))))
+
+    def start_from(self, data: SeriesDataModule, *, stage: str = "fit") -> None:
+        """Let a model that starts from the data, as the deep one does, see all of them.
+
+        Args:
+            data: the series to train on.
+            stage: Lightning's: "fit", "validate", "test" or "predict".
+        """
+        if self._objective.awaits_data:
+            with self._seeded():
+                self._objective.start(*data.members())
 
     def initialize(self, batch: Any) -> None:
         """Run model and guide once, to create their parameters. A ``Trainer`` does so itself.
@@ -150,36 +238,48 @@ class VariationalModule(SkippingModule):
         """
         if self._example is not None:
             return
-        args, kwargs, _ = self._unpack(move_data_to_device(batch, self.device))
-        with seeded(self.device, self.seed), pyro.get_param_store().scope() as state:
-            trace, drawn = traces(self.model, self.guide, args, kwargs)
-        pyro.util.check_model_guide_match(
-            prune_subsample_sites(trace), prune_subsample_sites(drawn)
-        )
-        if self.kl_warmup:
-            check_warmable(drawn)
-        self._plated = PLATE in trace
-        scales = (torch.as_tensor(site.get("scale", 1)) for site in trace.nodes.values())
-        self._scales_itself = any((scale != 1).any() for scale in scales)
-        own = {id(x) for x in self.parameters()}
+        call = self._unpack(move_data_to_device(batch, self.device))
+        with self._seeded(), pyro.get_param_store().scope() as state:
+            trace, drawn = self._objective.traces(call)
+        pyro.util.check_model_guide_match(trace, drawn)
+        pathwise = [x["fn"].has_rsample for _, x in drawn.iter_stochastic_nodes() if is_local(x)]
+        if self.kl_warmup and not (pathwise and all(pathwise)):
+            raise ValueError(
+                f"kl_warmup weights the latent sites in pyro.plate({PLATE!r}, ...), so the guide "
+                "needs some there, and all of them must have rsample. Leave kl_warmup out."
+            )
+        sites = [x for x in trace.nodes.values() if x["type"] == "sample"]
+        self._plated = any(map(is_local, sites))
+        self._scales_itself = any((torch.as_tensor(x["scale"]) != 1).any() for x in sites)
+        own = set(self.parameters())
         for name, x in state["params"].items():
-            if id(x) not in own:
+            if x not in own:
                 key = name.replace(".", "/") + "/"  # no dot, and never the name of a method
                 self.params[key] = x if isinstance(x, nn.Parameter) else nn.Parameter(x.detach())
                 self._store[name] = key, state["constraints"][name]
-        self._example = batch
+        # A checkpoint keeps it, and must hold only plain values.
+        self._example = batch._asdict() if isinstance(batch, Call) else batch
 
-    @contextlib.contextmanager
-    def param_store(self) -> Iterator[None]:
-        """A context in which Pyro's store holds just this module's ``pyro.param`` values.
-
-        Yields:
-            Nothing.
-        """
+    def param_store(self) -> contextlib.AbstractContextManager[Any]:
+        """A context in which Pyro's store holds just this module's ``pyro.param`` values."""
         params = {name: self.params[key] for name, (key, _) in self._store.items()}
         supports = {name: support for name, (_, support) in self._store.items()}
-        with pyro.get_param_store().scope({"params": params, "constraints": supports}):  # type: ignore[typeddict-item]
-            yield
+        return pyro.get_param_store().scope({"params": params, "constraints": supports})  # type: ignore[typeddict-item]
+
+    def configure_optimizers(self) -> Any:
+        if self.optimization:
+            return self.optimization
+        groups = self._objective.parameter_groups(self.learning_rate)
+        grouped = {x for group in groups for x in group["params"]}
+        if others := [x for x in self.parameters() if x not in grouped]:
+            groups.append({"params": others})
+        if not groups:
+            raise ValueError("Neither the model nor the guide has a parameter to train.")
+        # A fused optimiser unscales its own gradients, too late for them to be checked or clipped.
+        mixed = isinstance(getattr(self._trainer, "precision_plugin", None), MixedPrecision)
+        return torch.optim.Adam(groups, self.learning_rate, _BETAS, fused=not mixed)
+
+    # The step
 
     def loss(self, batch: Any, *, step: int = 0, rank: int = 0) -> Tensor:
         """Minus the ELBO, with the noise that ``rank`` has at ``step``.
@@ -193,206 +293,158 @@ class VariationalModule(SkippingModule):
             A scalar.
         """
         self.initialize(batch)
-        args, kwargs, weight = self._unpack(batch)
-        deep = self._deep_model()
-        objective = self.elbo
-        if isinstance(objective, PathwiseELBO) and not reads_freely(self.device):
-            objective = objective.in_one_batch(owner_of(self.model), self.guide)
-        with self._in_step(step, rank), self.param_store():
-            groups = [args] if deep is None or kwargs else deep._without_padding(*args)
-            # Each group stands for its part of the batch, and has an equal share of the prior.
-            programs = self._weighted(weight * len(groups), step)
-            losses = [objective.differentiable_loss(*programs, *x, **kwargs) for x in groups]  # type: ignore[attr-defined]
-        return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
-
-    def _deep_model(self) -> Any:
-        """The model, if it is a deep one that is trained with its own program and guide."""
-        model = owner_of(self.model)
-        plain = getattr(model, "_is_plain", False) and owner_of(self.guide) is model
-        return model if plain else None
-
-    def _weighted(self, weight: float, step: int) -> tuple[Program, Program]:
-        handlers: list[Any] = [Weigh(weight, plated=self._plated)] if weight != 1 else []
-        if step + 1 < (self.kl_warmup or 0):
-            handlers.append(Temper((step + 1) / (self.kl_warmup or 1)))
-        model, guide = apart(self.model), apart(self.guide)
-        for handler in handlers:
-            model = handler(model)
-            if not isinstance(guide, Guide):  # which has only sites that all sequences share
-                guide = handler(guide)
-        return model, guide
-
-    @contextlib.contextmanager
-    def _in_step(self, step: int, rank: int) -> Iterator[None]:
-        # Validation has run once; here a value out of range is a step to skip, not an error.
-        with seeded(self.device, self.seed, rank, step + 1), pyro.validation_enabled(False):
-            yield
-
-    def configure_callbacks(self) -> list[lightning.Callback]:
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        # What this hook returns would come last.
-        callbacks[:] = [PrepareFirst(), *(x for x in callbacks if not isinstance(x, PrepareFirst))]
-        return []
-
-    def setup(self, stage: str) -> None:
-        if not any(isinstance(x, PrepareFirst) for x in self.trainer.callbacks):  # type: ignore[attr-defined]
-            self.prepare(stage)  # a subclass has callbacks of its own
-
-    def prepare(self, stage: str) -> None:
-        """Create every parameter, before an optimiser or a callback looks for them.
-
-        Args:
-            stage: Lightning's: "fit", "validate", "test" or "predict".
-        """
-        trainer, model = self.trainer, owner_of(self.model)
-        exact = self.needs_full_precision or isinstance(self.guide, Guide)
-        if exact := exact or getattr(model, "needs_full_precision", False):
-            check_float64(trainer)
-        self.to(trainer.strategy.root_device)
-        data = getattr(trainer, "datamodule", None)
-        if isinstance(data, SeriesDataModule):
-            self.start_from(data, stage=stage)
-            if data.table.context is not None and isinstance(self.guide, Guide):
-                raise ValueError("A VAR takes no context: leave it out, or use a DeepStateSpace.")
-        elif stage == "fit" and self._awaits_data():
-            with seeded(self.device, self.seed):
-                model.initialize(*all_arguments(loader_of(trainer, stage)))
-        if exact:
-            keep_full_precision(trainer)
-        if isinstance(self.guide, Guide) and stage == "fit":
-            check_averaging(trainer)
-        if isinstance(data, SeriesDataModule):
-            self.initialize(data.batch(0))
-        elif self._example is None and stage != "predict":
-            self.initialize(next(iter(loader_of(trainer, stage))))
-
-    def start_from(self, data: SeriesDataModule, *, stage: str = "fit") -> None:
-        """Let a model that starts from the data, as the deep one does, see all of them.
-
-        Args:
-            data: the series to train on.
-            stage: Lightning's: "fit", "validate", "test" or "predict".
-        """
-        if self._awaits_data():
-            with seeded(self.device, self.seed):
-                owner_of(self.model).initialize(*data._members())
-
-    def _awaits_data(self) -> bool:
-        model = owner_of(self.model)
-        return hasattr(model, "initialize") and not getattr(model, "initialized", True)
-
-    def _data_dtype(self) -> torch.dtype:
-        model = owner_of(self.model)
-        own = model.parameters() if isinstance(model, nn.Module) else ()
-        return next((x.dtype for x in own if x.is_floating_point()), torch.get_default_dtype())
-
-    def _unpack(self, batch: Any) -> tuple[tuple[Any, ...], dict[str, Any], float]:
-        args = arguments_of(batch)
-        if not isinstance(batch, Mapping):
-            return args, {}, self._plain_weight
-        args = tuple(
-            x.to(self._data_dtype()) if isinstance(x, Tensor) and x.is_floating_point() else x
-            for x in args
-        )
-        return args, batch.get("kwargs", {}), float(batch.get("weight", 1))
-
-    def _loss_among(self, loader: Any, batch: Any, *, step: int, rank: int) -> Tensor:
-        """``loss``, in which even a plain batch stands for all of its ``loader``, if given."""
-        if not self._scales_itself and (total := size_of(loader)):
-            self._plain_weight = total / count_in(batch)
-        try:
-            return self.loss(batch, step=step, rank=rank)
-        finally:
-            self._plain_weight = 1.0
-
-    def configure_optimizers(self) -> Any:
-        framed = isinstance(self.guide, Guide)
-        groups = self.guide.parameter_groups(self.learning_rate) if framed else []
-        grouped = {id(x) for group in groups for x in group["params"]}
-        if others := [x for x in self.parameters() if id(x) not in grouped]:
-            groups.append({"params": others})
-        if not groups:
-            raise ValueError("Neither the model nor the guide has a parameter to train.")
-        # A fused optimiser unscales its own gradients, too late for them to be checked or clipped.
-        mixed = isinstance(getattr(self._trainer, "precision_plugin", None), MixedPrecision)
-        return torch.optim.Adam(groups, self.learning_rate, _BETAS, fused=not mixed)
+        call, kl_share = self._unpack(batch), (step + 1) / (self.kl_warmup or 1)
+        is_warming = kl_share < 1 and torch.is_grad_enabled()
+        one: Any = torch.ones((), device=self.device, requires_grad=True) if is_warming else 1
+        # Pyro's validation has run once; here a value out of range is a step to skip, not an error.
+        with (
+            self._seeded(rank, step + 1),
+            self.param_store(),
+            pyro.validation_enabled(False),
+            Weigh(call.weight, self._plated, one),
+        ):
+            loss = self._objective.loss(call, self.elbo)
+        if not is_warming:
+            return loss
+        # Under any estimator the loss is linear in the KL term's weight, so its slope is that term.
+        (kl,) = torch.autograd.grad(loss, one, create_graph=True)
+        return loss + (kl_share - 1) * (kl - kl.detach())
 
     def on_train_start(self) -> None:
+        usual = self._objective.begin(self.trainer)
         if self.kl_warmup is None:  # and no checkpoint has set it
-            wanted = (deep := self._deep_model()) is not None and deep._wants_warmup()
-            self.kl_warmup = usual_warmup(self.trainer.estimated_stepping_batches) if wanted else 0
+            self.kl_warmup = usual
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if (deep := self._deep_model()) is not None:
-            self._recent, deep._untrained = latest(batch, self._recent), False
-        if isinstance(self.guide, Guide) and self.steps % self.guide.tuning.rebase_every == 0:
-            self.guide.rebase()
+        self._objective.before_step(self.steps)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        self.steps += 1
-        loader = self.trainer.train_dataloader if self._plated else None
-        at = {"step": self.steps - 1, "rank": self.global_rank}
-        with rough_products():
-            loss = self._guarded(functools.partial(self._loss_among, loader, batch, **at))
-        if not reads_freely(self.device) or loss.isfinite():
-            if self.logs_steps:
-                self.log("loss", loss.detach(), prog_bar=True, batch_size=1)
-            else:  # where callbacks look for it
-                self.trainer.callback_metrics["loss"] = loss.detach()
+        """The loss; or for a step that is to be skipped, NaN with a NaN gradient.
+
+        The CPU learns of a fault at once. On another device the step's checks are gathered into one
+        flag, which a fused optimiser reads there.
+        """
+        call = self._unpack(batch, self.trainer.train_dataloader if self._plated else None)
+        compute = functools.partial(self.loss, call, step=self.steps, rank=self.global_rank)
+        self.steps, self._recent = self.steps + 1, (call, *self._recent)[:_RECENT]
+        reads = reads_freely(self.device)
+        checking: Any = contextlib.nullcontext() if reads else deferred_checks()
+        with rough_products(), checking as checks:
+            loss = self._attempt(compute)
+        if not reads:
+            self._unexplained += (compute,)
+        if loss is None or (reads and not loss.isfinite()):
+            # Every rank must still join the sum of gradients, and from it learns to skip.
+            return torch.stack([x.sum() for x in self.parameters()]).sum() * torch.nan
+        if not reads:
+            passed = torch.stack([loss.detach().abs() < torch.inf, *checks]).all()
+            loss = loss * (passed / passed)  # one, or else NaN
+        if self.logs_steps:
+            self.log("loss", loss.detach(), prog_bar=True, batch_size=1)
+        else:  # where callbacks look for it
+            self.trainer.callback_metrics["loss"] = loss.detach()
         return loss
 
+    def _attempt(self, compute: Callable[[], Tensor]) -> Tensor | None:
+        try:
+            return compute()
+        except (DomainError, torch.linalg.LinAlgError) as error:
+            self.last_error = str(error)
+            return None
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        grads = [x.grad for x in self.parameters() if x.grad is not None]
+        size = torch.stack(torch._foreach_norm(grads)).norm() if grads else torch.zeros(())
+        self.failed = ~(size < torch.finfo(size.dtype).max ** 0.5)  # Adam will square it
+        self._unread += (self.failed,)
+        if optimizer.defaults.get("fused") and not reads_freely(self.device):
+            optimizer.found_inf = self.failed.float()  # type: ignore[attr-defined]
+            if self.steps % READ_EVERY == 0 or self.steps == self.trainer.max_steps:
+                self._count_skipped()
+            return
+        self._count_skipped()
+        if self.skipped_in_a_row:
+            optimizer.zero_grad()  # Adam passes over what has no gradient
+
+    def _count_skipped(self) -> None:
+        """Read the flags. After a failure, the steps run again with checks that can name it."""
+        flags = torch.stack(self._unread).tolist() if self._unread else []
+        steps, self._unread, self._unexplained = self._unexplained, (), ()
+        for failed in flags:
+            self.skipped += failed
+            self.skipped_in_a_row = self.skipped_in_a_row + 1 if failed else 0
+        for compute in steps if any(flags) else ():
+            with torch.enable_grad():
+                self._attempt(compute)
+        if not self.skipped_in_a_row:
+            self.last_error = None
+
+    def on_train_epoch_end(self) -> None:
+        self.log("skipped", sum(self._unread, float(self.skipped)), sync_dist=True)
+
     def on_train_end(self) -> None:
-        super().on_train_end()
-        self._realign()
+        self._count_skipped()
+        self._objective.before_use()
         recent, self._recent = self._recent, ()
         if recent and self.trainer.is_global_zero:
-            with seeded(self.device, self.seed):
-                calls = [self._unpack(batch)[:2] for batch in recent]
-                warn_if_collapsed(self._deep_model(), calls, self.steps, self.kl_warmup or 0)
+            with self._seeded():
+                self._objective.finish(recent)
 
-    def _realign(self) -> None:
-        """Weight averaging has, by the time of these hooks, put its average in place."""
-        if isinstance(self.guide, Guide):
-            self.guide.realign()
+    # Held-out data and predictions
 
-    on_validation_epoch_start = on_test_epoch_start = _realign
+    def on_validation_epoch_start(self) -> None:
+        self._objective.before_use()
+
+    on_test_epoch_start = on_validation_epoch_start
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate("val_loss", batch, batch_idx, self.trainer.val_dataloaders, dataloader_idx)
+        # Each batch stands for all, so their mean by size counts every term of the ELBO once.
+        name = "test" if self.trainer.testing else "val"
+        loaders = getattr(self.trainer, f"{name}_dataloaders")
+        loader = loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders
+        call, is_own = self._unpack(batch, loader), self._objective.has_local_noise
+        loss = self.loss(call, step=is_own * batch_idx, rank=is_own * self.global_rank)
+        self.log(f"{name}_loss", loss, prog_bar=True, sync_dist=True, batch_size=call.count)
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate("test_loss", batch, batch_idx, self.trainer.test_dataloaders, dataloader_idx)
-
-    def _evaluate(self, name: str, batch: Any, batch_idx: int, loaders: Any, which: int) -> None:
-        """Each batch stands for all, so their mean by size counts every term of the ELBO once."""
-        loader = loaders[which] if isinstance(loaders, list | tuple) else loaders
-        # A Guide has only sites that all batches share, so all should see the same draw.
-        step, rank = (0, 0) if isinstance(self.guide, Guide) else (batch_idx, self.global_rank)
-        loss = self._loss_among(loader, batch, step=step, rank=rank)
-        self.log(name, loss, prog_bar=True, sync_dist=True, batch_size=count_in(batch))
+    test_step = validation_step
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
-        args, kwargs, _ = self._unpack(batch)
-        with seeded(self.device, self.seed, self.global_rank, batch_idx):
-            if not self._can_forecast():
+        call, data = self._unpack(batch), getattr(self.trainer, "datamodule", None)
+        with self._seeded(self.global_rank, batch_idx):
+            if (forecast := self._forecaster()) is None:
                 self.initialize(batch)
-                with self.param_store():
-                    return draw_sites(self.model, self.guide, self.samples, args, kwargs)
-            if isinstance(data := getattr(self.trainer, "datamodule", None), SeriesDataModule):
-                args = members_ending_in(data, batch, batch_idx)
-            return Forecasts(self._forecast(*args) if len(args[0]) else [])
+                return self._draw_sites(call)
+            series, *known = (
+                data.members(batch_idx) if isinstance(data, SeriesDataModule) else call.args
+            )
+            if not len(series):
+                return Forecasts()
+            made = forecast(series, self.horizon, *known, samples=self.samples, seed=None)
+        return Forecasts(made if isinstance(made, list) else [made])
 
-    def _can_forecast(self) -> bool:
-        return hasattr(owner_of(self.model), "forecast")
+    def _forecaster(self) -> Program | None:
+        """What forecasts a list of tables or a batch, as ``DeepStateSpace.forecast`` does."""
+        return getattr(owner_of(self.model), "forecast", None)
 
-    def _forecast(self, series: Any, *known: Any) -> list[Any]:
-        """A forecast of each of ``series``, a list of tables or a ``(batch, time, m)`` tensor."""
-        forecast = owner_of(self.model).forecast
-        made = forecast(series, self.horizon, *known, samples=self.samples, seed=None)
-        return made if isinstance(made, list) else [made]
+    def _draw_sites(self, call: Call) -> dict[str, Tensor]:
+        """``samples`` draws of each site: latent ones from the guide, and observed ones afresh."""
+        draws = defaultdict(list)
+        for _ in range(self.samples):
+            with self.param_store():
+                sites = self._objective.traces(call)[0].nodes
+            for name, site in sites.items():
+                if site["type"] == "sample" and not site_is_factor(site):
+                    law, value = site["fn"], site["value"]
+                    if site["is_observed"]:  # whose law may rely on broadcasting against the data
+                        shape = value.shape[: value.dim() - law.event_dim]
+                        value = law.expand(torch.broadcast_shapes(law.batch_shape, shape)).sample()
+                    draws[name].append(value)
+        return {name: torch.stack(values) for name, values in draws.items()}
+
+    # Checkpoints and copies
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault(RECORD, {})["format"] = CHECKPOINT_VERSION
+        checkpoint.setdefault(RECORD, {})["format"] = checkpoints.VERSION
         if "averaging_state" in checkpoint:  # the averaged copy knows nothing of the run
             checkpoint["state_dict"]["_extra_state"] = self.get_extra_state()
 
@@ -419,28 +471,23 @@ class VariationalModule(SkippingModule):
 
     def get_extra_state(self) -> dict[str, Any]:
         # Only the state dict comes back from the processes that Lightning spawns or forks.
-        self.count_skipped()
+        self._count_skipped()
         state = {"steps": self.steps, "skipped": self.skipped, "example": self._example}
-        state["kl_warmup"] = self.kl_warmup
-        if isinstance(self.guide, Guide):
-            state["guide"] = self.guide.layout()
-        if (prior := getattr(owner_of(self.model), "sample_prior", None)) is not None:
-            state["prior_probe"] = probe(prior, _CPU)
-        return state
+        return {**state, "kl_warmup": self.kl_warmup, **self._objective.state()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        prior = getattr(owner_of(self.model), "sample_prior", None)
-        saved = state.get("prior_probe")
-        if prior is not None and saved and (sites := differences(saved, prior, _CPU)):
-            raise ValueError(
-                f"The checkpoint was trained with another prior (it differs in "
-                f"{', '.join(sites)}). Build the model with that one."
-            )
-        self.steps, self.skipped = state["steps"], state["skipped"]
-        if self.kl_warmup is None:  # a run goes on as it began, and format 1 had no warm-up
-            self.kl_warmup = state.get("kl_warmup", 0)
         # torch loads the submodules next, so they must exist, and be as they were saved.
-        if isinstance(self.guide, Guide):
-            self.guide.adopt_layout(state.get("guide", {}))
+        self._objective.restore(state := checkpoints.module_state(state))
+        self.steps, self.skipped, self._refusal = state["steps"], state["skipped"], None
+        if self.kl_warmup is None:  # a run goes on as it began
+            self.kl_warmup = state["kl_warmup"]
         if state["example"] is not None:
             self.initialize(state["example"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        with contextlib.suppress(ValueError):  # a copy is no place to complain of the data
+            self._count_skipped()
+        return super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(checkpoints.module_attributes(state))

@@ -60,10 +60,11 @@ class Plateau(lightning.Callback):
     def on_train_batch_end(
         self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
+        # The window's losses stay on their device until they are needed.
         self._losses.append(trainer.strategy.reduce(outputs["loss"].detach().clone()))
         if len(self._losses) < self.window:
             return
-        losses, self._losses = np.array(self._read_losses()), []
+        losses, self._losses = np.array(list(map(float, self._losses))), []
         losses = losses[np.isfinite(losses)]
         if not len(losses):
             self.stalled = trainer.should_stop = True
@@ -75,18 +76,11 @@ class Plateau(lightning.Callback):
         self.history.append(median)
         if level and self._made < self.cuts:
             self._made += 1
-            self._cut(trainer.optimizers)
+            for optimizer in trainer.optimizers:
+                for group in optimizer.param_groups:
+                    group["lr"] *= self.factor
         elif level and len(losses) >= (1 - _MAX_SKIPPED) * self.window:
             self.converged = trainer.should_stop = True
-
-    def _read_losses(self) -> list[float]:
-        """The window's losses stay on their device until they are needed."""
-        return [float(loss) for loss in self._losses]
-
-    def _cut(self, optimizers: list[torch.optim.Optimizer]) -> None:
-        for optimizer in optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] *= self.factor
 
     def state_dict(self) -> dict[str, Any]:
         """The progress so far, as plain values.
@@ -98,7 +92,7 @@ class Plateau(lightning.Callback):
             "converged": self.converged,
             "stalled": self.stalled,
             "history": self.history,
-            "losses": self._read_losses(),
+            "losses": list(map(float, self._losses)),
             "cuts": self._made,
         }
 

@@ -6,26 +6,31 @@ from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor
 
 from ..._checks import check_count
 from ..._limits import check_counts
 from ...data import Labels, Scaling, check_fittable, make_table
+from ...formats import checkpoints
 from ...maps import Root, check_root
-from ...parts import Model, Run, SeriesModel, Spec, check_prior, choose_model, isolated, settings_of
-from ...parts.var import GaussianVAR, WindowedModel
+from ...parts import Run, Spec, check_prior, choose_model, isolated, settings_of
+from ...parts.var import WindowedModel
 from ...priors import Comparator
 from ...results import Fit, assemble
 from ..guides import DEFAULT_RANK, Guide, check_kind, starts_from_data
-from ._checkpoints import CHECKPOINT_VERSION, as_begun, format_begun_in
+from ._checkpoints import differences, probe
 from ._data_module import SeriesDataModule
+from ._elbo import Program
 from ._engine import DEFAULT_RATE, draws_of
-from ._format_1 import prior_name
 from ._module import VariationalModule
 from ._plateau import Plateau
-from ._probe import differences, probe
 
-_NO_COVARIATES = "A VARModule takes no covariates. Use fit(exog=..., method='svi')."
+
+def _refuse_known(*known: Any) -> None:
+    if any(x is not None for x in known):
+        raise ValueError(
+            "A VARModule takes no covariates, for which use fit(exog=..., method='svi'), and "
+            "takes no context, for which use a DeepStateSpace."
+        )
 
 
 def _unbuilt(*args: Any, **kwargs: Any) -> None:
@@ -65,7 +70,11 @@ class VARModule(VariationalModule):
     5
     """
 
-    needs_full_precision = True
+    needs_float64 = True
+    _plateau: Any = None
+    _probe: Any = None
+    _predicting: Any = None
+    _began_in = checkpoints.VERSION
 
     def __init__(
         self,
@@ -94,17 +103,9 @@ class VARModule(VariationalModule):
         self.prior = check_prior(prior)
         if isinstance(self.prior, Comparator):
             raise TypeError(f"prior must be an instance of a stationary prior, not {prior!r}.")
-        self._arguments: dict[str, Any] = {"lags": lags, "guide": guide, "rank": rank}
-        self._arguments |= {"mean": mean, "standardize": standardize, "root": root} | training
+        own = "lags", "guide", "rank", "mean", "standardize", "root"
+        self.save_hyperparameters(*own, *training, logger=False)
         self._tables: list[pd.DataFrame] = []
-        self._plateau: dict[str, Any] | None = None
-        self._probe: dict[str, Any] | None = None
-        self._predicting: Fit | None = None
-        self._began_in = CHECKPOINT_VERSION
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        began_in = format_begun_in({"as_released": state.get("_as_released", True)})
-        super().__setstate__({"_began_in": began_in} | state)
 
     @property
     def column_names(self) -> dict[str, list[str]]:
@@ -118,78 +119,35 @@ class VARModule(VariationalModule):
             data: the series.
             stage: Lightning's. In "fit", a module that is built refuses other data.
         """
-        if data.covariates is not None:
-            raise ValueError(_NO_COVARIATES)
-        if data.window is not None and data.overlap < self._spec.lags:
+        _refuse_known(data.table.covariates, data.table.context)
+        if data.window is not None and data.overlap < (lags := self.hparams["lags"]):
             raise ValueError(
-                f"Windows need overlap >= lags = {self._spec.lags} for an exact likelihood, "
-                f"but overlap is {data.overlap}."
+                f"Windows need overlap >= lags = {lags} for an exact likelihood, but overlap is "
+                f"{data.overlap}."
             )
-        if stage == "fit" or not self._tables:
-            self._take(data.tables)
-        self._build(settle=True)
+        self._build(data.tables if stage == "fit" else self._tables or data.tables, settle=True)
 
-    def _take(self, tables: list[pd.DataFrame]) -> None:
-        """Make these the module's data, unless it has others."""
-        if self._tables:
-            _check_same(self._tables, tables)
-            return
-        pooled = _pooled(tables)
-        self._kind_for(pooled).check_size(pooled.shape, self._spec, "svi", draws=0)
-        check_fittable(pooled, lags=self._spec.lags, allow_wide=True)
-        self._tables = tables
-
-    @property
-    def _spec(self) -> Spec:
-        given = {k: v for k, v in self._arguments.items() if k in Spec._fields}
-        return Spec(self.prior, **given)
-
-    def _kind_for(self, table: pd.DataFrame) -> type[SeriesModel]:
-        return choose_model(self._spec.features(table, exog=False))
-
-    def _build(self, *, settle: bool) -> None:
-        """Make the model on the present device, and the guide if there is none."""
-        mean, standardize = self._spec.mean, self._arguments["standardize"]
-        pooled = _pooled(self._tables)
-        self._scaling = Scaling.of(pooled, pooled.iloc[:, :0], mean=mean, standardize=standardize)
+    def _build(self, tables: list[pd.DataFrame], *, settle: bool = False) -> Scaling:
+        """Make the model of ``tables`` on the present device, and the guide if there is none."""
+        known, options = self._tables or tables, self.hparams
+        if len(known) != len(tables) or not all(map(pd.DataFrame.equals, known, tables)):
+            raise ValueError("The module was trained on other data. Make a new one for these.")
+        pooled = tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
+        spec = Spec(self.prior, **{k: v for k, v in options.items() if k in Spec._fields})
+        kind, no_exog = choose_model(spec.features(pooled, exog=False)), pooled.iloc[:, :0]
+        if not self._tables:
+            kind.check_size(pooled.shape, spec, "svi", draws=0)
+            check_fittable(pooled, lags=spec.lags, allow_wide=True)
+        scaling = Scaling.of(pooled, no_exog, mean=spec.mean, standardize=options["standardize"])
         with isolated(self.seed, self.device):
-            centre, scale = torch.tensor(self._scaling.centre), torch.tensor(self._scaling.scale)
-            model: Model = self._kind_for(pooled).of(
-                pooled, pooled.iloc[:, :0], self._scaling, self._spec
-            )
-            model = as_begun(model, self._began_in)
-            assert isinstance(model, GaussianVAR)
-            if not isinstance(self.guide, Guide):
-                kind, rank = self._arguments["guide"], self._arguments["rank"]
-                self.guide = Guide(starts_from_data(model, settle=settle), kind, rank)
+            model = checkpoints.as_begun(kind.of(pooled, no_exog, scaling, spec), self._began_in)
+            if self.guide is _unbuilt:
+                starts = starts_from_data(model, settle=settle)
+                self.guide = Guide(starts, options["guide"], options["rank"])
                 self._probe = probe(model, self.device)
-        self.model = WindowedModel(model, centre, scale)
-
-    def _data_dtype(self) -> torch.dtype:
-        return torch.float64
-
-    def initialize(self, batch: Any) -> None:
-        """As :meth:`VariationalModule.initialize`, in float64.
-
-        Args:
-            batch: any one, as a loader gives it.
-        """
-        with isolated(self.seed, self.device):
-            super().initialize(batch)
-
-    def loss(self, batch: Any, *, step: int = 0, rank: int = 0) -> Tensor:
-        """As :meth:`VariationalModule.loss`, in float64.
-
-        Args:
-            batch: as a loader gives it.
-            step: counted from zero.
-            rank: of the process.
-
-        Returns:
-            Minus the ELBO, a scalar.
-        """
-        with isolated(self.seed, self.device):
-            return super().loss(batch, step=step, rank=rank)
+            self.model = WindowedModel(model, *map(torch.tensor, (scaling.centre, scaling.scale)))
+        self._tables = known
+        return scaling
 
     def get_extra_state(self) -> dict[str, Any]:
         for callback in getattr(self._trainer, "callbacks", ()):
@@ -198,31 +156,29 @@ class VARModule(VariationalModule):
         return super().get_extra_state() | {
             "plateau": self._plateau,
             "tables": [_encode(table) for table in self._tables],
-            "prior": prior_name(self.prior),
+            "prior": checkpoints.prior_name(self.prior),
             "model_probe": self._probe,
             "began_in": self._began_in,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        # Format 1, and a module that has seen no data, know the prior only by its name.
-        saved, name = state.get("model_probe"), state["prior"]
-        if saved is None and name != prior_name(self.prior):
+        state = checkpoints.module_state(state)
+        saved, name = state["model_probe"], checkpoints.prior_name(self.prior)
+        if saved is None and name != state["prior"]:  # without a probe, only the name can tell
             raise ValueError(
-                f"The checkpoint was trained with the prior {name}, not {prior_name(self.prior)}. "
+                f"The checkpoint was trained with the prior {state['prior']}, not {name}. "
                 "Pass that one as prior."
             )
         if state["tables"]:
-            began_in = 1 if saved is None else format_begun_in(state)
-            if began_in != self._began_in:
+            if state["began_in"] != self._began_in:
                 del self.guide  # which may have been built for other sites
-                self.guide, self._began_in = _unbuilt, began_in
-            self._take([_decode(table) for table in state["tables"]])
-            self._build(settle=False)
-        if saved is not None and (sites := differences(saved, self.model.model, self.device)):
+                self.guide, self._began_in = _unbuilt, state["began_in"]
+            self._build([_decode(table) for table in state["tables"]])
+        if saved and (sites := differences(saved, self.model.model, self.device)):
             raise ValueError(
-                f"The checkpoint was trained with the prior {name}, and this model differs from "
-                f"that one in {', '.join(sites)}. Pass the same prior, lags, mean, standardize "
-                "and root."
+                f"The checkpoint was trained with the prior {state['prior']}, and this model "
+                f"differs from that one in {', '.join(sites)}. Pass the same prior, lags, mean, "
+                "standardize and root."
             )
         super().set_extra_state(state)
         self._plateau = state["plateau"]
@@ -242,16 +198,12 @@ class VARModule(VariationalModule):
             raise ValueError("The module has not been trained, so there is no fit yet.")
         if member not in range(len(self._tables)):
             raise ValueError(f"member must be from 0 to {len(self._tables) - 1}, not {member!r}.")
-        self._build(settle=False)
-        result = draws_of(self.model.model, self, self.get_extra_state()["plateau"], self.seed)
+        scaling, model, table = self._build(self._tables), self.model.model, self._tables[member]
+        result = draws_of(model, self, self.get_extra_state()["plateau"])
         run = Run(chains=1, draws=draws, warmup=None, seed=self.seed, progress=False)
-        standardize = self._arguments["standardize"]
+        standardize = self.hparams["standardize"]
         settings = settings_of(result.spec, "svi", run, self.device, standardize=standardize)
-        table = self._tables[member]
-        return assemble(result, self.model.model, table, table.iloc[:, :0], self._scaling, settings)
-
-    def _can_forecast(self) -> bool:
-        return True
+        return assemble(result, model, table, table.iloc[:, :0], scaling, settings)
 
     def on_predict_start(self) -> None:
         self._predicting = self.to_fit(draws=self.samples)  # the same draws for every batch
@@ -259,27 +211,14 @@ class VARModule(VariationalModule):
     def on_predict_end(self) -> None:
         self._predicting = None
 
-    def _forecast(self, series: Any, *known: Any) -> list[Any]:
-        if known:
-            raise ValueError(_NO_COVARIATES)
-        fit = self._predicting or self.to_fit(draws=self.samples)
-        tables = make_table(series, like=self.column_names).series
-        return [
-            dataclasses.replace(fit, data=x).forecast(self.horizon, seed=self.seed) for x in tables
-        ]
+    def _forecaster(self) -> Program:
+        def forecast(series: Any, steps: int, *known: Any, **_: Any) -> list[Any]:
+            _refuse_known(*known)
+            tables = make_table(series, like=self.column_names).series
+            fits = (dataclasses.replace(self._predicting, data=table) for table in tables)
+            return [fit.forecast(steps, seed=self.seed) for fit in fits]
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
-        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = self._arguments
-
-
-def _pooled(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
-
-
-def _check_same(known: list[pd.DataFrame], tables: list[pd.DataFrame]) -> None:
-    if len(known) != len(tables) or not all(map(pd.DataFrame.equals, known, tables)):
-        raise ValueError("The module was trained on other data. Make a new one for these.")
+        return forecast
 
 
 def _encode(table: pd.DataFrame) -> dict[str, Any]:

@@ -7,15 +7,16 @@ variance is ``1 + (E E)[i, i]``. That is one plus the variance of the gradient o
 which a few draws measure well when it is averaged over all the entries of A.
 """
 
-from typing import Any
+import contextlib
+import math
 
 import pyro
 import torch
 
 from ..._errors import DomainError
 from ...parts import Model, isolated
-from ..guides import Guide
-from ._elbo import PathwiseELBO
+from ._guide import Guide
+from ._structured import Kronecker
 
 _ENTRIES = 20_000  # gradients of single entries, whose mean square is then known to a few percent
 _DRAWS = (8, 64)  # the fewest and the most
@@ -25,26 +26,28 @@ _MAX_EXCESS = 1.0  # of the variance, beyond which the second order says only th
 
 def widen(model: Model, guide: Guide, seed: int) -> list[float]:
     """Scale the noise of each set of coefficient matrices in ``guide``, and return the factors."""
-    parts: list[tuple[Any, slice]] = [
-        (x, slice(None)) for x in guide.matrix_factors() if x.order.shape[1] <= _MAX_STATE
+    parts = [
+        (factor, span)
+        for factor, span in guide.coefficient_spans()
+        if not isinstance(factor, Kronecker) or len(factor.column_factor) <= _MAX_STATE
     ]
-    if not (parts := parts + guide.entry_spans()):
+    if not parts:
         return []
     shifts, squares = [factor.shift.requires_grad_() for factor, _ in parts], []
-    count = min(max(_ENTRIES // len(shifts[0]), _DRAWS[0]), _DRAWS[1])
     with isolated(seed, model.device), pyro.validation_enabled(False):
-        for _ in range(count):
-            try:
-                loss = PathwiseELBO().differentiable_loss(model, guide)
-            except (DomainError, torch.linalg.LinAlgError):
-                continue  # as in training, the draw is beyond the model's range
-            grads = torch.autograd.grad(loss, shifts)
-            own = (x[span] for x, (_, span) in zip(grads, parts, strict=True))
-            squares.append(torch.stack([x.square().mean() for x in own]))
+        for _ in range(min(max(_ENTRIES // len(shifts[0]), _DRAWS[0]), _DRAWS[1])):
+            # As in training, a draw may be beyond the model's range.
+            with contextlib.suppress(DomainError, torch.linalg.LinAlgError):
+                grads = zip(torch.autograd.grad(guide.loss(model), shifts), parts, strict=True)
+                squares.append(torch.stack([x[span].square().mean() for x, (_, span) in grads]))
     if not squares:
         return []
     excess = torch.stack(squares).nanmedian(0).values  # lest one draw from the far tail decide
-    widths = (1 + excess.nan_to_num(0.0).clamp(max=_MAX_EXCESS)).sqrt().tolist()
-    for (factor, span), width in zip(parts, widths, strict=True):
-        factor.widen(width, span)
+    widths = (1 + excess.nan_to_num().clamp(max=_MAX_EXCESS)).sqrt().tolist()
+    with torch.no_grad():
+        for (factor, span), width in zip(parts, widths, strict=True):
+            if isinstance(factor, Kronecker):  # whose noise is mixed, and so has one width
+                factor.widen(width)
+            else:
+                factor.log_scale[span] += math.log(width) / guide.tuning.spread_rate
     return widths
