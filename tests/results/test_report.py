@@ -68,7 +68,7 @@ def test_a_new_kind_of_law_shows_what_it_has(monkeypatch):
     monkeypatch.setattr(_fitted, "law_of_kind", lambda _: Level)
     fit = white_noise(TABLE)
     text = repr(replace(fit, settings=fit.settings | {"factors": 2}))
-    assert "Level with lags=1, factors=2" in text and "42.00 (42.00, 42.00)" in text
+    assert "VAR with lags=1, factors=2" in text and "42.00 (42.00, 42.00)" in text
     assert "'level' has no" in text
 
 

@@ -139,7 +139,7 @@ def test_both_decompositions_follow_from_the_responses(kind):
 
 
 def test_restrictions_that_nothing_meets_are_refused(monkeypatch):
-    monkeypatch.setattr("torchstatvar.results.posterior._shocks._MAX_WORK", 1e6)
+    monkeypatch.setattr("torchstatvar.results.posterior._signs._MAX_WORK", 1e6)
     draw = {"phi": -0.5 * np.eye(3)[None], "sigma": np.eye(3), "mean": np.zeros(3)}
     fit = fit_at(draw, table(units=[1.0]))
     with pytest.raises(ValueError, match=r"None of [\d,]+ rotations meets"):

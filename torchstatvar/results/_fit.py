@@ -2,19 +2,15 @@
 
 import copy
 import os
-from collections.abc import Sequence
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any, Self
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from . import files, predictive
 from . import posterior as draws
 from ._report import as_html, as_text, report
-from .posterior import Fitted, law_of, summarize
+from .posterior import Fitted
 
 
 class Fit(Fitted):
@@ -54,45 +50,8 @@ class Fit(Fitted):
     factors = draws.factors
     factor_shares = draws.factor_shares
     volatility = predictive.volatility
-
-    def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Summarise the posterior, entry by entry.
-
-        After maximum likelihood the sd is the standard error, and the interval a normal one.
-
-        Args:
-            variables: names in ``posterior``. By default all but the model's inner ones, such as
-                ``a``, ``pacf`` and ``gamma0``.
-
-        Returns:
-            One row an entry, with its ``mean``, ``sd`` and 90% interval, ``q5`` to ``q95``. After
-            MCMC there are also ``mcse_mean``, ``ess_bulk``, ``ess_tail`` and ``r_hat``.
-        """
-        known = [str(name) for name in self.posterior]
-        if variables is None:
-            variables = [name for name in known if name not in law_of(self).internal]
-        names = [variables] if isinstance(variables, str) else list(variables)
-        if not names or set(names) - set(known):
-            raise ValueError(f"variables must be some of {known}, not {variables!r}.")
-        markov = "diverging" in self.sample_stats or self.settings.get("info", {}).get("markov")
-        table = summarize(self.posterior, names, markov=bool(markov))
-        if (errors := self.extras.get("standard_errors")) is not None:
-            table["sd"] = np.concatenate([errors[name].values.ravel() for name in names])
-            reach = NormalDist().inv_cdf(0.95) * table["sd"]
-            table["q5"], table["q95"] = table["mean"] - reach, table["mean"] + reach
-        return table
-
-    def order(self) -> pd.Series:
-        """The posterior probability of each autoregressive order from 0 to ``lags``.
-
-        A draw's order is the last lag whose partial autocorrelations are larger than those of
-        white noise would be. That suits a prior that shrinks late lags, such as ``UnknownOrder``;
-        under others it overstates the order.
-
-        Returns:
-            The ``lags + 1`` probabilities, indexed by order.
-        """
-        return draws.order(self)
+    summary = draws.summary
+    order = draws.order
 
     def to_datatree(self, *, log_likelihood: bool = False) -> xr.DataTree:
         """The fit as ArviZ reads it.

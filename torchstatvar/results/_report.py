@@ -1,6 +1,6 @@
 """A fit on one screen: what was fitted, whether to trust it, and what it says.
 
-It asks only what the law contract offers, and leaves out what a kind of model lacks.
+It reads only the arrays and settings that a fit has, so it suits any combination of parts.
 """
 
 import html
@@ -9,21 +9,22 @@ import textwrap
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..data import Transform, printable, transforms_of
+from ..data import printable, transforms_of
 from ..data.time import label
 from ._forecast import Forecast
 from .posterior import (
     Fitted,
     autocovariances,
     count_draws,
+    diagnostics,
     half_lives,
+    is_markov,
     law_of,
-    summarize,
 )
 from .predictive import forecast as forecast_of
 
@@ -36,7 +37,8 @@ _WORK, _MOST_DRAWS, _FEWEST_FOR_AN_INTERVAL = 1e8, 1000, 10
 _LARGEST_STATE = 1000  # beyond this, the roots of even one draw take seconds
 _MOST_DIAGNOSED = 2**23  # bytes of draws; a larger fit was judged once, when it was made
 _METHODS = {"nuts": "NUTS", "svi": "SVI", "mle": "maximum likelihood", "exact": "exact sampling"}
-# Any other setting describes the model, so that a new kind's options show without a word here.
+_UNITS = {"Y-DEC": "years", "Q-DEC": "quarters", "M": "months"}
+# Any other setting describes the model, so that a new part's options show without a word here.
 _OF_THE_RUN = {
     "method",
     "prior",
@@ -60,28 +62,52 @@ class Section(NamedTuple):
     table: pd.DataFrame | None = None
 
 
-def describe(fit: Fitted) -> list[Section]:
-    """What was read and what was fitted. No draw is looked at."""
-    return [Section("Data", _data(fit)), Section("Model", model_text(fit))]
+def describe(fit: Fitted, rows: str | None = None) -> list[Section]:
+    """What was read and what was fitted, with any other words for its rows. No draw is read."""
+    data, settings = fit.data, fit.settings
+    rows = rows or f"{len(data)} rows from {label(data.index[0])} to {label(data.index[-1])}"
+    read = f"{data.shape[1]} series ({_listed(data)}), {rows}"
+    if gaps := data.isna().sum().sum():
+        read += f", {gaps} value(s) missing"
+    read += f".{_transforms(data)}"
+    if fit.exog is not None:
+        read += f" Regressors: {_listed(fit.exog)}."
+
+    options = ", ".join(
+        f"{name}={value}"
+        for name, value in settings.items()
+        if name not in _OF_THE_RUN and (value != _USUAL[name] if name in _USUAL else value)
+    )
+    model = "VARMA" if "theta" in fit.posterior else "VAR" if "phi" in fit.posterior else "Model"
+    model += f" with {options}, by {_METHODS.get(settings['method'], settings['method'])}"
+    if count_draws(fit.posterior) > 1:
+        model += ": {chain} x {draw} draws".format_map(fit.posterior.sizes)
+    model += "." if fit.complete else ", incomplete."
+    if prior := settings.get("prior"):
+        model += f" Prior: {textwrap.shorten(prior, 2 * _WIDTH, placeholder=' ...')}."
+    return [Section("Data", read), Section("Model", model)]
 
 
 def report(
     fit: Fitted, forecast: Forecast | str | None = None, *, levels: bool = False
 ) -> list[Section]:
     """The whole screen. ``forecast`` is one already made, perhaps in ``levels``, or why none is."""
-    parts: dict[str, Callable[[], tuple[str, pd.DataFrame | None]]] = {
-        "Convergence": lambda: (convergence_text(fit), None),
-        "Forecast": lambda: _outlook(fit, forecast, levels),
-        "Persistence": lambda: (_persistence(fit), None),
-    }
-    sections = describe(fit)
-    for title, make in parts.items():
-        try:
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                sections.append(Section(title, *make()))
-        except (ValueError, RuntimeError) as error:  # a prompt must be able to show any fit
-            sections.append(Section(title, f"Not shown. {error}"))
-    return sections
+    return [
+        *describe(fit),
+        section("Convergence", convergence, fit),
+        section("Forecast", _outlook, fit, forecast, levels),
+        section("Persistence", _persistence, fit),
+    ]
+
+
+def section(title: str, make: Callable[..., Any], *arguments: Any) -> Section:
+    """The text that ``make`` gives, or its text and table; or else why it gives none."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            made = make(*arguments)
+    except (ValueError, RuntimeError) as error:  # a prompt must be able to show any fit
+        made = f"Not shown. {error}"
+    return Section(title, made) if isinstance(made, str) else Section(title, *made)
 
 
 def as_text(sections: list[Section]) -> str:
@@ -89,9 +115,8 @@ def as_text(sections: list[Section]) -> str:
     lines = []
     for title, text, table in sections:
         lines += textwrap.wrap(
-            printable(text),
+            title.ljust(_MARGIN) + printable(text),
             _WIDTH,
-            initial_indent=title.ljust(_MARGIN),
             subsequent_indent=" " * _MARGIN,
             break_long_words=False,
             break_on_hyphens=False,
@@ -112,66 +137,33 @@ def as_html(sections: list[Section]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _data(fit: Fitted) -> str:
-    rows, index = len(fit.data), fit.data.index
-    text = f"{fit.data.shape[1]} series ({series_names(fit.data)}), {rows} rows from "
-    text += f"{label(index[0])} to {label(index[-1])}"
-    if gaps := int(fit.data.isna().to_numpy().sum()):
-        text += f", {gaps} value(s) missing"
-    text += "." + _transforms(fit.data)
-    return text if fit.exog is None else f"{text} Regressors: {series_names(fit.exog)}."
-
-
 def _transforms(data: pd.DataFrame) -> str:
     """The logs and differences that the series were read with, and so are reported in."""
-    groups: dict[Transform, list[str]] = {}
-    for name, how in transforms_of(data).items():
-        groups.setdefault(how, []).append(name)
-    parts, are_few = [], sum(map(len, groups.values())) <= SERIES_SHOWN
-    for how, names in groups.items():
+    transforms, parts = transforms_of(data), []
+    for how in dict.fromkeys(transforms.values()):
+        names = [name for name, x in transforms.items() if x == how]
         steps = ["", "differences", "second differences"][how.diff]
         base = "logs" if how.log else "growth rates" if how.growth else ""
-        which = series_names(data[names]) if are_few else f"{len(names)} series"
+        which = _listed(data[names]) if len(transforms) <= SERIES_SHOWN else f"{len(names)} series"
         which = "all" if len(names) == data.shape[1] else which
         parts.append(f"{' of '.join(filter(None, [steps, base]))} ({which})")
     return f" Read as {', '.join(parts)}." if parts else ""
 
 
-def model_text(fit: Fitted) -> str:
-    settings, sizes = fit.settings, fit.posterior.sizes
-    options = [
-        f"{name}={value}"
-        for name, value in settings.items()
-        if name not in _OF_THE_RUN and (value != _USUAL[name] if name in _USUAL else value)
-    ]
-    kind = law_of(fit).kind.replace("_", " ").replace("varma", "VARMA")
-    kind = " ".join(word.upper() if word == "var" else word for word in kind.split())
-    text = f"{kind} with {', '.join(options)}" if options else kind
-    text += f", by {_METHODS.get(settings['method'], settings['method'])}"
-    if count_draws(fit.posterior) > 1:
-        text += f": {sizes['chain']} x {sizes['draw']} draws"
-    text += "." if fit.complete else ", incomplete."
-    prior = textwrap.shorten(settings.get("prior") or "", 2 * _WIDTH, placeholder=" ...")
-    return text[0].upper() + text[1:] + (f" Prior: {prior}." if prior else "")
-
-
-def convergence_text(fit: Fitted) -> str:
+def convergence(fit: Fitted) -> str:
+    """The first warnings, or else the figures by which the run passed."""
     if fit.warnings or not fit.complete:
-        more = len(fit.warnings) - _WARNINGS
-        rest = [f"See `warnings` for {more} more."] if more > 0 else []
-        return " ".join(["In doubt.", *fit.warnings[:_WARNINGS], *rest])
-    info = fit.settings.get("info", {})
-    if "diverging" not in fit.sample_stats and not info.get("markov"):
-        if "converged" not in info:
+        more = len(fit.warnings[_WARNINGS:])
+        text = " ".join(["In doubt.", *fit.warnings[:_WARNINGS]])
+        return f"{text} See `warnings` for {more} more." if more else text
+    if not is_markov(fit):
+        if (converged := fit.settings["info"].get("converged")) is None:
             return "Not in question: no chain or optimiser was run."
-        stopped = (
-            "The optimiser converged." if info["converged"] else "The optimiser stopped early."
-        )
-        return stopped + (" The draws are approximate." if count_draws(fit.posterior) > 1 else "")
+        text = "The optimiser converged." if converged else "The optimiser stopped early."
+        return f"{text} The draws are approximate." if count_draws(fit.posterior) > 1 else text
     if fit.posterior.nbytes > _MOST_DIAGNOSED:
         return "No problem was found. The summary has R-hat and ESS."
-    names = [str(name) for name in fit.posterior if name not in law_of(fit).derived]
-    table = summarize(fit.posterior, names, markov=True)
+    table = diagnostics(fit.posterior.drop_vars(law_of(fit).derived, errors="ignore"), "ess_bulk")
     divergences = ", no divergence" if "diverging" in fit.sample_stats else ""
     return (
         f"No problem was found: largest R-hat {table['r_hat'].max():.3f}, smallest bulk ESS "
@@ -181,108 +173,97 @@ def convergence_text(fit: Fitted) -> str:
 
 def _outlook(
     fit: Fitted, forecast: Forecast | str | None, levels: bool
-) -> tuple[str, pd.DataFrame | None]:
+) -> str | tuple[str, pd.DataFrame]:
     if isinstance(forecast, str):
-        return forecast, None
+        return forecast
     basis = ""
     if forecast is None:
         if fit.exog is not None:
-            return "It needs the regressors' next values: forecast(steps, exog=...).", None
-        few = _thinned(fit, _FEWEST_FOR_AN_INTERVAL)
-        forecast, basis = forecast_of(few, _STEPS, samples=_PATHS), _basis(few, fit)
+            return "It needs the regressors' next values: forecast(steps, exog=...)."
+        few, basis = _thinned(fit, _FEWEST_FOR_AN_INTERVAL)
+        forecast = forecast_of(few, _STEPS, samples=_PATHS)
     steps, series = forecast.mean.shape
     shown = sorted({0, (steps - 1) // 2, steps - 1})
-    mean = forecast.mean.to_numpy()[shown, :SERIES_SHOWN]
-    low, high = np.quantile(forecast.samples.values[:, shown, :SERIES_SHOWN], _INTERVAL, axis=0)
-    table = pd.DataFrame(
-        [_intervals(*(x[:, j] for x in (mean, low, high))) for j in range(mean.shape[1])],
-        [short_name(name) for name in forecast.mean.columns[:SERIES_SHOWN]],
-        [label(forecast.index[at]) for at in shown],
-    )
+    mean = forecast.mean.iloc[shown, :SERIES_SHOWN].rename(index=label)
+    table = intervals(mean, forecast.samples.values[:, shown, :SERIES_SHOWN])
     which = f" of the first {SERIES_SHOWN} series" if series > SERIES_SHOWN else ""
     units = (", in levels" if levels else ", not in levels") if transforms_of(fit.data) else ""
     return f"Mean and 90% interval{which}{units}{basis}:", table
 
 
 def _persistence(fit: Fitted) -> str:
-    law = law_of(fit)
-    if law.state_size > _LARGEST_STATE:
+    """A model may have roots and no autocovariances, or the reverse."""
+    if law_of(fit).state_size > _LARGEST_STATE:
         return "Slow to work out at this size: see half_lives(draws=...)."
-    few, sentences, lacking = _thinned(fit, 1), [], None
-    for sentence in (lambda: _slowest_decay(few, _basis(few, fit)), lambda: _autocorrelations(few)):
+    (few, basis), sentences, lacking = _thinned(fit, 1), [], None
+    for sentence in (_slowest_decay, _autocorrelations):
         try:
-            sentences.append(sentence())
-        except ValueError as error:  # a law may have one and not the other
+            sentences.append(sentence(few, basis))
+        except ValueError as error:
             lacking = error
     return " ".join(sentences) or str(lacking)
 
 
 def _slowest_decay(fit: Fitted, basis: str) -> str:
-    lives = half_lives(fit).values.max(1)
-    low, middle, high = np.quantile(lives, [_INTERVAL[0], 0.5, _INTERVAL[1]], method="nearest")
-    text = "The slowest part of a shock " + (
-        f"halves in {_count(middle)} {_unit(fit.data.index)}" if middle < np.inf else "never fades"
+    lives, index, unit = half_lives(fit).values.max(1), fit.data.index, "steps"
+    # A row may be every fifth year, or every other quarter.
+    if isinstance(index, pd.PeriodIndex) and (np.diff(index.asi8) == 1).all():
+        unit = _UNITS.get(index.freqstr, unit)
+    middle, low, high = (
+        "never" if x == np.inf else f"{x:.{int(x < 10)}f}"
+        for x in np.quantile(lives, [0.5, *_INTERVAL], method="nearest")
     )
-    if len(lives) >= _FEWEST_FOR_AN_INTERVAL and low < np.inf:
-        text += f" (90%: {_count(low)} to {_count(high)})"
-    text += f"{basis}."
+    text = "never fades" if middle == "never" else f"halves in {middle} {unit}"
+    if len(lives) >= _FEWEST_FOR_AN_INTERVAL and low != "never":
+        text += f" (90%: {low} to {high})"
+    text = f"The slowest part of a shock {text}{basis}."
     if not law_of(fit).stationary:
         text += f" {np.isfinite(lives).mean():.1%} of draws are stationary."
     return text
 
 
-def _autocorrelations(fit: Fitted) -> str:
-    names = list(fit.data.columns[:SERIES_SHOWN])
-    own = autocovariances(fit, 1, series=names).values.diagonal(axis1=2, axis2=3)
-    if np.isnan(typical := np.nanmedian(own[:, 1] / own[:, 0], axis=0)).all():
-        return ""
-    pairs = (f"{short_name(name)} {x:.2f}" for name, x in zip(names, typical, strict=True))
-    return f"Autocorrelation at one step: {', '.join(pairs)}."
+def _autocorrelations(fit: Fitted, basis: str) -> str:
+    names = list(fit.data)[:SERIES_SHOWN]
+    own = autocovariances(fit, 1, series=names).values.diagonal(0, 2, 3)
+    typical = pd.DataFrame(own[:, 1] / own[:, 0], columns=names).median().dropna()
+    pairs = ", ".join(f"{_short(name)} {x:.2f}" for name, x in typical.items())
+    return pairs and f"Autocorrelation at one step: {pairs}."
 
 
-def _thinned(fit: Fitted, fewest: int) -> Fitted:
-    """``fit`` with as many draws as can be worked through at once. None of them is read."""
+def _thinned(fit: Fitted, fewest: int) -> tuple[Fitted, str]:
+    """``fit`` with as many draws as can be worked through at once, and words that say so."""
     wanted = int(np.clip(_WORK // law_of(fit).state_size ** 3, fewest, _MOST_DRAWS))
     each = math.ceil(wanted / fit.posterior.sizes["chain"])
     stride = math.ceil(fit.posterior.sizes["draw"] / each)
     few = fit.posterior.isel(chain=slice(wanted), draw=slice(None, None, stride))
-    return replace(fit, posterior=few)
+    used, total = count_draws(few), count_draws(fit.posterior)
+    basis = f", from {used} of the {total} draws" if used < total else ""
+    return replace(fit, posterior=few), basis
 
 
-def _basis(few: Fitted, fit: Fitted) -> str:
-    used, total = count_draws(few.posterior), count_draws(fit.posterior)
-    return f", from {used} of the {total} draws" if used < total else ""
+def intervals(mean: pd.DataFrame, samples: np.ndarray) -> pd.DataFrame:
+    """One row for each column of ``mean``, as text, to the digits that its narrowest one deserves.
+
+    ``samples`` have the shape of ``mean`` after their first axis.
+    """
+    rows, quantiles = {}, np.quantile(samples, _INTERVAL, axis=0)
+    for (name, centres), ends in zip(mean.items(), quantiles.T, strict=True):
+        widths = [x for x in np.diff(ends).flat if 0 < x < np.inf]
+        digits = 1 - math.floor(math.log10(min(widths) / 2)) if widths else 2
+        size, form = centres.abs().max(), ".3g"
+        if digits < 6 and size < 1e7:
+            form = f".{max(digits, 0)}f"
+        elif widths and 0 < size < np.inf:
+            form = f".{np.clip(math.floor(math.log10(size)) + 1 + digits, 3, 12)}g"
+        cells = zip(centres, ends, strict=True)
+        rows[name] = [f"{x:{form}} ({low:{form}}, {high:{form}})" for x, (low, high) in cells]
+    return pd.DataFrame(rows, mean.index.rename(None)).T.rename(index=_short)
 
 
-def _intervals(mean: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[str]:
-    """To the digits that the narrowest interval deserves."""
-    widths = (high - low)[np.isfinite(high - low) & (high > low)]
-    digits = 1 - math.floor(math.log10(widths.min() / 2)) if len(widths) else 2
-    size, form = np.abs(mean).max(), ".3g"
-    if digits < 6 and size < 1e7:
-        form = f".{max(digits, 0)}f"
-    elif len(widths) and 0 < size < np.inf:
-        before_the_point = math.floor(math.log10(size)) + 1
-        form = f".{np.clip(before_the_point + digits, 3, 12)}g"
-    return [f"{x:{form}} ({a:{form}}, {b:{form}})" for x, a, b in zip(mean, low, high, strict=True)]
-
-
-def _count(steps: float) -> str:
-    return "never" if steps == np.inf else f"{steps:.{int(steps < 10)}f}"
-
-
-def _unit(index: pd.Index) -> str:
-    units = {"Y-DEC": "years", "Q-DEC": "quarters", "M": "months"}
-    # A row may be every fifth year, or every other quarter.
-    is_every_period = isinstance(index, pd.PeriodIndex) and (np.diff(index.asi8) == 1).all()
-    return units.get(index.freqstr, "steps") if is_every_period else "steps"
-
-
-def short_name(name: str) -> str:
+def _short(name: str) -> str:
     return name if len(name) <= _NAME else f"{name[: _NAME - 9]}...{name[-6:]}"
 
 
-def series_names(table: pd.DataFrame) -> str:
-    return ", ".join(
-        [*map(short_name, table.columns[:SERIES_SHOWN]), *["..."] * (table.shape[1] > SERIES_SHOWN)]
-    )
+def _listed(table: pd.DataFrame) -> str:
+    names = ", ".join(map(_short, table.columns[:SERIES_SHOWN]))
+    return f"{names}, ..." if table.shape[1] > SERIES_SHOWN else names

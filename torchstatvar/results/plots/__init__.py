@@ -3,14 +3,11 @@
 By default that is a new pyplot figure; pass ``figure=`` to draw on one of your own.
 """
 
+from ._bands import factor_chart, fan_chart, response_grid, volatility_chart
 from ._canvas import as_png
-from ._factors import factor_chart, loading_heatmap
-from ._fan import fan_chart
 from ._network import MAX_NODES, lag_network
-from ._parameters import order_chart, pacf_heatmap, root_circle
-from ._responses import response_grid
+from ._parameters import loading_heatmap, order_chart, pacf_heatmap, root_circle
 from ._scores import score_chart
-from ._volatility import volatility_chart
 
 __all__ = [
     "factor_chart",

@@ -1,20 +1,15 @@
-"""What the figures share: panels, plain labels and credible bands."""
+"""What all the figures share: colours, panels and plain labels."""
 
 import io
 import math
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..._checks import check_probabilities
 from ...data import printable
 
-INK, BLUE, GREY = "#222222", "#1f5fa8", "#999999"
-INTERVALS = (0.5, 0.9)
+INK, BLUE, GREY, RED = "#222222", "#1f5fa8", "#999999", "#c0392b"
 
 
 def plain(name: object, width: int = 32) -> str:
@@ -25,75 +20,44 @@ def plain(name: object, width: int = 32) -> str:
     return text.replace("$", r"\$")
 
 
-def canvas(figure: Figure | None, width: float, height: float) -> Figure:
-    """``figure``, or a new pyplot one; a figure of the default size takes the one given here."""
-    from matplotlib import pyplot, rcParams
-
-    figure = pyplot.figure() if figure is None else figure
-    if tuple(figure.get_size_inches()) == tuple(rcParams["figure.figsize"]):
-        figure.set_size_inches(width, height)
-    figure.set_layout_engine("constrained")
-    return figure
-
-
 def panels(
     figure: Figure | None, count: int, columns: int, size: tuple[float, float], **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """``count`` panels, each of ``size`` inches, filled row by row."""
-    rows = math.ceil(count / columns)
-    figure = canvas(figure, columns * size[0] + 0.6, rows * size[1] + 0.6)
+    """``count`` panels, filled row by row, on ``figure`` or a new pyplot one.
+
+    Each is of ``size`` inches, unless the figure has been given a size of its own.
+    """
+    from matplotlib import pyplot, rcParams
+
+    figure, rows = figure or pyplot.figure(), math.ceil(count / columns)
+    if list(figure.get_size_inches()) == rcParams["figure.figsize"]:
+        figure.set_size_inches(columns * size[0] + 0.6, rows * size[1] + 0.6)
+    figure.set_layout_engine("constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
-    for unused in grid[count:]:
-        unused.remove()
-    for axes in grid[:count]:
+    while len(grid) > count:
+        grid.pop().remove()
+    for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
-    return figure, grid[:count]
+    return figure, grid
 
 
-def check_panels(count: int, limit: int, remedy: str) -> None:
+def title(axes: Axes, text: str) -> None:
+    """Name a panel."""
+    axes.set_title(text, fontsize=10)
+
+
+def legend(figure: Figure, columns: int, *entries: Any) -> None:
+    """Explain some lines, by their labels, below the whole figure."""
+    figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+
+
+def check_panels(count: int, limit: int, argument: str) -> None:
     """Refuse a figure that nobody could read."""
     if count > limit:
-        raise ValueError(f"{count} panels are too many for one figure (at most {limit}). {remedy}.")
-
-
-def quantiles_of(samples: np.ndarray, intervals: Sequence[float]) -> np.ndarray:
-    """Over the first axis: the median, then each interval's two ends, the widest first."""
-    check_probabilities("intervals", intervals)
-    ends = [(1 + sign * mass) / 2 for mass in sorted(intervals, reverse=True) for sign in (-1, 1)]
-    return np.quantile(samples, [0.5, *ends], axis=0)
-
-
-def draw_bands(axes: Axes, x: Any, quantiles: np.ndarray, intervals: Sequence[float]) -> None:
-    """Draw one series of :func:`quantiles_of`."""
-    median, *ends = quantiles
-    for i, mass in enumerate(sorted(intervals, reverse=True)):
-        shade = 0.18 + 0.2 * i / max(len(intervals) - 1, 1)
-        low, high, label = ends[2 * i], ends[2 * i + 1], f"{100 * mass:g}%"
-        axes.fill_between(x, low, high, color=BLUE, alpha=shade, linewidth=0, label=label)
-    axes.plot(x, median, color=BLUE, linewidth=1.3, label="median")
-
-
-def time_axis(index: pd.Index) -> np.ndarray:
-    """Labels for matplotlib: periods by their start, and times by the wall clock."""
-    if isinstance(index, pd.PeriodIndex):
-        years = index.year
-        if years.min() < 1 or years.max() > 9999:  # beyond matplotlib's calendar
-            return np.asarray(years + (index.month - 1) / 12)
-        index = index.to_timestamp()
-    return (index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()
-
-
-def format_time(axes: Axes, x: np.ndarray) -> None:
-    """A few short tick labels, for dates or for row numbers."""
-    from matplotlib import dates, ticker
-
-    if x.dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    else:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+        raise ValueError(
+            f"{count} are too many for one figure (at most {limit}). Choose some with {argument}=."
+        )
 
 
 def as_png(figure: Figure) -> bytes:

@@ -1,19 +1,47 @@
-"""Figures of the parameters: partial autocorrelations, roots and the order."""
+"""Figures of the parameters: partial autocorrelations, loadings, roots and the order."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.patches import Circle
-from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
 from ...data import Names
+from ...parts import Law
 from .. import posterior
-from ..posterior import Fitted, choose_latent, count_draws, law_of, laws
-from ._canvas import BLUE, GREY, INK, panels, plain
+from ..posterior import Fitted, choose, choose_latent, count_draws, law_of, mean_of
+from ._canvas import BLUE, GREY, INK, RED, panels, plain, title
 
-_MAX_NAMED, _MAX_NUMBERED = 40, 6
-_RED = "#c0392b"
+_MAX_NAMED, _MAX_NUMBERED = 50, 6
+
+
+def mean_and_certainty(
+    fit: Fitted, matrices: Callable[[Law], Tensor], at: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """In the rows and columns ``at``: each entry's mean, and the probability of its sign."""
+
+    def compute(law: Law) -> Tensor:
+        x = matrices(law)[..., at, :][..., at]
+        return torch.stack([x, x > 0], 1)
+
+    mean, positive = mean_of(fit, compute)
+    return mean, np.maximum(positive, 1 - positive)
+
+
+def _heatmap(
+    axes: Axes, values: np.ndarray, rows: np.ndarray, columns: np.ndarray, limit: float
+) -> AxesImage:
+    for axis, names in ((axes.yaxis, rows), (axes.xaxis, columns)):
+        named = range(0, len(names), math.ceil(len(names) / _MAX_NAMED))
+        axis.set_ticks(named, [plain(name, 18) for name in names[named]])
+    axes.tick_params("x", rotation=90)
+    axes.spines[:].set_visible(False)
+    return axes.imshow(values, "RdBu_r", vmin=-limit, vmax=limit, interpolation="none")
 
 
 def pacf_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = None) -> Figure:
@@ -33,35 +61,43 @@ def pacf_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = N
     if not (lags := law_of(fit).partial_autocorrelations().shape[1]):
         raise ValueError("A pure moving average has no partial autocorrelations to draw.")
     at, names = choose_latent(fit, series)
-    m, total = len(at), count_draws(fit.posterior)
-    mean, positive = np.zeros((lags, m, m)), np.zeros((lags, m, m))
-    for law in laws(fit):
-        values = law.partial_autocorrelations().numpy()[..., at, :][..., at]
-        mean, positive = mean + values.sum(0) / total, positive + (values > 0).sum(0) / total
-    sure = (np.abs(positive - 0.5) >= 0.45) & (total > 1)
-
-    side = min(max(2.4, 0.19 * m + 0.9), 8.5)
-    columns = min(lags, 4) if m <= _MAX_NUMBERED else math.ceil(math.sqrt(lags))
-    figure, grid = panels(figure, lags, columns, (side + 0.3, side + 0.3), sharex=True, sharey=True)
-    limit = float(np.abs(mean).max()) or 1.0
-    for lag, axes in enumerate(grid):
-        image = axes.imshow(mean[lag], cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none")
-        axes.set_title(f"lag {lag + 1}", fontsize=10)
-        axes.spines[:].set_visible(False)
-        if m <= _MAX_NAMED:
-            labels = [plain(name, 18) for name in names]
-            axes.set_xticks(range(m), labels, rotation=90)
-            axes.set_yticks(range(m), labels)
+    means, certainty = mean_and_certainty(fit, lambda law: law.partial_autocorrelations(), at)
+    limit, m = np.abs(means).max() or 1, len(at)
+    side = np.clip(0.19 * m + 1.2, 2.7, 8.8)
+    columns = min(lags, 4) if m <= _MAX_NUMBERED else math.ceil(lags**0.5)
+    figure, grid = panels(figure, lags, columns, (side, side), sharey=True)
+    for lag, (axes, mean) in enumerate(zip(grid, means, strict=True)):
+        image = _heatmap(axes, mean, names, names, limit)
+        title(axes, f"lag {lag + 1}")
         axes.tick_params(length=0, labelbottom=lag + columns >= lags)
-        shades = np.where(np.abs(mean[lag]) > 0.6 * limit, "white", INK)
+        sure = (certainty[lag] >= 0.95) & (count_draws(fit.posterior) > 1)
+        shades = np.where(np.abs(mean) > 0.6 * limit, "white", INK)
         if m <= _MAX_NUMBERED:
-            for i, j in np.ndindex(m, m):
-                text = axes.text(j, i, f"{mean[lag, i, j]:.2f}", ha="center", va="center", size=8)
-                text.set(color=shades[i, j], weight="bold" if sure[lag, i, j] else "normal")
-        elif m <= _MAX_NAMED and sure[lag].any():
-            i, j = np.nonzero(sure[lag])
-            axes.scatter(j, i, s=5, c=shades[i, j], linewidths=0)
+            for (i, j), x in np.ndenumerate(mean):
+                text = axes.text(j, i, f"{x:.2f}", ha="center", va="center", size=8)
+                text.set(color=shades[i, j], weight="bold" if sure[i, j] else "normal")
+        elif m <= _MAX_NAMED:
+            axes.scatter(*sure.nonzero()[::-1], s=5, color=list(shades[sure]), linewidths=0)
     figure.colorbar(image, ax=grid, shrink=0.7, label="partial autocorrelation")
+    return figure
+
+
+def loading_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = None) -> Figure:
+    """The posterior mean correlation of each series with each factor: its loading, in sds.
+
+    Args:
+        fit: a ``Fit`` with ``factors`` or ``measurement_error``.
+        series: the names of the series to show; all by default.
+        figure: one to draw on; a new pyplot figure by default.
+
+    Returns:
+        The figure, with one row a series and one column a factor.
+    """
+    (at, names), labels = choose(fit, series), choose_latent(fit, None)[1]
+    mean = mean_of(fit, lambda law: law.factor_correlations()[:, at])
+    figure, (axes,) = panels(figure, 1, 1, (0.7 * len(labels) + 2.6, min(0.2 * len(at) + 1.5, 11)))
+    figure.colorbar(_heatmap(axes, mean, names, labels, 1), shrink=0.7, label="correlation")
+    axes.set_aspect("auto")
     return figure
 
 
@@ -78,25 +114,22 @@ def root_circle(fit: Fitted, *, draws: int | None = None, figure: Figure | None 
     """
     if not (count := law_of(fit).root_count):
         raise ValueError("A pure moving average has no autoregressive roots.")
-    roots = posterior.roots(
-        fit, draws=min(500, max(20_000 // count, 1)) if draws is None else draws
-    ).values
-    flat, largest = roots.ravel(), np.abs(roots[:, 0])
-    figure, grid = panels(figure, 1 + (len(roots) > 1), 1 + (len(roots) > 1), (4.4, 4))
-    circle, outside = grid[0], np.abs(flat) >= 1
+    draws = np.clip(20_000 // count, 1, 500) if draws is None else draws
+    roots = posterior.roots(fit, draws=draws).values
+    outside, several = np.abs(roots) >= 1, len(roots) > 1
+    figure, (circle, *beside) = panels(figure, 1 + several, 1 + several, (4.4, 4))
     circle.add_patch(Circle((0, 0), 1, fill=False, color=INK, linewidth=0.9))
-    circle.axhline(0, color=GREY, linewidth=0.4)
-    circle.axvline(0, color=GREY, linewidth=0.4)
-    size, alpha = (22, 1.0) if len(roots) == 1 else (4, min(0.5, max(2500 / len(flat), 0.1)))
-    for points, color, opacity in ((flat[~outside], BLUE, alpha), (flat[outside], _RED, 0.7)):
+    circle.plot([-1, 1], [0, 0], [0, 0], [-1, 1], color=GREY, linewidth=0.4)
+    size, alpha = (4, np.clip(2500 / roots.size, 0.1, 0.5)) if several else (22, 1.0)
+    for points, color, opacity in ((roots[~outside], BLUE, alpha), (roots[outside], RED, 0.7)):
         circle.scatter(points.real, points.imag, size, color, alpha=opacity, linewidths=0)
     circle.set(aspect="equal", xlabel="real part", ylabel="imaginary part")
-    circle.set_title(f"Roots of {len(roots)} draw{'s' * (len(roots) > 1)}", fontsize=10)
-    for axes in grid[1:]:
-        axes.hist(largest, bins=25, color=BLUE, alpha=0.7)
-        axes.axvline(1, color=_RED, linewidth=1)
+    title(circle, f"Roots of {len(roots)} draw{'s' * several}")
+    for axes in beside:
+        axes.hist(np.abs(roots[:, 0]), bins=25, color=BLUE, alpha=0.7)
+        axes.axvline(1, color=RED, linewidth=1)
         axes.set(xlabel="largest modulus", ylabel="draws")
-        axes.set_title(f"{np.mean(largest < 1):.1%} are stationary", fontsize=10)
+        title(axes, f"{1 - outside[:, 0].mean():.1%} are stationary")
     return figure
 
 
@@ -111,10 +144,9 @@ def order_chart(fit: Fitted, *, figure: Figure | None = None) -> Figure:
         The figure, with one bar an order.
     """
     order = posterior.order(fit)
-    figure, (axes,) = panels(figure, 1, 1, (min(max(4, 0.45 * len(order)), 12), 2.6))
-    bars = axes.bar(order.index, order.to_numpy(), color=BLUE)
+    figure, (axes,) = panels(figure, 1, 1, (np.clip(0.45 * len(order), 4, 12), 2.6))
+    bars = axes.bar(order.index, order, color=BLUE)
     axes.bar_label(bars, [f"{x:.2f}" if x >= 0.005 else "" for x in order], fontsize=8, padding=2)
-    axes.xaxis.set_major_locator(MaxNLocator(min(len(order) + 1, 21), integer=True))
-    axes.set(xlabel="order", ylabel="posterior probability", ylim=(0, 1.08))
-    axes.set_xlim(-0.6, len(order) - 0.4)
+    axes.locator_params("x", nbins=20, integer=True)
+    axes.set(xlabel="order", ylabel="posterior probability", ylim=(0, 1.08), xmargin=0.01)
     return figure

@@ -1,8 +1,8 @@
 """The summary table, and the plain warnings that follow from it."""
 
 import itertools
-import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -10,109 +10,113 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from ... import _limits
 from ._draws import count_draws, walk
+from ._fitted import Fitted, law_of
 
 _MAX_R_HAT = 1.01  # this and the next are the limits that Vehtari et al. (2021) advise
 _MIN_ESS_PER_CHAIN = 100
 _MIN_DRAWS = 4  # fewer cannot be split and ranked
+_TAIL = 0.05
+_ESS: dict[str, dict[str, Any]] = {
+    "ess_mean": {"method": "mean"},
+    "ess_bulk": {"method": "bulk"},
+    "ess_tail": {"method": "tail", "prob": (_TAIL, 1 - _TAIL)},
+}
 
 
-def _entry_names(variable: xr.DataArray) -> list[str]:
-    axes = [variable[dim].values for dim in variable.dims[2:]]
-    if not axes:
-        return [str(variable.name)]
-    return [f"{variable.name}[{', '.join(map(str, at))}]" for at in itertools.product(*axes)]
+def summary(fit: Fitted, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
+    """Summarise the posterior, entry by entry.
+
+    After maximum likelihood the sd is the standard error, and the interval a normal one.
+
+    Args:
+        variables: names in ``posterior``. By default all but the model's inner ones, such as
+            ``a``, ``pacf`` and ``gamma0``.
+
+    Returns:
+        One row an entry, with its ``mean``, ``sd`` and 90% interval, ``q5`` to ``q95``. After
+        MCMC there are also ``mcse_mean``, ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+    """
+    known = list(fit.posterior)
+    if variables is None:
+        variables = [str(name) for name in known if name not in law_of(fit).internal]
+    names = [variables] if isinstance(variables, str) else list(variables)
+    if not names or set(names) - set(known):
+        raise ValueError(f"variables must be some of {known}, not {variables!r}.")
+    posterior = fit.posterior[names]
+    mean, sd, low, high = _moments_and_tails(posterior)
+    if errors := fit.extras.get("standard_errors"):
+        sd = _entries(errors[names], 0)
+        low, high = (mean + NormalDist().inv_cdf(q) * sd for q in (_TAIL, 1 - _TAIL))
+    table = pd.DataFrame({"mean": mean, "sd": sd, "q5": low, "q95": high}, _names(posterior))
+    if is_markov(fit):
+        found = diagnostics(posterior, *_ESS)
+        table = table.assign(mcse_mean=sd / np.sqrt(found.pop("ess_mean")), **found)
+    return table
 
 
-def _flat(variable: xr.DataArray) -> np.ndarray:
-    return np.asarray(variable.values, dtype=np.float64).reshape(*variable.shape[:2], -1)
+def is_markov(fit: Fitted) -> bool:
+    """Whether the draws are those of Markov chains, and so can be judged by R-hat and ESS."""
+    return "diverging" in fit.sample_stats or fit.settings["info"].get("markov", False)
 
 
-def _diagnose(x: np.ndarray, statistic: str, **options: Any) -> np.ndarray:
-    """An ArviZ statistic of each column of ``(chain, draw, k)``; NaN for one that never varies."""
-    out = np.full(x.shape[-1], np.nan)
-    varies = np.ptp(x, axis=(0, 1)) > 0
-    if x.shape[1] >= _MIN_DRAWS and varies.any():
-        x = x[..., varies]
-        if statistic == "rhat" and len(x) == 1:  # one chain is held against itself, by halves
-            x = x[0, : x.shape[1] // 2 * 2].reshape(2, -1, x.shape[-1])
+def _names(posterior: xr.Dataset) -> pd.Index:
+    """One for each entry of a draw, such as ``phi[1, gdp, rate]``."""
+    names = [
+        f"{name}[{', '.join(at)}]" if at else name
+        for name, x in posterior.items()
+        for at in itertools.product(*(map(str, x[dim].values) for dim in x.dims[2:]))
+    ]
+    return pd.Index(names, name="parameter")
+
+
+def _entries(draws: xr.Dataset, axes: int) -> np.ndarray:
+    """All variables side by side in float64, flattened beyond their first ``axes``."""
+    flat = [x.values.reshape(*x.shape[:axes], -1) for x in draws.values()]
+    return np.concatenate(flat, -1, dtype=np.float64)
+
+
+def _moments_and_tails(posterior: xr.Dataset) -> tuple[np.ndarray, ...]:
+    """Each entry's mean, sd and two exact quantiles, in one pass that holds only the tails."""
+    total, width = count_draws(posterior), posterior.nbytes / 8 / count_draws(posterior)
+    position = _TAIL * (total - 1)
+    kept, rows, sums, squares = int(position) + 2, list[np.ndarray](), 0.0, 0.0
+    for run in walk(posterior, width):
+        x = _entries(run, 1)
+        if not rows:
+            origin = x[0].copy()  # about which the sums lose no digits
+        rows.append(x)
+        sums, squares = sums + (x - origin).sum(0), squares + np.square(x - origin).sum(0)
+        if sum(map(len, rows)) >= 3 * kept:
+            (x := np.concatenate(rows)).sort(0)
+            rows = [x[:kept].copy(), x[-kept:].copy()]
+    x = np.concatenate(rows)
+    tail = position / max(len(x) - 1, 1)
+    low, high = np.quantile(x, [tail, 1 - tail], axis=0, overwrite_input=True)
+    variance = (squares - sums**2 / total) / (total - 1 or np.nan)
+    return origin + sums / total, np.sqrt(variance), low, high
+
+
+@np.errstate(all="ignore")
+def diagnostics(posterior: xr.Dataset, *sizes: str) -> pd.DataFrame:
+    """Each entry's effective ``sizes``, such as "ess_bulk", and "r_hat"; NaN if it is constant."""
+    table = pd.DataFrame(np.nan, _names(posterior), [*sizes, "r_hat"])
+    x = _entries(posterior, 2)
+    spread = np.ptp(x, axis=(0, 1))
+    if x.shape[1] >= _MIN_DRAWS and (varies := spread > 0).any():
         # ArviZ takes tiny values for constants. A power of two rescales without any rounding.
-        x = np.ldexp(x, -np.frexp(np.ptp(x, axis=(0, 1)))[1])
-        with np.errstate(all="ignore"):
-            out[varies] = getattr(array_stats, statistic)(x, chain_axis=0, draw_axis=1, **options)
-    return out
-
-
-def summarize(posterior: xr.Dataset, names: Iterable[str], *, markov: bool) -> pd.DataFrame:
-    """One row an entry; with convergence diagnostics if the draws are ``markov`` chains."""
-    if not markov and posterior.nbytes > _limits.MAX_HELD_BYTES and count_draws(posterior) > 1:
-        return _summarize_in_one_pass(posterior, list(names))
-    tables = []
-    for name in names:
-        x = _flat(posterior[name])
-        pooled = x.reshape(x.shape[0] * x.shape[1], -1)
-        low, high = np.quantile(pooled, [0.05, 0.95], axis=0)
-        sd = pooled.std(0, ddof=1) if len(pooled) > 1 else np.nan
-        columns = {"mean": pooled.mean(0), "sd": sd, "q5": low, "q95": high}
-        if markov:
-            columns["mcse_mean"] = sd / np.sqrt(_diagnose(x, "ess", method="mean"))
-            columns["ess_bulk"] = _diagnose(x, "ess", method="bulk")
-            columns["ess_tail"] = _diagnose(x, "ess", method="tail", prob=(0.05, 0.95))
-            columns["r_hat"] = _diagnose(x, "rhat")
-        tables.append(pd.DataFrame(columns, index=_entry_names(posterior[name])))
-    return pd.concat(tables).rename_axis("parameter")
-
-
-class _Running:
-    """The mean, the sd and the exact 5% and 95% quantiles of ``total`` rows that come in runs."""
-
-    def __init__(self, total: int, width: int) -> None:
-        self.total, self.count = total, 0
-        self.mean, self.squares = np.zeros(width), np.zeros(width)
-        self.position = 0.05 * (total - 1)
-        self.kept = int(self.position) + 2
-        self.rows: list[np.ndarray] = []
-
-    def add(self, x: np.ndarray) -> None:
-        shift, before = x.mean(0) - self.mean, self.count
-        self.count += len(x)
-        self.squares += x.var(0) * len(x) + shift**2 * before * len(x) / self.count
-        self.mean += shift * len(x) / self.count
-        self.rows.append(x)
-        if sum(map(len, self.rows)) >= 3 * self.kept:  # only the tails can hold the quantiles
-            ordered = self._ordered()
-            self.rows = [ordered[: self.kept].copy(), ordered[-self.kept :].copy()]
-
-    def _ordered(self) -> np.ndarray:
-        rows, self.rows = np.concatenate(self.rows), []
-        rows.sort(0)
-        return rows
-
-    def columns(self) -> dict[str, np.ndarray]:
-        ordered, (below, weight) = self._ordered(), divmod(self.position, 1)
-        low, high = (
-            (1 - weight) * x[int(below)] + weight * x[int(below) + 1]
-            for x in (ordered, ordered[::-1])
-        )
-        sd = np.sqrt(self.squares / (self.total - 1))
-        return {"mean": self.mean, "sd": sd, "q5": low, "q95": high}
-
-
-def _summarize_in_one_pass(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
-    total = count_draws(posterior)
-    running = {name: _Running(total, posterior[name].size // total) for name in names}
-    for run in walk(posterior, sum(len(x.mean) for x in running.values())):
-        for name, statistics in running.items():
-            statistics.add(np.asarray(run[name], np.float64).reshape(run.sizes["draw"], -1))
-    tables = [pd.DataFrame(x.columns(), _entry_names(posterior[n])) for n, x in running.items()]
-    return pd.concat(tables).rename_axis("parameter")
+        x = np.ldexp(x, -np.frexp(spread)[1], out=x)[..., varies]
+        for name in sizes:
+            table.loc[varies, name] = array_stats.ess(x, 0, 1, **_ESS[name])
+        if len(x) == 1:  # one chain is held against itself, by halves
+            x = x[0, : x.shape[1] // 2 * 2].reshape(2, -1, x.shape[-1])
+        table.loc[varies, "r_hat"] = array_stats.rhat(x, 0, 1)
+    return table
 
 
 def convergence_problems(posterior: xr.Dataset, stats: xr.Dataset, max_depth: int) -> list[str]:
     """What is wrong with a run of NUTS, in words, each with its remedy."""
-    problems = []
-    chains, total = posterior.sizes["chain"], posterior.sizes["chain"] * posterior.sizes["draw"]
+    problems, chains, total = [], posterior.sizes["chain"], count_draws(posterior)
     if divergences := int(stats["diverging"].sum()):
         problems.append(
             f"{divergences} of {total} transitions diverged, so the draws may be biased. "
@@ -123,24 +127,19 @@ def convergence_problems(posterior: xr.Dataset, stats: xr.Dataset, max_depth: in
             f"{deep} of {total} transitions reached max_tree_depth={max_depth}, which slows "
             "mixing. Raise it or warmup, and bring the data to a scale near one."
         )
-    sampled = list(posterior.values())
-    x = np.concatenate([_flat(variable) for variable in sampled], -1)
-    entries = [entry for variable in sampled for entry in _entry_names(variable)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        r_hat, ess = _diagnose(x, "rhat"), _diagnose(x, "ess", method="bulk")
-    if np.isnan(ess).all():
-        return [*problems, "There are too few distinct draws to judge convergence. Take more."]
-    if (r_hat > _MAX_R_HAT).any():
+    table = diagnostics(posterior, "ess_bulk")
+    ess, r_hat = table["ess_bulk"], table["r_hat"]
+    if ess.isna().all():
+        problems.append("There are too few distinct draws to judge convergence. Take more.")
+    if above := (r_hat > _MAX_R_HAT).sum():
         compared = "chains" if chains > 1 else "two halves of the chain"
         problems.append(
-            f"The {compared} disagree: R-hat is above {_MAX_R_HAT} for "
-            f"{(r_hat > _MAX_R_HAT).sum()} of {len(entries)} parameters, and "
-            f"{np.nanmax(r_hat):.3f} for {entries[np.nanargmax(r_hat)]!r}. Raise draws and warmup."
+            f"The {compared} disagree: R-hat is above {_MAX_R_HAT} for {above} of {len(table)} "
+            f"parameters, and {r_hat.max():.3f} for {r_hat.idxmax()!r}. Raise draws and warmup."
         )
-    if np.nanmin(ess) < _MIN_ESS_PER_CHAIN * chains:
+    if ess.min() < _MIN_ESS_PER_CHAIN * chains:
         problems.append(
-            f"The effective sample size is only {np.nanmin(ess):.0f} for "
-            f"{entries[np.nanargmin(ess)]!r}, below {_MIN_ESS_PER_CHAIN} a chain. Raise draws."
+            f"The effective sample size is only {ess.min():.0f} for {ess.idxmin()!r}, below "
+            f"{_MIN_ESS_PER_CHAIN} a chain. Raise draws."
         )
     return problems

@@ -57,6 +57,11 @@ def laws(fit: Fitted, doubles: float = 0, draws: int | None = None) -> Iterator[
         yield type(first)(run, first.unit.numpy())
 
 
+def mean_of(fit: Fitted, compute: Callable[[Law], Tensor]) -> np.ndarray:
+    """The posterior mean of what ``compute`` gives for each draw."""
+    return sum(compute(law).numpy().sum(0) for law in laws(fit)) / count_draws(fit.posterior)
+
+
 def collect(
     fit: Fitted,
     name: str,
@@ -64,24 +69,21 @@ def collect(
     coords: dict[str, Any],
     doubles: float,
     draws: int | None,
-    *,
     dtype: type = float,
 ) -> xr.DataArray:
     """``compute`` of every run of draws, as ``(sample, *coords)``."""
     parts = map(compute, laws(fit, doubles, draws))
-    return gather(name, parts, count_draws(fit.posterior, draws), coords, dtype=dtype)
+    return gather(name, parts, count_draws(fit.posterior, draws), coords, dtype)
 
 
 def gather(
-    name: str, parts: Iterable[Tensor], count: int, coords: dict[str, Any], *, dtype: type = float
+    name: str, parts: Iterable[Tensor], count: int, coords: dict[str, Any], dtype: type = float
 ) -> xr.DataArray:
     """``count`` samples that come in ``parts``, as ``(sample, *coords)``."""
     shape = (count, *map(len, coords.values()))
     size = math.prod(shape) * np.dtype(dtype).itemsize / 8
     check_memory(f"The {name.replace('_', ' ')}", size, "Choose fewer series, steps or draws")
-    values: np.ndarray = np.empty(shape, dtype)
-    done = 0
+    values = rest = np.empty(shape, dtype)
     for part in parts:
-        values[done : done + len(part)] = part.numpy()
-        done += len(part)
+        rest[: len(part)], rest = part.numpy(), rest[len(part) :]
     return xr.DataArray(values, coords, ("sample", *coords), name=name)

@@ -1,9 +1,7 @@
 """Draws that are too many to hold, as arrays that xarray reads on demand."""
 
 import functools
-import math
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -52,43 +50,33 @@ def lazy_array(read: Callable[[int, int], np.ndarray], shape: tuple[int, ...]) -
 class _Remembered:
     """Makes each draw once for all the variables of a chunk, in whatever order they are read.
 
-    Its tables are allocated once. Small arrays kept from every draw would pin the gaps that the
-    large ones leave in the heap, and the process would grow by a megabyte a draw.
+    The small variables of every draw go in tables that are allocated once. As arrays of their own
+    they would pin the gaps that large ones leave in the heap, which would grow a megabyte a draw.
     """
 
     def __init__(self, make: Callable[[int], Draw], first: Draw, count: int) -> None:
-        self.make = make
-        self.slots = max(_limits.MAX_HELD_BYTES // _bytes(first), 1)
-        self.tables = {
-            name: np.empty((count if x.size <= _SMALL else self.slots, *x.shape))
-            for name, x in first.items()
-        }
-        self.made = np.zeros(count, bool)
-        self.slot_of: OrderedDict[int, int] = OrderedDict()
-        self._keep(0, first)
+        self.make, self.made, self.latest = make, np.zeros(count, bool), {0: first}
+        self.small = {k: np.empty((count, *x.shape)) for k, x in first.items() if x.size <= _SMALL}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, make=draw_maker(state["make"]))
-
-    def _keep(self, index: int, draw: Draw) -> None:
-        full = len(self.slot_of) == self.slots
-        slot = self.slot_of.popitem(last=False)[1] if full else len(self.slot_of)
-        for name, x in draw.items():
-            self.tables[name][index if x.size <= _SMALL else slot] = x
-        self.slot_of[index], self.made[index] = slot, True
+        make = draw_maker(state["make"])
+        _Remembered.__init__(self, make, make(0), len(state["made"]))
 
     def read(self, name: str, chain: int, index: int) -> np.ndarray:
-        table = self.tables[name]
-        small = table[0].size <= _SMALL
-        # One at a time: tables are reused, and a draw is made from the process's random state.
-        with _LOCK:
-            if not (self.made[index] if small else index in self.slot_of):
-                self._keep(index, self.make(index))
-            return np.array(table[index if small else self.slot_of[index]])
+        with _LOCK:  # a draw is made from the process's random state
+            if name in self.small and self.made[index]:
+                return self.small[name][index]
+            draw = self.latest[index] = self.latest.get(index) or self.make(index)
+            if len(self.latest) * _bytes(draw) > _limits.MAX_HELD_BYTES and len(self.latest) > 1:
+                del self.latest[next(iter(self.latest))]
+            for key, table in self.small.items():
+                table[index] = draw[key]
+            self.made[index] = True
+            return draw[name]
 
 
 def _bytes(draw: Draw) -> int:
-    return 8 * sum(math.prod(x.shape) for x in draw.values())
+    return 8 * sum(x.size for x in draw.values())
 
 
 def one_chain(make: Callable[[int], Draw], count: int) -> dict[str, Any]:

@@ -1,27 +1,28 @@
-"""Identified shocks. Each kind is a rotation of the Cholesky shocks, so any law can have them."""
+"""What shocks do, draw by draw: impulse responses and shares of the forecast variance.
 
-import math
+A law knows three kinds of shock itself. The others are rotations of its Cholesky shocks.
+"""
+
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
-from ..._checks import check_count
+from ...data import Names, check_horizon, positions
 from ...parts import Law
-from ._draws import CHUNK_DOUBLES, count_draws, laws, seeded
+from ._draws import CHUNK_DOUBLES, count_draws, gather, laws, seeded
 from ._fitted import Fitted, choose, choose_latent, law_of
-from ._signs import Restrictions, Signs, in_order_of_drawing
+from ._signs import Signs, search
 
 Kind = Literal["cholesky", "generalized", "unit", "long_run"] | Signs
 OTHERS = "(other shocks)"
 MEASUREMENT = "(measurement error)"
 
 _POINT_ESTIMATE_SAMPLES = 1000  # rotations of a single draw: enough for the bands of a chart
-_FIRST_ATTEMPTS = 20_000  # rotations; they serve at once if a fifth comply, and else size the rest
-_MAX_WORK = 4e8  # numbers made in a search, which is a few seconds' worth
 
 
 def beside_shocks(fit: Fitted) -> list[str]:
@@ -30,63 +31,60 @@ def beside_shocks(fit: Fitted) -> list[str]:
 
 
 class Identified:
-    """Samples of the posterior, each with the first columns of a rotation of its Cholesky shocks.
+    """Samples of the posterior, each with the shocks of one ``kind``.
 
     Attributes:
-        names: of those columns.
+        names: of those shocks.
         count: the number of samples.
         partial: whether further shocks are left unnamed.
-        attrs: what a result should say of the search.
+        attrs: what a result should say of the search for rotations.
     """
 
     def __init__(self, fit: Fitted, kind: Kind, draws: int | None, seed: int) -> None:
         self.fit, self.draws, self.count = fit, draws, count_draws(fit.posterior, draws)
-        self.size = law_of(fit).responses(0, "cholesky", [0], None).shape[-1]
-        self.names, self.attrs = list(choose_latent(fit, None)[1][: self.size]), dict[str, Any]()
-        self._kept: tuple[np.ndarray, Tensor] | None = None
+        self.names = every = list(choose_latent(fit, None)[1])
+        self.kind, self.attrs = kind, dict[str, Any]()
         if isinstance(kind, Signs):
             if count_draws(fit.posterior) == 1:
-                self.count = _POINT_ESTIMATE_SAMPLES if draws is None else draws
-            check_count("draws", self.count)
-            self._search(kind, seeded(seed))
-        self.partial = len(self.names) < self.size
-
-    @staticmethod
-    def serves(kind: Kind) -> bool:
-        """Whether ``kind`` is such a rotation, rather than one that a law knows itself."""
-        if isinstance(kind, Signs) or kind == "long_run":
-            return True
-        if kind not in ("cholesky", "generalized", "unit"):
+                self.count = draws or _POINT_ESTIMATE_SAMPLES
+            *self._kept, self.attrs = search(fit, kind, self.count, draws, seeded(seed))
+            self.names, self.count = list(kind.shocks), len(self._kept[0])
+        elif kind not in ("cholesky", "generalized", "unit", "long_run"):
             raise ValueError(
                 "kind must be 'cholesky', 'generalized', 'unit', 'long_run' or Signs(...), "
                 f"not {kind!r}."
             )
-        return False
+        self.partial = len(self.names) < len(every)
 
-    def batches(self, doubles: float) -> Iterator[tuple[Law, Tensor]]:
-        """Laws and their ``(sample, shock, named shock)`` rotations, at ``doubles`` a sample."""
-        if self._kept is None:
-            yield from self._long_run(doubles)
-            return
-        (owners, rotations), done = self._kept, 0
-        size = max(1, int(CHUNK_DOUBLES // doubles))
-        for law in laws(self.fit, doubles, self.draws):
-            first, last = np.searchsorted(owners, [done, done + len(law)])
-            for start in range(first, last, size):
-                part = slice(start, min(start + size, last))
-                yield law.take(owners[part] - done), rotations[part]
-            done += len(law)
+    @staticmethod
+    def serves(kind: Kind) -> bool:
+        """Whether ``kind`` is a rotation, rather than one that a law knows itself."""
+        return kind not in ("cholesky", "generalized", "unit")
 
-    def _long_run(self, doubles: float) -> Iterator[tuple[Law, Tensor]]:
-        """The rotation that makes the summed responses lower triangular (Blanchard and Quah)."""
-        explosive = 0
+    def collect(
+        self, name: str, compute: Callable[[Law, Any], Tensor], coords: dict[str, Any], doubles: int
+    ) -> xr.DataArray:
+        """``compute`` of each of the :meth:`batches`, as ``(sample, *coords)``."""
+        parts = (compute(*batch) for batch in self.batches(doubles))
+        return gather(name, parts, self.count, coords).assign_attrs(self.attrs)
+
+    def batches(self, doubles: int) -> Iterator[tuple[Law, Any]]:
+        """Laws, and any ``(sample, shock, named shock)`` rotations, at ``doubles`` a sample."""
+        done, explosive, size = 0, 0, max(1, CHUNK_DOUBLES // doubles)
         for law in laws(self.fit, doubles, self.draws):
-            total = law.long_run_responses()[:, : self.size]
-            q, r = torch.linalg.qr((total / total.norm(dim=-1, keepdim=True)).nan_to_num().mT)
-            missing = total.isnan().any((-2, -1))
-            explosive += int(missing.sum())
-            signs = r.diagonal(0, -2, -1).sign().masked_fill(missing[:, None], torch.nan)
-            yield law, q * signs[:, None]
+            if isinstance(self.kind, Signs):
+                owners, rotations = self._kept
+                first, last = np.searchsorted(owners, [done, done + len(law)])
+                for start in range(first, last, size):
+                    part = slice(start, min(start + size, last))
+                    yield law.take(owners[part] - done), rotations[part]
+                done += len(law)
+            elif self.kind == "long_run":
+                rotation = _long_run(law.long_run_responses()[:, : len(self.names)])
+                explosive += int(rotation[:, 0, 0].isnan().sum())
+                yield law, rotation
+            else:
+                yield law, None
         if explosive:
             warnings.warn(
                 f"{explosive} of {self.count} draws are not stationary, so they have no long run, "
@@ -95,68 +93,106 @@ class Identified:
                 stacklevel=6,
             )
 
-    def _search(self, signs: Signs, generator: torch.Generator) -> None:
-        """Try as many rotations on every draw, so that one counts for the share that comply."""
-        order, self.names = in_order_of_drawing(signs, self.size), list(signs.shocks)
-        wanted = []
-        for name in order:
-            at = choose(self.fit, list(signs.shocks[name]), f"The shock {name!r}")[0]
-            wanted.append(dict(sorted(zip(at, signs.shocks[name].values(), strict=True))))
-        each = sum((len(x) + len(order) + 2) * self.size + len(x) * signs.steps for x in wanted)
-        draws = count_draws(self.fit.posterior, self.draws)
-        most, tried = max(int(_MAX_WORK / each / draws), 1), 0
-        more = min(math.ceil(_FIRST_ATTEMPTS / draws), most)
-        found: list[tuple[Tensor, Tensor, Tensor]] = []
-        while more:
-            found += self._attempts(wanted, signs.steps, more, each, generator)
-            owners, rotations, weights = (torch.cat(parts) for parts in zip(*found, strict=True))
-            tried, effective = tried + more, _effective_size(weights)
-            needed = math.ceil(1.2 * tried * self.count / max(effective, 1))  # a fifth to spare
-            more = 0 if effective >= self.count else min(needed, most) - tried
-        _check_enough(len(owners), effective, tried * draws, self.count)
 
-        self.count = min(self.count, effective)
-        by_draw = owners.argsort(stable=True)
-        chosen = by_draw[_resample(weights[by_draw], self.count, generator)]
-        columns = [order.index(name) for name in self.names]
-        self._kept = owners[chosen].numpy(), rotations[chosen][..., columns]
-        self.attrs = {"rotations_tried": tried * draws, "share_kept": len(owners) / (tried * draws)}
-
-    def _attempts(
-        self, wanted: list[dict[int, int]], steps: int, count: int, each: int, rng: torch.Generator
-    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Of ``count`` rotations a draw, those that comply: their draws, themselves and weights."""
-        series, done = list(range(self.fit.data.shape[1])), 0
-        for law in laws(self.fit, count * each + steps * len(series) * self.size, self.draws):
-            conditions = Restrictions(wanted, law.responses(steps - 1, "cholesky", series, None))
-            block = max(1, CHUNK_DOUBLES // (each * len(law)))
-            for first in range(0, count, block):
-                rotations, weights = conditions.attempt(min(block, count - first), rng)
-                complies = weights > 0
-                yield done + complies.nonzero()[:, 0], rotations[complies], weights[complies]
-            done += len(law)
+def _long_run(total: Tensor) -> Tensor:
+    """The rotation that makes these summed responses lower triangular (Blanchard and Quah)."""
+    q, r = torch.linalg.qr((total / total.norm(dim=-1, keepdim=True)).nan_to_num().mT)
+    signs = r.diagonal(0, -2, -1).sign().masked_fill(total.isnan().any((1, 2))[:, None], torch.nan)
+    return q * signs[:, None]
 
 
-def _effective_size(weights: Tensor) -> int:
-    """The number of equally weighted samples that these are worth."""
-    return round(float(weights.sum().square() / weights.square().sum())) if len(weights) else 0
+def _response_size(fit: Fitted, rows: list[int], steps: int) -> int:
+    """About how many numbers one draw's responses take to work out."""
+    return 3 * len(rows) * ((steps + 1) * len(choose_latent(fit, None)[0]) + law_of(fit).state_size)
 
 
-def _resample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """``count`` rising positions, drawn by systematic resampling, which repeats the fewest."""
-    offset = weights.new_empty(()).uniform_(generator=generator)
-    levels = (torch.arange(count, device=weights.device) + offset) * weights.sum() / count
-    return torch.searchsorted(weights.cumsum(0)[:-1], levels)
+def impulse_responses(
+    fit: Fitted,
+    steps: int = 20,
+    *,
+    kind: Kind = "cholesky",
+    responses: Names = None,
+    shocks: Names = None,
+    cumulative: bool = False,
+    draws: int | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """How each series moves after each shock, in the data's units.
+
+    Args:
+        steps: the last horizon.
+        kind: "cholesky" for orthogonal shocks of one sd, in the order of the table's columns;
+            "long_run" for those of which none has a summed effect on an earlier column;
+            :class:`~torchstatvar.Signs` for those whose responses have given signs;
+            "generalized" for shocks of one sd that bring their correlated errors with them;
+            "unit" for an error of one of the data's units in one series alone.
+        responses: the series whose responses to keep; all by default.
+        shocks: the shocks to keep; all by default. Those of a factor model are its factors'.
+        cumulative: whether to sum over the steps, as for the level of a differenced series.
+        draws: thins the posterior to at most this many draws.
+        seed: repeats the rotations under ``Signs``.
+
+    Returns:
+        ``(sample, step, response, shock)``, from step 0, the impact. Under ``Signs`` its attribute
+        "share_kept" is the share of rotations that complied.
+    """
+    check_horizon("steps", steps, 0)
+    rows, names = choose(fit, responses, "responses")
+    found = Identified(fit, kind, draws, seed)
+    columns = positions(found.names, shocks, "shocks")
+
+    def compute(law: Law, rotation: Tensor | None) -> Tensor:
+        if rotation is None:
+            values = law.responses(steps, kind, rows, columns)  # type: ignore[arg-type]
+        else:
+            values = law.responses(steps, "cholesky", rows, None) @ rotation[:, None, :, columns]
+        return values.cumsum(1) if cumulative else values
+
+    labels = np.array(found.names, dtype=object)[columns]
+    coords = {"step": np.arange(steps + 1), "response": names, "shock": labels}
+    return found.collect("impulse_responses", compute, coords, _response_size(fit, rows, steps))
 
 
-def _check_enough(kept: int, effective: int, tried: int, wanted: int) -> None:
-    remedy = "Drop a restriction, or hold the signs for fewer steps."
-    if not kept:
-        raise ValueError(f"None of {tried:,} rotations meets the restrictions. {remedy}")
-    if effective < wanted:
-        warnings.warn(
-            f"Only {kept:,} of {tried:,} rotations meet the restrictions, which gives "
-            f"{effective:,} samples, and not {wanted:,}. {remedy}",
-            RuntimeWarning,
-            stacklevel=5,
-        )
+def variance_decomposition(
+    fit: Fitted,
+    steps: int = 20,
+    *,
+    kind: Kind = "cholesky",
+    responses: Names = None,
+    draws: int | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Each shock's share of the forecast variance.
+
+    Args:
+        steps: the last horizon.
+        kind: any kind of :meth:`impulse_responses` except "unit".
+        responses: the series to keep; all by default.
+        draws: thins the posterior to at most this many draws.
+        seed: repeats the rotations under ``Signs``.
+
+    Returns:
+        ``(sample, step, response, shock)``, from step 1. The shares sum to one. The shocks that
+        ``Signs`` does not name come last, together, as "(other shocks)". After them comes
+        "(measurement error)", if the model has any.
+    """
+    check_horizon("steps", steps)
+    rows, names = choose(fit, responses, "responses")
+    found, beside = Identified(fit, kind, draws, seed), beside_shocks(fit)
+
+    def shares(law: Law, rotation: Tensor | None) -> Tensor:
+        if rotation is None:
+            return law.variance_shares(steps, kind, rows)  # type: ignore[arg-type]
+        effects = law.responses(steps - 1, "cholesky", rows, None)
+        total = effects.square().cumsum(1).sum(-1, keepdim=True)
+        named = (effects @ rotation[:, None]).square().cumsum(1) / total
+        if found.partial:
+            named = torch.cat([named, 1 - named.sum(-1, keepdim=True)], -1)
+        if not beside:
+            return named
+        noise = law.variance_shares(steps, "cholesky", rows)[..., -1:]
+        return torch.cat([named * (1 - noise), noise], -1)
+
+    labels = np.array(found.names + [OTHERS] * found.partial + beside, dtype=object)
+    coords = {"step": np.arange(1, steps + 1), "response": names, "shock": labels}
+    return found.collect("variance_decomposition", shares, coords, _response_size(fit, rows, steps))

@@ -1,22 +1,27 @@
-"""What the parameters imply, draw by draw: second moments and roots.
+"""What the parameters imply, draw by draw: second moments, roots and the order.
 
-Every result is in the data's units, and has the dimension ``sample`` first. ``draws`` thins the
+Every array is in the data's units, and has the dimension ``sample`` first. ``draws`` thins the
 posterior evenly to at most that many.
 """
 
 import warnings
 from collections.abc import Sequence
+from operator import methodcaller
+from statistics import NormalDist
 
 import numpy as np
-import torch
+import pandas as pd
 import xarray as xr
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from ...data import Names, check_horizon
 from ...parts import Law, as_float64
 from ...process import half_life
-from ._draws import collect, laws
+from ._draws import collect, mean_of
 from ._fitted import Fitted, choose, law_of
+
+_CONFIDENCE = 0.99
 
 
 def autocovariances(
@@ -34,15 +39,8 @@ def autocovariances(
         A draw that is not stationary has none, and gives NaN with a warning.
     """
     check_horizon("lags", lags, 0)
-    rows, names = choose(fit, series)
-
-    def compute(law: Law) -> Tensor:
-        return law.autocovariances(lags, rows)
-
-    coords = {"lag": np.arange(lags + 1), "row": names, "col": names}
-    work = 2 * (lags + 1) * fit.data.shape[1] ** 2 + 10 * law_of(fit).state_size ** 2
-    result = collect(fit, "autocovariances", compute, coords, work, draws)
-    return _warn_of_missing(result)
+    axis = {"lag": np.arange(lags + 1)}
+    return _second_moments(fit, "autocovariances", lags, axis, series, draws, float)
 
 
 def spectral_density(
@@ -68,15 +66,28 @@ def spectral_density(
     grid = np.linspace(0, 0.5, 65) if frequencies is None else np.atleast_1d(frequencies)
     if grid.ndim != 1 or grid.dtype.kind not in "fiu" or not (np.abs(grid) <= 0.5).all():
         raise ValueError("frequencies must be numbers from -0.5 to 0.5, in cycles a step.")
+    axis = {"frequency": grid}
+    return _second_moments(fit, "spectral_density", as_float64(grid), axis, series, draws, complex)
+
+
+def _second_moments(
+    fit: Fitted,
+    name: str,
+    where: object,
+    axis: dict[str, np.ndarray],
+    series: Names,
+    draws: int | None,
+    dtype: type,
+) -> xr.DataArray:
+    """What the laws' method ``name`` gives at ``where``, as ``(sample, *axis, row, col)``."""
     rows, names = choose(fit, series)
-
-    def compute(law: Law) -> Tensor:
-        return law.spectral_density(as_float64(grid), rows)
-
-    coords = {"frequency": grid, "row": names, "col": names}
-    work = 8 * len(grid) * fit.data.shape[1] ** 2
-    result = collect(fit, "spectral_density", compute, coords, work, draws, dtype=complex)
-    return _warn_of_missing(result)
+    work = 8 * len(*axis.values()) * fit.data.shape[1] ** 2 + 10 * law_of(fit).state_size ** 2
+    coords = axis | {"row": names, "col": names}
+    result = collect(fit, name, methodcaller(name, where, rows), coords, work, draws, dtype)
+    if missing := np.isnan(result.values[:, :1, 0, 0]).sum():
+        message = f"{missing} of {len(result)} draws are not stationary, so their {name} are NaN."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return result
 
 
 def roots(fit: Fitted, *, draws: int | None = None) -> xr.DataArray:
@@ -91,7 +102,7 @@ def roots(fit: Fitted, *, draws: int | None = None) -> xr.DataArray:
     """
     count = law_of(fit).root_count
     coords, work = {"root": np.arange(1, count + 1)}, 2 * count**2
-    return collect(fit, "roots", lambda law: law.roots(), coords, work, draws, dtype=complex)
+    return collect(fit, "roots", lambda law: law.roots(), coords, work, draws, complex)
 
 
 def half_lives(fit: Fitted, *, draws: int | None = None) -> xr.DataArray:
@@ -116,16 +127,28 @@ def prob_stationary(fit: Fitted, *, draws: int | None = None) -> float:
     Returns:
         The share of draws whose :meth:`roots` all lie inside the unit circle.
     """
-    work = 2 * law_of(fit).root_count ** 2
-    inside = [(law.roots().abs() < 1).all(-1) for law in laws(fit, work, draws)]
-    return float(torch.cat(inside).double().mean())
+    return float((np.abs(roots(fit, draws=draws).values) < 1).all(1).mean())
 
 
-def _warn_of_missing(result: xr.DataArray) -> xr.DataArray:
-    if missing := int(np.isnan(result.values[:, :1, 0, 0]).sum()):
-        warnings.warn(
-            f"{missing} of {len(result)} draws are not stationary, so their {result.name} are NaN.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return result
+def order(fit: Fitted) -> pd.Series:
+    """The posterior probability of each autoregressive order from 0 to ``lags``.
+
+    A draw's order is the last lag at which an entry of P reaches ``z / sqrt(n)``, where z is such
+    that m^2 sample partial autocorrelations of white noise all stay below it 99 times in 100
+    (Binks, Heaps et al.). That suits a prior that shrinks late lags, such as ``UnknownOrder``;
+    under others it overstates the order.
+
+    Returns:
+        The ``lags + 1`` probabilities, indexed by order.
+    """
+    _, lags, dim, _ = law_of(fit).partial_autocorrelations().shape
+    if not (rows := len(fit.data.dropna(how="all"))):
+        raise ValueError("This fit has no rows to judge an order by. For a panel's, ask the panel.")
+    threshold = NormalDist(0, rows**-0.5).inv_cdf((1 + _CONFIDENCE ** (1 / dim**2)) / 2)
+
+    def is_order(law: Law) -> Tensor:
+        active = (law.partial_autocorrelations().abs() >= threshold).any((2, 3))
+        return one_hot((active.flip(1).cumsum(1) > 0).sum(1), lags + 1)
+
+    index = pd.RangeIndex(lags + 1, name="order")
+    return pd.Series(mean_of(fit, is_order), index, name="probability")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scoringrules
 import torch
 import xarray as xr
 
@@ -16,6 +15,7 @@ from ...parts import as_float64
 from ..posterior import Fitted, choose, seeded
 from ._held_out import Task
 
+Losses = dict[str, np.ndarray]
 JOINT = "joint"
 _MIN_SAMPLES = 2000  # behind a CRPS or an energy score: about 2% of Monte Carlo error in each
 _CHEAP_DOUBLES = 2**23  # so many take under a second; beyond them a forecast gets fewer samples,
@@ -86,82 +86,88 @@ def msfe(
     return xr.DataArray(values, coords, ("sample", *coords), name="msfe")
 
 
-def average(losses: dict[str, np.ndarray], horizons: list[int], names: list[str]) -> pd.DataFrame:
-    """The table of scores, from ``(horizon, origin, series)`` losses that are NaN if unobserved."""
-    rows = []
-    for i, horizon in enumerate(horizons):
-        for metric, values in losses.items():
-            means = as_float64(values[i]).nanmean(0).tolist()
-            labels = [JOINT] if metric == "energy" else names
-            rows += [(horizon, metric, *pair) for pair in zip(labels, means, strict=True)]
+def average(
+    losses: Losses | list[Losses], horizons: list[int], names: Sequence[str]
+) -> pd.DataFrame:
+    """The table of scores, from the :func:`losses` of one task, or of the origins of several."""
+    parts = [losses] if isinstance(losses, dict) else losses
+    means = {x: as_float64(np.hstack([part[x] for part in parts])).nanmean(1) for x in parts[0]}
+    rows = [
+        (horizon, metric, JOINT if metric == "energy" else names[j], value)
+        for i, horizon in enumerate(horizons)
+        for metric, values in means.items()
+        for j, value in enumerate(values[i].tolist())
+    ]
     return pd.DataFrame(rows, columns=["horizon", "metric", "series", "value"])
 
 
-def losses(
-    task: Task, generator: torch.Generator, unit: np.ndarray | None = None
-) -> dict[str, np.ndarray]:
-    """Each metric for each ``(horizon, origin, series)``, with the series measured in ``unit``."""
+def losses(task: Task, generator: torch.Generator, unit: np.ndarray | None = None) -> Losses:
+    """Each metric for each ``(horizon, origin, series)``, with the series measured in ``unit``.
+
+    It is NaN where the outcome was not observed.
+    """
     (origins, horizons, chosen), seen = task.targets, ~np.isnan(task.outcomes())
-    result = {metric: np.full(seen.shape, np.nan) for metric in ("crps", "log_score", "msfe")}
-    result["energy"] = np.full((*seen.shape[:2], 1), np.nan)
+    known = dict.fromkeys(("crps", "log_score", "msfe"), seen)
+    known["energy"] = seen.all(-1, keepdims=True)
+    result = {metric: np.full(x.shape, np.nan) for metric, x in known.items()}
     if not len(useful := np.flatnonzero(seen.any((0, 2)))):
         return result
-    draws = task.draw_count()
-    copies = math.ceil(_count_samples(seen) / draws)
-    per_origin = draws * copies * len(horizons) * len(chosen)
+    # Each forecast gets fewer samples where there are very many to average over.
+    counts = np.hstack([x.sum(1) for x in known.values()])
+    needed = max(_SAMPLES_PER_AVERAGE / counts[counts > 0].min(), _CHEAP_DOUBLES // seen.sum(), 2)
+    copies = math.ceil(min(needed, _MIN_SAMPLES) / task.draw_count())
+    per_origin = task.draw_count() * copies * len(horizons) * len(chosen)
     check_memory("The forecasts to score", per_origin, "Choose fewer series, horizons or draws")
-    size = max(1, _ENSEMBLE_DOUBLES // per_origin)
+    size, end = max(1, _ENSEMBLE_DOUBLES // per_origin), useful[-1] + 1
     scale = np.ones(len(chosen)) if unit is None else 1 / unit[chosen]
-    for first in range(useful[0], useful[-1] + 1, size):  # a long gap at either end is skipped
-        block = slice(first, min(first + size, useful[-1] + 1))
+    for first in range(useful[0], end, size):  # a long gap at either end is skipped
+        block = slice(first, min(first + size, end))
         part = task._replace(targets=task.targets._replace(origins=origins[block]))
-        for metric, values in _block_losses(part, copies, scale, generator).items():
-            result[metric][:, block] = values
+        for metric, x in zip(known, _block_losses(part, copies, scale, generator), strict=True):
+            # An explosive draw may overflow. That is an infinite loss, not an unobserved row.
+            x[np.isnan(x)] = np.inf
+            np.copyto(result[metric][:, block], x, where=known[metric][:, block])
     return result
-
-
-def _count_samples(seen: np.ndarray) -> int:
-    """How many to draw of each forecast: fewer where there are very many to average over."""
-    counts = np.concatenate([seen.sum(1).ravel(), seen.all(2).sum(1)])
-    needed = max(math.ceil(_SAMPLES_PER_AVERAGE / counts[counts > 0].min()), 2)
-    return min(_MIN_SAMPLES, max(_CHEAP_DOUBLES // int(seen.sum()), needed))
 
 
 @np.errstate(invalid="ignore", over="ignore")
 def _block_losses(
     task: Task, copies: int, scale: np.ndarray, generator: torch.Generator
-) -> dict[str, np.ndarray]:
-    """The predictive law is a mixture of one law a draw. All is centred on the outcome."""
+) -> tuple[np.ndarray, ...]:
+    """The four metrics of a mixture of one predictive law a draw, centred on the outcome."""
+    import scoringrules  # which takes seconds
+
+    def crps(errors: np.ndarray) -> np.ndarray:
+        members = np.ascontiguousarray(np.moveaxis(errors, 0, -1))
+        zero = np.zeros(errors.shape[1:])
+        return scoringrules.crps_ensemble(zero, members, estimator="pwm", backend="numpy")
+
+    def energy(errors: np.ndarray) -> np.ndarray:
+        """By one pair a member, since all pairs cost their number squared."""
+        zero, members = np.zeros(errors.shape[1:]), errors.swapaxes(0, 1)
+        found = scoringrules.es_ensemble(zero, members, estimator="akr_circperm", backend="numpy")
+        return found[:, None]
+
     seen = ~np.isnan(outcomes := task.outcomes())
     draws, centre = task.draw_count(), as_float64(np.nan_to_num(outcomes))
     # In a random order, so that the members that the energy score pairs are independent.
     places = torch.randperm(draws * copies, generator=generator, device="cpu").view(draws, copies)
-    ensemble, done = centre.new_empty(draws * copies, *seen.shape), 0
-    squares, log_density = np.zeros(seen.shape), np.full(seen.shape, -np.inf)
+    ensemble, squares, log_density = centre.new_empty(draws * copies, *seen.shape), 0.0, -np.inf
     for part in task.predictions(copies, generator):
-        error = part.mean - centre
+        error = (part.mean - centre).numpy() * scale
         # In logs, since a mixture's density underflows far in its tail.
         log_density = np.logaddexp(log_density, part.log_density.logsumexp(0).numpy())
-        squares += error.square().sum(0).numpy()
-        ensemble[places[done : (done := done + len(error))].T] = part.samples
+        squares = squares + np.square(error).sum(0)
+        ensemble[places[: len(error)].T], places = part.samples, places[len(error) :]
     members = ensemble.sub_(centre).mul_(as_float64(scale)).numpy()
     if draws == 1 and part.sd is not None:  # one Gaussian, whose score is known exactly
-        sd = part.sd[0].numpy()
-        crps = scale * scoringrules.crps_normal(0.0, error[0].numpy(), sd, backend="numpy")
+        ranked = scoringrules.crps_normal(
+            0.0, error[0], part.sd[0].numpy() * scale, backend="numpy"
+        )
     else:
-        crps = _in_runs(_crps, members, seen.any(-1))
-    complete = seen.all(-1, keepdims=True)
-    result = {
-        "crps": (crps, seen),
-        "log_score": (np.log(draws * scale) - log_density, seen),
-        "msfe": (squares / draws * scale**2, seen),
-        "energy": (_in_runs(_energy, members, complete[..., 0]), complete),
-    }
-    # An explosive draw may overflow. That is an infinite loss, not an unobserved row.
-    return {
-        metric: np.where(known, np.where(np.isnan(x), np.inf, x), np.nan)
-        for metric, (x, known) in result.items()
-    }
+        ranked = _in_runs(crps, members, seen.any(-1))
+    log_score = np.log(draws * scale) - log_density
+    return ranked, log_score, squares / draws, _in_runs(energy, members, seen.all(-1))
 
 
 def _in_runs(
@@ -174,16 +180,3 @@ def _in_runs(
     values = np.full((wanted.size, found.shape[-1]), np.nan)
     values[at] = found
     return values.reshape(*wanted.shape, -1)
-
-
-def _crps(errors: np.ndarray) -> np.ndarray:
-    members = np.ascontiguousarray(np.moveaxis(errors, 0, -1))
-    zero = np.zeros(members.shape[:-1])
-    return scoringrules.crps_ensemble(zero, members, estimator="pwm", backend="numpy")
-
-
-def _energy(errors: np.ndarray) -> np.ndarray:
-    """By one pair a member, since all pairs cost their number squared."""
-    zero, members = np.zeros(errors.shape[1:]), errors.swapaxes(0, 1)
-    values = scoringrules.es_ensemble(zero, members, estimator="akr_circperm", backend="numpy")
-    return values[:, None]
