@@ -6,14 +6,14 @@ import warnings
 from collections.abc import Sequence
 
 from ._version import __version__
-from .commands import COMMANDS
+from .commands import COMMANDS, run
 
 __all__ = ["main"]
 
 _USAGE = "\n".join(
     [
         "usage: torchstatvar COMMAND [options]\n",
-        *(f"  {name:<11}{x.purpose}" for name, x in COMMANDS.items()),
+        *(f"  {name:<11}{purpose}" for name, purpose in COMMANDS.items()),
         "\nSee `torchstatvar COMMAND --help`. Set TORCHSTATVAR_DEBUG=1 for tracebacks.",
     ]
 )
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            return COMMANDS[command].main(rest)
+            return run(command, rest)
     except KeyboardInterrupt:
         _report("error", "interrupted")
         return 130

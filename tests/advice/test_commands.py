@@ -161,7 +161,7 @@ def test_periods_are_split_at_commas(run, says, monkeypatch):
     def fit(*_, periods, **__):
         raise ValueError(f"asked for {periods}")
 
-    monkeypatch.setattr("torchstatvar.api.fit", fit)
+    monkeypatch.setattr("torchstatvar.commands._fit.fit", fit)
     assert "asked for [24.0, 168.0]" in run("fit ab.csv --periods 24,168", 1)
 
 

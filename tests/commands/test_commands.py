@@ -29,7 +29,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_fit(monkeypatch):
-    for name in ("torchstatvar.api._backtest.fit", "torchstatvar.api.fit"):
+    for name in ("torchstatvar.api._backtest.fit", "torchstatvar.commands._fit.fit"):
         monkeypatch.setattr(name, lambda *_, **__: pytest.fail("it was fitted"))
 
 

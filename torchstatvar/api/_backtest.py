@@ -1,11 +1,11 @@
 """``backtest``: models compared by their forecasts from rolling origins."""
 
+import contextlib
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
@@ -99,31 +99,27 @@ def backtest(
         rows = f"the {shortest} rows{' of the shortest member' * bool(lengths)}"
         raise ValueError(f"test_size={test_size} leaves too few of {rows} to fit.")
     steps, chosen = check_horizons(horizons, test_size), positions(table.columns, series)
-    check_count("refit", int(refit) if isinstance(refit, bool) else refit, 0)
+    if not isinstance(refit, bool):
+        check_count("refit", refit, 0)
     if window is not None:
         check_count("window", window, 2)
-    before = pd.concat([y.iloc[:-test_size] for y in whole.series], ignore_index=True)
-    unit = (
-        within_members(before, [n - test_size for n in lengths]).std().to_numpy()
-        if scaled
-        else None
-    )
+    unit = _usual(_cut(whole, None, -test_size))["sd"].to_numpy() if scaled else None
     # Origins count back from each member's last row.
     origins, every = range(-test_size, 1 - steps[0]), int(refit) or test_size
     blocks = [origins[i : i + every] for i in range(0, len(origins), every)]
 
+    first = _cut(whole, window and -test_size - window, -test_size)
     for name, settings in arguments.items():  # now, so that no fit is lost to a later refusal
         if settings is not None:
-            _check_combination(
-                name, settings, _cut(whole, window and origins[0] - window, origins[0])
-            )
+            with _naming(name):
+                _check_combination(first, settings)
 
     results = {}
     with tqdm(total=len(arguments) * len(blocks), unit="fit", disable=not progress) as bar:
         for name, settings in arguments.items():
             parts, generator = [], seeded(seed)  # the same noise for all sharpens the comparison
             for block in blocks:
-                start = None if window is None else block[0] - window
+                start = window and block[0] - window
                 fits = _fit(name, settings, _cut(whole, start, block[0]), seed)
                 for at, fitted in enumerate(fits):
                     own = _cut(whole.member(at), start, None)
@@ -134,8 +130,7 @@ def backtest(
                     task = Task(fitted, values, Targets(span, steps, chosen))
                     parts.append(losses(task, generator, unit))
                 bar.update()
-            joined = {key: np.concatenate([part[key] for part in parts], 1) for key in parts[0]}
-            results[name] = average(joined, steps, list(table.columns[chosen]))
+            results[name] = average(parts, steps, table.columns[chosen])
     return pd.concat(results, names=["model"]).reset_index("model").reset_index(drop=True)
 
 
@@ -143,52 +138,48 @@ def _arguments(models: Any, shared: dict[str, Any]) -> dict[str, dict[str, Any] 
     """Each model's arguments of ``fit``, by name; None stands for white noise."""
     if isinstance(models, str) or not isinstance(models, Mapping | Sequence) or not models:
         raise ValueError(f"models must be a list of models or a mapping of them, not {models!r}.")
-    if not isinstance(models, Mapping):
-        short = [type(x).__name__ if callable(x) else str(x) for x in models]
-        pairs = zip(short, models, strict=True)
-        named = {name if short.count(name) == 1 else str(x): x for name, x in pairs}
+    if isinstance(models, Sequence):
+        kinds = [type(x) for x in models if callable(x)]
+        named = {type(x).__name__ if kinds.count(type(x)) == 1 else str(x): x for x in models}
         if len(named) < len(models):
             raise ValueError("models holds the same model twice.")
         models = named
-    arguments: dict[str, dict[str, Any] | None] = {}
-    for name, model in models.items():
-        if isinstance(model, str) and model == WHITE_NOISE:
-            arguments[str(name)] = None
-            continue
-        if not (callable(model) or isinstance(model, Mapping)):
-            raise TypeError(
-                f"The model {name!r} must be a prior, a mapping of arguments of fit, or "
-                f"{WHITE_NOISE!r}, not {model!r}."
-            )
-        own = dict(model) if isinstance(model, Mapping) else {"prior": model}
-        merged = shared | own
-        exact = isinstance(merged.get("prior"), Comparator)
-        sampled = merged.get("method", "nuts") == "nuts" and not exact
-        arguments[str(name)] = {
-            key: x for key, x in merged.items() if sampled or key in own or key not in _NUTS_OPTIONS
-        }
-    return arguments
+    return {str(name): _settings(name, model, shared) for name, model in models.items()}
+
+
+def _settings(name: str, model: Any, shared: dict[str, Any]) -> dict[str, Any] | None:
+    own = {"prior": model} if callable(model) else model
+    if isinstance(own, Mapping):
+        merged = {**shared, **own}
+        if merged.get("method", "nuts") == "nuts" and not isinstance(
+            merged.get("prior"), Comparator
+        ):
+            return merged
+        return {key: x for key, x in merged.items() if key in own or key not in _NUTS_OPTIONS}
+    if str(model) != WHITE_NOISE:
+        raise TypeError(
+            f"The model {name!r} must be a prior, a mapping of arguments of fit, or "
+            f"{WHITE_NOISE!r}, not {model!r}."
+        )
+    return None
 
 
 def can_fit(data: Any, **settings: Any) -> bool:
     """Whether some model and engine take these data and these arguments of ``fit`` together."""
     try:
-        _check_combination("", settings, make_table(data))
+        _check_combination(make_table(data), settings)
     except ValueError:
         return False
     return True
 
 
-def _check_combination(name: str, settings: dict[str, Any], table: Table) -> None:
+def _check_combination(table: Table, settings: dict[str, Any]) -> None:
     """Refuse arguments of ``fit`` that no model or engine takes together."""
     given = {key: x for key, x in settings.items() if key in Spec._fields and x is not None}
-    try:
-        spec = Spec(None, lags=1)._replace(**given, members=member_lengths(table))
-        spec = spec._replace(periods=as_periods(spec.periods))
-        kind = choose_model(spec.features(end_to_end(table)[0], exog=bool(table.covariates)))
-        choose_engine(settings.get("method", "nuts"), kind, {})
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from error
+    spec = Spec(None, lags=1)._replace(**given, members=member_lengths(table))
+    spec = spec._replace(periods=as_periods(spec.periods))
+    kind = choose_model(spec.features(end_to_end(table)[0], exog=bool(table.covariates)))
+    choose_engine(settings.get("method", "nuts"), kind, {})
 
 
 def _cut(table: Table, start: int | None, stop: int | None) -> Table:
@@ -204,29 +195,28 @@ def _usual(panel: Table) -> pd.DataFrame:
     return pd.DataFrame({"mean": rows.mean(), "sd": sd})
 
 
-def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) -> Iterator[Fit]:
-    """One model's fit of each member. Each warning and error says which fit it was."""
-    is_panel = len(table.series) > 1
-    where = name if is_panel else f"{name}, fitted up to {label(table.frame.index[-1])}"
-    fits: list[Fit | Panel]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+@contextlib.contextmanager
+def _naming(where: str) -> Iterator[None]:
+    """Make each warning and error say which fit it came from."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            if settings is None:
-                usual = _usual(table) if is_panel else None
-                fits = [
-                    white_noise(table.member(at), usual=usual) for at in range(len(table.series))
-                ]
-            else:
-                options: Any = {"seed": seed, "progress": False} | settings
-                # A model's own regressors, or none, take the place of those in the table.
-                data = table.in_kind(list(table.series)) if "exog" in settings else table
-                fits = [fit(data, **options)]
+            yield
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from error
-    if fits[0].settings.get("interrupted"):
-        raise KeyboardInterrupt  # the fit caught it to keep its draws, but the user meant to stop
     for warning in caught:
-        warnings.warn(f"{where}: {warning.message}", warning.category, stacklevel=3)
-    for fitted in fits:
-        yield from map(fitted.member, fitted.members) if isinstance(fitted, Panel) else [fitted]
+        warnings.warn(f"{where}: {warning.message}", warning.category, stacklevel=5)
+
+
+def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) -> Iterable[Fit]:
+    """One model's fit of each member."""
+    count = len(table.series)
+    with _naming(name if count > 1 else f"{name}, fitted up to {label(table.frame.index[-1])}"):
+        if settings is None:
+            usual = _usual(table) if count > 1 else None
+            return [white_noise(table.member(at), usual=usual) for at in range(count)]
+        # A model's own regressors, or none, take the place of those in the table.
+        data = table.in_kind(list(table.series)) if "exog" in settings else table
+        fitted = fit(data, **{"seed": seed, "progress": False} | settings)
+        if fitted.settings["interrupted"]:
+            raise KeyboardInterrupt  # the fit caught it to keep its draws, but the user means it
+    return map(fitted.member, fitted.members) if isinstance(fitted, Panel) else [fitted]

@@ -1,35 +1,21 @@
-"""The commands, one a file. Nothing here is public."""
+"""The commands, one a file, each with a function ``main(argv)``. Nothing here is public."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
-from ._backtest import main as backtest
-from ._fit import main as fit
-from ._forecast import main as forecast
-from ._responses import main as responses
-from ._summary import main as summary
-
-
-class Command(NamedTuple):
-    """``main`` takes the arguments after the command's name, and returns the exit code."""
-
-    main: Callable[[Sequence[str]], int]
-    purpose: str
-
-
-def train(argv: Sequence[str]) -> int:
-    from ._train import main  # Lightning takes seconds to import
-
-    return main(argv)
-
+import importlib
+from collections.abc import Sequence
 
 COMMANDS = {
-    "fit": Command(
-        fit, "fit a table, or the built-in example; write the fit, a forecast and a chart"
-    ),
-    "summary": Command(summary, "print the summary of a saved fit"),
-    "forecast": Command(forecast, "forecast from a saved fit"),
-    "responses": Command(responses, "print and chart the impulse responses of a saved fit"),
-    "backtest": Command(backtest, "compare priors by their forecasts from rolling origins"),
-    "train": Command(train, "train a Pyro model under Lightning, from a YAML config"),
+    "fit": "fit a table, or the built-in example; write the fit, a forecast and a chart",
+    "summary": "print the summary of a saved fit",
+    "forecast": "forecast from a saved fit",
+    "responses": "print and chart the impulse responses of a saved fit",
+    "backtest": "compare priors by their forecasts from rolling origins",
+    "train": "train a Pyro model under Lightning, from a YAML config",
 }
+
+
+def run(command: str, argv: Sequence[str]) -> int:
+    """Run a command, and give its exit code. No other is imported, as Lightning takes seconds."""
+    try:
+        return importlib.import_module(f"._{command}", __name__).main(list(argv)) or 0
+    except SystemExit as stop:  # after help, or bad usage
+        return int(stop.code or 0)

@@ -1,83 +1,46 @@
-"""``torchstatvar backtest``."""
+"""Compare priors by their forecasts of a table's last rows."""
 
-from collections.abc import Sequence
+import re
 from typing import Any
 
-from ._inputs import add_input_options, exog_for, read_exog, read_series
-from ._options import NAMES, Parser, add_model_options, fit_arguments, parse_prior, split_names
+from .. import results
+from ..api import WHITE_NOISE, backtest, can_fit
+from ._inputs import add_input_options, each_table, read_regressors, read_series
+from ._options import Parser, add_model_options, fit_arguments, keywords, parse_prior
 from ._output import add_output_options, check_outputs, show_table, write
-from ._panels import read_regressors
 
 SCORE_FILES = ("scores.csv", "scores.png")
 _PRIORS = ["adaptive", "exchangeable", "minnesota", "white-noise"]
+_NO_PRIOR = {WHITE_NOISE: WHITE_NOISE, "mle": {"method": "mle"}}
 
 
-def main(argv: Sequence[str]) -> int:
-    """Compare models by their forecasts; with ``--out``, write the scores and their chart too."""
-    if isinstance(args := _parser().read(argv), int):
-        return args
-    from matplotlib.figure import Figure
-
-    from ..api import backtest, can_fit
-    from ..results.plots import as_png, score_chart
-
-    models = {text: _model(text) for text in args.priors}
-    if isinstance(data := read_series(args), dict):
-        table, exog = min(data.values(), key=len), read_regressors(args, data)
-        exog = exog and {key: exog_for(x, data[key]) for key, x in exog.items()}
-    else:
-        table, exog = data, None if args.exog is None else exog_for(read_exog(args), data)
-    check_outputs(args, SCORE_FILES)
-    settings = fit_arguments(args)
-    if args.priors == _PRIORS and not can_fit(data, **settings | {"prior": models["minnesota"]}):
-        del models["minnesota"]
-    scores = backtest(
-        data,
-        models,
-        test_size=len(table) // 5 if args.test_size is None else args.test_size,
-        horizons=args.horizons,
-        series=split_names(args.series, list(table)),
-        refit=args.refit,
-        window=args.window,
-        scaled=args.scaled,
-        exog=exog,
-        **settings,
-    )
-    keys = ["metric", "series", "model"]
-    wide = scores.set_index([*keys, "horizon"])["value"].unstack().add_prefix("h=")
-    show_table(wide.reset_index().rename_axis(columns=None))
-    if args.out is not None:
-        write(args, SCORE_FILES[0], scores)
-        write(args, SCORE_FILES[1], as_png(score_chart(scores, figure=Figure())))
-    return 0
-
-
-def _parser() -> Parser:
-    parser = Parser("backtest", "Compare priors by their forecasts of a table's last rows.")
+def main(argv: list[str]) -> None:
+    parser = Parser("backtest", __doc__)
     add_input_options(parser)
-    add = parser.add_argument
-    add(
-        "--priors",
-        type=str,
-        nargs="+",
-        default=_PRIORS,
-        help="Each a name or a call, such as 'Minnesota(own=0.1)'; or mle, or white-noise.",
-    )
-    add("--test_size", type=int | None, help="Last rows to forecast; a fifth if not given.")
-    add("--horizons", type=int, nargs="+", default=[1, 2, 4, 8], help="How far ahead to forecast.")
-    add("--series", type=NAMES, metavar="A,B", help="Series to score; all if not given.")
-    add("--refit", type=int, default=0, metavar="N", help="Fit again every N rows; 0 fits once.")
-    add("--window", type=int | None, help="Fit only this many of the latest rows.")
-    add("--scaled", action="store_true", help="Score each series in units of its earlier sd.")
-    add_output_options(parser, "Folder for scores.csv and scores.png.")
+    parser.flag("priors", str, _PRIORS, nargs="+", help="As for fit; or mle, or white-noise.")
+    parser.flag("test_size", int | None, help="Last rows to forecast; a fifth if not given.")
+    parser.flag("horizons", int, [1, 2, 4, 8], nargs="+", help="How far ahead to forecast.")
+    parser.flag("refit", int, 0, help="Fit again after so many rows; 0 fits once.")
+    parser.flags_of(backtest)
+    add_output_options(parser, *SCORE_FILES)
     add_model_options(parser)
-    return parser
+    args = parser.parse_args(argv)
 
-
-def _model(text: str) -> Any:
-    from ..api import WHITE_NOISE
-
-    word = text.lower().replace("-", " ").replace("_", " ")
-    if word == WHITE_NOISE:
-        return WHITE_NOISE
-    return {"method": "mle"} if word == "mle" else parse_prior(text)
+    models: dict[str, Any] = {
+        text: _NO_PRIOR.get(re.sub("[-_]", " ", text.lower())) or parse_prior(text)
+        for text in args.priors
+    }
+    data, settings = read_series(args), fit_arguments(args)
+    if args.priors == _PRIORS and not can_fit(data, **settings, prior=models["minnesota"]):
+        del models["minnesota"]
+    shortest = min(each_table(data), key=len)
+    if args.test_size is None:
+        args.test_size = len(shortest) // 5
+    settings |= keywords(backtest, args, list(shortest))
+    settings["exog"] = read_regressors(args, data, 0)[0]
+    check_outputs(args, *SCORE_FILES)
+    scores = backtest(data, models, **settings)
+    wide = scores.pivot(index=["metric", "series", "model"], columns="horizon", values="value")
+    show_table(wide.add_prefix("h=").reset_index().rename_axis(columns=None))
+    write(args, SCORE_FILES[0], scores)
+    write(args, SCORE_FILES[1], lambda figure: results.plots.score_chart(scores, figure=figure))

@@ -1,89 +1,86 @@
-"""The parser that the commands share, and the flags that describe a model."""
+"""The parser that the commands share. Most flags come from the functions that they call."""
 
 import ast
-import sys
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+import docstring_parser
 from jsonargparse import ArgumentParser, Namespace
 
-NAMES = list[str | int] | str | None  # text before anything else, or the series NO would be false
-_MODEL: dict[str, dict[str, Any]] = {
-    "lags": {"type": int, "default": 4, "help": "Autoregressive order."},
-    "ma_lags": {"type": int, "default": 0, "help": "Moving-average order."},
-    "periods": {"type": list[float] | float | str | None, "help": "Rows in each cycle: 24,168."},
-    "noise": {
-        "type": str,
-        "default": "gaussian",
-        "help": "Law of the errors: gaussian, student_t or stochastic_volatility.",
-    },
-    "factors": {"type": int | None, "help": "Hidden series that follow the VAR, behind the rest."},
-    "measurement_error": {"type": bool, "default": False, "help": "Series are read with errors."},
-    "method": {"choices": ["nuts", "svi", "mle"], "default": "nuts", "help": "Engine."},
-    "mean": {"type": bool, "default": True, "help": "Whether the mean is a parameter."},
-    "standardize": {"type": bool, "default": True, "help": "Fit series in units of their sd."},
-    "chains": {"type": int, "default": 4, "help": "Number of chains."},
-    "draws": {"type": int, "default": 1000, "help": "Draws in each chain, after warm-up."},
-    "warmup": {"type": int | None, "help": "Transitions for tuning; chosen if not given."},
-    "seed": {"type": int, "default": 0, "help": "Repeats the run."},
-    "device": {"type": str, "default": "cpu", "help": "Where the log density is computed."},
-    "progress": {"type": bool, "default": True, "help": "Show progress bars."},
-}
-_ENGINE: dict[str, dict[str, Any]] = {
-    "sampler": {"choices": ["pyro", "nutpie"], "help": "NUTS: whose sampler to run."},
-    "cores": {"type": int | None, "help": "NUTS: processes to use; all cores if not given."},
-    "target_accept": {"type": float | None, "help": "NUTS: raise it to remove divergences."},
-    "max_tree_depth": {"type": int | None, "help": "NUTS: limit on doublings in a transition."},
+from .. import priors
+from ..api import fit
+from ..data import Names
+from ._output import note
+
+# Text comes before anything else, or the series NO would be read as false.
+NAMES = list[str | int] | str | None
+# Arguments that no flag gives directly: they are read from files, or have been applied to them.
+_NO_FLAG = ("self", "fit", "data", "models", "member", "rows_as_steps", "options")
+_OF_NUTS = {
+    "sampler": (str | None, "whose sampler to run, pyro or nutpie"),
+    "cores": (int | None, "processes to use; all cores if not given"),
+    "target_accept": (float | None, "raise it to remove divergences"),
+    "max_tree_depth": (int | None, "limit on doublings in a transition"),
 }
 
 
 class Parser(ArgumentParser):
     """Takes ``--config FILE.yaml``, and reports bad usage on one line."""
 
-    def __init__(self, command: str, description: str) -> None:
+    def __init__(self, command: str, description: str | None) -> None:
         super().__init__(prog=f"torchstatvar {command}", description=description)
         self.add_argument("--config", action="config", help="YAML file of any of these options.")
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        from ..data import printable
-
-        cause = printable(" ".join(message.split(" Errors:")[0].split()))
-        print(f"torchstatvar: error: {cause} (see {self.prog} --help)", file=sys.stderr)
+        cause = " ".join(message.split(" Errors:")[0].split())
+        note(f"torchstatvar: error: {cause} (see {self.prog} --help)")
         raise SystemExit(2)
 
-    def read(self, argv: Sequence[str]) -> Namespace | int:
-        """The options, or the exit code if there is nothing more to do."""
-        try:
-            return self.parse_args(list(argv))
-        except SystemExit as stop:
-            return int(stop.code or 0)
+    def flag(self, name: str, kind: Any, default: Any = None, **settings: Any) -> None:
+        """Add ``--name``. One that is off by default takes no value."""
+        takes = {"action": "store_true"} if default is False else {"type": kind}
+        self.add_argument(f"--{name}", default=default, **takes, **settings)
+
+    def flags_of(self, function: Callable[..., Any], *skipped: str) -> None:
+        """Add a flag for each argument that has none yet, with its type, default and docstring."""
+        texts = {x.arg_name: x.description for x in docstring_parser.parse(function.__doc__).params}
+        for name, argument in inspect.signature(function).parameters.items():
+            if name not in (*_NO_FLAG, *skipped) and f"--{name}" not in self._option_string_actions:
+                kind = NAMES if argument.annotation == Names else argument.annotation
+                text = str(texts.get(name)).replace("``", "").replace("%", "%%")
+                self.flag(name, kind, argument.default, help=text)
+
+
+def keywords(function: Callable[..., Any], args: Namespace, series: Any = ()) -> dict[str, Any]:
+    """The arguments of ``function`` that have flags. Names are split unless among ``series``."""
+    return {
+        name: split_names(args[name], series) if argument.annotation == Names else args[name]
+        for name, argument in inspect.signature(function).parameters.items()
+        if name in args and name not in _NO_FLAG
+    }
 
 
 def add_model_options(parser: Parser) -> None:
     """Add a flag for each argument of ``fit`` but the prior, under the same name."""
-    group = parser.add_argument_group("The model and its fit")
-    for name, settings in (_MODEL | _ENGINE).items():
-        group.add_argument(f"--{name}", **settings)
-    group.add_argument(
-        "--options",
-        type=dict[str, Any] | None,
-        metavar="MAPPING",
-        help="Further options of the engine, such as '{max_steps: 2000}' for SVI.",
-    )
+    parser.flag("periods", list[float] | float | str | None, help="Rows in each cycle: 24,168.")
+    parser.flag("device", str, "cpu", help="Where the log density is computed.")
+    parser.add_argument("--measurement_error", type=bool, default=False, help="In each series.")
+    parser.flags_of(fit, "prior")
+    for name, (kind, text) in _OF_NUTS.items():
+        parser.flag(name, kind, help=f"NUTS: {text}.")
+    parser.flag("options", dict | None, help="More for the engine, such as '{max_steps: 2000}'.")
 
 
 def fit_arguments(args: Namespace) -> dict[str, Any]:
     """The keywords of ``fit`` that :func:`add_model_options` read."""
-    engine = {name: args[name] for name in _ENGINE if args[name] is not None}
-    model = {name: args[name] for name in _MODEL} | {"periods": _split_periods(args.periods)}
-    return model | engine | (args.options or {})
-
-
-def _split_periods(value: list[float] | float | str | None) -> list[float] | float | None:
-    try:
-        return [float(x) for x in value.split(",")] if isinstance(value, str) else value
-    except ValueError:
-        raise ValueError(f"--periods must be numbers, such as 24,168, not {value!r}.") from None
+    found = keywords(fit, args) | {name: args[name] for name in _OF_NUTS if args[name] is not None}
+    if isinstance(text := args.periods, str):
+        try:
+            found["periods"] = [float(x) for x in text.split(",")]
+        except ValueError:
+            raise ValueError(f"--periods must be numbers, such as 24,168, not {text!r}.") from None
+    return found | (args.options or {})
 
 
 def split_names(value: list[str | int] | str | None, known: Sequence[str]) -> list[str] | None:
@@ -109,8 +106,6 @@ def parse_prior(text: str) -> Any:
 
 
 def _build(node: ast.expr) -> Any:
-    from .. import priors
-
     if not isinstance(node, ast.Name | ast.Call):
         try:
             return ast.literal_eval(node)

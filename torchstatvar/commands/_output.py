@@ -1,74 +1,72 @@
 """What the commands print and write."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from jsonargparse import Namespace
+import pandas as pd
+from jsonargparse import ArgumentParser, Namespace
 
+from .. import results
 from .._files import check_writable, write_atomically
-from ._options import Parser
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from ..results import Fit, Forecast, Panel
+from ..data import printable, to_csv_text
 
 FORECAST_FILES = ("forecast.csv", "forecast.png")
 RESPONSE_FILES = ("responses.csv", "responses.png")
-SUMMARY_ROWS = 100
-_CHARTED = 20
+CHARTED = 20  # series, or shocks
+_FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
 
 
-def add_output_options(parser: Parser, purpose: str, default: str | None = None) -> None:
-    """Add ``--out`` and ``--overwrite``."""
-    parser.add_argument("--out", type=str | None, default=default, metavar="DIR", help=purpose)
+def add_output_options(parser: ArgumentParser, *files: str, default: str | None = None) -> None:
+    """Add ``--out``, the folder for ``files``, and ``--overwrite``."""
+    text = ", ".join(files)
+    parser.add_argument("--out", type=str | None, default=default, help=f"Folder for {text}.")
     parser.add_argument("--overwrite", action="store_true", help="Replace earlier results there.")
 
 
-def check_outputs(args: Namespace, names: Iterable[str]) -> None:
+def check_outputs(args: Namespace, *names: str) -> None:
     """Raise now, before any long work, what writing ``names`` in ``--out`` would raise later."""
     for name in names if args.out is not None else ():
-        check_writable(Path(args.out) / name, overwrite=args.overwrite)
+        check_writable(Path(args.out, name), overwrite=args.overwrite)
 
 
-def write(
-    args: Namespace, name: str, content: "bytes | pd.DataFrame", *, quiet: bool = False
-) -> None:
-    """Write a file in ``--out``; a table becomes CSV in which no name is a formula."""
-    from ..data import to_csv_text
+def write(args: Namespace, name: str, content: pd.DataFrame | Callable[..., Any]) -> None:
+    """Write a table, or the chart that ``content(figure=...)`` draws, if there is an ``--out``."""
+    if args.out is None:
+        return
+    if callable(content):
+        from matplotlib.figure import Figure
 
-    data = content if isinstance(content, bytes) else to_csv_text(content).encode()
-    write_atomically(Path(args.out) / name, data, overwrite=args.overwrite)
-    if not quiet:
-        note(f"Wrote {Path(args.out) / name}")
+        data = results.plots.as_png(content(figure=Figure()))
+    else:
+        data = to_csv_text(content).encode()
+    write_atomically(path := Path(args.out, name), data, overwrite=args.overwrite)
+    note(f"Wrote {path}")
 
 
-def write_forecast(
-    args: Namespace, forecast: "Forecast", table: "pd.DataFrame", *, quiet: bool = False
-) -> None:
-    """Write ``table``, and the fan chart of the first of its series."""
-    from matplotlib.figure import Figure
+def forecast_table(forecast: Any, *quantiles: Any) -> pd.DataFrame:
+    """The long table of a forecast, or those of a panel's members one below the other."""
+    if not isinstance(forecast, dict):
+        return forecast.to_frame(*quantiles)
+    tables = {str(key): x.to_frame(*quantiles) for key, x in forecast.items()}
+    return pd.concat(tables, names=["member"]).reset_index("member").reset_index(drop=True)
 
-    from ..results.plots import as_png
 
-    write(args, FORECAST_FILES[0], table, quiet=quiet)
-    names = list(table["series"].unique())
-    if len(names) > _CHARTED:
-        note(f"The chart shows the first {_CHARTED} series; see `torchstatvar forecast --series`.")
-    write(
-        args,
-        FORECAST_FILES[1],
-        as_png(forecast.plot(names[:_CHARTED], figure=Figure())),
-        quiet=quiet,
-    )
+def write_forecast(args: Namespace, forecast: Any, table: pd.DataFrame) -> None:
+    """Write ``table``, and unless it is a panel's, the fan chart of the first of its series."""
+    write(args, FORECAST_FILES[0], table)
+    if args.out is not None and not isinstance(forecast, dict):
+        if len(names := table["series"].unique()) > CHARTED:
+            note(
+                f"The chart shows the first {CHARTED} series; see `torchstatvar forecast --series`."
+            )
+        write(args, FORECAST_FILES[1], partial(forecast.plot, list(names[:CHARTED])))
 
 
 def note(message: str) -> None:
     """Tell the user, apart from the results on standard output."""
-    from ..data import printable
-
     print(printable(message), file=sys.stderr)
 
 
@@ -78,15 +76,11 @@ def show(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def show_table(table: "pd.DataFrame") -> None:
+def show_table(table: pd.DataFrame) -> None:
     """Print ``table`` without its index, and with every name as plain text."""
-    from ..data import printable
-
     table = table.rename(columns=printable)
     formats = {name: number if x.kind == "f" else printable for name, x in table.dtypes.items()}
-    formats |= {name: "{:.0f}".format for name in ("ess_bulk", "ess_tail") if name in table}
-    formats |= {"r_hat": "{:.3f}".format} if "r_hat" in table else {}
-    show(table.to_string(index=False, formatters=formats, na_rep="-"))
+    show(table.to_string(index=False, formatters=formats | _FORMATS, na_rep="-"))
 
 
 def number(x: float) -> str:
@@ -94,16 +88,3 @@ def number(x: float) -> str:
     if x == 0 or 0.01 <= abs(x) < 1e7:
         return f"{x:.3f}"
     return f"{x:.2g}" if abs(x) < 1 else f"{x:.4g}"
-
-
-def show_summary(fit: "Fit | Panel", summary: "pd.DataFrame", rows: int) -> None:
-    """Print what was fitted and up to ``rows`` rows of its summary; 0 means all."""
-    from ..results import Panel, as_text, describe
-
-    show(repr(fit) if isinstance(fit, Panel) else as_text(describe(fit)) + "\n")
-    show_table(summary.iloc[: rows or None].reset_index())
-    if 0 < rows < len(summary):
-        show(f"... and {len(summary) - rows} more rows: see `torchstatvar summary --rows 0`.")
-    if "r_hat" in summary and summary["r_hat"].notna().any():
-        worst, least = summary["r_hat"].max(), summary["ess_bulk"].min()
-        show(f"\nLargest R-hat {worst:.3f}; smallest bulk ESS {least:.0f}.")
