@@ -216,7 +216,8 @@ def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) ->
             return [white_noise(table.member(at), usual=usual) for at in range(count)]
         # A model's own regressors, or none, take the place of those in the table.
         data = table.in_kind(list(table.series)) if "exog" in settings else table
-        fitted = fit(data, **{"seed": seed, "progress": False} | settings)
+        options: Any = {"seed": seed, "progress": False} | settings
+        fitted = fit(data, **options)
         if fitted.settings["interrupted"]:
             raise KeyboardInterrupt  # the fit caught it to keep its draws, but the user means it
     return map(fitted.member, fitted.members) if isinstance(fitted, Panel) else [fitted]

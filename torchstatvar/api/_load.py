@@ -20,7 +20,7 @@ def load(path: str | os.PathLike[str], **parts: Any) -> Any:
     Returns:
         A :class:`Fit`, a :class:`Panel` or a ``DeepStateSpace``, on the CPU.
     """
-    saved = files.read(path)
+    saved: Any = files.read(path)
     if isinstance(saved, files.Network):
         from ..models import DeepStateSpace, rebuild
 

@@ -79,6 +79,7 @@ def from_groups(groups: Groups) -> Fitted | Network:
     if "posterior" not in groups:
         return Network(record["settings"], _tensors(groups["weights"], record["dtypes"]))
     posterior, exog = groups.pop("posterior"), groups.pop("constant_data", None)
+    guide: Any = record["guide"] and Network(record["guide"], _tensors(groups.pop("guide"), {}))
     fit = Fitted(
         posterior=posterior[record["variables"]].assign_coords(posterior.coords),
         sample_stats=groups.pop("sample_stats", xr.Dataset()),
@@ -87,7 +88,7 @@ def from_groups(groups: Groups) -> Fitted | Network:
         settings=record["settings"],
         warnings=record["warnings"],
         complete=record["complete"],
-        guide=record["guide"] and Network(record["guide"], _tensors(groups.pop("guide"), {})),
+        guide=guide,
         extras=groups,
     )
     upgrade(fit)

@@ -54,8 +54,8 @@ def checksum(groups: Groups, draws: Iterable[Run]) -> str:
         digests[f"posterior/{name}"].update(_bytes(values))
     total = hashlib.sha256()
     for group, dataset in sorted(groups.items()):
-        for name, x in sorted(dataset.variables.items()):
-            digest = digests.get(path := f"{group}/{name}") or hashlib.sha256(_bytes(x.values))
+        for key, x in sorted(dataset.variables.items()):
+            digest = digests.get(path := f"{group}/{key}") or hashlib.sha256(_bytes(x.values))
             total.update(f"{path}{x.shape}".encode() + digest.digest())
     return total.hexdigest()
 

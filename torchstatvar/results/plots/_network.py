@@ -48,7 +48,7 @@ def lag_network(
     title(grid[0], f"{'Population, lag' if is_panel else 'Lag'} 1: blue is positive, red negative")
     if is_panel:
         runs = walk(fit.posterior[["spread"]].isel(lag=0, row=at, col=at), m**2)
-        spread = sum(run["spread"].values.sum(0) for run in runs) / count_draws(fit.posterior)
+        spread: Any = sum(run["spread"].values.sum(0) for run in runs) / count_draws(fit.posterior)
         _draw(grid[1], spread * _largest(spread, m), names, _PURPLE)
         title(grid[1], "Sd between members: own lags, and the largest others")
     return figure
@@ -64,7 +64,8 @@ def _largest(weights: np.ndarray, count: int) -> np.ndarray:
 def _draw(axes: Axes, weights: np.ndarray, names: np.ndarray, colour: str) -> None:
     angles = np.linspace(0, 2 * np.pi, len(names), endpoint=False)
     places, radius = np.column_stack([np.sin(angles), np.cos(angles)]), min(0.24, 2 / len(names))
-    text, nodes = partial(axes.text, ha="center", va="center", zorder=4), []
+    text: Any = partial(axes.text, ha="center", va="center", zorder=4)
+    nodes = []
     for place, name in zip(places, names, strict=True):
         nodes.append(axes.add_patch(Circle(place, radius, fc="white", ec=GREY, zorder=3)))
         text(*place, plain(name, 11), size=8, color=INK)

@@ -77,7 +77,8 @@ def pacf_heatmap(fit: Fitted, series: Names = None, *, figure: Figure | None = N
                 text = axes.text(j, i, f"{x:.2f}", ha="center", va="center", size=8)
                 text.set(color=shades[i, j], weight="bold" if sure[i, j] else "normal")
         elif m <= _MAX_NAMED:
-            axes.scatter(*sure.nonzero()[::-1], s=5, color=list(shades[sure]), linewidths=0)
+            rows, cols = sure.nonzero()
+            axes.scatter(cols, rows, s=5, color=list(shades[sure]), linewidths=0)
     figure.colorbar(image, ax=grid, shrink=0.7, label="partial autocorrelation")
     return figure
 

@@ -57,7 +57,7 @@ def laws(fit: Fitted, doubles: float = 0, draws: int | None = None) -> Iterator[
         yield type(first)(run, first.unit.numpy())
 
 
-def mean_of(fit: Fitted, compute: Callable[[Law], Tensor]) -> np.ndarray:
+def mean_of(fit: Fitted, compute: Callable[[Law], Tensor]) -> Any:
     """The posterior mean of what ``compute`` gives for each draw."""
     return sum(compute(law).numpy().sum(0) for law in laws(fit)) / count_draws(fit.posterior)
 
@@ -83,7 +83,8 @@ def gather(
     shape = (count, *map(len, coords.values()))
     size = math.prod(shape) * np.dtype(dtype).itemsize / 8
     check_memory(f"The {name.replace('_', ' ')}", size, "Choose fewer series, steps or draws")
-    values = rest = np.empty(shape, dtype)
+    values, done = np.empty(shape, np.dtype(dtype)), 0
     for part in parts:
-        rest[: len(part)], rest = part.numpy(), rest[len(part) :]
+        values[done : done + len(part)] = part.numpy()
+        done += len(part)
     return xr.DataArray(values, coords, ("sample", *coords), name=name)

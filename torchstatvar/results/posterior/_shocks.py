@@ -47,8 +47,9 @@ class Identified:
         if isinstance(kind, Signs):
             if count_draws(fit.posterior) == 1:
                 self.count = draws or _POINT_ESTIMATE_SAMPLES
-            *self._kept, self.attrs = search(fit, kind, self.count, draws, seeded(seed))
-            self.names, self.count = list(kind.shocks), len(self._kept[0])
+            found = search(fit, kind, self.count, draws, seeded(seed))
+            self._owners, self._rotations, self.attrs = found
+            self.names, self.count = list(kind.shocks), len(self._owners)
         elif kind not in ("cholesky", "generalized", "unit", "long_run"):
             raise ValueError(
                 "kind must be 'cholesky', 'generalized', 'unit', 'long_run' or Signs(...), "
@@ -73,11 +74,10 @@ class Identified:
         done, explosive, size = 0, 0, max(1, CHUNK_DOUBLES // doubles)
         for law in laws(self.fit, doubles, self.draws):
             if isinstance(self.kind, Signs):
-                owners, rotations = self._kept
-                first, last = np.searchsorted(owners, [done, done + len(law)])
+                first, last = np.searchsorted(self._owners, [done, done + len(law)])
                 for start in range(first, last, size):
                     part = slice(start, min(start + size, last))
-                    yield law.take(owners[part] - done), rotations[part]
+                    yield law.take(self._owners[part] - done), self._rotations[part]
                 done += len(law)
             elif self.kind == "long_run":
                 rotation = _long_run(law.long_run_responses()[:, : len(self.names)])

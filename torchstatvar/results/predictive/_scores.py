@@ -133,7 +133,7 @@ def losses(task: Task, generator: torch.Generator, unit: np.ndarray | None = Non
 @np.errstate(invalid="ignore", over="ignore")
 def _block_losses(
     task: Task, copies: int, scale: np.ndarray, generator: torch.Generator
-) -> tuple[np.ndarray, ...]:
+) -> tuple[Any, ...]:
     """The four metrics of a mixture of one predictive law a draw, centred on the outcome."""
     import scoringrules  # which takes seconds
 
