@@ -171,8 +171,9 @@ def test_float32_over_5000_steps_with_tiny_noise(engine):
     law = LatentVAR(dyn, torch.randn(8, 8), torch.logspace(-6, 0, 8), 5000)
     y = law.sample()
     found = law.log_prob(y)
+    space = tsv.process.StateSpace.of(dyn, law.obs_matrix[None], law._obs_cov)
     assert found.dtype == y.dtype == torch.float32
-    assert found.item() == pytest.approx(by_statsmodels(law._state_space(), y)[0], rel=2e-7)
+    assert found.item() == pytest.approx(by_statsmodels(space, y)[0], rel=2e-7)
 
 
 def test_batches_and_plates():

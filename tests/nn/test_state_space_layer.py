@@ -67,7 +67,7 @@ def test_pieces_and_steps_are_the_whole_and_share_one_map(both_paths, monkeypatc
 
     assert_close(gradients(in_pieces, layer, u), gradients(layer, layer, u))
     whole = layer(u)
-    monkeypatch.setattr(_state_space_layer, "_map", None)
+    monkeypatch.setattr(_state_space_layer, "_map", lambda *x, dtype: pytest.fail("mapped again"))
     assert_close(in_pieces(u), whole)
 
 

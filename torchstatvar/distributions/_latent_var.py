@@ -1,22 +1,30 @@
 """A stationary VAR seen through a linear map and Gaussian noise."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, check_tensor, is_symmetric, result_dtype, value_check
+from .._checks import check_tensor, is_symmetric, value_check
 from .._device import checks_are_deferred, defer, reads_freely
 from .._dispatch import is_transformed
 from ..maps import Dynamics, check_dynamics, eye_like
-from ..process import kalman_filter, kalman_log_likelihood, kalman_smoother, simulate
-from ..process.definitions import Moments, StateSpace, check_semidefinite, is_readable, times_root
-from ._observed import Observed
+from ..process import (
+    LinearGaussian,
+    Moments,
+    check_semidefinite,
+    is_readable,
+    kalman_filter,
+    kalman_log_likelihood,
+    kalman_smoother,
+    simulate,
+    times_root,
+)
+from ._observed import Observed, cell_variances, check_finite_values, pad_missing
 from ._posterior import PathPosterior
 
-_check_finite = value_check(check_finite)
 _check_semidefinite = value_check(check_semidefinite)
 
 
@@ -51,7 +59,7 @@ class LatentVAR(Observed):
     (torch.Size([4]), torch.Size([4, 10, 3]), torch.Size([2, 4, 10, 3]))
     """
 
-    _tensors: ClassVar[dict[str, int]] = {"loc": 2, "obs_matrix": 2, "_obs_cov": 3}
+    _tensors: ClassVar = {"loc": 2, "obs_matrix": 2, "_obs_cov": 3}
     _unchecked = False  # whether the parameters have yet to be validated
 
     def __init__(
@@ -73,13 +81,12 @@ class LatentVAR(Observed):
                 f"obs_matrix must have shape (..., k, {dyn.dim}), with one row an observed series "
                 f"and one column a hidden one, not {tuple(obs_matrix.shape)}."
             )
-        if isinstance(obs_cov, int | float | np.number):
+        if isinstance(obs_cov, numbers.Real):
             obs_cov = dyn.phi.new_full((), float(obs_cov))
-        k = obs_matrix.shape[-2]
-        self.dyn, self.obs_matrix, self.loc = dyn, obs_matrix, loc
+        self.obs_matrix, k = obs_matrix, obs_matrix.shape[-2]
         self._obs_cov = noise = _with_every_axis(obs_cov, duration, k, diagonal, time_varying)
         batches = {"obs_matrix": obs_matrix.shape[:-2], "obs_cov": noise.shape[:-3]}
-        self._set_up(duration, k, validate_args, dyn=dyn.batch_shape, **batches)
+        self._set_up(dyn, duration, loc, k, validate_args, **batches)
 
     def _validate_parameters(self) -> None:
         """On a device, a law that is being trained waits once, when it is used, and not here.
@@ -88,71 +95,71 @@ class LatentVAR(Observed):
         """
         if checks_are_deferred() and not is_transformed():
             return defer(self._is_valid())
-        trained = any(x.requires_grad for x in (self.dyn.phi, *self._parameters()))
-        waits = not reads_freely(self.obs_matrix.device) and is_readable(self.obs_matrix)
         self._unchecked = True
-        if not (trained and waits and torch.is_grad_enabled() and not is_transformed()):
+        trained = any(x.requires_grad for x in (self.dyn.phi, *self._parameters().values()))
+        if reads_freely(self.obs_matrix.device) or not (trained and _can_read(self.obs_matrix)):
             self._check_parameters()
-
-    def _parameters(self) -> tuple[Tensor, ...]:
-        return self.obs_matrix, self._obs_cov, *(() if self.loc is None else (self.loc,))
 
     def _check_parameters(self) -> None:
         if self._unchecked:
             super()._validate_parameters()
-            _check_finite("obs_matrix", self.obs_matrix)
+            check_finite_values("obs_matrix", self.obs_matrix)
             _check_semidefinite("obs_cov", self._obs_cov)
             self._unchecked = False
 
     @torch.no_grad()
-    def _is_ordinary(self, cov: Tensor, *results: Tensor) -> Tensor:
-        """One boolean, which clears the parameters and what they gave, unless noise is singular."""
-        finite = torch.stack([x.sum() for x in (*results, *self._parameters())]).sum().isfinite()
+    def _is_valid(self, *results: Tensor) -> Tensor:
+        """One boolean: whether the parameters pass their checks, and gave finite results."""
+        sums = torch.stack([x.sum() for x in (*results, *self._parameters().values())])
+        valid, cov = sums.sum().isfinite(), self._obs_cov.double()
         if cov.shape[-1] == 1:
-            return finite & (cov >= 0).all()
-        return finite & (is_symmetric(cov) & (torch.linalg.cholesky_ex(cov).info == 0)).all()
-
-    @torch.no_grad()
-    def _is_valid(self) -> Tensor:
-        """The same, with the room for rounding that ``check_semidefinite`` gives to the noise."""
-        cov = self._obs_cov.double()
-        if cov.shape[-1] == 1:
-            return self._is_ordinary(cov)
+            return valid & (cov >= 0).all()
+        # The room for rounding that ``check_semidefinite`` gives.
         room = 1e-6 * torch.linalg.matrix_norm(cov, keepdim=True) + torch.finfo(cov.dtype).tiny
-        return self._is_ordinary(cov + room * eye_like(cov)) & (cov.diagonal(0, -2, -1) >= 0).all()
+        definite = torch.linalg.cholesky_ex(cov + room * eye_like(cov)).info == 0
+        return valid & (definite & is_symmetric(cov)).all() & (cov.diagonal(0, -2, -1) >= 0).all()
 
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Differentiable draws of the observed series.
+    def _model(self, *, checked: bool = True) -> LinearGaussian:
+        if checked:
+            self._check_parameters()
+        return LinearGaussian.of(self.dyn, self.obs_matrix.unsqueeze(-3), self._obs_cov)
 
-        Args:
-            sample_shape: the leading axes of the draws.
+    def _log_prob(self, value: Tensor) -> Tensor:
+        if self._unchecked and _can_read(value):
+            model = self._model(checked=False)
+            total = kalman_log_likelihood(model, value, loc=self.loc, check=False)
+            if self._is_valid(total):  # or else the checks below name the fault
+                return total.to(self._dtype(value))
+        total = kalman_log_likelihood(self._model(), value, loc=self.loc, check=self._validate_args)
+        return total.to(self._dtype(value))
 
-        Returns:
-            ``(*sample_shape, *batch_shape, duration, k)``.
-        """
+    def _observe(self, path: Tensor) -> Tensor:
+        """A draw of the zero-mean series given a hidden path, in float64."""
+        signal = path.double() @ self.obs_matrix.double().mT
+        return signal + times_root(self._obs_cov.double(), torch.randn_like(signal))
+
+    def _simulate(self, noise: Tensor, history: Tensor | None = None) -> Tensor:
         self._check_parameters()
-        shape = self._extended_shape(torch.Size(sample_shape))
-        path = simulate(self.dyn, self._noise((*shape[:-1], self.dyn.dim)))
-        signal, noise = self._observe(path)
-        return (signal + noise).to(self._dtype())
+        return self._observe(simulate(self.dyn, noise))
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        """The exact log density of the observed cells.
+    def _fill(self, value: Tensor, sample_shape: Sequence[int]) -> Tensor:
+        drawn = self._observe(self.posterior(value).rsample(sample_shape))
+        seen, cov = (value == value)[..., None], self._obs_cov.double()
+        if cov.shape[-1] == 1:
+            return drawn
+        # The noise of a row's observed cells tells of that of the others.
+        surprise = torch.where(seen, self._shift(value - drawn, -1)[..., None], 0.0)
+        inverse = torch.linalg.pinv(cov * seen * seen.mT, hermitian=True)
+        return drawn + (cov @ inverse @ surprise)[..., 0]
 
-        Args:
-            value: ``(..., duration, k)`` rows, with NaN where a cell was not observed.
+    def _continue(self, data: Tensor, sample_shape: Sequence[int]) -> Tensor:
+        return self.impute(pad_missing(data, self.duration), sample_shape)[..., data.shape[-2] :, :]
 
-        Returns:
-            ``(...)``: the value's batch shape and the law's, broadcast.
-        """
-        self._check_scored(value)
-        total = None
-        if self._unchecked and is_readable(value) and not is_transformed():
-            total = kalman_log_likelihood(self._unchecked_space(), value, loc=self.loc, check=False)
-        if total is None or not self._is_ordinary(self._obs_cov, total):  # then name any fault
-            model, check = self._state_space(), self._validate_args
-            total = kalman_log_likelihood(model, value, loc=self.loc, check=check)
-        return self._spread(total.to(self._dtype(value)))
+    @property
+    def variance(self) -> Tensor:
+        model = self._model()
+        variances = cell_variances(model, model.initial_cov.unsqueeze(-3))
+        return variances.to(self._dtype()).expand(self.shape())
 
     def filter(self, value: Tensor) -> Moments:
         """The moments of each ``x[t]`` given ``value[:t+1]``.
@@ -185,61 +192,21 @@ class LatentVAR(Observed):
         Returns:
             A distribution of ``(duration, m)`` events, with ``rsample``.
         """
-        self._check_event("value", value)
+        self._check_event(value)
         self._check_parameters()
-        loads = self.obs_matrix[..., None, :, :]
-        law = PathPosterior(self.dyn, loads, self._obs_cov, value, self.loc)
+        law = PathPosterior(self.dyn, self.obs_matrix.unsqueeze(-3), self._obs_cov, value, self.loc)
         return law.expand(self.batch_shape)
 
-    def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
-        """``value`` with its NaN cells drawn jointly, noise included, given all the others.
-
-        Args:
-            value: ``(..., duration, k)`` rows, with NaN where a cell was not observed.
-            sample_shape: the leading axes of the draws.
-
-        Returns:
-            ``(*sample_shape, ..., duration, k)``.
-        """
-        signal, noise = self._observe(self.posterior(value).rsample(sample_shape))
-        seen, cov = value == value, self._obs_cov.double()
-        if cov.shape[-1] > 1:  # the noise of a row's observed cells tells of that of the others
-            surprise = torch.where(seen, value - signal - noise, 0.0)[..., None]
-            inverse = torch.linalg.pinv(cov * seen[..., None] * seen[..., None, :], hermitian=True)
-            noise = noise + (cov @ inverse @ surprise)[..., 0]
-        return torch.where(seen, value, signal + noise).to(self._dtype(value))
-
-    @property
-    def variance(self) -> Tensor:
-        """That of each cell, ``(*batch_shape, duration, k)``."""
-        self._check_parameters()
-        loads, cov = self.obs_matrix.double(), self._obs_cov
-        signal = (loads @ self.dyn.gamma0.double() * loads).sum(-1)[..., None, :]
-        noise = cov[..., 0] if cov.shape[-1] == 1 else cov.diagonal(dim1=-2, dim2=-1)
-        return (signal + noise).to(self._dtype()).expand(self._extended_shape())
-
-    def _state_space(self) -> StateSpace:
-        self._check_parameters()
-        return self._unchecked_space()
-
-    def _unchecked_space(self) -> StateSpace:
-        return StateSpace.of(self.dyn, self.obs_matrix[..., None, :, :], self._obs_cov)
-
-    def _dtype(self, *others: Tensor) -> torch.dtype:
-        return result_dtype(self.dyn.phi, *self._parameters(), *others)
-
-    def _observe(self, path: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean of the series given a path, and a draw of their noise, in float64."""
-        signal = self._shift(path.double() @ self.obs_matrix.double().mT)
-        return signal, times_root(self._obs_cov.double(), torch.randn_like(signal))
-
     def _moments(self, infer: Callable[..., Moments], value: Tensor) -> Moments:
-        self._check_event("value", value)
-        mean, cov = infer(self._state_space(), value, loc=self.loc)
+        self._check_event(value)
+        mean, cov = infer(self._model(), value, loc=self.loc)
         m, dtype = self.dyn.dim, self._dtype(value)
-        return Moments(
-            self._spread(mean[..., :m].to(dtype), 2), self._spread(cov[..., :m, :m].to(dtype), 3)
-        )
+        mean, cov = mean[..., :m].to(dtype), cov[..., :m, :m].to(dtype)
+        return Moments(self._spread(mean), self._spread(cov, 3))
+
+
+def _can_read(x: Tensor) -> bool:
+    return is_readable(x) and not is_transformed()
 
 
 def _with_every_axis(

@@ -2,23 +2,99 @@
 
 import copy
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import torch
 from pyro.contrib.forecast.util import reshape_batch
 from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
-from .._checks import broadcast_batches, check_tensor
-from ..process import kalman_filter
-from ..process.definitions import StateSpace
+from .._checks import broadcast_batches, check_finite, check_tensor, result_dtype, value_check
+from ..process import LinearGaussian, kalman_filter
 from ._path import Path
+
+check_finite_values = value_check(check_finite)
 
 
 class Observed(Path):
-    """A law whose values may hold NaN for the cells that were not observed."""
+    """Rows with the mean ``loc`` and the dynamics ``dyn``. NaN is a cell that was not observed.
+
+    A subclass gives ``_log_prob``, ``_simulate`` and ``_fill``.
+    """
+
+    _tensors: ClassVar = {"loc": 2}  # the parameters beside dyn, and their event dimensions
+
+    def _set_up(
+        self, dyn: Any, duration: int, loc: Any, width: int, validate: bool | None, **batches: Any
+    ) -> None:
+        self.dyn, self.loc = dyn, loc
+        if loc is not None:
+            check_tensor("loc", loc)
+            batches["loc"] = loc.shape[:-2]
+            rows, columns = (1, 1, *loc.shape)[-2:]
+            if rows not in (1, duration) or columns not in (1, width):
+                raise ValueError(
+                    f"loc must have shape ({width},), (..., 1, {width}) or "
+                    f"(..., {duration}, {width}), not {tuple(loc.shape)}. "
+                    "For a batch of constant means, pass loc[..., None, :]."
+                )
+        Path.__init__(self, duration, width, validate, dyn=dyn.batch_shape, **batches)
+        if self._validate_args:
+            self._validate_parameters()
+
+    def _parameters(self) -> dict[str, Tensor]:
+        return {name: x for name in self._tensors if (x := getattr(self, name)) is not None}
+
+    def _validate_parameters(self) -> None:
+        if self.loc is not None:
+            check_finite_values("loc", self.loc)
+
+    def _model(self) -> LinearGaussian:
+        """The state-space form, without the mean."""
+        return LinearGaussian.of(self.dyn)
+
+    def _dtype(self, *others: Tensor) -> torch.dtype:
+        return result_dtype(self.dyn.sigma, *self._parameters().values(), *others)
+
+    def _shift(self, x: Tensor, sign: int = 1) -> Tensor:
+        """``x`` plus the mean, or less it."""
+        return x if self.loc is None else x.add(self.loc, alpha=sign)
+
+    def _simulate(self, noise: Tensor, history: Tensor | None = None) -> Tensor:
+        """The zero-mean rows that standard normal ``noise`` drives, after any ``history``."""
+        raise NotImplementedError
+
+    def _fill(self, value: Tensor, sample_shape: Sequence[int]) -> Tensor:
+        """Draws of every cell given ``value``, of which only those of its gaps need be right."""
+        raise NotImplementedError
+
+    def _noise(self, *shape: int) -> Tensor:
+        return self.dyn.sigma.new_empty(*shape, self.dyn.dim).normal_()
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean of each cell, ``(*batch_shape, duration, series)``."""
+        return self._shift(self.dyn.sigma.new_zeros(())).expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        """The stationary variance of each cell, ``(*batch_shape, duration, series)``."""
+        return self.dyn.gamma0.diagonal(0, -2, -1).unsqueeze(-2).expand(self.shape())
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draw paths that start in the stationary law.
+
+        Args:
+            sample_shape: the shape of the independent draws.
+
+        Returns:
+            Differentiable ``(*sample_shape, *batch_shape, duration, series)`` paths.
+        """
+        noise = self._noise(*sample_shape, *self.batch_shape, self.duration)
+        return self._shift(self._simulate(noise)).to(self._dtype())
 
     def impute(self, value: Tensor, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Draw the gaps of ``value`` jointly, given all of its other cells.
+        """Draw the gaps of ``value`` jointly, any noise included, given all of its other cells.
 
         Args:
             value: ``(..., duration, series)``, with NaN in the cells to draw.
@@ -26,15 +102,21 @@ class Observed(Path):
 
         Returns:
             ``(*sample_shape, ..., duration, series)``, with the observed cells unchanged.
-        """
-        raise NotImplementedError
 
-    def _state_space(self) -> StateSpace:
-        raise NotImplementedError
+        >>> import torchstatvar as tsv
+        >>> law = tsv.distributions.VAR(tsv.to_var(torch.zeros(1, 1, 1), torch.eye(1)), duration=2)
+        >>> law.impute(torch.tensor([[1.0], [torch.nan]]), (3,))[:, 0, 0]
+        tensor([1., 1., 1.])
+        """
+        self._check_event(value)
+        drawn = self._shift(self._fill(value, sample_shape))
+        return torch.where(value.isnan(), drawn, value).to(self._dtype(value))
 
     def _continue(self, data: Tensor, sample_shape: Sequence[int]) -> Tensor:
-        """Draw the rows after ``data``."""
-        return self.impute(pad_missing(data, self.duration), sample_shape)[..., data.shape[-2] :, :]
+        """Draw the rows after ``data``, which have the whole batch."""
+        past, future = self.mean.tensor_split([data.shape[-2]], -2)
+        noise = self._noise(*sample_shape, *data.shape[:-2], future.shape[-2])
+        return future + self._simulate(noise, data - past)
 
     def prefix_condition(self, data: Tensor) -> "Continuation":
         """Condition on the first rows, to forecast the others.
@@ -63,24 +145,14 @@ class Continuation(Path):
     def __init__(self, joint: Observed, data: Tensor) -> None:
         joint = copy.copy(joint)
         joint._doubtful_axes = ()  # a mask is for this law, which judges it by its own shape
-        self.joint, self.data, self.dyn, self.loc = joint, data, joint.dyn, None
-        self._set_up(
-            joint.duration - data.shape[-2],
-            data.shape[-1],
-            joint._validate_args,
-            distribution=joint.batch_shape,
-            data=data.shape[:-2],
-        )
-
-    def _reshape(self, batch_shape: Sequence[int]) -> "Continuation":
-        data = self._spread(self.data, 2).reshape(*batch_shape, *self.data.shape[-2:])
-        return Continuation(self.joint.expand(self.batch_shape)._reshape(batch_shape), data)
+        self.joint, self.data, (known, width) = joint, data, data.shape[-2:]
+        batches = {"distribution": joint.batch_shape, "data": data.shape[:-2]}
+        super().__init__(joint.duration - known, width, joint._validate_args, **batches)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self.joint._continue(self._spread(self.data, 2), sample_shape)
+        return self.joint._continue(self._spread(self.data), sample_shape)
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        self._check_scored(value)
+    def _log_prob(self, value: Tensor) -> Tensor:
         batch = broadcast_batches(value=value.shape[:-2], distribution=self.batch_shape)
         whole = torch.cat([x.expand(*batch, -1, -1) for x in (self.data, value)], -2)
         start = pad_missing(self.data, self.joint.duration)
@@ -95,12 +167,18 @@ class Continuation(Path):
         return self._moments()[1]
 
     def _moments(self) -> list[Tensor]:
-        joint, model = self.joint, self.joint._state_space()
+        joint, model = self.joint, self.joint._model()
         mean, cov = kalman_filter(model, pad_missing(self.data, joint.duration), loc=joint.loc)
-        c, r = model.obs_matrix.double(), model.obs_cov
-        noise = r[..., 0] if r.shape[-1] == 1 else r.diagonal(dim1=-2, dim2=-1)
-        both = joint._shift((c @ mean[..., None])[..., 0]), (c @ cov * c).sum(-1) + noise
-        return [self._spread(x[..., -self.duration :, :], 2).to(self.dyn.phi.dtype) for x in both]
+        mean = joint._shift((model.obs_matrix.double() @ mean[..., None])[..., 0])
+        both = mean, cell_variances(model, cov)
+        return [self._spread(x[..., -self.duration :, :]).to(joint.dyn.sigma.dtype) for x in both]
+
+
+def cell_variances(model: LinearGaussian, cov: Tensor) -> Tensor:
+    """Those of the ``(..., time, k)`` series, where the states' are ``(..., time, n, n)``."""
+    loads, noise = model.obs_matrix.double(), model.obs_cov
+    noise = noise[..., 0] if noise.shape[-1] == 1 else noise.diagonal(0, -2, -1)
+    return (loads @ cov * loads).sum(-1) + noise
 
 
 def pad_missing(data: Tensor, duration: int) -> Tensor:
@@ -108,8 +186,8 @@ def pad_missing(data: Tensor, duration: int) -> Tensor:
     return torch.nn.functional.pad(data, (0, 0, 0, duration - data.shape[-2]), value=torch.nan)
 
 
-@reshape_batch.register(Path)
-def _reshape_for_forecasting(law: Path, batch_shape: Sequence[int]) -> Path:
+@reshape_batch.register(Observed)
+def _reshape_for_forecasting(law: Observed, batch_shape: Sequence[int]) -> Observed:
     """Make room in the batch for the time plate of ``pyro.contrib.forecast``, if there is none.
 
     Parameters sampled in a forecasting model already carry that axis, with length one. A second
@@ -130,4 +208,13 @@ def _reshape_for_forecasting(law: Path, batch_shape: Sequence[int]) -> Path:
                 "parameter must keep its trailing batch axis of length one; a mean belongs in the "
                 "prediction, or else in loc[..., None, :]."
             )
-    return law._reshape(batch_shape)
+
+    def move(x: Tensor, event: torch.Size) -> Tensor:
+        return x.expand(old + event).reshape(new + event) if x.dim() > len(event) else x
+
+    moved = copy.copy(law)
+    moved._batch_shape = torch.Size(new)
+    moved.dyn = law.dyn._make(move(x, x.shape[len(law.dyn.batch_shape) :]) for x in law.dyn)
+    for name, x in law._parameters().items():
+        setattr(moved, name, move(x, x.shape[-law._tensors[name] :]))
+    return moved

@@ -4,7 +4,6 @@ from typing import Any
 
 import pyro
 import pyro.distributions as dist
-import torch
 from pyro.infer.reparam.reparam import Reparam
 
 from ..process import innovations, simulate
@@ -18,7 +17,7 @@ class InnovationReparam(Reparam):
     normal whatever the dynamics. That removes the funnel between a path and its dynamics, so NUTS
     mixes when each observation says little about the path, as small counts do.
 
-    >>> import torchstatvar as tsv
+    >>> import torch, torchstatvar as tsv
     >>> @pyro.poutine.reparam(config={"x": InnovationReparam()})
     ... def model():
     ...     pyro.sample("x", VAR(tsv.to_var(torch.zeros(1, 2, 2), torch.eye(2)), duration=5))
@@ -48,7 +47,7 @@ class InnovationReparam(Reparam):
         noise = pyro.sample(
             f"{name}_innovations",
             standard.expand(law.shape()).to_event(event_dim),
-            obs=None if value is None else innovations(law.dyn, law._shift(value, torch.sub)),
+            obs=None if value is None else innovations(law.dyn, law._shift(value, -1)),
             infer={"is_observed": False},
         )
         if value is None:

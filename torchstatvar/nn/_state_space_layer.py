@@ -1,25 +1,19 @@
 """A linear recurrent layer whose state is stable for any weights."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
 from .._checks import as_size, check_tensor, result_dtype
-from .._dispatch import in_forward_mode, is_transformed, replay
+from .._dispatch import takes_adjoints, with_adjoint
 from .._limits import check_counts
 from ..maps import eye_like, unconstrain
 from ..process import block_recurrence
-from ._stationary_modes import as_half_lives
-
-
-class _Memo(NamedTuple):
-    key: tuple[Any, ...]
-    a: Tensor
-    b: Tensor
-    mapped: tuple[Tensor, Tensor]
+from ._stationary_modes import as_half_lives, rotations
 
 
 class StateSpaceLayer(torch.nn.Module):
@@ -82,7 +76,7 @@ class StateSpaceLayer(torch.nn.Module):
 
         self.a = empty(states // block, block, block)
         self.b, self.c, self.d = empty(states, width), empty(width, states), empty(width)
-        self._last: _Memo | None = None
+        self._last: Any = None
         self.reset_parameters()
 
     @torch.no_grad()
@@ -100,20 +94,23 @@ class StateSpaceLayer(torch.nn.Module):
         """The ``(states / block, block, block)`` blocks of the transition."""
         return _map(self.a, self.b, result_dtype(self.a))[0]
 
-    def _mapped(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def _mapped(self, dtype: torch.dtype) -> Any:
         """:func:`_map`, which is not redone while the weights keep their values.
 
         Values are compared, since writes through ``.data`` leave no other trace. The autograd graph
         is the same whether or not the map was redone, as activation checkpointing requires.
         """
-        a, b, last = self.a, self.b, self._last
+        a, b, reference = self.a, self.b, functools.partial(_map, dtype=dtype)
         if not (_can_remember(a) and _can_remember(b)):
-            return _map(a, b, dtype)
+            return reference(a, b)
         key = a.device, dtype, torch.is_inference_mode_enabled()
-        if not (last and last.key == key and torch.equal(last.a, a) and torch.equal(last.b, b)):
+        old_key, weights, mapped = self._last or [None] * 3
+        if key != old_key or not all(map(torch.equal, weights, (a, b))):
             weights = a.detach().clone(), b.detach().clone()
-            last = self._last = _Memo(key, *weights, _map(*weights, dtype))
-        return _Remembered.apply(a, b, last.mapped) if torch.is_grad_enabled() else last.mapped
+            self._last = key, weights, (mapped := reference(*weights))
+        if not torch.is_grad_enabled():
+            return mapped
+        return with_adjoint(reference, lambda *_: (map(Tensor.detach, mapped), None), a, b)
 
     def forward(
         self, u: Tensor, state: Tensor | None = None, *, mask: Tensor | None = None
@@ -156,14 +153,14 @@ class StateSpaceLayer(torch.nn.Module):
                 f"u must have shape (..., time, {self.width}), not {tuple(u.shape)}. "
                 "A single step has a time axis of length one."
             )
-        shapes = {"state": (*u.shape[:-2], self.states), "mask": u.shape[:-1]}
-        for name, x in (("state", state), ("mask", mask)):
+        wanted = ("state", state, (*u.shape[:-2], self.states)), ("mask", mask, (*u.shape[:-1],))
+        for name, x, shape in wanted:
             if x is not None:
                 check_tensor(name, x)
-                if x.shape != shapes[name]:
+                if x.shape != shape:
                     raise ValueError(
-                        f"{name} must have shape {tuple(shapes[name])} for u of shape "
-                        f"{tuple(u.shape)}, which is (..., time, width), not {tuple(x.shape)}."
+                        f"{name} must have shape {shape} for u of shape {tuple(u.shape)}, which is "
+                        f"(..., time, width), not {tuple(x.shape)}."
                     )
         if mask is not None and mask.dtype != torch.bool:
             raise TypeError(f"mask must be boolean, and False on padding, not {mask.dtype}.")
@@ -207,26 +204,10 @@ def _map(a: Tensor, b: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 
 def _can_remember(a: Tensor) -> bool:
     """Whether ``a`` has values that can be read, and nothing is recording what is done with it."""
-    if is_transformed() or in_forward_mode() or torch.jit.is_tracing():
+    if not takes_adjoints() or torch._C._len_torch_dispatch_stack() or a.is_meta:
         return False
-    recorded = torch._C._len_torch_dispatch_stack() or (
-        a.is_cuda and torch.cuda.is_current_stream_capturing()
-    )
-    return type(a) in (Tensor, torch.nn.Parameter) and not a.is_meta and not recorded
-
-
-class _Remembered(torch.autograd.Function):
-    """:func:`_map`, given its values."""
-
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, mapped: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        ctx.save_for_backward(a, b)
-        ctx.dtype = mapped[0].dtype
-        return tuple(x.detach() for x in mapped)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        return *replay(lambda a, b: _map(a, b, ctx.dtype), ctx.saved_tensors, grads), None
+    in_graph = a.is_cuda and torch.cuda.is_current_stream_capturing()
+    return type(a) in (Tensor, torch.nn.Parameter) and not in_graph
 
 
 def _random_modes(like: Tensor, shortest: float, longest: float) -> Tensor:
@@ -238,13 +219,13 @@ def _random_modes(like: Tensor, shortest: float, longest: float) -> Tensor:
 
     def log_uniform(low: float, high: float) -> Tensor:
         draws = like.new_empty(count, (size + 1) // 2, dtype=torch.float64)
-        return draws.uniform_(math.log(low), math.log(high)).exp().repeat_interleave(2, 1)
+        return draws.uniform_(math.log(low), math.log(high)).exp()
 
-    radius = 0.5 ** (1 / log_uniform(shortest, longest)[:, :size])
-    angle = 2 * math.pi / log_uniform(2, 2 + longest)[:, :size]
-    angle[:, size // 2 * 2 :] = 0
-    below = (radius * angle.sin())[:, :-1].clone()
-    below[:, 1::2] = 0
-    modes = (radius * angle.cos()).diag_embed() + below.diag_embed(-1) - below.diag_embed(1)
-    basis = torch.linalg.qr(torch.randn_like(modes)).Q
+    radius, angle = (
+        0.5 ** (1 / log_uniform(shortest, longest)),
+        math.tau / log_uniform(2, 2 + longest),
+    )
+    angle[:, size // 2 :] = 0
+    modes = rotations(radius, angle)[:, :size, :size]
+    basis = torch.linalg.qr(modes.new_empty(modes.shape).normal_()).Q
     return basis @ modes @ basis.mT

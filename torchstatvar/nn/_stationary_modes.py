@@ -1,14 +1,13 @@
 """Stationary dynamics whose time scales have names: decays and damped rotations."""
 
 import math
-import numbers
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import result_dtype
+from .._checks import is_number, result_dtype
 from ..maps import Dynamics, to_var
 
 # By default a cycle keeps half of its size over this many turns: enough to be seen as a cycle, and
@@ -22,11 +21,7 @@ def _as_scales(name: str, values: Any, above: float, reason: str) -> tuple[float
     many = isinstance(values, Iterable) and not isinstance(values, str)
     scales = tuple(values) if many else (values,)
     for x in scales:
-        if (
-            isinstance(x, bool)
-            or not isinstance(x, numbers.Real)
-            or not above < float(x) < math.inf
-        ):
+        if not (is_number(x) and x > above):
             raise ValueError(f"{name} must be finite numbers above {above}, not {x!r}. {reason}")
     return tuple(map(float, scales))
 
@@ -40,6 +35,14 @@ def as_periods(periods: Any) -> tuple[float, ...]:
 def as_half_lives(name: str, half_lives: Any) -> tuple[float, ...]:
     """The same for half-lives."""
     return _as_scales(name, half_lives, 0, "A half-life is a number of rows.")
+
+
+def rotations(radius: Tensor, angle: Tensor) -> Tensor:
+    """``(..., 2 n, 2 n)`` block-diagonal matrices, from ``(..., n)`` radii and angles."""
+    cos, sin = radius * angle.cos(), radius * angle.sin()
+    diagonal, below = (torch.stack(x, -1).flatten(-2) for x in ([cos, cos], [sin, 0 * sin]))
+    below = below[..., :-1].diag_embed(-1)
+    return diagonal.diag_embed() + below - below.mT
 
 
 class StationaryModes(torch.nn.Module):
@@ -143,12 +146,8 @@ class StationaryModes(torch.nn.Module):
         """
         rate = math.log(2) * (-self.log_half_lives.double()).exp()
         size = (-rate).exp() * (-torch.expm1(-2 * rate)).rsqrt()
-        decays, sizes = size[: self._decays], size[self._decays :]
-        angle = 2 * math.pi / (1 + self.free_periods.double().exp())
-        cos, sin = sizes * angle.cos(), sizes * angle.sin()
-        diagonal = torch.cat([decays, torch.stack([cos, cos], -1).flatten()])
-        below = torch.cat([0 * decays, torch.stack([sin, 0 * sin], -1).flatten()])[:-1]
-        a = diagonal.diag_embed() + below.diag_embed(-1) - below.diag_embed(1)
+        turns = rotations(size[self._decays :], math.tau / (1 + self.free_periods.double().exp()))
+        a = torch.block_diag(size[: self._decays].diag_embed(), turns)
         return a[None].to(result_dtype(self.log_half_lives))
 
     def forward(self) -> Dynamics:

@@ -130,23 +130,26 @@ class StationaryVAR(torch.nn.Module):
         >>> StationaryVAR.from_var(torch.tensor([[[0.5]]]), torch.eye(1))().phi.detach()
         tensor([[[0.5000]]])
         """
-        a = from_var(phi, sigma, root=root)
-        layer = cls(
-            a.shape[-1],
-            a.shape[-3],
-            ma_lags=0,
-            sigma=sigma,
-            learn_variance=learn_variance,
-            root=root,
-            batch_shape=a.shape[:-3],
-            dtype=a.dtype,
-        )
-        return layer._starting_at(a=a)
+        return cls._starting_at(sigma, learn_variance, root, a=from_var(phi, sigma, root=root))
 
-    def _starting_at(self, **matrices: Tensor) -> Self:
-        self._starts |= {name: x.detach().clone() for name, x in matrices.items()}
-        self.reset_parameters()
-        return self
+    @classmethod
+    def _starting_at(cls, sigma: Tensor, learn: bool, root: Root, **matrices: Tensor) -> Self:
+        """A layer that starts at ``a``, and at ``ma_a`` if that is given too."""
+        both = torch.broadcast_tensors(*(x[..., :0, :, :] for x in matrices.values()))
+        orders = [*(x.shape[-3] for x in matrices.values()), 0]
+        layer = cls(
+            sigma.shape[-1],
+            orders[0],
+            ma_lags=orders[1],
+            sigma=sigma,
+            learn_variance=learn,
+            root=root,
+            batch_shape=both[0].shape[:-3],
+            dtype=result_dtype(*both),
+        )
+        layer._starts |= {name: x.detach().clone() for name, x in matrices.items()}
+        layer.reset_parameters()
+        return layer
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from ..maps import Root, from_varma
@@ -29,6 +28,7 @@ class StationaryVARMA(StationaryVAR):
         a: the ``(..., p, m, m)`` unconstrained matrices behind phi; absent if p is zero.
         ma_a: the ``(..., q, m, m)`` ones behind theta.
 
+    >>> import torch
     >>> layer = StationaryVARMA(dim=3, lags=2, ma_lags=1)
     >>> layer.log_prob(torch.randn(50, 3)).backward()
     >>> layer().theta.shape, layer.ma_a.grad.shape
@@ -61,8 +61,4 @@ class StationaryVARMA(StationaryVAR):
             A layer whose dynamics have this ``phi``, ``theta`` and ``sigma``.
         """
         a, ma_a = from_varma(phi, theta, sigma, root=root)
-        batch = torch.broadcast_shapes(a.shape[:-3], ma_a.shape[:-3])
-        options = {"learn_variance": learn_variance, "root": root, "batch_shape": batch}
-        dtype = torch.promote_types(a.dtype, ma_a.dtype)
-        layer = cls(a.shape[-1], a.shape[-3], ma_a.shape[-3], sigma=sigma, dtype=dtype, **options)
-        return layer._starting_at(a=a, ma_a=ma_a)
+        return cls._starting_at(sigma, learn_variance, root, a=a, ma_a=ma_a)
