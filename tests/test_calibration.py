@@ -53,6 +53,7 @@ def p_value(misread=lambda y: y):
     return min(*biases, spread) * (len(biases) + 1)
 
 
+@pytest.mark.slow
 def test_the_truth_ranks_uniformly_among_the_draws():
     assert p_value() > FALSE_ALARM
 

@@ -102,7 +102,7 @@ def random_model(rng):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(i, marks=pytest.mark.slow) for i in range(8, 100))]
+    "seed", [*range(4), *(pytest.param(i, marks=pytest.mark.slow) for i in range(4, 100))]
 )
 def test_a_random_model_has_pyros_value_and_gradient(seed):
     torch.manual_seed(seed)

@@ -83,7 +83,9 @@ def test_the_density_is_scipys_on_both_sides_of_the_bound(name):
             assert math.exp(route(z)[0]) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("sampler", ["pyro", "nutpie", "kernel"])
+@pytest.mark.parametrize(
+    "sampler", ["pyro", *(pytest.param(x, marks=pytest.mark.slow) for x in ("nutpie", "kernel"))]
+)
 def test_the_posterior_of_a_bound(sampler):
     def model():
         observe(dist.Pareto(pyro.sample("b", dist.Uniform(0.0, 10.0)), 3.0))

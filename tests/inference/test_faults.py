@@ -1,10 +1,9 @@
 """Interrupts and dying workers: the draws made so far survive."""
 
+import itertools
 import multiprocessing
 import os
 import signal
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -81,48 +80,54 @@ def test_with_no_draw_to_keep_the_cause_is_raised(plant, cores):
         tsv.fit(Y, chains=2, draws=10, **SMALL | {"cores": cores})
 
 
-ORPHAN = """
-import itertools, os
-from torchstatvar.inference.nuts._workers import run_jobs
-seen = set()
-for _, items in run_jobs([lambda: itertools.repeat(os.getpid())] * 2, 2):
-    seen.update(items)
-    if len(seen) == 2:
-        print(*seen, flush=True)
-        os._exit(0)
-"""
+def sent_by_a_fork(task):
+    """All that ``task(send)`` sends from a new process, once it and all its workers have ended."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe(duplex=False)
+    (process := context.Process(target=task, args=(theirs.send,))).start()
+    theirs.close()
+    sent = []
+    with pytest.raises(EOFError):  # which comes only when no process holds the other end
+        while ours.poll(120):
+            sent.append(ours.recv())
+    process.join()
+    return sent
 
 
-def test_workers_end_when_their_parent_is_killed():
-    # The workers share the pipe that is read here, so the call returns only once they are gone.
-    done = subprocess.run([sys.executable, "-c", ORPHAN], capture_output=True, timeout=120)
-    assert len(done.stdout.split()) == 2
-    assert done.stderr == b""
+def test_workers_end_when_their_parent_is_killed(capfd):
+    def die_among_workers(send):
+        seen = set()
+        for _, items in _workers.run_jobs([lambda: itertools.repeat(os.getpid())] * 2, 2):
+            seen.update(items)
+            if len(seen) == 2:
+                send(seen)
+                os._exit(0)
 
-
-LIMITS = """
-import resource, numpy as np, torchstatvar as tsv
-tsv.fit, tsv.data.example_table()  # pandas reserves its address space on first use
-held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (held + 2**30,) * 2)
-rng = np.random.default_rng(0)
-for shape, options in [
-    ((20, 1001), {"method": "svi"}),
-    ((500, 2), {"lags": 101}),
-    ((300, 200), {"lags": 60, "method": "svi"}),
-    ((300, 187), {}),
-    ((300, 20), {"draws": 10**7}),
-]:
-    try:
-        tsv.fit(rng.standard_normal(shape), **options)
-    except ValueError as error:
-        print(error)
-"""
+    assert list(map(len, sent_by_a_fork(die_among_workers))) == [2]
+    assert capfd.readouterr().err == ""
 
 
 def test_limits_refuse_before_allocating():
-    root = Path(tsv.__file__).parents[1]
-    done = subprocess.run([sys.executable, "-c", LIMITS], capture_output=True, text=True, cwd=root)
-    expected = ["limit of 1000", "limit of 100.", "limit of 10000", "for NUTS. Use SVI", "of 8 GB"]
-    for line, words in zip(done.stdout.splitlines(), expected, strict=True):
-        assert words in line
+    requests = {
+        "limit of 1000": ((20, 1001), {"method": "svi"}),
+        "limit of 100.": ((500, 2), {"lags": 101}),
+        "limit of 10000": ((300, 200), {"lags": 60, "method": "svi"}),
+        "for NUTS. Use SVI": ((300, 187), {}),
+        "of 8 GB": ((300, 20), {"draws": 10**7}),
+    }
+
+    def ask_with_a_gigabyte(send):
+        import resource
+
+        tsv.fit, tsv.data.example_table()  # pandas reserves its address space on first use
+        held = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (held + 2**30,) * 2)
+        rng = np.random.default_rng(0)
+        for shape, options in requests.values():
+            try:
+                tsv.fit(rng.standard_normal(shape), **options)
+            except ValueError as error:
+                send(str(error))
+
+    for words, message in zip(requests, sent_by_a_fork(ask_with_a_gigabyte), strict=True):
+        assert words in message

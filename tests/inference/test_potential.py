@@ -63,8 +63,17 @@ GAPS = {
 }
 
 
-@pytest.mark.parametrize("gaps", GAPS)
-@pytest.mark.parametrize(("m", "k", "lags"), [(3, 0, 1), (3, 2, 3), (9, 1, 2)])
+SIZES = [(3, 0, 1), (3, 2, 3), (9, 1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("gaps", "m", "k", "lags"),
+    [
+        pytest.param(gaps, *size, marks=[pytest.mark.slow] * (i % len(SIZES) != j))
+        for i, gaps in enumerate(GAPS)
+        for j, size in enumerate(SIZES)
+    ],
+)
 def test_with_gaps_both_compiled_routes_give_the_filters_density(gaps, m, k, lags):
     class Filtered(GaussianVAR):
         def log_likelihood(self, parameters):

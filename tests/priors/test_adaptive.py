@@ -17,6 +17,7 @@ def fit_adaptive(y, lags):
     return fit.posterior.mean(("chain", "draw"))
 
 
+@pytest.mark.slow
 def test_noise_is_shrunk_away_and_one_strong_link_is_kept():
     y = np.random.default_rng(0).standard_normal((150, 8))
     y[1:, 1] += 0.8 * y[:-1, 0]

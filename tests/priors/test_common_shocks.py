@@ -29,13 +29,14 @@ def with_a_common_shock(series, rows=200):
     return y[-rows:], own, errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("series", "options"),
     [
         (20, {"chains": 1, "cores": 1}),
+        (20, {"method": "svi"}),
         (70, {"method": "svi"}),
-        pytest.param(20, {"method": "svi"}, marks=pytest.mark.slow),
-        pytest.param(70, {"method": "svi", "root": "cholesky"}, marks=pytest.mark.slow),
+        (70, {"method": "svi", "root": "cholesky"}),
     ],
 )
 def test_the_noise_keeps_its_correlations(series, options):

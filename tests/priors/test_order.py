@@ -36,6 +36,7 @@ def order_of(data):
     return tsv.fit(data, 8, prior=priors.UnknownOrder(), **options).order()
 
 
+@pytest.mark.slow
 def test_white_noise_has_order_zero():
     assert order_of(np.random.default_rng(0).standard_normal((1000, 3))).idxmax() == 0
 

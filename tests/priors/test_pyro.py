@@ -76,7 +76,9 @@ def test_stock_nuts_finds_the_coefficients(prior, y):
 
 
 @every_prior
-@pytest.mark.parametrize("autoguide", [AutoNormal, AutoLowRankMultivariateNormal])
+@pytest.mark.parametrize(
+    "autoguide", [AutoNormal, pytest.param(AutoLowRankMultivariateNormal, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("steps", [3, pytest.param(250, marks=pytest.mark.slow)])
 def test_autoguides(prior, autoguide, steps, y):
     model = model_of(prior)

@@ -110,10 +110,9 @@ class InverseWishart(TorchDistribution):
         if self._validate_args:
             _check_value("value", value)
         log_det, trace = gaussian_terms(value.double(), self._factor)
-        halves = (df[..., None] - torch.arange(m, device=df.device)) / 2
-        rest = halves.lgamma().sum(-1).add(log_det, alpha=m + 1).add(trace, alpha=0.5)
-        total = df * (_half_log_det(self._factor) - log_det - m / 2 * math.log(2)) - rest
-        total = total - m * (m - 1) / 4 * math.log(math.pi)
+        log_scale = self._factor.diagonal(0, -2, -1).log().sum(-1)
+        rest = (df / 2).mvlgamma(m).add(log_det, alpha=m + 1).add(trace, alpha=0.5)
+        total = df * (log_scale - log_det - m / 2 * math.log(2)) - rest
         return total.to(result_dtype(value, self.scale))
 
     @property
@@ -134,7 +133,3 @@ class InverseWishart(TorchDistribution):
         diagonal = self.scale.diagonal(dim1=-2, dim2=-1)
         spread = (k + 1) * self.scale**2 + (k - 1) * diagonal[..., None] * diagonal[..., None, :]
         return torch.where(k > 3, spread / (k * (k - 1) ** 2 * (k - 3)), torch.inf)
-
-
-def _half_log_det(factor: Tensor) -> Tensor:
-    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import pyro
 import torch
 from pyro.distributions import TorchDistribution
+from scipy.special import multigammaln
 from torch import Tensor
 
 from ..distributions import InverseWishart, covariance
@@ -82,6 +83,5 @@ class _ScaledLKJ(TorchDistribution):
         lkj = (self.concentration - 1) * (pivot.square() / variance).log()
         half_normal = -variance / (2 * self.scale**2) - (self.scale * math.sqrt(math.pi / 2)).log()
         jacobian = math.log(2) + m / 2 * variance.log()
-        constant = sum(math.lgamma(half) - math.lgamma(half - i / 2) for i in range(m))
-        constant -= m * (m - 1) / 4 * math.log(math.pi)
+        constant = m * math.lgamma(half) - multigammaln(half, m)
         return ((lkj + half_normal - jacobian).sum(-1) + constant).to(value.dtype)
