@@ -252,3 +252,23 @@ def test_fit_compiles_a_users_prior(ma_lags, monkeypatch):
     options = {"prior": prior if ma_lags else own_prior, "ma_lags": ma_lags, "progress": False}
     fit = tsv.fit(tsv.data.example_table()[:60], 1, chains=1, draws=20, warmup=60, **options)
     assert fit.settings["info"]["fused"] and points
+
+
+def test_a_worker_refuses_a_support_that_mcmc_can_no_longer_learn_of(monkeypatch):
+    kernel = NUTS(lambda limit: pyro.sample("x", dist.Uniform(0.0, limit)))
+    kernel.setup(0, 1.0)
+    monkeypatch.setattr(os, "getpid", lambda: -1)
+    kernel.setup(0, 1.0)
+    with pytest.raises(ValueError, match="A support has changed"):
+        kernel.setup(0, 2.0)
+
+
+def test_initial_params_are_held_to_the_sites():
+    kernel = NUTS(counts)
+    for params, words in [
+        ({"wait": torch.ones(())}, "no value"),
+        ({"rate": torch.ones(2)}, "shape"),
+    ]:
+        kernel.initial_params = params
+        with pytest.raises(ValueError, match=f"initial_params.*{words}"):
+            kernel.setup(0, torch.tensor(COUNTS))

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -209,9 +209,7 @@ def _can_read(x: Tensor) -> bool:
     return is_readable(x) and not is_transformed()
 
 
-def _with_every_axis(
-    cov: Tensor, duration: int, k: int, diagonal: bool, time_varying: bool
-) -> Tensor:
+def _with_every_axis(cov: Any, duration: int, k: int, diagonal: bool, time_varying: bool) -> Tensor:
     """``obs_cov`` as a ``StateSpace`` holds it: ``(..., duration or 1, k, k or 1)``."""
     check_tensor("obs_cov", cov)
     diagonal = diagonal or cov.dim() <= 1 + time_varying

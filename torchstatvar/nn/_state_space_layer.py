@@ -110,7 +110,7 @@ class StateSpaceLayer(torch.nn.Module):
             self._last = key, weights, (mapped := reference(*weights))
         if not torch.is_grad_enabled():
             return mapped
-        return with_adjoint(reference, lambda *_: (map(Tensor.detach, mapped), None), a, b)
+        return with_adjoint(reference, lambda *_: ([x.detach() for x in mapped], None), a, b)
 
     def forward(
         self, u: Tensor, state: Tensor | None = None, *, mask: Tensor | None = None

@@ -102,7 +102,7 @@ class NUTS(MCMCKernel):
             )
         self.model, self.potential_fn, self.init_strategy = model, potential_fn, init_strategy
         self.transforms: Any = None
-        self._chosen, self._owner = dict(transforms or {}), os.getpid()
+        self._chosen = dict(transforms or {})
         self._tuning = Tuning(target_accept_prob, max_tree_depth)
         self.cleanup()
 
@@ -175,9 +175,8 @@ class NUTS(MCMCKernel):
         """
         with torch.inference_mode(False), torch.enable_grad(), pyro.validation_enabled(False):
             point = torch.tensor(density.start + 0.1, device=density.model.device)
-            elsewhere = density.model.trace(
-                density.feed(point.requires_grad_(), scored=False)
-            ).nodes
+            feed = density.feed(point.requires_grad_(), scored=False)
+            elsewhere = density.model.trace(feed).nodes
         moving = {
             name
             for name, support in density.supports.items()
@@ -188,7 +187,7 @@ class NUTS(MCMCKernel):
         found |= dict.fromkeys(moving, identity_transform) | self._chosen
         self._indirect = moving | (self._chosen.keys() & density.sites.keys())
         if self.transforms is None:
-            self.transforms = found
+            self.transforms, self._owner = found, os.getpid()
         elif self._owner != os.getpid():  # a worker cannot change the dict that MCMC has
             for name, value in density.values.items():
                 free, old = found[name](value) + 1, self.transforms.get(name)

@@ -79,9 +79,8 @@ def run_jobs(jobs: Sequence[Job], cores: int) -> Generator[Update]:
 def _run(job: Job | bytes) -> Iterator[list[Any] | Failure]:
     """Each item of a job, which may be pickled, in a list of its own; and last any failure."""
     try:
-        yield from (
-            [item] for item in (cloudpickle.loads(job) if isinstance(job, bytes) else job)()
-        )
+        for item in (cloudpickle.loads(job) if isinstance(job, bytes) else job)():
+            yield [item]
     except Exception as error:
         yield Failure(f"{type(error).__name__}: {error}", error)
 
