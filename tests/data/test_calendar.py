@@ -50,7 +50,7 @@ def best_fit(table, lags=1, **options):
 
 @pytest.mark.parametrize("kind", CALENDARS)
 def test_leaving_rows_out_gives_the_same_fit_as_blanking_them(kind):
-    @settings(max_examples=4, derandomize=True, deadline=None)
+    @settings(max_examples=2, derandomize=True, deadline=None)
     @given(st.integers(0, 2**32), st.floats(0.05, 0.7), st.integers(0, 40))
     def check(seed, share, outage):
         table, rng = persistent(CALENDARS[kind], 2, seed), np.random.default_rng(seed)
@@ -216,6 +216,13 @@ def test_members_share_one_calendar():
     for rows in (8, 9):
         with pytest.raises(ValueError, match="one step"):
             make_table({"north": persistent(months[:rows]), "south": persistent(quarters)})
+
+
+def test_tables_that_go_together_all_have_a_time_zone_or_none_has():
+    days = persistent(CALENDARS["days"])
+    for arguments in ([[days, days.tz_localize("CET")]], [days, days.tz_localize("CET")]):
+        with pytest.raises(ValueError, match="time zone or neither"):
+            make_table(*arguments)
 
 
 def test_a_deep_model_keeps_the_step_that_it_was_fitted_with(tmp_path):

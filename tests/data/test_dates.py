@@ -178,6 +178,29 @@ def test_the_repeated_hour_of_autumn(read):
     assert list(read(dated(hours.map(str))).index) == list(hours)
 
 
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S{}", "%d %b %Y %H:%M {}"])
+@pytest.mark.parametrize("zone", ["Asia/Kolkata", "UTC", "Europe/London", "America/Denver"])
+def test_offsets_keep_the_local_clock_and_a_zone_only_if_they_change(read, form, zone):
+    hours = pd.date_range("2023-10-28", "2023-11-06", freq="h", tz=zone)
+    texts = [x.strftime(form).format(x.isoformat()[19:].replace("+00:00", "Z")) for x in hours]
+    is_fixed = zone in ("Asia/Kolkata", "UTC")
+    index = read(dated(texts)).index
+    assert list(index) == list(hours.tz_localize(None) if is_fixed else hours)
+    assert list(index.hour) == list(hours.hour)
+
+
+def test_days_at_midnight_need_no_zone(read):
+    days = pd.date_range("2023-03-01", "2023-04-01", tz="America/New_York")
+    assert list(read(dated(days.map(str))).index) == list(days.tz_localize(None))
+
+
+def test_a_frame_that_mixes_frequencies_keeps_the_finest():
+    frame = pd.DataFrame({"date": [201901, 201902, 201903, 2018, 2019], "y": range(5)})
+    with pytest.warns(DataWarning, match="mixes frequencies"):
+        table = read_table(frame)
+    assert table["y"].rename(str).to_dict() == {"2019-01": 0, "2019-02": 1, "2019-03": 2}
+
+
 def test_irregular_dates_are_kept_and_none_are_invented():
     dates = pd.to_datetime(["2024-01-01", "2024-01-04", "2024-01-20", "2024-03-02"])
     with pytest.warns(DataWarning, match="lie on no grid"):

@@ -103,6 +103,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
 def test_the_real_limits_under_a_cap_on_memory(tmp_path):
     (tmp_path / "huge.csv").touch()

@@ -105,6 +105,20 @@ def test_a_turned_table_names_the_place_of_a_fault(read):
         read(text.replace("5 m,", ""))
 
 
+def test_a_row_a_year_is_unfolded_past_an_empty_column_and_names_its_own_cells(read):
+    text = "year,Q1,Q2,,Q3,Q4\n2001,,2,,3,4\n2002,5,6,,7,\n"
+    table, _ = announced(read, text)
+    assert (str(table.index[0]), table["y1"].tolist()) == ("2001Q2", [2, 3, 4, 5, 6, 7])
+    with pytest.warns(DataWarning), pytest.raises(ValueError, match="line 3, column 'Q2': 'x'"):
+        read(text.replace("6", "x"))
+
+
+def test_a_title_over_a_repeated_header_never_cuts_a_series_short(read):
+    page = "Report\ndate,a,b\n{0}-01,1,2\n{0}-02,3,5\n"
+    with pytest.warns(DataWarning), pytest.raises(ValueError, match=r"line 5.*'Report'"):
+        read(page.format(2020) + page.format(2021))
+
+
 def test_a_wider_second_table_does_not_displace_the_first(read):
     table, said = announced(read, "a,b\n1.5,2\n3,4\n\nc,d,e\n" + "5,6,7.5\n" * 9)
     assert table.to_dict("list") == {"a": [1.5, 3], "b": [2, 4]} and "header_line=5" in said

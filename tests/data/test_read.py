@@ -94,6 +94,7 @@ REFUSED = {
     "stray word last, undated": ("a,b\n1,2\n3,4\n5,6\nx,7\n", "line 5, column 'a': 'x'"),
     "stray word in one column": ("a\n1\n2\n3\noops\n", "line 5, column 'a': 'oops'"),
     "stray word first in one column": ("a\noops\n1\n2\n3\n", "lines 1 and 2 both look"),
+    "formula error first in one column": ("a\n#DIV/0!\n1\n2\n", "line 2, column 'a'"),
     "formula error": (CLEAN.replace("987", "#DIV/0!"), "line 4, column 'gdp'"),
     "underscore": (CLEAN.replace("987", "9_87"), "line 4, column 'gdp'"),
     "infinity": (CLEAN.replace("987", "-Inf"), "line 4, column 'gdp': the value is infinite"),
@@ -103,6 +104,7 @@ REFUSED = {
     "no date": (CLEAN.replace("1959Q4", ""), "line 3, column 'date': the date is missing"),
     "no first date": (CLEAN.replace("1959Q3", ""), "line 2, column 'date': the date is missing"),
     "no last date": (CLEAN.replace("1960Q1", ""), "line 4, column 'date': the date is missing"),
+    "missing mark for the first date": (CLEAN.replace("1959Q3", "NA"), "line 2.*not a date"),
     "bad first date": (CLEAN.replace("1959Q3", "19x9Q3"), "line 2, column 'date': '19x9Q3'"),
     "bare decimal commas": ("date,y\n2020-01,1,5\n2020-02,2,5\n", "line 2: 3 cells"),
     "mixed marks": (GERMAN.replace("1,5", "1.5"), "line 4.*different decimal marks"),
@@ -177,6 +179,11 @@ def test_a_sign_and_a_unit_in_any_order(read, cell):
 def test_a_number_has_one_sign_and_one_unit(read, cell):
     with pytest.raises(ValueError, match=r"line 3, column 'a'.*not a number"):
         read(f"a;b\n1;1\n{cell};3\n2;4\n")
+
+
+def test_a_short_last_row_that_has_no_date_is_refused(read):
+    with pytest.warns(DataWarning, match="end early"), pytest.raises(ValueError, match="line 5"):
+        read(CLEAN + "Rows,3\n")
 
 
 def test_a_file_without_a_header(read):

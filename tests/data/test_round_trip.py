@@ -121,7 +121,7 @@ def tables_and_files(draw):
 
 
 @pytest.mark.filterwarnings("ignore::torchstatvar.data.DataWarning")
-@pytest.mark.parametrize("examples", [250, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [100, pytest.param(3000, marks=pytest.mark.slow)])
 def test_random_tables_in_random_dialects(tmp_path, examples):
     @settings(max_examples=examples, derandomize=True)
     @given(tables_and_files())

@@ -1,8 +1,12 @@
 """Tables in: files, DataFrames and arrays as checked time series."""
 
-from ._checks import check_fittable, check_moving
-from ._choices import NoSuchColumn
-from ._covariates import align, match_rows, read_covariates
+from ._checks import (
+    check_complete,
+    check_fittable,
+    check_moving,
+    check_regressors,
+    without_regressors,
+)
 from ._end_to_end import (
     describe_members,
     end_to_end,
@@ -11,25 +15,25 @@ from ._end_to_end import (
     take_apart,
     within_members,
 )
-from ._example import example_table
+from ._frames import example_table
 from ._labels import Labels
-from ._levels import Levels, check_same_units, transforms_of
-from ._matching import Names, positions
+from ._matching import Names, align, match_rows, positions, read_covariates
 from ._members import by_member, split
-from ._messages import (
-    DataWarning,
-    as_flag,
-    listing,
-    options_spelled,
-    warn,
-    with_option,
-)
-from ._regressors import check_complete, check_regressors, without_regressors
+from ._messages import DataWarning, as_flag, listing, options_spelled, warn, with_option
 from ._rows import check_horizon
 from ._scaling import Scaling
+from ._source import NoSuchColumn
 from ._stack import values_of
 from ._table import Table, TableNames, make_table
-from ._transforms import ATTRS_KEY, Transform, read_transforms, transformed
+from ._transforms import (
+    ATTRS_KEY,
+    Levels,
+    Transform,
+    check_same_units,
+    read_transforms,
+    transformed,
+    transforms_of,
+)
 from ._writing import printable, to_csv_text
 from .reading import read_table
 from .time import Calendar, is_dated, local_clock, longest_holiday, rows_ahead

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._checks import check_complete
 from ._labels import Labels
 from ._messages import listing
-from ._regressors import check_complete
 from ._table import Table
 
 

@@ -1,4 +1,4 @@
-"""The wording that every check on data shares: places, names, options and the warning."""
+"""The wording that every check on data shares: names, options and the warning."""
 
 import contextlib
 import json
@@ -10,13 +10,12 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from types import FrameType
-from typing import NamedTuple
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 # From the name of an option and its value, or ``...`` for the user's choice, to what to type.
 Spelling = Callable[[str, object], str]
-_SPELLING: ContextVar[Spelling | None] = ContextVar("spelling", default=None)
+_SPELLING: ContextVar[Spelling] = ContextVar("spelling")
 
 
 class DataWarning(UserWarning):
@@ -58,7 +57,7 @@ def option(name: str, value: object = ...) -> str:
     >>> option("decimal", ",")
     "decimal=',' (--decimal ,)"
     """
-    if (spelling := _SPELLING.get()) is not None:
+    if spelling := _SPELLING.get(None):
         return spelling(name, value)
     return f"{as_keyword(name, value)} ({as_flag(name, value)})"
 
@@ -105,16 +104,3 @@ def with_option(given: Mapping[str, object], name: str, value: object) -> dict[s
 def label(value: object) -> str:
     """A row's label as people write it: a date without its midnight."""
     return str(value).removesuffix(" 00:00:00")
-
-
-class Source(NamedTuple):
-    """Where a table came from, so that a message can point into it."""
-
-    name: str
-    is_file: bool = False
-    unit: str = "row"  # what the numbers of its rows count
-    across: str = "column"  # what a series is, where the file's columns are the periods
-
-    def cell(self, row: object, column: object) -> str:
-        """The place of one cell, from the number of its row and the name of its column."""
-        return f"{self.name}, {self.unit} {row}, {self.across} {quote(column)}"

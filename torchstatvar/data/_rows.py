@@ -8,21 +8,18 @@ import pandas as pd
 
 from .._checks import check_count
 from .._limits import MAX_HORIZON
-from ._arrays import depth, in_order, is_data_array, plain
-from ._codes import NO_CODES, find_codes
-from ._frames import as_frame
-from ._levels import check_same_units
+from ._codes import without_codes
+from ._frames import as_frame, depth, in_order, is_data_array, plain
 from ._limits import check_shape
 from ._matching import match_columns, positions
 from ._messages import for_memory, label, listing, option, options_spelled, quote, warn
-from ._transforms import ATTRS_KEY
+from ._transforms import check_same_units
 from .time import (
     ROWS_AS_STEPS,
     extend_index,
     in_kind,
     is_dated,
     is_stepwise,
-    kind_of,
     locate,
     on_calendar,
 )
@@ -66,22 +63,12 @@ def join_rows(old: pd.DataFrame, rows: Any, name: str, *, revise: bool) -> pd.Da
     values[places[places >= 0]] = new[places >= 0]
     np.copyto(values[: len(old)], old, where=np.isnan(values[: len(old)]))
     table = pd.DataFrame(values, index, old.columns)
-    is_searched = new.attrs.keys() & {NO_CODES, ATTRS_KEY}
-    if not is_searched and (found := find_codes(table, name, accepted=old)):
-        table = table.mask(table.isin(found))
     table.attrs = new.attrs | ({ROWS_AS_STEPS: True} if is_stepwise(old.index) else {})
-    return table
+    return without_codes([table], name, accepted=old)[0]
 
 
 def _place_by_date(old: pd.DataFrame, new: pd.DataFrame, name: str) -> tuple[pd.Index, np.ndarray]:
     """The index of both tables together, and each new row's place in it; -1 if it is earlier."""
-    if kind_of(new.index) != kind_of(old.index) or (
-        (getattr(new.index, "tz", None) is None) != (getattr(old.index, "tz", None) is None)
-    ):
-        raise ValueError(
-            f"The dates of {name} ({new.index.dtype}) are not of the kind that was fitted "
-            f"({old.index.dtype})."
-        )
     places = locate(old.index, new.index)
     later = new.index[(places < 0) & (new.index > old.index[-1])]
     if later.empty and places[-1] != len(old) - 1:

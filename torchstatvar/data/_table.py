@@ -7,25 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ._checks import check_complete
 from ._codes import without_codes
-from ._covariates import match_rows, read_covariates, without_fitted
-from ._frames import Member, as_frame, is_bare, is_unnamed
-from ._levels import check_same_units
-from ._matching import match_columns
-from ._members import Form, context_of, covariates_of, is_file, split
-from ._messages import (
-    as_flag,
-    as_keyword,
-    for_memory,
-    label,
-    listing,
-    options_spelled,
-    quote,
-    with_option,
-)
-from ._regressors import check_complete
+from ._frames import as_frame, as_members, is_bare, is_unnamed
+from ._matching import match_columns, match_rows, read_covariates, without_fitted
+from ._members import Form, Member, context_of, covariates_of, is_file, split
+from ._messages import as_flag, as_keyword, for_memory, label, listing, options_spelled, with_option
 from ._rows import conditions, join_rows, read_conditions
 from ._stack import Stack
+from ._transforms import check_same_units
 from .reading import read_table
 from .time import (
     ROWS_AS_STEPS,
@@ -84,15 +74,18 @@ class Table:
     @property
     def names(self) -> dict[str, list[str]]:
         """What :meth:`like` needs to match another table with this one."""
-        names = {"data": list(self.series[0]), "axes": list(self.axes)}
-        names["covariates"] = [] if self.covariates is None else list(self.covariates[0])
-        names["context"] = [] if self.context is None else list(self.context)
+        names = {
+            "data": list(self.series[0]),
+            "axes": list(self.axes),
+            "covariates": list(self.covariates[0]) if self.covariates else [],
+            "context": [] if self.context is None else list(self.context),
+        }
         return {part: columns for part, columns in names.items() if columns}
 
     @property
     def times(self) -> list[pd.Index]:
         """Each member's times as they were recorded, before any was moved to its nearest step."""
-        return [recorded_times(frame) for frame in self.series]
+        return list(map(recorded_times, self.series))
 
     @property
     def calendar(self) -> Calendar | None:
@@ -197,7 +190,7 @@ def make_table(
     covariates: Any = None,
     context: Any = None,
     *,
-    member: Member | bool | None = None,
+    member: Member = None,
     rows_as_steps: bool = False,
     like: TableNames | None = None,
     calendar: Calendar | None = None,
@@ -234,33 +227,25 @@ def make_table(
     if isinstance(data, Table):
         return data.like(like, name=name, covariates_name=covariates_name)
     member = (reading or {}).get("member") if member is None else member
-    if member is True:
-        raise ValueError("member takes the name of a column, or False.")
-    column = member or None
-    if reading is not None and column and is_file(data):
-        panel = split(_read_series(data, {**reading, "member": column}))
-    else:
-        panel = split(data, like.get("axes", ()), member=column, name=name)
-    if not panel.parts:
-        raise ValueError(f"{name} is empty: give at least one table.")
-    keys = range(len(panel.parts)) if panel.keys is None else panel.keys
-    places = (
-        [""]
-        if panel.form == "table"
-        else [f"[{quote(key) if isinstance(key, str) else key}]" for key in keys]
-    )
-    given: Sequence[Any] = panel.parts
+    panel = split(data, like.get("axes", ()), name=name)
+    if member and panel.form != "table":
+        raise ValueError(f"{name} is a panel already: member= is for one long table.")
+    if member and reading is not None and is_file(data):
+        panel = split(_read(data, {**reading, "member": member}))
+    elif member:
+        panel = split(as_members(data, name, member=member))
+    given, is_alone = panel.parts, panel.form == "table"
+    places = [""] if is_alone else [f"[{key!r}]" for key in panel.labels]
     coords = (given[0].index, given[0].columns) if panel.axes else None
     series: Sequence[pd.DataFrame]
     if panel.form == "stack" and all(map(is_bare, given)):
         series = given = Stack(np.stack(given), as_frame(given[0]).columns)
     else:
-        if not column or is_file(data):  # or else they were read as they were split
-            is_alone = panel.form == "table" and member is None
+        if not member:  # or else they were read as they were split
             given = [
-                _read_series(x, reading)
+                _read(x, reading)
                 if reading is not None and is_file(x)
-                else as_frame(x, name + place, member=None if is_alone else False)
+                else as_frame(x, name + place, member=is_alone and member)
                 for x, place in zip(given, places, strict=True)
             ]
         for frame in given if rows_as_steps else ():
@@ -268,14 +253,14 @@ def make_table(
         series = on_calendar([name + place for place in places], given, calendar)
     series = without_codes(_alike(series, like.get("data"), name), name)
     if covariates is not None:
-        parts = covariates_of(panel, covariates, covariates_name, column)
-        parts = [_read_covariates(x) if reading is not None and is_file(x) else x for x in parts]
+        parts = covariates_of(panel, covariates, covariates_name, member)
+        parts = [_read(x) if reading is not None and is_file(x) else x for x in parts]
         covariates = [
             _aligned(x, y, original.index, ahead, covariates_name + place)
             for x, y, original, place in zip(parts, series, given, places, strict=True)
         ]
     if context is not None:
-        context = context_of(panel, context, "context", column).set_axis(keys)
+        context = context_of(panel, context, "context", member).set_axis(panel.labels)
     table = Table(series, covariates, context, panel.keys, panel.form, panel.axes, coords)
     return table.like(like, name=name, covariates_name=covariates_name)
 
@@ -297,23 +282,17 @@ def _is_empty(series: pd.DataFrame) -> np.ndarray:
     return np.isnan(series.to_numpy()).all(axis=1)
 
 
-def _read_series(path: Any, reading: Mapping[str, Any]) -> Any:
+def _read(path: Any, reading: Mapping[str, Any] | None = None) -> Any:
+    """A file under the options ``reading``. None reach a file of covariates."""
+
     def spelling(name: str, value: object) -> str:
+        if reading is None:
+            return f"the table from read_table(path, {as_keyword(name, value)})"
         options = with_option(reading, name, value)
         return f"{as_keyword('reading', options)} ({as_flag('data.reading', options)})"
 
     with options_spelled(spelling):
-        return read_table(path, **reading)
-
-
-def _read_covariates(path: Any) -> Any:
-    """No option reaches this file, so one that needs any has to be passed as a table."""
-
-    def spelling(name: str, value: object) -> str:
-        return f"the table from read_table(path, {as_keyword(name, value)})"
-
-    with options_spelled(spelling):
-        return read_table(path)
+        return read_table(path, **reading or {})
 
 
 def _alike(

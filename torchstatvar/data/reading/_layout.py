@@ -1,183 +1,174 @@
 """Where the table lies among a file's rows: title, header, FRED codes, data and footnotes."""
 
 import re
-from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from .._choices import clean_names
-from .._messages import Source, option, quote, warn
+from .._messages import option, quote, warn
 from .._numbers import TEXT, as_text
+from .._source import Source, clean_name
 from ..time import names_a_calendar, span_of
-from ._cells import LONGEST_PREAMBLE, VALUES, Grid, Kind, Layout, Rows, kind_of
-from ._header import FRED_ROW, Columns, find_header, is_data, kinds_in, value_columns
+from ._header import Columns, Rows, find_header, kind_of, kinds_of
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECASE)
-
-
-def find_table(
-    grid: Grid, source: Source, header_line: int | None, marks: Collection[str] = ()
-) -> Layout:
-    """Cut the first table out of ``grid``. Whatever is left out below its header is announced."""
-    rows = _telling_rows(grid, header_line, marks)
-    if header_line and not any(rows.get(header_line, [])):
-        raise ValueError(f"{option('header_line', header_line)}: that {source.unit} is empty.")
-    rows = _first_table(rows, source, header_line or 0)
-    columns = value_columns([row for line, row in rows.items() if line > (header_line or 0)])
-    if not columns:
-        remedy = f" If it is a table, give its separator with {option('sep')}."
-        raise ValueError(f"{source.name} has no rows of numbers.{remedy if grid.sep else ''}")
-    if header_line is None:
-        top, header = find_header(rows, columns, source)
-    else:
-        top, header = header_line, rows.get(header_line, [])
-    body = {line: row for line, row in rows.items() if line > top}
-    first, last, codes = _extent(body, columns, header, is_given=bool(header_line))
-    if first > last:
-        raise ValueError(f"{source.name} has no rows of numbers under its header.")
-    # A blank line is spacing, but in a table of one column. A row of empty cells is a row.
-    blank = [line for line, row in body.items() if not any(row) and len(row) <= max(columns)]
-    notes = [
-        line
-        for line, row in body.items()
-        if any(row) and not FRED_ROW.fullmatch(row[0]) and (header or line > first)
-        if not first <= line <= last or _is_comment(row) or row == rows.get(top)
-        if row != rows.get(top) or not is_data(row, columns)
-    ]
-    if notes:
-        warn(
-            f"{source.name}: {len(notes)} row(s) of notes or totals left out, the first at "
-            f"{source.unit} {notes[0]}: {quote(' '.join(body[notes[0]]).strip())}."
-        )
-    cells, widths = grid.cells.loc[first:last], grid.widths.loc[first:last]
-    if inner := [line for line in blank + notes if first < line < last]:
-        cells, widths = cells.drop(inner), widths.drop(inner)
-    names = _names(clean_names(header), grid._replace(cells=cells, widths=widths), source)
-    used = [at for at, name in enumerate(names) if name or _is_filled(cells[at])]
-    cells = cells[used].set_axis([names[at] for at in used], axis=1)
-    empty = [line for line, row in body.items() if not any(row) and line in cells.index]
-    return Layout(cells, source, dict(zip(names, codes or (), strict=False)), empty=empty)
+LONGEST_PREAMBLE = 100
+_FRED_CODES = "(?i)(transform|tcodes?):?"
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average):?")
+_COMMENT = re.compile("# |##(?!#)")
 
 
-def announce_second_table(source: Source, line: int) -> None:
-    """Say that the table with its header on ``line`` was left out."""
-    warn(
-        f"{source.name} has a second table, which was left out. To read that one, pass "
-        f"{option('header_line', line)}."
-    )
-
-
-def _telling_rows(grid: Grid, header_line: int | None, marks: Collection[str]) -> Rows:
-    """The rows that show the layout: the first, a sample, and those around any without figures."""
-    cells = grid.cells.loc[header_line or 0 :]
-    is_telling = np.ones(len(cells), bool)
-    if len(cells) > 3 * LONGEST_PREAMBLE:
-        # Digits and signs sort between + and :, so that one comparison finds the rows of figures.
-        some = cells.iloc[:: len(cells) // 20, :20].to_numpy(object).astype(str)
-        key = cells[np.argmax(((some >= "+") & (some < ":")).sum(axis=0))].astype(TEXT)
-        is_telling = np.convolve(~key.between("+", ":").to_numpy(bool), [True] * 3, "same")
-        is_telling[:20] = is_telling[-3:] = is_telling[:: len(cells) // 20] = True
-    rows = grid.rows(cells.index[is_telling])
-    # A row of nothing but the user's own marks is one of data, and not a header or a note.
+def rows_of(cells: pd.DataFrame, source: Source) -> Rows:
+    """The rows of a file's cells as text, each as long as its line is."""
     return {
-        line: [x and "NA" for x in row] if line > 1 and set(row) <= {"", *marks} else row
-        for line, row in rows.items()
+        line: [""] if line in source.blank_lines else [str(x).strip() for x in row[pd.notna(row)]]
+        for line, row in zip(cells.index, cells.to_numpy(object), strict=True)
     }
 
 
-def _first_table(rows: Rows, source: Source, header_line: int) -> Rows:
+def telling_rows(cells: pd.DataFrame, source: Source) -> Rows:
+    """The rows that show the layout: the first, a sample, and those around any without figures."""
+    cells = cells.loc[source.header_line or 0 :]
+    if len(cells) > 3 * LONGEST_PREAMBLE:
+        # Digits and signs sort between + and :, so that one comparison finds the rows of figures.
+        step = len(cells) // 20
+        some = cells.iloc[::step, :20].to_numpy(object).astype(str)
+        key = cells[np.argmax(((some >= "+") & (some < ":")).sum(axis=0))].astype(TEXT)
+        is_odd = ~key.between("+", ":").to_numpy(bool, na_value=False)
+        is_telling = np.convolve(is_odd, [True] * 3, "same")
+        is_telling[:20] = is_telling[-4:] = is_telling[::step] = True
+        cells = cells.iloc[np.flatnonzero(is_telling)]
+    # A row of nothing but the user's own marks is one of data, and not a header or a note.
+    return {
+        line: [x and "NA" for x in row] if line > 1 and set(row) <= {"", *source.marks} else row
+        for line, row in rows_of(cells, source).items()
+    }
+
+
+def find_table(cells: pd.DataFrame, rows: Rows, source: Source, top: int | None) -> pd.DataFrame:
+    """The first table among a file's ``cells``, under its names, found from its telling ``rows``.
+
+    ``top`` is the line of the header, if that is known. Whatever is left out below is announced.
+    """
+    if top and not any(rows.get(top, "")):
+        raise ValueError(f"{option('header_line', top)}: that {source.unit} is empty.")
+    rows = _first_table(rows, source, top)
+    codes = [row for row in rows.values() if re.fullmatch(_FRED_CODES, row[0])]
+    rows = {
+        x: row for x, row in rows.items() if not re.fullmatch(_FRED_CODES + "|factors:?", row[0])
+    }
+    columns = Columns(row for line, row in rows.items() if line > (top or 0))
+    if not columns.places:
+        remedy = f" If it is a table, give its separator with {option('sep')}."
+        raise ValueError(f"{source} has no rows of numbers.{remedy if source.sep else ''}")
+    top, header = find_header(rows, columns, source) if top is None else (top, rows.get(top, []))
+    body = {line: row for line, row in rows.items() if line > top and any(row)}
+    first = next((x for x in body if not _is_unit(body[x], columns, source)), 0)
+    last = next((x for x in reversed(body) if not _is_footnote(body[x], columns)), 0)
+    if not 0 < first <= last:
+        raise ValueError(f"{source} has no rows of numbers under its header.")
+    notes = [
+        line
+        for line, row in body.items()
+        if not first <= line <= last
+        or _COMMENT.match(row[0])
+        or (row == rows.get(top) and not columns.is_data(row))
+    ]
+    if notes:
+        warn(
+            f"{source}: {len(notes)} row(s) of notes or totals left out, the first at "
+            f"{source.unit} {notes[0]}: {quote(' '.join(body[notes[0]]).strip())}."
+        )
+    left_out = [x for x in rows if first < x < last and (x in notes or x not in body)]
+    # A blank line is spacing, but in a table of one column. A row of empty cells is a row.
+    source.empty_rows = [x for x in left_out if x not in body and rows[x][columns.places[-1] :]]
+    cells = cells.loc[first:last].drop(left_out) if left_out else cells.loc[first:last]
+    names = _names(list(map(clean_name, header)) or [""] * len(body[first]), cells, source)
+    source.fred_codes = [pair for row in codes for pair in zip(names, row, strict=False)]
+    used = [at for at, name in enumerate(names) if name or _is_filled(cells[at])]
+    return cells[used].set_axis([names[at] for at in used], axis=1)
+
+
+def cut_at(rows: Rows, end: int, header: int, source: Source) -> Rows:
+    """The ``rows`` before ``end``, where a second table begins whose ``header`` is announced."""
+    warn(
+        f"{source} has a second table, which was left out. To read that one, pass "
+        f"{option('header_line', header)}."
+    )
+    return {line: row for line, row in rows.items() if line < end}
+
+
+def _first_table(rows: Rows, source: Source, top: int | None) -> Rows:
     """``rows`` without any later table, which starts at a header under a title or an empty row."""
-    header = rows.get(header_line)
-    firsts: list[str] = []  # the first cell of each row of data so far
-    words: list[int] = []  # the lines of nothing but words since the last of them
+    header = None  # of the table so far
+    firsts: list[str] = []  # the first cell of each of its rows
+    words: list[int] = []  # the lines of nothing but words since its last row
     for line, row in rows.items():
-        kinds = [kind_of(cell) for cell in row if cell]
-        if line == header_line or not set(kinds) & set(VALUES):
-            words += [line] if Kind.WORD in kinds and not _is_comment(row) else []
-            continue
-        if Kind.NUMBER not in kinds[1:] or (kinds[0] is Kind.WORD and len(kinds) < 3):
-            continue  # as "Latitude, 51.2" in a preamble
-        if words and len(firsts) < 2:
-            header, firsts = rows[words[-1]], []
-        elif words and len(names := rows[words[-1]]) >= len(kinds) and all(names[1 : len(kinds)]):
-            span, has_title = span_of(firsts[0]), len(words) > 1
-            goes_on = bool(span) and span == span_of(row[0]) and row[0] not in firsts
-            is_set_off = (
-                has_title or not any(rows.get(words[0] - 1, "x")) or names_a_calendar(names[0])
-            )
-            if (has_title and not goes_on) if names == header else is_set_off:
-                announce_second_table(source, words[-1])
-                return {at: x for at, x in rows.items() if at < words[0]}
-        firsts.append(row[0])
-        words = []
+        kinds = kinds_of(filter(None, row))
+        if line == top or (re.fullmatch("m*w[wm]*", kinds) and not _COMMENT.match(row[0])):
+            words.append(line)
+        elif "n" in kinds[1:] and kinds != "wn":  # which is as "Latitude, 51.2" in a preamble
+            names = rows[words[-1]] if words else []
+            if words and len(firsts) < 2:
+                header, firsts = names, []
+            elif len(names) >= len(kinds) and all(names[1 : len(kinds)]):
+                span, has_title = span_of(row[0]), len(words) > 1
+                goes_on = span and span == span_of(firsts[0]) and row[0] not in firsts
+                is_set_off = not any(rows.get(words[0] - 1, "x")) or names_a_calendar(names[0])
+                if has_title and not goes_on if names == header else has_title or is_set_off:
+                    return cut_at(rows, words[0], words[-1], source)
+            firsts.append(row[0])
+            words = []
     return rows
 
 
-def _extent(
-    body: Rows, columns: Columns, header: list[str], *, is_given: bool
-) -> tuple[int, int, list[str] | None]:
-    """The first and last lines of data, between units above and notes below; and FRED's codes.
-
-    ``is_given`` says that the user chose the header, so that a word under it is its unit.
-    """
-    lines, codes = [line for line, row in body.items() if any(row)], None
-
-    def is_remark(row: list[str]) -> bool:
-        if len(columns) == len(row) == 1:  # one word among numbers may be a slip
-            is_unit = is_given and row is next(iter(body.values()))
-            return kind_of(row[0]) is Kind.WORD and (is_unit or bool(re.search(r"\w[ :]", row[0])))
-        return not is_data(row, columns) and Kind.NUMBER not in kinds_in(row, columns)
-
-    while lines:
-        row = body[lines[0]]
-        is_fact = header and columns.get(0) is Kind.DATE and re.fullmatch(r"[^\W\d]\D+", row[0])
-        if fred := FRED_ROW.fullmatch(row[0]):
-            codes = codes if fred[1].lower() == "factors" else row
-        elif not (is_fact or is_remark(row)):  # a fact is one such as "Base year, 2015"
-            break
-        lines.pop(0)
-    while lines and (is_remark(row := body[lines[-1]]) or _TOTAL.fullmatch(row[0])):
-        if Kind.DATE not in columns.values() and Kind.WORD in kinds_in(row, columns)[1:]:
-            break  # without dates, words across the columns may be a row of the data
-        lines.pop()
-    return (lines[0], lines[-1], codes) if lines else (1, 0, None)
+def _is_remark(row: list[str], columns: Columns) -> bool:
+    """Whether a row has no data. One word among the numbers of one column may be a slip."""
+    kinds = columns.kinds(row)
+    is_slip = len(kinds) == len(row) == 1 and not re.search(r"\w[ :]", row[0])
+    return not (is_slip or columns.is_data(row) or "n" in kinds)
 
 
-def _names(header: list[str], table: Grid, source: Source) -> list[str]:
+def _is_unit(row: list[str], columns: Columns, source: Source) -> bool:
+    """Whether a row just under the header describes the series, as "Base year, 2015" does."""
+    is_label = re.fullmatch(r"[^\W\d]\D+", row[0]) and kind_of(row[0]) == "w"
+    is_out_of_place = columns.has_dates_first or (source.header_line and len(row) == 1)
+    return bool(is_label and is_out_of_place) or _is_remark(row, columns)
+
+
+def _is_footnote(row: list[str], columns: Columns) -> bool:
+    """Whether a last row is a note or a total. Without dates, words across it may be data."""
+    may_be_data = columns.date < 0 and "w" in columns.kinds(row)[1:]
+    return not may_be_data and (bool(_TOTAL.fullmatch(row[0])) or _is_remark(row, columns))
+
+
+def _names(names: list[str], cells: pd.DataFrame, source: Source) -> list[str]:
     """One name a column. Refuses a row with more cells, whose values may have shifted."""
-    cells, widths, sep, is_quoted = table
-    if sep is None:  # the cells of a worksheet cannot shift
-        return (header + [""] * cells.shape[1])[: cells.shape[1]]
-    width = int(np.bincount(widths).argmax())
-    names = header[sep == " " and header[0] == "#" :] if header else [""] * width  # numpy.savetxt
+    names = names[source.sep == " " and names[0] == "#" :]  # as numpy.savetxt writes them
     # R leaves the column of row names out of the header.
-    is_short = len(names) == width - 1 and _is_filled(cells[width - 1])
-    has_row_names = sep in " \t" or is_quoted or cells[0].iloc[-1] == str(len(cells))
-    if is_short and has_row_names and not names_a_calendar(names[0]):
-        names = ["", *names]
-    named = max((at for at, name in enumerate(names, start=1) if name), default=len(names))
-    short = widths.index[widths < named]
-    long = cells.index[(cells.iloc[:, len(names) :].apply(as_text) != "").any(axis=1)]
-    if len(long) or (len(short) and sep == " "):
-        line = long[0] if len(long) else short[0]
+    is_like_r = source.sep in (" ", "\t") or source.is_quoted or cells.iat[-1, 0] == str(len(cells))
+    is_short = len(names) in cells and cells[len(names)].notna().all()
+    if is_like_r and is_short and _is_filled(cells[len(names)]):
+        names = names if names_a_calendar(names[0]) else ["", *names]
+    named = max((at for at, name in enumerate(names) if name), default=len(names) - 1)
+    short = cells.index[cells[named].isna()]
+    long = [
+        line for _, x in cells.loc[:, len(names) :].items() for line in x.index[as_text(x) != ""]
+    ]
+    if wrong := long or (source.sep == " " and list(short)):
         raise ValueError(
-            f"{source.name}, line {line}: {widths[line]} cells, where the table has {len(names)} "
-            f"columns. Look for a stray or missing {quote(sep)}. If another mark separates the "
-            f"cells, pass {option('sep')}; if the header is on another line, pass "
-            f"{option('header_line')}."
+            f"{source}, line {min(wrong)}: {cells.loc[min(wrong)].count()} cells, where the table "
+            f"has {len(names)} columns. Look for a stray or missing {quote(source.sep)}. If "
+            f"another mark separates the cells, pass {option('sep')}; if "
+            f"the header is on another line, pass {option('header_line')}."
         )
     if len(short):
         warn(
-            f"{source.name}: {len(short)} row(s) end early, the first at line {short[0]}; "
+            f"{source}: {len(short)} row(s) end early, the first at line {short[0]}; "
             "their last values are taken as missing."
         )
     return names
 
 
-def _is_comment(row: list[str]) -> bool:
-    return row[0].startswith(("# ", "##")) and not row[0].startswith("###")
-
-
 def _is_filled(cells: pd.Series) -> bool:
-    return bool(str(cells.iloc[0]).strip() or (as_text(cells) != "").any())
+    """Whether any cell has something in it. The first ones spare most columns a whole pass."""
+    return any(as_text(cells.iloc[:5])) or (as_text(cells) != "").any()

@@ -2,26 +2,23 @@
 
 import contextlib
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from .._choices import chosen_transforms, clean_names
-from .._codes import NO_CODES, listed_marks, without_codes
-from .._columns import ONE_MEMBER, Options, read_columns
+from .._codes import NO_CODES, without_codes
+from .._columns import ONE_MEMBER, Members, read_columns, read_frame
 from .._frames import to_pandas
-from .._messages import Source, for_memory, option, options_spelled, warn
-from .._numbers import Notation
-from .._transforms import transformed
+from .._messages import for_memory, option, options_spelled
+from .._source import Source, as_list, names_in
+from .._transforms import chosen_transforms, transformed
 from .._writing import printable
 from ..time import ROWS_AS_STEPS, on_calendar
-from ._across import line_of_dates, read_across
-from ._by_year import read_bare_years, unfold_years
-from ._cells import Grid, Layout
-from ._files import read_bytes, read_frame, read_workbook
-from ._layout import find_table
-from ._text import decode, read_text
+from ._files import read_bytes, read_stored_frame, read_workbook
+from ._layout import find_table, telling_rows
+from ._text import read_text
+from ._turned import line_of_dates, read_across, read_bare_years, unfold_years
 
 Mark = str | float | Mapping[str, float | Sequence[float]]
 
@@ -101,90 +98,70 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
-    if header_line is not None and header_line < 0:
+    if (header_line or 0) < 0:
         raise ValueError(f"{option('header_line')} must be 0 or more, not {header_line}.")
-    if member is True:
-        raise ValueError(f"{option('member')} takes the name of a column, or False.")
-    missing = listed_marks(missing)
-    marks = {str(mark) for mark in missing if not isinstance(mark, Mapping | bool)}
-    listed = columns.split(",") if isinstance(columns, str) else columns
-    chosen = clean_names(listed) if isinstance(listed, Iterable) else []
-    is_file, numbers = isinstance(path, str | os.PathLike), None
+    is_file, missing = isinstance(path, str | os.PathLike), as_list(missing)
+    source = Source(
+        printable(os.fspath(path)) if is_file else "data",
+        is_file,
+        columns=columns,
+        date_column=date_column,
+        date_format=date_format,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        missing=missing,
+        sep=sep,
+        header_line=header_line,
+        member=member,
+        start=start,
+        frequency=frequency,
+    )
+    settled = {
+        NO_CODES: any(mark is False for mark in missing),
+        ONE_MEMBER: member is False,
+        ROWS_AS_STEPS: rows_as_steps,
+    }
     with contextlib.nullcontext() if is_file else options_spelled(for_memory):
         if is_file:
-            source = Source(printable(os.fspath(path)), is_file=True)
-            found, tag = _open(path, source.name, sep, encoding, sheet)
+            members = _read_file(read_bytes(path, source), source, encoding, sheet)
         else:
-            found, tag, source = to_pandas(path, "data"), None, Source("data")
-        sep = found.sep if isinstance(found, Grid) else None
-        source = source._replace(unit="line") if sep else source
-        layout = _lay_out(found, source, header_line, marks, chosen, may_turn=date_column is True)
-        cells, source = layout.cells, layout.source
-        if isinstance(found, Grid):
-            cells, numbers = cells.reset_index(drop=True), cells.index
-        if start is None and tag is not None:
-            warn(f"The rows of {source.name} were dated from its tag <{tag}>.")
-        notation = Notation(decimal, sep, marks | set(layout.marks))
-        options = Options(
-            columns,
-            date_column,
-            date_format,
-            dayfirst,
-            missing,
-            member,
-            start or tag,
-            frequency,
-            notation,
-        )
-        members = read_columns(cells, source, options, numbers, layout.empty)
-        names = [f"member {key!r} of {source.name}" if member else source.name for key in members]
-        settled = {
-            NO_CODES: any(mark is False for mark in missing),
-            ONE_MEMBER: member is False,
-            ROWS_AS_STEPS: rows_as_steps,
-        }
+            members = read_frame(to_pandas(path, "data"), source)
         for table in members.values():
-            table.attrs |= {key: True for key, is_set in settled.items() if is_set}
+            table.attrs |= {key: True for key in settled if settled[key]}
+        names = list(map(source.of_member, members))
         tables = without_codes(list(members.values()), source.name, missing)
         tables = on_calendar(names, tables, strict=False)
-        fred = layout.codes if fred_codes and layout.codes else {}
-        transforms = chosen_transforms(list(tables[0]), fred, log, diff)
+        codes = dict(source.fred_codes if fred_codes else ())
+        transforms = chosen_transforms(list(tables[0]), codes, log, diff)
         tables = [transformed(x, transforms, name) for x, name in zip(tables, names, strict=True)]
     return dict(zip(members, tables, strict=True)) if member else tables[0]
 
 
-def _open(
-    path: Any, name: str, sep: str | None, encoding: str | None, sheet: str | None
-) -> tuple[Grid | pd.DataFrame, str | None]:
-    """A file's cells, and any date that it gives its first row. Its contents decide the format."""
-    raw = read_bytes(path, name)
+def _read_file(raw: bytes, source: Source, encoding: str | None, sheet: str | None) -> Members:
+    """The series in a file, whose contents decide its format."""
     if raw.startswith(b"PK\x03\x04"):
-        return read_workbook(raw, name, sheet), None
-    if sheet is not None:
-        raise ValueError(f"{name} is not a workbook, so {option('sheet')} does not apply.")
-    if (frame := read_frame(raw, name)) is not None:
-        return frame.set_axis(clean_names(frame), axis=1), None
-    return read_text(decode(raw, name, encoding), name, sep)
+        source.sep, cells = None, read_workbook(raw, source, sheet)
+    elif sheet is not None:
+        raise ValueError(f"{source} is not a workbook, so {option('sheet')} does not apply.")
+    elif (frame := read_stored_frame(raw, source)) is not None:
+        return read_frame(to_pandas(frame, source.name), source)
+    else:
+        cells = read_text(raw, source, encoding)
+    return read_columns(_lay_out(cells, source), source)
 
 
-def _lay_out(
-    found: Grid | pd.DataFrame,
-    source: Source,
-    header_line: int | None,
-    marks: set[str],
-    chosen: Collection[str],
-    *,
-    may_turn: bool,
-) -> Layout:
-    """The table with one row a period. Columns that are ``chosen`` by name stay series."""
-    if isinstance(found, pd.DataFrame):
-        if found.empty:
-            raise ValueError(f"{source.name} has no rows of numbers.")
-        return Layout(found, source)
-    line = None if header_line == 0 else line_of_dates(found, header_line)
-    if may_turn and line and set(chosen).isdisjoint(found.rows([line])[line]):
-        return read_across(found, source, line)
-    layout = read_bare_years(found, source) if may_turn and header_line is None else None
-    layout = layout or find_table(found, source, line or header_line, marks)
-    may_turn = may_turn and set(chosen).isdisjoint(layout.cells)
-    return unfold_years(layout, {*marks, *layout.marks}) if may_turn else layout
+def _lay_out(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
+    """The table with one row a period. It is not turned if ``columns`` names its own columns."""
+
+    def may_turn(names: list[str]) -> bool:
+        chosen = names_in(source.columns or (), names, "columns")
+        return source.date_column is True and set(chosen).isdisjoint(names)
+
+    rows, top = telling_rows(cells, source), source.header_line
+    if top != 0 and (line := line_of_dates(rows, source)):
+        if may_turn(rows[line]):
+            return read_across(cells, source, line)
+        top = line
+    table = read_bare_years(cells, source) if top is None and may_turn([]) else None
+    table = find_table(cells, rows, source, top) if table is None else table
+    return unfold_years(table, source) if may_turn(list(table)) else table

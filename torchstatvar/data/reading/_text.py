@@ -12,25 +12,51 @@ import pyarrow.csv
 
 from .._limits import check_shape
 from .._messages import option, quote, warn
-from .._numbers import TEXT
+from .._numbers import TEXT, as_number
+from .._source import Source
 from ..time import span_of
-from ._cells import Grid, Kind, kind_of
+from ._header import kinds_of
 
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 _ENCODINGS += ["cp1252", "cp1250", "cp1251", "cp932"]
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
-_NAME_AND_COMMA = re.compile(r'[^\W\d] ?"?,')  # which no decimal comma looks like
 _ONE_COLUMN = "\x1f"  # a separator that no table holds
 # Excel's line that names the separator; or JMulTi's comment, and its tag with the first date.
-_PREFACE = re.compile(
-    r'"?sep=(?P<sep>.)"?[,;\t]*$|(\s*/\*(?s:.*?)\*/)?(\s*<(?P<start>.{4,20})>[ \t]*$)?',
-    re.IGNORECASE | re.MULTILINE,
-)
+_PREFACE = re.compile(rb'(?im)"?sep=(.)"?[,;\t]*$|(?:\s*/\*(?s:.*?)\*/)?(?:\s*<(.{4,20})>[ \t]*$)?')
 
 
-def decode(raw: bytes, name: str, encoding: str | None) -> str:
-    """The text of a file. A code page cannot be known for sure, so its choice is announced."""
-    guess = chardet.detect(_words(raw), max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)
+def read_text(raw: bytes, source: Source, encoding: str | None) -> pd.DataFrame:
+    r"""The cells of a text file by its lines, from 1. A row has NA past its own end.
+
+    >>> read_text(b"Title\na;b\n1,5;2\n", Source("data"), None).to_numpy().tolist()
+    [['Title', <NA>], ['a', 'b'], ['1,5', '2']]
+    """
+    raw = _as_utf8(raw, source, encoding)
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    preface = next(_PREFACE.finditer(raw))  # at the very start, since all of it is optional
+    raw = b"\n" * preface[0].count(b"\n") + raw[preface.end() :]
+    named, tag = map(bytes.decode, preface.groups(b""))
+    if source.start is None and span_of(tag):
+        warn(f"The rows of {source} were dated from its tag <{tag}>.")
+        source.start = tag
+    sep = source.sep or named or _find_separator(raw[:200_000].decode(errors="ignore"), source)
+    if not re.fullmatch(r'(?!["\r\n])[\x00-\x7f]', sep := _NAMED.get(sep, sep)):
+        raise ValueError(f"{option('sep', sep)} must be one character, 'tab' or 'space'.")
+    if sep == " ":
+        raw = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", raw))
+    if b'"' in raw or raw[-1:] != b"\n":  # a blank last line shows that every quotation has ended
+        raw = raw.replace(f'{sep} "'.encode(), f'{sep}"'.encode()) + b"\n\n"
+    source.sep, source.unit = sep, "line"
+    return _split(raw, sep, source)
+
+
+def _as_utf8(raw: bytes, source: Source, encoding: str | None) -> bytes:
+    """A text file in UTF-8. A code page cannot be known for sure, so its choice is announced."""
+    # Blocks of nothing but figures would drown a table's few words.
+    blocks = np.frombuffer(raw, np.uint32, len(raw) // 4)
+    words = blocks[blocks & 0xC0C0C0C0 != 0].tobytes() + raw[blocks.nbytes :]
+    guess = chardet.detect(words, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)
     used = encoding or guess["encoding"] or "ascii"
     try:
         if "\0" in (text := raw.decode(used)):
@@ -39,125 +65,78 @@ def decode(raw: bytes, name: str, encoding: str | None) -> str:
         raise ValueError(f"{option('encoding', used)} is not a known encoding.") from None
     except UnicodeError as error:
         raise ValueError(
-            f"{name} is not a CSV, TSV, xlsx, Parquet or Stata file, or is not valid {used}: "
+            f"{source} is not a CSV, TSV, xlsx, Parquet or Stata file, or is not valid {used}: "
             f"{error}. Name its encoding with {option('encoding')}, or save it again as UTF-8."
         ) from None
-    if encoding is None and not used.lower().startswith(("ascii", "utf")):
+    if not (encoding or re.match("(?i)ascii|utf", used)):
         warn(
-            f"{name} is not UTF-8 and was read as {codecs.lookup(used).name}. If a name "
+            f"{source} is not UTF-8 and was read as {codecs.lookup(used).name}. If a name "
             f"looks wrong, pass {option('encoding')}."
         )
-    return text.lstrip("\ufeff").rstrip("\x1a")  # DOS ended a file with Ctrl-Z
+    raw = raw if used == "ascii" else text.lstrip("\ufeff").encode()
+    return raw.rstrip(b"\x1a")  # DOS ended a file with Ctrl-Z
 
 
-def _words(raw: bytes) -> bytes:
-    """``raw`` without its blocks of nothing but figures, which would drown a table's few words."""
-    blocks = np.frombuffer(raw, np.uint32, len(raw) // 4)
-    return blocks[blocks & 0xC0C0C0C0 != 0].tobytes() + raw[blocks.nbytes :]
-
-
-def read_text(text: str, name: str, sep: str | None) -> tuple[Grid, str | None]:
-    r"""The cells of ``text``, and the date that a tag such as ``<1990 Q1>`` gives its first row.
-
-    >>> read_text("a;b\n1,5;2", "data", None)[0].rows([1, 2])
-    {1: ['a', 'b'], 2: ['1,5', '2']}
-    """
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    preface = _PREFACE.match(text)
-    assert preface is not None  # since all of it is optional
-    text = "\n" * preface[0].count("\n") + text[preface.end() :] + "\n" * (text[-1:] != "\n")
-    sep = sep or preface["sep"] or _find_separator(text, name)
-    if len(sep := _NAMED.get(sep, sep)) != 1 or sep in '"\r\n' or not sep.isascii():
-        raise ValueError(f"{option('sep', sep)} must be one character, 'tab' or 'space'.")
-    if sep == " ":
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", re.sub(r"[ \t]+", " ", text))
-    elif '"' in text:
-        text = text.replace(f'{sep} "', f'{sep}"')
-    start = preface["start"] if span_of(preface["start"] or "") else None
-    return _parse(text, sep, name), start
-
-
-def _find_separator(text: str, name: str) -> str:
+def _find_separator(text: str, source: Source) -> str:
     """The separator that the dialect of the first rows has, unless the table is one column."""
-    lines = [line for line in text[:200_000].split("\n", 150)[:150] if line.strip()]
+    lines = [x[:500].strip(" ") for x in text[:200_000].split("\n")[:150] if x.strip()] or [""]
     # Titles and notes would outvote a short table, so the lines with most digits speak for it.
-    digits = {line[:500]: sum(map(str.isdigit, line[:500])) for line in lines}
-    most = sorted(digits.values())[-3:] or [0]
-    enough = max(most[0] / 2, most[-1] / 10)
-    fullest = [line for line, count in digits.items() if count >= enough]
-    fullest = fullest[:: len(fullest) // 12 + 1]
-    # Commas and spaces stand within cells too, so a mark that all those lines have goes first.
-    bare = [re.sub('"[^"]*"', "", line) for line in fullest]
-    shared = [mark for mark in "\t;|," if all(mark in line for line in bare)]
-    marks = (
-        shared[:1]
-        if shared and (shared[0] != "," or _NAME_AND_COMMA.search(text, 0, 5000))
-        else list("\t;|, ")
-    )
-    dialect = clevercsv.Detector().detect("\n".join(fullest), delimiters=marks)
+    digits = {line: sum(map(str.isdigit, line)) for line in lines}
+    most = sorted(digits.values())[-3:]
+    fullest = [line for line in digits if digits[line] >= max(most[0] / 2, most[-1] / 10)]
+    some = fullest[:: len(fullest) // 12 + 1]
+    # Commas and spaces stand within cells too, so a mark that all those lines have goes first. A
+    # comma may do so only if it also follows a name, as no decimal comma does.
+    marks = "\t;|" + "," * bool(re.search(r'[^\W\d] ?"?,', text[:5000]))
+    shared = [x for x in marks if all(x in re.sub('"[^"]*"', "", line) for line in some)]
+    dialect = clevercsv.Detector().detect("\n".join(some), delimiters=shared[:1] or list("\t;|, "))
     sep = (dialect and dialect.delimiter) or _ONE_COLUMN
-    kinds = [kind_of(line.strip('" ')) for line in lines[:30]]
-    first = kinds.index(Kind.NUMBER) if Kind.NUMBER in kinds else 0
-    numbers = [x for x, kind in zip(lines, kinds, strict=False) if kind is Kind.NUMBER]
-    if sep not in ", " or not numbers or kinds[first:].count(Kind.WORD) > 0.3 * len(numbers):
+    numbers = [line for line in lines[:30] if as_number(line)]
+    first = lines.index(numbers[0]) if numbers else 0
+    if sep not in ", " or kinds_of(lines[first:30]).count("w") >= 0.3 * len(numbers):
         return sep
     # Most lines are one number each, and may be several too, as 1,5 is. A header may tell which.
-    header = lines[first - 1] if first else None
-    if not any(sep in x.strip() for x in numbers) or (header and sep not in header.strip()):
+    header = ["", *lines][first]
+    if sep not in "".join(numbers) or (header and sep not in header):
         return _ONE_COLUMN
     if header and sep == ",":
         return sep
     raise ValueError(
-        f"{name}: {quote(numbers[0])} may be one number or several. Pass "
+        f"{source}: {quote(numbers[0])} may be one number or several. Pass "
         f"{option('sep', sep.strip() or 'space')} for several columns, or "
         f"{option('sep', ';')} for one."
     )
 
 
-def _parse(text: str, sep: str, name: str) -> Grid:
-    """Arrow takes rows of one width, so those of another are set aside and then filled out."""
-    start = text.rfind("\n", 0, len(text) // 2) + 1  # of the line in the middle
-    usual = text.count(sep, start, text.index("\n", start)) + 1
-    raw, lines = text.encode(), text.count("\n")
-    check_shape(lines, usual, name)
-    cells, others = _rows_of_width(raw, sep, usual)
-    numbers = pd.RangeIndex(1, len(cells) + len(others) + 1)
-    widths = pd.Series(usual, numbers)
-    if others:
-        aside = [row.number for row in others]
-        widths[aside] = [row.actual_columns for row in others]
-        check_shape(lines, width := int(widths.max()), name)
-        filled = "".join(x.text + sep * (width - x.actual_columns) + "\n" for x in others)
-        rest = _rows_of_width(filled.encode(), sep, width)[0]
-        parts = cells.set_axis(numbers.drop(aside)), rest.set_axis(aside[: len(rest)])
-        lines += len(aside) - len(rest)  # which an open quotation mark has swallowed
-        cells = pd.concat(parts).reindex(numbers).fillna("")
-    if '"' in text:  # a cell in quotation marks may run over several lines, or to the end
-        heights = 1 + np.sum([x.str.count("\n").to_numpy(int) for _, x in cells.items()], axis=0)
-        numbers = pd.Index(np.cumsum(heights) - heights + 1)
-        if heights.sum() != lines:
-            raise ValueError(f"{name}, line {numbers[-1]}: a quotation mark is never closed.")
-    if (cells[0] == "").any():  # only its length tells a blank line from a row of empty cells
-        ends = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\n"))
-        widths[np.diff(ends, prepend=-1)[numbers - 1] == 1] = 1
-    return Grid(cells.set_axis(numbers), widths.set_axis(numbers), sep, text[start] == '"')
+def _split(raw: bytes, sep: str, source: Source) -> pd.DataFrame:
+    """The cells of UTF-8 text, by the lines on which their rows begin."""
+    ends = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\n"))
+    lengths = np.diff(ends, prepend=-1)
+    at = (len(ends) - 2) // 2
+    middle = raw[ends[at] + 1 - lengths[at] : ends[at]].decode()
+    source.is_quoted, source.blank_lines = middle[:1] == '"', set(np.flatnonzero(lengths == 1) + 1)
+    cells = _parse(raw, sep, middle.count(sep) + 1, len(ends), source)
+    if len(cells) < len(ends):  # a cell in quotation marks runs over several lines
+        heights = 1 + cells.apply(lambda x: x.str.count("\n")).sum(axis=1)
+        cells.index = (heights.cumsum() - heights + 1).to_numpy(int)
+    if cells.index[-1] < len(ends):
+        raise ValueError(f"{source}, line {cells.index[-1]}: a quotation mark is never closed.")
+    return cells
 
 
-def _rows_of_width(
-    raw: bytes, sep: str, width: int
-) -> tuple[pd.DataFrame, list[pyarrow.csv.InvalidRow]]:
-    """The rows of UTF-8 text that have ``width`` cells, as a table; and the others."""
-    others: list[pyarrow.csv.InvalidRow] = []
+def _parse(raw: bytes, sep: str, width: int, lines: int, source: Source) -> pd.DataFrame:
+    """Arrow takes rows of one ``width``, so those of each other width are parsed apart."""
+    check_shape(lines, width, source)
+    others: dict[int, dict[int, str]] = {}  # by width and by number
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-        others.append(row)
+        others.setdefault(row.actual_columns, {})[row.number] = row.text
         return "skip"
 
-    names = [str(at) for at in range(width)]
+    names = list(map(str, range(width)))
     table = pyarrow.csv.read_csv(
         pyarrow.py_buffer(raw),
-        pyarrow.csv.ReadOptions(use_threads=False, block_size=max(len(raw), 1), column_names=names),
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(raw), column_names=names),
         pyarrow.csv.ParseOptions(
             delimiter=sep,
             newlines_in_values=True,
@@ -168,4 +147,11 @@ def _rows_of_width(
             check_utf8=False, column_types=dict.fromkeys(names, pyarrow.large_string())
         ),
     )
-    return pd.DataFrame({at: pd.array(x, TEXT) for at, x in enumerate(table.columns)}), others
+    aside = [number for rows in others.values() for number in rows]
+    numbers = pd.RangeIndex(1, len(table) + len(aside) + 1).difference(aside)
+    cells = pd.DataFrame({at: pd.array(x, TEXT) for at, x in enumerate(table.columns)}, numbers)
+    rest = [
+        _parse("\n".join([*rows.values(), ""]).encode(), sep, own, lines, source).set_axis(rows)
+        for own, rows in others.items()
+    ]
+    return pd.concat([cells, *rest]).sort_index() if rest else cells

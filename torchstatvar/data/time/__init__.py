@@ -2,8 +2,6 @@
 
 from .._messages import label
 from ._calendar import Calendar, as_periods, is_dated, kind_of, locate
-from ._date_text import looks_like_date, month_named, span_of
-from ._frequencies import dated_from, rows_of_one_frequency
 from ._future import (
     extend_index,
     followed_by,
@@ -15,9 +13,10 @@ from ._future import (
 )
 from ._index_codec import decode_index, encode_index, storable
 from ._placing import ROWS_AS_STEPS, in_kind, on_calendar, recorded_times, without_repeats
+from ._spellings import read_day, span_of
 from ._time_column import (
     COUNTERS,
-    date_texts,
+    dated_from,
     find_time_columns,
     holds_times,
     name_key,

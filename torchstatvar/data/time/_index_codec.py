@@ -15,19 +15,22 @@ def encode_index(index: pd.Index) -> str:
     >>> decode_index(encode_index(pd.period_range("1959Q3", periods=2, freq="Q")))
     PeriodIndex(['1959Q3', '1959Q4'], dtype='period[Q-DEC]')
     """
-    record: dict[str, Any]
+    record: dict[str, Any] = {"name": None if index.name is None else str(index.name)}
     if isinstance(index, pd.RangeIndex):
-        record = {"kind": "range", "range": [index.start, index.stop, index.step]}
-    elif isinstance(index, pd.PeriodIndex):
-        record = {"kind": "period", "freq": index.freqstr, **_pack(index.asi8)}
+        return json.dumps(
+            record | {"kind": "range", "range": [index.start, index.stop, index.step]}
+        )
+    # Differences are much shorter than the nanoseconds since 1970 that they add up to.
+    gaps = np.diff(ticks := np.array(index.astype("int64")))
+    unit = int(np.gcd.reduce(gaps)) or 1
+    record |= {"kind": "integer", "first": ticks[:1].tolist(), "unit_gap": [unit]}
+    record["gaps"] = (gaps // unit).tolist()
+    if isinstance(index, pd.PeriodIndex):
+        record |= {"kind": "period", "freq": index.freqstr}
     elif isinstance(index, pd.DatetimeIndex):
-        record = {"kind": "datetime", "unit": index.unit, "zone": _zone_name(index.tz)}
-        record |= {"freq": index.freqstr, **_pack(index.asi8)}
-    elif index.dtype.kind in "iu":
-        record = {"kind": "integer", **_pack(index.to_numpy(np.int64))}
-    else:
-        raise ValueError(f"An index of dtype {index.dtype} holds neither dates nor integers.")
-    return json.dumps({"name": None if index.name is None else str(index.name), **record})
+        zone = _zone_name(index.tz)
+        record |= {"kind": "datetime", "freq": index.freqstr, "unit": index.unit, "zone": zone}
+    return json.dumps(record)
 
 
 def decode_index(text: str) -> pd.Index:
@@ -39,8 +42,10 @@ def decode_index(text: str) -> pd.Index:
         raise ValueError(f"The stored row labels are damaged: {error!r}") from error
 
 
-def storable(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
+def storable(index: pd.Index) -> pd.Index:
     """``index`` as a saved fit gives it back: without a list of holidays or a home-made zone."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return index
     if (zone := _zone_name(index.tz)) is not None:
         index = index.tz_convert(_named_zone(zone))
     with contextlib.suppress(ValueError):
@@ -61,31 +66,19 @@ def _zone_name(zone: tzinfo | None) -> str | float | None:
     return name if found else 0.0
 
 
-def _named_zone(name: str | float) -> str | tzinfo:
+def _named_zone(name: str | float | None) -> Any:
     """The inverse of :func:`_zone_name`, in a form that pandas takes."""
-    return name if isinstance(name, str) else timezone(timedelta(seconds=name))
-
-
-def _pack(ticks: np.ndarray) -> dict[str, list[int]]:
-    """Differences are much shorter than the nanoseconds since 1970 that they add up to."""
-    gaps = np.diff(ticks)
-    unit = int(np.gcd.reduce(gaps)) or 1
-    return {"first": ticks[:1].tolist(), "unit_gap": [unit], "gaps": (gaps // unit).tolist()}
+    return timezone(timedelta(seconds=name)) if isinstance(name, float | int) else name
 
 
 def _decode(record: dict[str, Any]) -> pd.Index:
-    kind = record["kind"]
-    if kind == "range":
+    if (kind := record["kind"]) == "range":
         return pd.RangeIndex(*record["range"])
-    gaps = np.array(record["gaps"], np.int64) * record["unit_gap"][0]
-    ticks = np.concatenate([np.array(record["first"], np.int64), gaps]).cumsum()
+    gaps = np.array(record["gaps"], np.int64) * record["unit_gap"]
+    ticks = np.cumsum([*record["first"], *gaps.tolist()], dtype=np.int64)
     if kind == "integer":
         return pd.Index(ticks)
     if kind == "period":
         return pd.PeriodIndex.from_ordinals(ticks, freq=record["freq"])
-    if kind != "datetime":
-        raise ValueError(f"unknown kind {kind!r}")
-    dates = pd.DatetimeIndex(ticks.view(f"M8[{record['unit']}]"))
-    if record["zone"] is not None:
-        dates = dates.tz_localize("UTC").tz_convert(_named_zone(record["zone"]))
-    return pd.DatetimeIndex(dates, freq=record["freq"])
+    dates = pd.DatetimeIndex(ticks.astype(f"M8[{record['unit']}]"), tz="UTC")
+    return pd.DatetimeIndex(dates.tz_convert(_named_zone(record["zone"])), freq=record["freq"])

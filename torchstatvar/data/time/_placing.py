@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._limits import MAX_CELLS
-from .._messages import Source, label, option, warn
+from .._messages import label, option, warn
 from ._calendar import Calendar, as_periods, is_dated, kind_of, locate
 from ._index_codec import decode_index, encode_index
 
@@ -15,10 +15,10 @@ ROWS_AS_STEPS, _RECORDED = "torchstatvar.rows_as_steps", "torchstatvar.times"
 _MONTHS_OF_CLOCK_CHANGES = (3, 4, 9, 10, 11)
 
 
-def without_repeats(table: pd.DataFrame, rows: pd.Index, source: Source) -> pd.DataFrame:
+def without_repeats(table: pd.DataFrame, rows: pd.Index, name: str, unit: str) -> pd.DataFrame:
     """Refuse a repeated date, except in the hour that clocks go back, whose rows are averaged.
 
-    ``rows`` are the numbers by which a message calls the rows of ``table``.
+    ``rows`` are the numbers of the rows of ``table``, which a message counts in that ``unit``.
     """
     index = table.index
     if index.is_unique:
@@ -34,14 +34,14 @@ def without_repeats(table: pd.DataFrame, rows: pd.Index, source: Source) -> pd.D
         and again.floor("h").nunique() == again.year.nunique()
     ):
         warn(
-            f"{source.name} has {again[0]} twice, as on the night that clocks go back. Each such "
+            f"{name} has {again[0]} twice, as on the night that clocks go back. Each such "
             "pair of rows was averaged. To keep both, give the times their time zone."
         )
         return table.groupby(level=0, sort=False).mean()
     first, second = rows[index == again[0]][:2]
     raise ValueError(
-        f"{source.name} has the date {label(again[0])} twice, in {source.unit} {first} and "
-        f"{source.unit} {second}. A table needs one row a date, and one column a series."
+        f"{name} has the date {label(again[0])} twice, in {unit} {first} and "
+        f"{unit} {second}. A table needs one row a date, and one column a series."
     )
 
 
@@ -58,6 +58,12 @@ def in_kind(table: pd.DataFrame, like: pd.Index, name: str) -> pd.DataFrame:
         index = starts if starts.equals(index.asfreq(like.freq, how="end")) else index
     elif getattr(like, "tz", None) and getattr(index, "tz", None):
         index = index.tz_convert(like.tz)
+    kinds = [kind_of(x) + " in a zone" * bool(getattr(x, "tz", None)) for x in (index, like)]
+    if len(set(kinds) - {"numbers"}) > 1:
+        raise ValueError(
+            f"The dates of {name} ({index.dtype}) are not of the kind of those that they go with "
+            f"({like.dtype}). Resample them to one step, and give both a time zone or neither."
+        )
     if index is table.index:
         return table
     if index.has_duplicates:
@@ -84,39 +90,39 @@ def on_calendar(
         strict: Whether to refuse times that lie on no grid. Otherwise they stay as they are.
     """
     tables = _in_order(names, frames)
-    is_any_dated = any(is_dated(x.index) for x in tables)
-    timed = [
-        at
+    has_dates = any(is_dated(x.index) for x in tables)
+    timed = {
+        at: x.index
         for at, x in enumerate(tables)
-        if is_dated(x.index) == is_any_dated and not x.attrs.get(ROWS_AS_STEPS)
-    ]
-    indexes, calendar = [tables[at].index for at in timed], calendar if is_any_dated else None
-    for at, index in zip(timed, indexes, strict=True):
-        if kind_of(index) != (kind := calendar.kind if calendar else kind_of(indexes[0])):
-            raise ValueError(
-                f"The dates of {names[at]} are of the kind {kind_of(index)!r}, but it goes with "
-                f"rows on a calendar of the kind {kind!r}. Resample them to one step."
-            )
-    # pandas' own frequencies, such as half months, are regular in ways that no step describes.
-    is_regular = all(
-        isinstance(x, pd.DatetimeIndex) and x.freq and x.freq == indexes[0].freq for x in indexes
-    )
-    if calendar is None and (is_regular or max(map(len, indexes)) < 2):
-        return tables
-    calendar, placed, skipping = calendar or Calendar.of(indexes), list(tables), []
-    for at, index in zip(timed, indexes, strict=True):
+        if is_dated(x.index) == has_dates and not x.attrs.get(ROWS_AS_STEPS)
+    }
+    if not (calendar and has_dates):
+        # pandas' own frequencies, such as half months, are regular in ways that no step describes.
+        freqs = {x.freq if isinstance(x, pd.DatetimeIndex) else None for x in timed.values()}
+        if (len(freqs) == 1 and all(freqs)) or all(len(x) < 2 for x in timed.values()):
+            return tables
+        calendar = Calendar.of(list(timed.values()))
+    placed = list(tables)
+    for at, index in timed.items():
         if calendar is None or (filled := _fill(tables[at], calendar, names[at])) is None:
-            _report_no_grid(index, names[at], strict=strict)
+            gaps = index.to_series().diff()
+            message = (
+                f"The times of {names[at]} lie on no grid that a model can step along: the gaps "
+                f"between them run from {gaps.min()} to {gaps.max()}. Resample them to one step "
+                f"or, to take each row as the next step, pass {option('rows_as_steps', True)}."
+            )
+            if strict:
+                raise ValueError(message)
+            warn(message)
             return tables
         placed[at] = filled
-        skipping += [at] * (len(filled) > len(index))
-    if skipping:
-        full, own = placed[skipping[0]].index, tables[skipping[0]].index
-        absent = full.delete(locate(full, own))
-        others = f", as do {len(skipping) - 1} more members" if skipping[1:] else ""
+    if skipping := [at for at in timed if len(placed[at]) > len(timed[at])]:
+        at, *others = skipping
+        absent = placed[at].index.delete(locate(placed[at].index, timed[at]))
+        more = f", as do {len(others)} more members" if others else ""
         warn(
-            f"{names[skipping[0]]} skips {len(absent)} period(s), the first at {label(absent[0])}"
-            f"{others}; each has become a row of missing values. To close the gaps instead, pass "
+            f"{names[at]} skips {len(absent)} period(s), the first at {label(absent[0])}{more}; "
+            "each has become a row of missing values. To close the gaps instead, pass "
             f"{option('rows_as_steps', True)}."
         )
     return placed
@@ -132,30 +138,23 @@ def recorded_times(table: pd.DataFrame) -> pd.Index:
 
 def _in_order(names: Sequence[str], frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
     """The tables sorted by time, and with the kind of dates that the longest of them has."""
-    if unsorted := [at for at, x in enumerate(frames) if not x.index.is_monotonic_increasing]:
-        is_reversed = frames[unsorted[0]].index.is_monotonic_decreasing
-        found = "newest first" if is_reversed else "out of order"
-        warn(f"The rows of {names[unsorted[0]]} were {found}; they have been put oldest first.")
-        frames = [x.sort_index() for x in frames]
+    for name, table in zip(names, frames, strict=True):
+        if not table.index.is_monotonic_increasing:
+            found = "newest first" if table.index.is_monotonic_decreasing else "out of order"
+            warn(f"The rows of {name} were {found}; they have been put oldest first.")
+            return _in_order(names, [x.sort_index() for x in frames])
     like = as_periods(max((x.index for x in frames), key=lambda x: (is_dated(x), len(x))))
-    return [in_kind(x, like, name) for name, x in zip(names, frames, strict=True)]
-
-
-def _report_no_grid(index: pd.Index, name: str, *, strict: bool) -> None:
-    gaps = index.to_series().diff()
-    message = (
-        f"The times of {name} lie on no grid that a model can step along: the gaps between them "
-        f"run from {gaps.min()} to {gaps.max()}. Resample them to one step or, to take each row "
-        f"as the next step, pass {option('rows_as_steps', True)}."
-    )
-    if strict:
-        raise ValueError(message)
-    warn(message)
+    return [in_kind(x, like, name) for x, name in zip(frames, names, strict=True)]
 
 
 def _fill(table: pd.DataFrame, calendar: Calendar, name: str) -> pd.DataFrame | None:
     """``table`` with a row for each step; None if its rows have no places of their own."""
     index = table.index
+    if kind_of(index) != calendar.kind:
+        raise ValueError(
+            f"The dates of {name} are of the kind {kind_of(index)!r}, but it goes with rows on a "
+            f"calendar of the kind {calendar.kind!r}. Resample them to one step."
+        )
     if calendar.is_full(index) and (is_dated(index) or isinstance(index, pd.RangeIndex)):
         return table
     (first, count), gaps = calendar.span(index), calendar.gaps([index]) / calendar.step
