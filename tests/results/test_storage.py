@@ -19,8 +19,7 @@ import xarray as xr
 
 import torchstatvar as tsv
 from tests.svi_cases import exit_code_of, quiet, simulated
-from torchstatvar.results.files import _netcdf
-from torchstatvar.results.posterior import _lazy
+from torchstatvar.results.posterior import _draws, _lazy
 
 pytestmark = quiet
 FIXTURE = Path(__file__).parents[1] / "fixtures/fit_format_1.nc"
@@ -111,7 +110,7 @@ def test_arviz_opens_it(fit, tmp_path):
 
 def test_large_draws_pass_through_in_bounded_memory(fit, path, monkeypatch):
     monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", 2**21)
-    monkeypatch.setattr(_netcdf, "_CHUNK_BYTES", 2**20)
+    monkeypatch.setattr(_draws, "CHUNK_DOUBLES", 2**17)
     large = with_draws(fit, lambda i: np.full(2**16, float(i)), 100)  # 52 MB
     tracemalloc.start()
     try:
@@ -153,7 +152,7 @@ def test_nothing_is_overwritten_unless_asked(fit, path):
 @pytest.mark.parametrize("sign", [signal.SIGKILL, signal.SIGINT])
 def test_a_kill_during_a_write_loses_nothing(sign, fit, path, monkeypatch):
     monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", 2**16)
-    monkeypatch.setattr(_netcdf, "_CHUNK_BYTES", 2**16)
+    monkeypatch.setattr(_draws, "CHUNK_DOUBLES", 2**13)
 
     def make(i):
         if i == 10:

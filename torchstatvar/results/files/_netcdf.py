@@ -11,7 +11,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-_CHUNK_BYTES = 32 * 2**20
+from ..posterior import count_draws, walk
 
 Groups = dict[str, xr.Dataset]
 Run = tuple[str, tuple[int, slice], np.ndarray]
@@ -29,13 +29,11 @@ def by_draw(posterior: xr.Dataset) -> list[str]:
 def runs(posterior: xr.Dataset) -> Iterator[Run]:
     """Each such variable's name, place and values, for one run of draws after another."""
     if names := by_draw(posterior):
-        chains, draws = posterior[names[0]].shape[:2]
-        size = max(1, _CHUNK_BYTES * chains * draws // posterior.nbytes)
-        for chain in range(chains):
-            for start in range(0, draws, size):
-                where = chain, slice(start, start + size)
-                for name in names:
-                    yield name, where, posterior.variables[name][where].values
+        done = 0
+        for run in walk(posterior, posterior.nbytes / 8 / count_draws(posterior)):
+            chain, first = divmod(done, posterior.sizes["draw"])
+            done += (count := run.sizes["draw"])
+            yield from ((x, (chain, slice(first, first + count)), run[x].values) for x in names)
 
 
 def _bytes(values: np.ndarray) -> Any:

@@ -70,17 +70,13 @@ def search(
     each = sum((len(x) + len(order) + 2) * size + len(x) * signs.steps for x in wanted)
     most, series = max(int(_MAX_WORK / each / used), 1), choose(fit, None)[0]
     found, tried, needed = [], 0, math.ceil(_FIRST_ATTEMPTS / used)
-    while (more := min(needed, most) - tried) > 0:
+    while (more := min(min(needed, most) - tried, math.ceil(CHUNK_DOUBLES / each))) > 0:
         done = 0
         for law in laws(fit, more * each + signs.steps * len(series) * size, draws):
             responses = law.responses(signs.steps - 1, "cholesky", series, None)
-            block = max(1, CHUNK_DOUBLES // (each * len(law)))
-            for first in range(0, more, block):
-                rotations, weights = _attempt(
-                    wanted, responses, min(block, more - first), generator
-                )
-                kept = weights > 0
-                found.append((done + kept.nonzero()[:, 0], rotations[kept], weights[kept]))
+            rotations, weights = _attempt(wanted, responses, more, generator)
+            kept = weights > 0
+            found.append((done + kept.nonzero()[:, 0], rotations[kept], weights[kept]))
             done += len(law)
         owners, rotations, weights = map(torch.cat, zip(*found, strict=True))
         # The number of equally weighted samples that these are worth.
