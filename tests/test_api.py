@@ -88,6 +88,7 @@ print(spawned.identical(serial))
 """
 
 
+@pytest.mark.slow
 def test_spawned_workers_need_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(SPAWNED)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)

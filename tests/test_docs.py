@@ -8,6 +8,7 @@ import torchstatvar as tsv
 from docs.pages import ROOT, WORKED, blocks, downloads, pictures, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+LONG = ("layer", "many-series", "own-model")  # worked pages that train to convergence
 
 
 def words(output):
@@ -24,7 +25,10 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     assert len(run(page)) >= page.read_text().count("```python\n") > 0
 
 
-@pytest.mark.parametrize("page", WORKED, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x.stem in LONG), id=x.name) for x in WORKED],
+)
 def test_a_worked_page_prints_and_draws_what_it_shows(page, tmp_path, monkeypatch, request):
     for name in downloads(page):
         (tmp_path / name).symlink_to(request.getfixturevalue("shared").resolve() / "data" / name)

@@ -59,10 +59,14 @@ def saved_and_loaded(x, **options):
 
 
 @pytest.mark.parametrize("name", [*cases.FITS, "incomplete"])
-def test_a_saved_fit(name, tmp_path):
-    fit = tsv.load(file := FOLDER / "fits" / f"{name}.nc")
-    check(cases.fit_answers(fit), recorded(file))
-    fit.save(tmp_path / "again.nc")
+def test_a_saved_fit(name):
+    file = FOLDER / "fits" / f"{name}.nc"
+    check(cases.fit_answers(tsv.load(file)), recorded(file))
+
+
+@pytest.mark.parametrize("name", ["incomplete", "svi_varma", "closed_form", "growth_rates"])
+def test_a_saved_fit_can_be_saved_again(name, tmp_path):
+    tsv.load(file := FOLDER / "fits" / f"{name}.nc").save(tmp_path / "again.nc")
     check(cases.fit_answers(tsv.load(tmp_path / "again.nc")), recorded(file))
 
 

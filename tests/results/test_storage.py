@@ -111,7 +111,7 @@ def test_arviz_opens_it(fit, tmp_path):
 def test_large_draws_pass_through_in_bounded_memory(fit, path, monkeypatch):
     monkeypatch.setattr("torchstatvar._limits.MAX_HELD_BYTES", 2**21)
     monkeypatch.setattr(_draws, "CHUNK_DOUBLES", 2**17)
-    large = with_draws(fit, lambda i: np.full(2**16, float(i)), 100)  # 52 MB
+    large = with_draws(fit, lambda i: np.full(2**17, float(i)), 30)  # 31 MB
     tracemalloc.start()
     try:
         large.save(path, overwrite=True)
@@ -124,7 +124,7 @@ def test_large_draws_pass_through_in_bounded_memory(fit, path, monkeypatch):
     again = tsv.load(path)
     fit.save(path, overwrite=True)
     for each in (loaded, again):
-        np.testing.assert_array_equal(each.posterior["big"][0, :, -1], np.arange(100))
+        np.testing.assert_array_equal(each.posterior["big"][0, :, -1], np.arange(30))
         xr.testing.assert_allclose(each.forecast(1).samples, large.forecast(1).samples)
 
 

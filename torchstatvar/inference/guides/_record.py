@@ -12,18 +12,19 @@ from ...results.files import Network, stored_guide
 from ._guide import Guide, Start
 from ._tuning import read_tuning
 
-_FIXED = {
-    "real": constraints.real,
-    "simplex": constraints.simplex,
-    "corr_cholesky": constraints.corr_cholesky,
-    "covariance": covariance,
-}
-_BOUNDED = {
-    "greater_than": (constraints.greater_than, ["lower_bound"]),
-    "greater_than_eq": (constraints.greater_than_eq, ["lower_bound"]),
-    "less_than": (constraints.less_than, ["upper_bound"]),
-    "interval": (constraints.interval, ["lower_bound", "upper_bound"]),
-    "half_open_interval": (constraints.half_open_interval, ["lower_bound", "upper_bound"]),
+# Under its name in a file: a support, or the class of one whose attributes are its bounds.
+_SUPPORTS = {"covariance": covariance} | {
+    name: getattr(constraints, name)
+    for name in (
+        "real",
+        "simplex",
+        "corr_cholesky",
+        "greater_than",
+        "greater_than_eq",
+        "less_than",
+        "interval",
+        "half_open_interval",
+    )
 }
 
 
@@ -68,12 +69,9 @@ def _encode(support: Any) -> list[Any]:
         return ["independent", _encode(support.base_constraint), support.reinterpreted_batch_ndims]
     if type(support) is LagMatrices:
         return ["lag_matrices"]
-    for name, known in _FIXED.items():
-        if type(support) is type(known):
-            return [name]
-    for name, (kind, fields) in _BOUNDED.items():
-        if type(support) is kind:
-            bounds = (getattr(support, field) for field in fields)
+    for name, known in _SUPPORTS.items():
+        if type(support) in (known, type(known)):
+            bounds = vars(support).values()
             return [name, *(x.tolist() if isinstance(x, Tensor) else x for x in bounds)]
     raise LookupError(support)
 
@@ -84,7 +82,5 @@ def _decode(code: list[Any], shape: list[int]) -> Any:
         return constraints.independent(_decode(rest[0], shape), rest[1])
     if name == "lag_matrices":
         return LagMatrices(dim=shape[-1], lags=shape[-3])
-    if name in _FIXED:
-        return _FIXED[name]
     bounds = (torch.tensor(x, dtype=torch.float64) if isinstance(x, list) else x for x in rest)
-    return _BOUNDED[name][0](*bounds)
+    return _SUPPORTS[name](*bounds) if rest else _SUPPORTS[name]

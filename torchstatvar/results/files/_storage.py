@@ -33,7 +33,7 @@ _OPEN: "weakref.WeakKeyDictionary[_Stored, os.stat_result]" = weakref.WeakKeyDic
 def save(fit: Fitted, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Write ``fit``. Draws may take minutes to make, so what would fail late is refused first."""
     path = check_writable(path, overwrite=overwrite)
-    if not _REPLACES_OPEN_FILES and path.exists():
+    if not _REPLACES_OPEN_FILES and _OPEN and path.exists():
         gc.collect()  # a fit that was deleted may linger in a cycle
         if any(os.path.samestat(path.stat(), other) for other in _OPEN.values()):
             raise PermissionError(

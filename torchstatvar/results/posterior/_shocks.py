@@ -103,7 +103,7 @@ def _long_run(total: Tensor) -> Tensor:
 
 def _response_size(fit: Fitted, rows: list[int], steps: int) -> int:
     """About how many numbers one draw's responses take to work out."""
-    return 3 * len(rows) * ((steps + 1) * len(choose_latent(fit, None)[0]) + law_of(fit).state_size)
+    return 2 * len(rows) * ((steps + 1) * len(choose_latent(fit, None)[0]) + law_of(fit).state_size)
 
 
 def impulse_responses(
