@@ -78,7 +78,7 @@ def describe(fit: Fitted, rows: str | None = None) -> list[Section]:
         for name, value in settings.items()
         if name not in _OF_THE_RUN and (value != _USUAL[name] if name in _USUAL else value)
     )
-    model = "VARMA" if "theta" in fit.posterior else "VAR" if "phi" in fit.posterior else "Model"
+    model = "VARMA" if "theta" in fit.posterior else "VAR" if "phi" in fit.posterior else "Modes"
     model += f" with {options}, by {_METHODS.get(settings['method'], settings['method'])}"
     if count_draws(fit.posterior) > 1:
         model += ": {chain} x {draw} draws".format_map(fit.posterior.sizes)

@@ -13,7 +13,7 @@ from ._guide import Guide, Start
 from ._tuning import read_tuning
 
 # Under its name in a file: a support, or the class of one whose attributes are its bounds.
-_SUPPORTS = {"covariance": covariance} | {
+_SUPPORTS: dict[str, Any] = {"covariance": covariance} | {
     name: getattr(constraints, name)
     for name in (
         "real",
