@@ -20,8 +20,7 @@ from torchstatvar.distributions import VAR, LatentVAR
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.inference.density._density import Density
 from torchstatvar.models import _training
-from torchstatvar.parts import Spec, isolated
-from torchstatvar.parts.var import GaussianVAR
+from torchstatvar.parts import SeriesModel, Spec, isolated
 
 pytestmark = quiet
 NOISE = np.random.default_rng(0).normal(size=(200, 20))
@@ -133,7 +132,7 @@ def test_its_gathered_checks_still_name_the_fault(dense, which, entry, value, me
 def test_a_gradient_under_nuts(prior, most):
     with isolated(0, torch.device("cpu")):
         spec = Spec(getattr(tsv.priors, prior)(), 4)
-        density = Density(GaussianVAR(torch.tensor(NOISE), torch.zeros(200, 0), spec))
+        density = Density(SeriesModel(torch.tensor(NOISE), torch.zeros(200, 0), spec))
         found = density(density.start)
         with Operations() as log:
             density(density.start)

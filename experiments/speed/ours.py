@@ -14,8 +14,7 @@ import torch
 import torchstatvar as tsv
 from torchstatvar.inference.density import make_density
 from torchstatvar.inference.nuts import _engine
-from torchstatvar.parts import Spec, isolated
-from torchstatvar.parts.var import GaussianVAR
+from torchstatvar.parts import SeriesModel, Spec, isolated
 
 from .problem import LAGS, Problem, Sampled, Values
 
@@ -50,7 +49,7 @@ class Ours:
     ) -> None:
         self.y, self.sampler = torch.tensor(problem.y, device=device), sampler
         self.prior = prior or tsv.priors.Exchangeable()
-        self.model = GaussianVAR(self.y, self.y[:, :0], Spec(self.prior, LAGS, mean=False))
+        self.model = SeriesModel(self.y, self.y[:, :0], Spec(self.prior, LAGS, mean=False))
 
     def log_density(self, point: Values) -> float:
         with isolated(0, self.y.device):

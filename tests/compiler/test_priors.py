@@ -8,8 +8,7 @@ import torch
 
 from torchstatvar import priors
 from torchstatvar.inference.density import CapturedDensity, make_density
-from torchstatvar.parts import Spec, isolated
-from torchstatvar.parts.var import GaussianVAR
+from torchstatvar.parts import SeriesModel, Spec, isolated
 
 PRIORS = [
     priors.Adaptive(),
@@ -33,7 +32,7 @@ def _as_in_fit():
 
 def potential_of(prior, dim, lags):
     y = torch.randn(60, dim)
-    return make_density(GaussianVAR(y, y[:, :0], Spec(prior, lags, mean=True)))
+    return make_density(SeriesModel(y, y[:, :0], Spec(prior, lags, mean=True)))
 
 
 def assert_mirrors_the_model(potential):

@@ -9,8 +9,7 @@ import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference.exact import _conditionals, _engine
 from torchstatvar.maps import split_blocks
-from torchstatvar.parts import Spec
-from torchstatvar.parts.var import GaussianVAR
+from torchstatvar.parts import SeriesModel, Spec
 from torchstatvar.priors import InverseWishartSigma, Minnesota, SemiConjugate
 from torchstatvar.process import Compressed
 
@@ -32,7 +31,7 @@ def by_equation(phi):
 
 
 def model_of(y, exog, prior, lags, mean):
-    return GaussianVAR(torch.tensor(y), torch.tensor(exog), Spec(prior, lags, mean=mean))
+    return SeriesModel(torch.tensor(y), torch.tensor(exog), Spec(prior, lags, mean=mean))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +53,7 @@ def test_minnesota_is_its_closed_form(own, cross, first_lag):
 
 def test_semi_conjugate_phi_given_sigma():
     model = model_of(Y, Y[:, :0], SemiConjugate(variance=0.05), 2, False)
-    law = _conditionals.semi_conjugate(model.prior, model)[1]
+    law = _conditionals.semi_conjugate(model.spec.prior, model)[1]
     stacked, _ = law(torch.tensor(NOW), torch.tensor(PAST))(
         torch.tensor(SIGMA).expand(20_000, 2, 2)
     )
@@ -141,9 +140,9 @@ def test_an_interrupt_keeps_the_draws(monkeypatch):
     ("options", "error", "message"),
     [
         ({"data": np.where(Y[5, 1] == Y, np.nan, Y)}, ValueError, "'y2' has no value for 5"),
-        ({"ma_lags": 1}, ValueError, "no moving-average part"),
-        ({"method": "svi"}, ValueError, "cannot be fitted by method='svi'"),
-        ({"method": "mle"}, ValueError, "cannot be fitted by method='mle'"),
+        ({"ma_lags": 1}, ValueError, "cannot be combined with ma_lags=1"),
+        ({"method": "svi"}, ValueError, "cannot be combined with method='svi'"),
+        ({"method": "mle"}, ValueError, "cannot be combined with method='mle'"),
         ({"method": "gibbs"}, ValueError, "method must be one of"),
         ({"draws": 10**8}, ValueError, "GB"),
         ({"draws": 10**9}, ValueError, "draws=1000000000 is above the limit"),

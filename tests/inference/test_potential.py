@@ -10,8 +10,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 import torchstatvar as tsv
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
-from torchstatvar.parts import Spec, isolated
-from torchstatvar.parts.var import GaussianVAR
+from torchstatvar.parts import SeriesModel, Spec, isolated
 from torchstatvar.process import StateSpace
 
 
@@ -24,7 +23,7 @@ def _float64():
 def model_of(m=3, n=80, k=0, mean=False, prior=None):
     prior = prior or tsv.priors.Exchangeable(e=[(0.3, 0.0), (0.0, 0.1)])
     y, x = torch.randn(n, m) + 1, torch.randn(n, k)
-    return GaussianVAR(y, x, Spec(prior, 2, mean=mean))
+    return SeriesModel(y, x, Spec(prior, 2, mean=mean))
 
 
 def near(potential, spread=0.4):
@@ -75,9 +74,9 @@ SIZES = [(3, 0, 1), (3, 2, 3), (9, 1, 2)]
     ],
 )
 def test_with_gaps_both_compiled_routes_give_the_filters_density(gaps, m, k, lags):
-    class Filtered(GaussianVAR):
+    class Filtered(SeriesModel):
         def log_likelihood(self, parameters):
-            dyn, coef, _ = parameters
+            dyn, coef = parameters["dyn"], parameters.get("coef")
             loc = None if coef is None else self.x @ coef
             return tsv.process.kalman_log_likelihood(StateSpace.of(dyn), self.y, loc=loc)
 
@@ -85,7 +84,7 @@ def test_with_gaps_both_compiled_routes_give_the_filters_density(gaps, m, k, lag
     for cells in GAPS[gaps]:
         y[cells] = torch.nan
     spec = Spec(tsv.priors.Exchangeable(), lags, mean=k > 0)
-    fused = make_density(model := GaussianVAR(y, x, spec))
+    fused = make_density(model := SeriesModel(y, x, spec))
     assert isinstance(fused, CapturedDensity)
     z = near(fused)
     expected, slope = Density(Filtered(y, x, spec))(z)
@@ -100,7 +99,7 @@ def test_what_a_gradient_reads_follows_the_gaps_and_not_the_length():
     def size(n, gaps):
         y = torch.randn(n, 3)
         y[10 : 10 * (gaps + 1) : 10, 0] = torch.nan
-        model = GaussianVAR(y, y[:, :0], Spec(tsv.priors.Exchangeable(), 2))
+        model = SeriesModel(y, y[:, :0], Spec(tsv.priors.Exchangeable(), 2))
         return len(model.compressed.untouched.y) + len(model.compressed.y)
 
     assert size(200, 4) == size(20_000, 4) == size(200, 3) + (2 + 1) ** 2

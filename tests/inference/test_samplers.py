@@ -17,8 +17,7 @@ from torchstatvar.inference.nuts._engine import _find_sampler, _gather, _warn_of
 from torchstatvar.inference.nuts._metric import dense_factor
 from torchstatvar.inference.nuts._sampler import Tuning, run_nuts
 from torchstatvar.inference.nuts._trajectory import LEAPFROG, THREE_STAGE, Particle
-from torchstatvar.parts import Spec
-from torchstatvar.parts.var import GaussianVAR
+from torchstatvar.parts import SeriesModel, Spec
 from torchstatvar.priors import Exchangeable
 from torchstatvar.results.posterior._diagnostics import convergence_problems
 
@@ -150,7 +149,7 @@ def test_a_trajectory_stops_at_the_greatest_depth():
 
 def test_a_device_that_the_kernels_would_beat_is_warned_of():
     def model(dim, device):
-        made = GaussianVAR(torch.randn(99, dim), torch.zeros(99, 0), Spec(Exchangeable(), 1))
+        made = SeriesModel(torch.randn(99, dim), torch.zeros(99, 0), Spec(Exchangeable(), 1))
         made.device = torch.device(device)
         return made
 

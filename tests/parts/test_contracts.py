@@ -1,4 +1,6 @@
-"""Engines run a model that they have never heard of, and results a law."""
+"""Engines run a model that they have never heard of, and a new part needs only its own file."""
+
+from dataclasses import replace
 
 import numpy as np
 import pyro
@@ -8,12 +10,13 @@ import torch
 from scipy import stats
 
 import torchstatvar as tsv
+from tests.parts import dense
 from tests.test_docs import ROOT, blocks
-from torchstatvar.inference.density import CapturedDensity
+from torchstatvar.inference.density import CapturedDensity, Density
 from torchstatvar.inference.mle import fit_mle
 from torchstatvar.inference.nuts import fit_nuts
 from torchstatvar.inference.svi import fit_svi
-from torchstatvar.parts import MODELS, Model, Run, isolated
+from torchstatvar.parts import INNOVATIONS, Model, Run, isolated
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchstatvar.ConvergenceWarning", "ignore:Series that look trending"
@@ -49,72 +52,55 @@ def test_a_strange_model_gets_its_maximum_without_its_prior():
 
 
 @pytest.fixture(scope="module")
-def arch():
-    """The maximum likelihood fit of the manual's example."""
+def added():
+    """A short fit with the part that the manual adds."""
     source = blocks(ROOT / "docs" / "layout.md")[0]["code"]
-    assert len(source.splitlines()) < 100
+    assert len(source.splitlines()) < 30
     exec(source, {})
-    yield tsv.fit(TABLE[:-10], 2, noise="arch", method="mle", progress=False)
-    MODELS.pop()
+    options = {"method": "svi", "max_steps": 2, "draws": 200, "progress": False}
+    yield tsv.fit(TABLE[:12], 1, noise="variance_gamma", **options)
+    del INNOVATIONS["variance_gamma"]
 
 
-def by_hand(fit, rows):
-    """The mean and variance of the row after ``rows``."""
-    phi, sigma, mean, weight = (
-        fit.posterior[x].values[0, 0] for x in ("phi", "sigma", "mean", "arch")
-    )
-    x = np.asarray(rows) - mean
-    error = x[-1] - phi[0] @ x[-2] - phi[1] @ x[-3]
-    factor = 1 - weight + weight * error @ np.linalg.solve(sigma, error) / 3
-    return mean + phi[0] @ x[-1] + phi[1] @ x[-2], factor * sigma
+def test_a_new_part_has_its_density_in_the_model(added):
+    rng = np.random.default_rng(0)
+    with isolated(0, dense.CPU):
+        model = dense.model_of({"lags": 1, "noise": "variance_gamma", "factors": 2}, rng)
+        density = Density(model)
+        point = density.start + 0.3 * rng.normal(size=len(density.start))
+        draw = {name: x[0] for name, x in dense.draws_of(model, point[None]).items()}
+        with density.feed(torch.tensor(point), scored=False):
+            found = model.log_likelihood(model.sample_parameters())
+    x, logs = model.y.numpy() - dense.location(draw, model.exog.numpy(), ()), draw["log_scale"]
+    expected = dense.gaussian_log_density(x, dense.variance(draw, len(x), np.exp(logs)))
+    expected += (
+        stats.gamma(draw["shape"], scale=1 / draw["shape"]).logpdf(np.exp(logs)) + logs
+    ).sum()
+    assert found.item() == pytest.approx(expected, rel=1e-9)
 
 
-def test_a_new_law_agrees_with_its_model(arch):
-    assert arch.posterior["arch"].item() > 0.1
-    assert arch.log_likelihood().sum() == pytest.approx(arch.settings["info"]["log_likelihood"])
+def test_a_new_part_has_its_tails_in_a_forecast(added):
+    fit = replace(added, posterior=added.posterior.isel(draw=[0]))
+    draw, forecast = fit.posterior.isel(chain=0, draw=0), fit.forecast(1, samples=20_000)
+    errors = (forecast.samples[:, 0, 1] - forecast.mean.iloc[0, 1]).values / draw["sigma"].values[
+        1, 1
+    ] ** 0.5
+    rng, shape = np.random.default_rng(0), draw["shape"].item()
+    expected = rng.gamma(shape, 1 / shape, 50_000) ** 0.5 * rng.normal(size=50_000)
+    assert stats.ks_2samp(errors, expected).pvalue > 1e-3 > stats.kstest(errors, "norm").pvalue
 
 
-def test_a_new_law_forecasts(arch):
-    mean, cov = by_hand(arch, arch.data)
-    forecast = arch.forecast(2, samples=20_000)
-    np.testing.assert_allclose(forecast.mean.iloc[0], mean, rtol=1e-9)
-    np.testing.assert_allclose(forecast.samples[:, 0].var("sample"), cov.diagonal(), rtol=0.05)
-
-
-def test_a_new_law_is_scored(arch):
-    scores = arch.score(TABLE[-10:], (1, 2)).query("metric == 'log_score'")
-    laws = [by_hand(arch, TABLE[:t]) for t in range(-10, 0)]
-    means, sds = np.array([m for m, _ in laws]), np.sqrt([c.diagonal() for _, c in laws])
-    wanted = -stats.norm.logpdf(TABLE[-10:], means, sds).mean(0)
-    np.testing.assert_allclose(scores.query("horizon == 1")["value"], wanted, rtol=1e-9)
-
-    paths = arch.forecast(1, samples=4000, seed=1).samples.values
-    later = [by_hand(arch, np.vstack([arch.data[-2:], path])) for path in paths]
-    means, sds = np.array([m for m, _ in later]), np.sqrt([c.diagonal() for _, c in later])
-    wanted = -np.log(stats.norm.pdf(TABLE.iloc[-9], means, sds).mean(0))
-    found = arch.score(TABLE[-10:-8], 2).query("metric == 'log_score'")["value"]
-    np.testing.assert_allclose(found, wanted, atol=0.08)
-
-
-def test_what_a_new_model_does_not_take_is_refused(arch, tmp_path):
-    gappy = TABLE.copy()
-    gappy.iloc[-1, 0] = np.nan
-    with pytest.raises(ValueError, match=r"noise='arch' cannot be combined with gaps"):
-        tsv.fit(gappy, 1, noise="arch")
-    with pytest.raises(ValueError, match="cannot be combined with"):
-        tsv.fit(TABLE, 1, noise="arch", ma_lags=1)
-    with pytest.raises(ValueError, match="follow a gap"):
-        arch.forecast(1, new=gappy)
-    with pytest.raises(ValueError, match="follow a gap"):
-        arch.forecast(2, given={TABLE.columns[0]: 0.0})
+def test_a_new_part_is_refused_only_where_it_must_be(added):
+    with pytest.raises(ValueError, match="noise='variance_gamma' cannot be fitted by method='mle'"):
+        tsv.fit(TABLE, 1, noise="variance_gamma", method="mle")
     with pytest.raises(ValueError, match="noise='garch' is not known"):
         tsv.fit(TABLE, 1, noise="garch")
 
 
-def test_a_fit_of_an_unknown_kind_is_not_read_as_another(arch, monkeypatch):
-    monkeypatch.setitem(arch.settings, "law", "garch")
+def test_a_fit_of_an_unknown_kind_is_not_read_as_another(added, monkeypatch):
+    monkeypatch.setitem(added.settings, "law", "garch")
     with pytest.raises(ValueError, match="'garch', that this release does not know"):
-        arch.forecast(1)
+        added.forecast(1)
 
 
 def fit_with_site(site, **options):
@@ -158,7 +144,7 @@ def test_a_chain_that_tunes_again_says_so(seed, monkeypatch):
     assert fit.settings["info"]["divergences_before_retuning"] == 1
 
 
-def test_stationarity_is_computed_from_the_roots(arch, monkeypatch):
-    assert arch.prob_stationary() == 1
-    monkeypatch.setattr(arch, "posterior", arch.posterior.assign(phi=3 * arch.posterior["phi"]))
-    assert arch.prob_stationary() == 0
+def test_stationarity_is_computed_from_the_roots(added):
+    assert added.prob_stationary() == 1
+    explosive = added.posterior.assign(phi=added.posterior["phi"] * 0 + 2 * np.eye(3))
+    assert replace(added, posterior=explosive).prob_stationary() == 0

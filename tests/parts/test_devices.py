@@ -4,7 +4,6 @@ import io
 import pickle
 
 import numpy as np
-import pandas as pd
 import pyro
 import pytest
 import torch
@@ -15,7 +14,7 @@ from tests.svi_cases import quiet
 from tests.test_device_steps import svi_step
 from torchstatvar._device import deferred_checks
 from torchstatvar.inference.density import Density
-from torchstatvar.parts import Spec, choose_model, isolated
+from torchstatvar.parts import SeriesModel, Spec, isolated
 
 pytestmark = quiet
 ROWS, LENGTHS = 24, (12, 7, 5)
@@ -26,6 +25,7 @@ MODELS = {
     "many series on factors": (30, {"factors": 2}),
     "measurement_error": (2, {"measurement_error": True}),
     "panel": (2, {"members": LENGTHS}),
+    "factors with student_t": (4, {"factors": 2, "noise": "student_t"}),
 }
 
 
@@ -69,9 +69,8 @@ def on_meta(thing):
 def test_a_gradient_stays_on_its_device(case, fake):
     y, options = case
     spec = Spec(tsv.priors.Adaptive(), 2, **options)
-    kind = choose_model(spec.features(pd.DataFrame(y), exog=True))
     with isolated(0, torch.device("cpu")):
-        density = on_meta(Density(kind(torch.tensor(y), torch.randn(ROWS, 1), spec)))
+        density = on_meta(Density(SeriesModel(torch.tensor(y), torch.randn(ROWS, 1), spec)))
     with isolated(0, torch.device("cpu")), torch.device("meta"):
         point = torch.zeros(len(density.start), requires_grad=True)
         mode = FakeTensorMode(allow_non_fake_inputs=True) if fake else torch.enable_grad()

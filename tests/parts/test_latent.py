@@ -13,8 +13,7 @@ from scipy import stats
 import torchstatvar as tsv
 from torchstatvar.cli import main
 from torchstatvar.inference.density import Density, make_density
-from torchstatvar.parts import Spec, isolated
-from torchstatvar.parts.latent import FactorModel, MeasuredVAR
+from torchstatvar.parts import SeriesModel, Spec, isolated
 from torchstatvar.results import plots
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
@@ -88,14 +87,17 @@ def fitted(request):
     return tsv.fit(table, exog=exog, method="mle", measurement_error=True, **options)
 
 
-@pytest.mark.parametrize(
-    ("kind", "series", "factors"), [(FactorModel, 5, 2), (FactorModel, 30, 2), (MeasuredVAR, 3, 0)]
-)
-def test_the_density_is_that_of_a_dense_gaussian(kind, series, factors):
+@pytest.mark.parametrize(("series", "factors"), [(5, 2), (30, 2), (3, 0)])
+def test_the_density_is_that_of_a_dense_gaussian(series, factors):
     y = torch.tensor(with_gaps(wide(14, series)).to_numpy())
     with isolated(0, y.device):
-        model = kind(y, torch.randn(14, 1), Spec(tsv.priors.Adaptive(), 2, factors=factors))
-        dyn, coef, own = parameters = model.sample_parameters()
+        model = SeriesModel(
+            y,
+            torch.randn(14, 1),
+            Spec(tsv.priors.Adaptive(), 2, factors=factors, measurement_error=True),
+        )
+        own = dict(parameters := model.sample_parameters())
+        dyn, coef = own.pop("dyn"), own.pop("coef")
         plain, quick = Density(model), make_density(model)
     draw = {"loadings": torch.eye(series), "phi": dyn.phi, "sigma": dyn.sigma} | own
     expected = dense_log_likelihood({k: x.numpy() for k, x in draw.items()}, y - model.x @ coef)
@@ -248,7 +250,7 @@ STATIONARY = ["Adaptive", "Exchangeable", "Diagonal", "Vague", "Horseshoe", "Spi
 def test_any_stationary_prior_gives_factors_of_unit_variance(prior):
     y = torch.tensor(wide(40, 5).to_numpy())
     with isolated(0, y.device):
-        density = Density(FactorModel(y, y[:, :0], Spec(prior, 2, factors=2)))
+        density = Density(SeriesModel(y, y[:, :0], Spec(prior, 2, factors=2)))
         assert np.isfinite(density(density.start)[0])
         draw = {k: x[0] for k, x in density.constrain(density.start[None] + 0.1).items()}
     np.testing.assert_allclose(dense(draw, 1)[0], np.eye(2), atol=1e-10)
@@ -281,7 +283,6 @@ def test_the_flags(tmp_path, capsys):
         ({"factors": 4, "lags": 40}, "limit of 128"),
         ({"factors": 4, "lags": 12, "method": "mle"}, "Too few rows for maximum"),
         ({"factors": 1, "method": "mle", "root": "cholesky"}, "symmetric root"),
-        ({"factors": 1, "ma_lags": 1}, "moving average"),
         ({"measurement_error": True, "prior": tsv.priors.Minnesota()}, "stationary prior"),
         ({"measurement_error": "yes"}, "True or False"),
     ],

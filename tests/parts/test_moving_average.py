@@ -11,9 +11,8 @@ from torch.testing import assert_close
 import torchstatvar as tsv
 from tests.varma_cases import simulate_varma
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
-from torchstatvar.parts import Spec, isolated
-from torchstatvar.parts.var import GaussianVARMA
-from torchstatvar.parts.var._moving_average import sample_varma
+from torchstatvar.parts import SeriesModel, Spec, isolated
+from torchstatvar.parts._prior_calls import sample_varma
 from torchstatvar.priors import Exchangeable, Prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
@@ -57,7 +56,7 @@ def test_a_second_sigma_is_refused():
 
 def test_a_filter_too_large_is_refused():
     y = np.random.default_rng(0).normal(size=(400, 200))
-    with pytest.raises(ValueError, match="The filter of this VARMA would take"):
+    with pytest.raises(ValueError, match="The filter of this model would take"):
         tsv.fit(y, 4, ma_lags=1, method="svi")
 
 
@@ -67,7 +66,7 @@ def test_every_prior_compiled_and_traced(kind, lags):
     y = torch.tensor(simulate_varma(PHI, THETA, SIGMA, 40, 0))
     y[0, 1] = y[7] = torch.nan
     with isolated(0, y.device):
-        model = GaussianVARMA(y, y[:, :0], Spec(kind(), lags, 1, mean=bool(lags)))
+        model = SeriesModel(y, y[:, :0], Spec(kind(), lags, 1, mean=bool(lags)))
         traced, fused = Density(model), pickle.loads(pickle.dumps(make_density(model)))
         assert isinstance(fused, CapturedDensity)
         z, step = np.random.default_rng(0).normal(size=(2, len(traced.start))) * [[0.3], [1e-6]]

@@ -11,7 +11,7 @@ import torchstatvar as tsv
 from tests.results.fixed import dense
 from torchstatvar import cli
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
-from torchstatvar.parts import Spec, choose_model, isolated
+from torchstatvar.parts import SeriesModel, Spec, isolated
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchstatvar.ConvergenceWarning", "ignore:.*Series that look trending"
@@ -65,7 +65,7 @@ def model_of(noise, *, gaps, prior=plain_prior, device="cpu"):
     if gaps:
         y[0, 1] = y[5] = y[-1, 0] = np.nan
     data = (torch.tensor(x, device=device) for x in (y, exog))
-    return choose_model({f"noise={noise}": ""})(*data, Spec(prior, LAGS, noise=noise))
+    return SeriesModel(*data, Spec(prior, LAGS, noise=noise))
 
 
 @pytest.mark.parametrize("gaps", [False, True], ids=["complete", "gaps"])

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import linalg, stats
 
 import torchstatvar as tsv
-from torchstatvar.parts import law_of_kind
+from torchstatvar.parts import Spec, arrays_of
 from torchstatvar.results.posterior import label, table_coordinates
 
 UNIT, MEAN = np.array([1e-3, 1e4]), np.array([2.0, -1.0])
@@ -34,12 +34,20 @@ def plain(values):
 
 def fit_at(x, copies=1, **own):
     """``copies`` of one draw, of the Student-t law or, given ``h``, of stochastic volatility."""
-    law = law_of_kind("volatility_var" if own else "student_t_var")
+    spec = Spec(None, 2, noise="stochastic_volatility" if own else "student_t")
     draw = {"phi": PHI * UNIT[:, None] / UNIT, "sigma": SIGMA * np.outer(UNIT, UNIT), "a": A}
     draw |= {"mean": MEAN * UNIT} | (own | {"h_phi": H_PHI, "h_sd": H_SD} if own else {"df": DF})
     values = {k: np.broadcast_to(v, (1, copies, *np.shape(v))) for k, v in draw.items()}
-    settings = {"method": "fixed", "lags": 2, "law": law.kind, "scale": list(UNIT)}
-    posterior = label(values, table_coordinates(["u", "v"], []), law.dims)
+    settings = {
+        "method": "fixed",
+        "lags": 2,
+        "noise": spec.noise,
+        "law": spec.kind,
+        "scale": list(UNIT),
+    }
+    posterior = label(
+        values, table_coordinates(["u", "v"], []), {k: x.axes for k, x in arrays_of(spec).items()}
+    )
     return tsv.Fit(
         posterior=posterior, sample_stats=xr.Dataset(), data=frame(x), exog=None, settings=settings
     )

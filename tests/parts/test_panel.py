@@ -14,10 +14,10 @@ import torchstatvar as tsv
 from tests.panel_cases import dense_log_density, simulate
 from torchstatvar.inference.density import CapturedDensity, Density, make_density
 from torchstatvar.inference.guides._guide import Guide, Start
-from torchstatvar.parts import Spec, isolated
-from torchstatvar.parts.panel import PanelVAR, sample_each
+from torchstatvar.parts import SeriesModel, Spec, isolated
 from torchstatvar.parts.panel._coordinates import Coordinates
-from torchstatvar.parts.panel._vector import Evidence
+from torchstatvar.parts.panel._each import sample_each
+from torchstatvar.parts.panel._evidence import MemberEstimates
 
 CPU = torch.device("cpu")
 LENGTHS = (30, 1, 2, 7, 25, 5, 4, 9)
@@ -29,7 +29,7 @@ def ragged(dim, lags, regressors=1, prior=None, **options):
     members = y.split(LENGTHS)
     members[3][0] = members[4][3:6] = members[4][10, 0] = members[5][2, -1] = torch.nan
     members[6][:] = members[7][-2:] = torch.nan
-    return PanelVAR(y, x, Spec(prior or tsv.priors.Adaptive(), lags, members=LENGTHS, **options))
+    return SeriesModel(y, x, Spec(prior or tsv.priors.Adaptive(), lags, members=LENGTHS, **options))
 
 
 @pytest.mark.parametrize(
@@ -39,10 +39,15 @@ def test_the_likelihood_is_that_of_a_dense_gaussian(dim, lags, regressors, mean,
     with isolated(0, CPU):
         model = ragged(dim, lags, regressors, mean=mean)
         parameters = pyro.poutine.condition(model.sample_parameters, near_start(model))()
-        own, found = parameters.own, model.log_likelihood(parameters)
+        own, found = parameters, model.log_likelihood(parameters)
         phi = tsv.to_var(own["member_a"], own["member_sigma"]).phi
     members = zip(
-        model.rows.ys, model.rows.xs, own["member_coef"], phi, own["member_sigma"], strict=True
+        model.members.ys,
+        model.members.xs,
+        own["member_coef"],
+        phi,
+        own["member_sigma"],
+        strict=True,
     )
     expected = sum(
         dense_log_density(*(v.numpy() for v in (y, x @ b, f, s))) for y, x, b, f, s in members
@@ -64,9 +69,9 @@ def test_members_are_normal_about_the_centre_whatever_their_rows():
         def members(raw):
             run = pyro.poutine.condition(model.sample_parameters, values | {"members_raw": raw})
             trace = pyro.poutine.trace(run).get_trace()
-            dyn, coef, own = trace.nodes["_RETURN"]["value"]
+            own = trace.nodes["_RETURN"]["value"]
             values.update({k: x["value"] for k, x in trace.iter_stochastic_nodes()})
-            return trace, dyn, coef, own
+            return trace, own["dyn"], own["coef"], own
 
         def flat(a, coef, sigma, like):
             """Z's entry is found from the correlation, by a search."""
@@ -109,10 +114,12 @@ def test_under_a_normal_likelihood_the_coordinates_are_near_standard_normal(spre
     with isolated(0, CPU):
         design, peak = torch.randn(4, 200, 5), 0.2 * torch.randn(4, 5)
         information, centre, spread = design.mT @ design, torch.zeros(5), torch.full((5,), spread)
-        rough = Evidence(peak, information.diagonal(0, 1, 2))
 
         def slope(x):
             return (information @ (peak - x)[..., None])[..., 0]
+
+        rough = object.__new__(MemberEstimates)
+        rough.estimate, rough.precision, rough.slope = peak, information.diagonal(0, 1, 2), slope
 
         def misfit(frame):
             def log_posterior(raw):
@@ -123,7 +130,7 @@ def test_under_a_normal_likelihood_the_coordinates_are_near_standard_normal(spre
             return torch.stack([f(log_posterior, at).norm() for f in (jacobian, hessian)])
 
         plain = Coordinates(rough.precision * peak, rough.precision)
-        assert (misfit(Coordinates.near(rough, centre, spread, slope)) < misfit(plain) / 5).all()
+        assert (misfit(Coordinates.near(rough, centre, spread)) < misfit(plain) / 5).all()
 
 
 @pytest.mark.parametrize("name", ["Exchangeable", "Horseshoe", "UnknownOrder", "own"])

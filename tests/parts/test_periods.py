@@ -16,9 +16,9 @@ import torchstatvar as tsv
 from torchstatvar.cli import main
 from torchstatvar.inference.density import Density
 from torchstatvar.inference.nuts._starts import narrow_start
-from torchstatvar.parts import Spec
-from torchstatvar.parts.periodic import PeriodicVAR
-from torchstatvar.parts.periodic._design import Layout, harmonics_of, modes_of
+from torchstatvar.parts import SeriesModel, Spec
+from torchstatvar.parts._modes import ModeStates, modes_of
+from torchstatvar.parts._seasons import harmonics_of
 
 ROWS, SEASON = 70, np.array([3.0, -1, 0, -2])
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
@@ -159,7 +159,7 @@ def test_a_lasting_change_of_season_stays_in_a_long_forecast():
 
 @pytest.mark.parametrize("periods", [(1.01,), (1.5,), (2,), (4,), (1.2, 7), (24, 168), (365.25,)])
 def test_modes_of_one_frequency_cannot_change_places(periods):
-    modes = modes_of(periods, 600, beside_var=False)
+    modes = modes_of(Spec(None, 0, periods=periods), 600)
     assert len({x.name for x in modes}) == len(modes)
     assert all(x.shortest < x.longest for x in modes[1:])
     for x, y in itertools.combinations(modes, 2):
@@ -170,11 +170,9 @@ def test_modes_of_one_frequency_cannot_change_places(periods):
 def test_the_modes_are_those_of_the_layer():
     modes = tsv.nn.StationaryModes(3, (24, 2), period_half_lives=(9, 5), dtype=torch.float64)
     half_life = torch.tensor([3.0, 9, 5]).double()
-    system = Layout.of([0, 1 / 24, 1 / 2], half_life).system(
-        half_life, half_life[:, None] ** 0, None, None
-    )
+    model = ModeStates([0, 1 / 24, 1 / 2], half_life).model(half_life, half_life[:, None] ** 0)
     torch.testing.assert_close(
-        (system.transition, system.noise_cov[0]), (modes().phi, modes().sigma)
+        (model.transition[0], model.noise_cov[0, 0]), (modes().phi, modes().sigma)
     )
 
 
@@ -206,7 +204,6 @@ def test_what_cannot_be_fitted_is_named():
         (table, {"periods": (4, 1)}, "periods must be finite numbers above 1, not 1"),
         (table, {"periods": ()}, "lags must be a whole number of at least 1"),
         (table, {"periods": 60}, "cycle of 60 rows cannot be told from a drift in 77"),
-        (table, {"ma_lags": 1}, "cannot be combined with ma_lags"),
         (table, {"lags": 1, "prior": tsv.priors.Minnesota()}, "cannot be combined with"),
         (
             table,
@@ -228,7 +225,7 @@ def test_a_noisy_random_walk_goes_to_the_level_and_not_to_the_var():
 
 def test_chains_start_with_a_season_that_is_wrong_by_less_than_the_noise():
     y = torch.tensor(np.random.default_rng(0).normal(size=(240, 2)))
-    model = PeriodicVAR(y, y[:, :0], Spec(tsv.priors.Adaptive(), 1, periods=(12,)))
+    model = SeriesModel(y, y[:, :0], Spec(tsv.priors.Adaptive(), 1, periods=(12,)))
     density, rng = Density(model), np.random.default_rng(0)
     starts = np.array([narrow_start(density, rng) for _ in range(10)])
     moves = (starts - density.start)[:, density.sites["coef"].span].reshape(10, -1, 2)

@@ -8,9 +8,7 @@ from scipy import stats
 
 import torchstatvar as tsv
 from torchstatvar.inference.density import Density
-from torchstatvar.parts import Spec
-from torchstatvar.parts.latent import MeasuredVAR
-from torchstatvar.parts.periodic import PeriodicVAR
+from torchstatvar.parts import SeriesModel, Spec
 
 ROWS = 30
 
@@ -20,7 +18,7 @@ def model_of(periods):
     y[:, 0] = y[:, 0].cumsum(0)
     y[1::2, 1] = torch.nan  # no two of its values are neighbours
     spec = Spec(tsv.priors.Adaptive(), 1, measurement_error=True, periods=periods)
-    return (PeriodicVAR if periods else MeasuredVAR)(y, y[:, :0], spec)
+    return SeriesModel(y, y[:, :0], spec)
 
 
 @pytest.mark.parametrize(
@@ -32,8 +30,8 @@ def test_the_density_of_a_site_is_the_half_normals_times_the_slope(periods, name
     for _ in range(4):  # Sigma moves too
         point = torch.tensor(density.start) + 0.5 * torch.randn(len(density.start))
         with pyro.poutine.trace() as traced, density.feed(point.requires_grad_(), scored=False):
-            own = model.sample_parameters().own
-        sd, scale = own[name], model.spread if periods else 0.5
+            own = model.sample_parameters()
+        sd, scale = own[name], model.parts[2].spread if periods else 0.5
         if name == "mode_sd":
             sd = sd * (1 - 0.25 ** (ROWS / own["half_life"][:, None])).sqrt()
             scale = 0.3 * scale

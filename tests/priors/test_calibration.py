@@ -11,8 +11,7 @@ from torchstatvar.inference.density import CapturedDensity, make_density
 from torchstatvar.inference.nuts._sampler import Tuning
 from torchstatvar.inference.nuts._starts import narrow_start
 from torchstatvar.maps._range import is_held
-from torchstatvar.parts import Spec, isolated
-from torchstatvar.parts.var import GaussianVAR
+from torchstatvar.parts import SeriesModel, Spec, isolated
 
 DIM, LAGS, ROWS = 2, 2, 12
 WARMUP, KEPT = 60, 19
@@ -27,7 +26,7 @@ def simulate(prior):
 
 
 def potential_of(prior, y):
-    return make_density(GaussianVAR(y, y[:, :0], Spec(prior, LAGS, mean=False)))
+    return make_density(SeriesModel(y, y[:, :0], Spec(prior, LAGS, mean=False)))
 
 
 def quantities(a, sigma, y):

@@ -146,7 +146,7 @@ def test_a_wide_fit_survives_saving_with_its_guide(options, tmp_path):
 
 @pytest.mark.parametrize("root", ["symmetric", "cholesky"])
 def test_draws_that_are_made_singly_are_those_of_the_map(root, monkeypatch):
-    monkeypatch.setattr("torchstatvar.parts.var._base.MAX_COMPILED_DIM", 3)
+    monkeypatch.setattr("torchstatvar.parts._series.MAX_COMPILED_DIM", 3)
     monkeypatch.setattr("torchstatvar.inference.guides._draws._MAX_BLOCK", 1)
     fit = short_fit(simulated(rows=11, dim=4), lags=3, prior=None, standardize=False, root=root)
     found = {name: torch.tensor(x.values) for name, x in fit.posterior.items()}

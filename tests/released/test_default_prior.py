@@ -9,15 +9,15 @@ import torch
 
 from tests.released.default_prior import FITS, FOLDER, MAX_NARROW_DIM, MODULES, go_on, means
 from tests.svi_cases import quiet, short_fit
+from torchstatvar.formats import models
 from torchstatvar.inference.guides import _start
-from torchstatvar.parts.var import _released
 
 pytestmark = quiet
 
 
 @pytest.mark.parametrize("name", [*FITS, *MODULES])
 def test_it_finds_what_that_release_found(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(_released, "_MAX_NARROW_DIM", MAX_NARROW_DIM)
+    monkeypatch.setattr(models, "_MAX_NARROW_DIM", MAX_NARROW_DIM)
     monkeypatch.setattr(_start, "_SETTLING_STEPS", 1)
     path = shutil.copy(FOLDER / f"{name}.ckpt", tmp_path)
     go_on(name, path, 4)

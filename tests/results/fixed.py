@@ -7,7 +7,7 @@ import xarray as xr
 
 import torchstatvar as tsv
 from torchstatvar.formats.fits import upgrade
-from torchstatvar.parts.laws import VARMALaw
+from torchstatvar.parts import Spec, arrays_of
 from torchstatvar.results.posterior import label, table_coordinates
 
 ROWS = 30
@@ -47,7 +47,9 @@ def fit_at(draws, data, exog=None, chains=1):
     coords |= {"lag": np.arange(1, p + 1), "ma_lag": np.arange(1, q + 1)}
     settings = {"method": "fixed", "lags": p, "ma_lags": q, "mean": True, "standardize": True}
     fit = tsv.Fit(
-        posterior=label(values, coords, VARMALaw.dims),
+        posterior=label(
+            values, coords, {k: x.axes for k, x in arrays_of(Spec(None, 1, 1)).items()}
+        ),
         sample_stats=xr.Dataset(),
         data=data,
         exog=exog,

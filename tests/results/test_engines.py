@@ -28,7 +28,7 @@ ENGINES = {
 @pytest.mark.parametrize("name", ENGINES)
 def test_results_agree_with_each_other(name, monkeypatch):
     # The inverse map is far dearer than reading the posterior's own ``a``.
-    monkeypatch.setattr("torchstatvar.parts.laws._linear.from_var", None)
+    monkeypatch.setattr("torchstatvar.parts.predictive._process.from_var", None)
     data = DATA.iloc[:, :1] * 1e4 if name == "mle-one" else DATA.copy()
     if "gaps" in name:
         data.iloc[[0, 20, 59], 1] = np.nan

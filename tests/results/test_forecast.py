@@ -150,7 +150,6 @@ def test_explosive_paths_that_overflow_are_reported():
         ({"steps": 0}, "steps must be a whole number"),
         ({"steps": 10**12}, "above the limit of 100000 steps"),
         ({"steps": 10**5, "samples": 10**6}, "The forecast would take .* GB"),
-        ({"steps": 10**5, "samples": 1, "given": {"s0": 0.0}}, "Conditioning .* would take"),
         ({"seed": -1}, "seed must be"),
         ({"given": {"gdp": 1.0}}, "given names 'gdp'"),
         ({"given": {"s0": [1.0] * 9}}, "outside the 8 steps"),
@@ -196,3 +195,11 @@ def test_data_arrays_are_read_by_the_names_of_their_axes():
     arrays = {key: xr.DataArray(x, dims=("time", "series")).T for key, x in frames.items()}
     expected = fit.forecast(3, samples=2, **frames).mean
     pd.testing.assert_frame_equal(fit.forecast(3, samples=2, **arrays).mean, expected)
+
+
+def test_conditions_at_every_one_of_many_steps_are_met():
+    """Far from both ends, a series that is held at its mean leaves the others at theirs."""
+    draw, fit, *_ = case("var")
+    forecast = fit.forecast(20_000, samples=2, given={"s0": draw["mean"][0]})
+    assert (forecast.samples[:, :, 0] == draw["mean"][0]).all()
+    np.testing.assert_allclose(forecast.mean.iloc[10_000], draw["mean"])

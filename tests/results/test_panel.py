@@ -179,7 +179,7 @@ def test_bad_input_is_refused_with_the_remedy(panel, tables):
     rows = tables["p0"]
     for message, call in {
         "at least two members": lambda: tsv.fit({"one": rows}),
-        "no closed form": lambda: tsv.fit(tables, method="mle"),
+        "cannot be integrated out": lambda: tsv.fit(tables, method="mle"),
         "Several members are called": lambda: tsv.fit({1: rows, "1": rows}),
         r"exog\['p0'\]": lambda: tsv.fit(tables, exog=EXOG.mask(EXOG > 59)),
         "no member 'zed'": lambda: panel.member("zed"),

@@ -6,13 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 import xarray as xr
 
 import torchstatvar as tsv
-from torchstatvar.parts import Law, Paths
 from torchstatvar.results import white_noise
-from torchstatvar.results.posterior import _fitted, lazy_array
+from torchstatvar.results.posterior import lazy_array
 
 TABLE = tsv.data.example_table()
 
@@ -55,21 +53,6 @@ def test_a_large_lazy_posterior_is_hardly_read_and_still_fits_a_screen():
     assert len(read) <= 20 and "of the 1000 draws" in " ".join(text.split())
     assert len(text.splitlines()) <= 22 and max(map(len, text.splitlines())) <= 100
     assert "Not shown" not in text
-
-
-def test_a_new_kind_of_law_shows_what_it_has(monkeypatch):
-    class Level(Law):
-        kind, dims = "level", {"mean": ("series",)}
-
-        def sample(self, rows, past, copies, generator):
-            mean = torch.full((len(self), *rows.values.shape), 42.0, dtype=torch.float64)
-            return Paths(mean.expand(copies, *mean.shape), mean)
-
-    monkeypatch.setattr(_fitted, "law_of_kind", lambda _: Level)
-    fit = white_noise(TABLE)
-    text = repr(replace(fit, settings=fit.settings | {"factors": 2}))
-    assert "VAR with lags=1, factors=2" in text and "42.00 (42.00, 42.00)" in text
-    assert "'level' has no" in text
 
 
 def test_a_notebook_shows_the_same_with_names_escaped():

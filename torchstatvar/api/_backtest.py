@@ -22,12 +22,11 @@ from ..data import (
 )
 from ..data.time import label
 from ..nn import as_periods
-from ..parts import Spec, Targets, choose_model
+from ..parts import Spec, Targets, choose_engine
 from ..priors import Comparator
 from ..results import Fit, Panel, white_noise
 from ..results.posterior import rows_of, seeded, table_of
 from ..results.predictive import Task, average, check_horizons, losses
-from ._choose import choose_engine
 from ._fit import fit
 
 WHITE_NOISE = "white noise"
@@ -178,8 +177,7 @@ def _check_combination(table: Table, settings: dict[str, Any]) -> None:
     given = {key: x for key, x in settings.items() if key in Spec._fields and x is not None}
     spec = Spec(None, lags=1)._replace(**given, members=member_lengths(table))
     spec = spec._replace(periods=as_periods(spec.periods))
-    kind = choose_model(spec.features(end_to_end(table)[0], exog=bool(table.covariates)))
-    choose_engine(settings.get("method", "nuts"), kind, {})
+    choose_engine(spec, end_to_end(table)[0], settings.get("method", "nuts"))
 
 
 def _cut(table: Table, start: int | None, stop: int | None) -> Table:

@@ -12,6 +12,7 @@ from .._errors import ConvergenceWarning
 from ..data import (
     DataWarning,
     Scaling,
+    Table,
     check_fittable,
     check_moving,
     check_regressors,
@@ -24,10 +25,19 @@ from ..data import (
 )
 from ..maps import check_root
 from ..nn import as_periods
-from ..parts import Run, Spec, check_prior, choose_model, isolated, settings_of
-from ..parts.var import PriorLike
+from ..parts import (
+    PriorLike,
+    Run,
+    SeriesModel,
+    Spec,
+    check_prior,
+    check_size,
+    choose_engine,
+    first_times,
+    isolated,
+)
 from ..results import Fit, Panel, assemble, gross_outliers
-from ._choose import choose_engine
+from ._engines import load_engine
 from ._members import warn_of_members
 
 
@@ -56,6 +66,8 @@ def fit(
     **options: Any,
 ) -> Fit | Panel:
     """Fit ``y[t] = mean + exog[t] @ beta + x[t]``, where x is a stationary VAR or VARMA.
+
+    The arguments from ``ma_lags`` to ``member`` each add a part to the model, and they combine.
 
     Args:
         data: a DataFrame, array or tensor, ``(time, m)``. NaN marks a cell that was not observed.
@@ -127,30 +139,29 @@ def fit(
     )
     spec = spec._replace(members=member_lengths(table))
     series, regressors = end_to_end(table)
-    if periods and (clock := local_clock(series.index)) is not None:
-        spec = spec._replace(clock=tuple(clock))
-    kind = choose_model(spec.features(series, exog=table.covariates is not None))
-    engine = choose_engine(method, kind, options)
-    kind.check_size(series.shape, spec, engine.name, chains * draws)
+    spec = spec._replace(clock=_clock(table) if periods else ())
+    name = choose_engine(spec, series, method)
+    engine = load_engine(name, options)
+    check_size(spec, series.shape, name, chains * draws)
     check_regressors(regressors, centred=mean or standardize)
     rest = without_regressors(series, regressors, centred=mean or standardize)
     rest = within_members(rest, spec.members) if mean else rest
     check_fittable(
         rest,
         lags=lags + ma_lags,
-        allow_wide=engine.allows_wide,
-        full_covariance=kind.full_covariance,
-        may_wander=bool(periods),
+        allow_wide=name in ("svi", "exact"),
+        full_covariance=not factors,
+        may_wander=bool(periods) and not factors,
     )
     check_moving(series, noise)
     warn_of_members(table)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
 
     with isolated(seed, device):
-        model = kind.of(series, regressors, scaling, spec)
-        result = engine.fit(model, run, **options)
+        model = SeriesModel.of(series, regressors, scaling, spec)
+        result = engine(model, run, **options)
 
-    settings = settings_of(result.spec or spec, engine.name, run, device, standardize=standardize)
+    settings = (result.spec or spec).settings(name, run, device, standardize=standardize)
     fitted = assemble(result, model, series, regressors, scaling, settings)
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
@@ -158,6 +169,20 @@ def fit(
     if outliers := gross_outliers(found):
         warnings.warn(outliers, DataWarning, stacklevel=2)
     return found
+
+
+def _clock(table: Table) -> tuple[float, ...]:
+    """Each row's time for the seasons, with members end to end; nothing, if that is its number."""
+    clocks = [local_clock(frame.index) for frame in table.series]
+    if len(clocks) == 1:
+        return () if clocks[0] is None else tuple(clocks[0])
+    own = (
+        np.arange(len(x)) if clock is None else clock
+        for x, clock in zip(table.series, clocks, strict=True)
+    )
+    return tuple(
+        np.concatenate([first + t for first, t in zip(first_times(table.series), own, strict=True)])
+    )
 
 
 def _check_switches(**switches: object) -> None:

@@ -1,8 +1,7 @@
 """What a user should know of a panel's members before they are fitted."""
 
 from ..data import Table, listing, member_keys, warn
-from ..parts import as_float64
-from ..parts.panel import constant_series
+from ..parts import as_float64, constant_series
 
 
 def warn_of_members(table: Table) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..priors import LOADINGS, STRENGTHS
+from .models import as_released
 
 VERSION = 3
 
@@ -35,7 +36,7 @@ _RENAMED = {
 
 def as_begun(model: Any, version: int) -> Any:
     """``model``, as its arguments were understood in a run that began in this format."""
-    return model if version == VERSION else model.as_released(version)
+    return model if version == VERSION else as_released(model, version)
 
 
 def prior_name(prior: object) -> str:
@@ -58,14 +59,12 @@ def record_of_fit(record: dict[str, Any], model: Any, given: Mapping[str, Any]) 
 
 
 def _digest(model: Any, options: Mapping[str, Any]) -> str:
-    try:
-        form = prior_name(model.prior), model.lags, model.ma_lags, model.y.shape
-        data = model.y, model.x
-    except AttributeError:  # a kind of model that format 1 did not have
+    if not hasattr(model, "spec") or model.spec.kind not in ("var", "varma"):  # not in format 1
         return ""
+    form = prior_name(model.spec.prior), model.spec.lags, model.spec.ma_lags, model.y.shape
     settings = tuple(options[name] for name in (*_OPTIONS, "seed"))
     digest = hashlib.sha256(repr((*form, settings)).encode())
-    for x in data:
+    for x in (model.y, model.x):
         digest.update(x.float().numpy(force=True).tobytes())  # another CPU rounds otherwise
     return digest.hexdigest()
 

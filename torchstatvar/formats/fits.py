@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from ..data import Scaling, without_regressors
-from ..parts import Spec, choose_model, isolated
+from ..parts import SeriesModel, Spec, isolated
+from .models import as_released
 
 PickledSpec = namedtuple(
     "PickledSpec", "prior lags ma_lags mean noise root factors measurement_error periods members"
@@ -63,7 +63,5 @@ class PickledModel:
 
 def _rebuild_model(y: Tensor, exog: Tensor, arguments: dict[str, Any]) -> Any:
     """What these ``arguments`` of ``fit`` meant in formats 1 and 2, with no further anchors."""
-    spec = Spec(**arguments)
-    features = spec.features(pd.DataFrame(y.numpy(force=True)), exog=bool(exog.shape[1]))
     with isolated(0, y.device):
-        return choose_model(features)(y, exog, spec).as_released(1)
+        return as_released(SeriesModel(y, exog, Spec(**arguments)), 1)

@@ -61,7 +61,7 @@ MOVED = {
     "models.deep._networks:Summary": "models._networks:Summary",
     "models.deep._observations:Observations": "models._observations:Observations",
     "models.deep._observations:Standardizer": "models._observations:Standardizer",
-    "models.var._windowed:WindowedModel": "parts.var:WindowedModel",
+    "models.var._windowed:WindowedModel": "inference.svi._windowed:WindowedModel",
     "process.definitions._state_space:Moments": "process:Moments",
     "process.definitions._state_space:StateSpace": "process:StateSpace",
     "process.definitions._density:Layout": _UNUSED,

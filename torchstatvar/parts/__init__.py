@@ -1,8 +1,26 @@
 """What ``fit`` builds its models from, and their predictive distributions."""
 
-from ._law import Errors, Latent, Law, Paths, Prediction, Rows, Targets, as_float64
+from ._autoregression import Autoregression
+from ._catalogue import arrays_of
+from ._factors import factor_names
+from ._innovations import INNOVATIONS, Innovations
+from ._members import constant_series
 from ._model import GuidePlan, Model, Site, Values, record_draw, typical_sites
-from ._registry import MODELS, choose_model, law_of_kind
+from ._part import Array, Parameters, Part
 from ._run import Draws, Run, isolated
-from ._series import SeriesModel, Spec
-from ._settings import check_prior, settings_of
+from ._seasons import first_times
+from ._series import SeriesModel, check_size, choose_engine
+from ._spec import PriorLike, Spec, check_prior
+from .predictive import (
+    Errors,
+    Latent,
+    Law,
+    Paths,
+    Prediction,
+    Rows,
+    Targets,
+    arrays_of_member,
+    arrays_of_newcomer,
+    as_float64,
+    law_from,
+)

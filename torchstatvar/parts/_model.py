@@ -35,6 +35,8 @@ class GuidePlan:
         target_sd: how closely.
         settled: sites whose guesses are already fitted, and stay as they are meanwhile.
         rows: about how many rows the guess at Sigma stands for.
+        roles: of the sites that have a special one.
+        sds: of the sites that do not begin at the ``usual_sd``.
     """
 
     def __init__(self, guess: Values) -> None:
@@ -43,14 +45,17 @@ class GuidePlan:
         self.target_sd = 0.1
         self.settled: set[str] = set()
         self.rows = 0
+        self.roles: dict[str, str] = {}
+        self.sds: dict[str, Tensor | float] = {}
+        self.usual_sd = 0.1
 
     def role(self, name: str, support: Constraint, value: Tensor) -> str:
         """One of the roles that ``inference.guides.Start`` lists."""
-        return "other"
+        return self.roles.get(name, "other")
 
     def sd(self, name: str, support: Constraint, value: Tensor) -> Tensor | float:
         """The sd to begin with, on the unconstrained scale."""
-        return self.target_sd
+        return self.sds.get(name, self.usual_sd)
 
 
 class Model(ABC):
@@ -104,10 +109,6 @@ class Model(ABC):
     def guide_plan(self) -> GuidePlan:
         """How SVI should begin."""
         return GuidePlan(self.start())
-
-    def as_released(self, version: int) -> "Model":
-        """What its arguments meant in an earlier format, for the sake of a run that began then."""
-        return self
 
     def without_prior(self, root: Root) -> "Model":
         """The same likelihood, in the coordinates that suit an optimiser."""

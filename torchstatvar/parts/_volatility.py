@@ -1,14 +1,12 @@
-"""A VAR with stochastic volatility: ``eps[t] = Sigma^(1/2) diag(exp(h[t] / 2)) z[t]``.
+"""Stochastic volatility: ``eps[t] = Sigma^(1/2) diag(exp(h[t] / 2)) z[t]``.
 
 The root is the symmetric one, so the order of the series plays no part. Each h is a stationary
 AR(1) with mean ``-h_sd^2 / 2``, so that exp(h) has a mean of one and Sigma stays the variance.
 """
 
 import math
-from functools import cached_property
 from typing import ClassVar
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -16,47 +14,41 @@ from torch import Tensor
 from torch.distributions import Distribution, LogNormal
 from torch.nn.functional import pad, softplus
 
-from .._device import constant
-from .._limits import check_memory
-from ..maps import matrix_root
-from ._model import Values
-from ._series import Spec
-from .laws import Evidence, NoiseLaw, relevant_from
-from .var import NoiseVAR, Parameters
+from ._innovations import Evidence, Innovations
+from ._part import Array, Parameters
 
 _A_PRIOR = (math.log(2), 0.7)  # log-normal: nine tenths of h_phi lie from 0.53 to 0.99
 _SD_PRIOR = 1.0  # half-normal: at this h_sd, an error's sd varies fivefold in nine rows of ten
 _INFORMATION = 0.5  # what one normal error says of the log of its variance
-_REFILTERED = 30  # fitted rows whose volatility later rows may still revise
 
 
-class VolatilityLaw(NoiseLaw):
-    """The draws hold h for the fitted rows. Later rows update it by the particle filter."""
+class StochasticVolatility(Innovations, noise="stochastic_volatility"):
+    """``h_phi = a / sqrt(1 + a^2)`` is the map of one series at one lag."""
 
-    kind = "volatility_var"
-    dims: ClassVar = NoiseLaw.dims | {
-        "h_phi": ("series",),
-        "h_sd": ("series",),
-        "h": ("time", "series"),
-    }
-    internal = (*NoiseLaw.internal, "h")
+    arrays: ClassVar = {"h_phi": Array(("state",)), "h_sd": Array(("state",))}
+    sites = ("h_a_raw",)
+    path, path_array = "h", Array(("time", "state"), internal=True)
     root = "symmetric"
-    persistent = True
+    per_series = persistent = True
+    needs_small_steps = True  # a very calm spell pins the coefficients, and so makes a funnel
 
-    @cached_property
-    def h_dynamics(self) -> tuple[Tensor, Tensor]:
-        return self.read("h_phi"), self.read("h_sd")
+    def sample(self, values: Parameters) -> Parameters:
+        ones = torch.ones_like(self.data.paths[0])
+        a_prior = dist.LogNormal(_A_PRIOR[0] * ones, _A_PRIOR[1] * ones)
+        a = pyro.sample("h_a_raw", a_prior.to_event(1))
+        sd = pyro.sample("h_sd", dist.HalfNormal(_SD_PRIOR * ones).to_event(1))
+        return {"h_phi": a * (1 + a.square()).rsqrt(), "h_sd": sd}
 
-    def first_scales(self) -> Distribution:
-        sd = self.h_dynamics[1]
-        return LogNormal(-sd.square() / 2, sd, validate_args=False)
-
-    def next_scales(self, scales: Tensor, white: Tensor) -> Distribution:
-        phi, sd = self.h_dynamics
-        mean = phi * scales.log() - (1 - phi) * sd.square() / 2
+    @staticmethod
+    def scales(values: Parameters, last: Tensor | None) -> Distribution:
+        phi, sd = values["h_phi"], values["h_sd"]
+        if last is None:
+            return LogNormal(-sd.square() / 2, sd, validate_args=False)
+        mean = phi * last.log() - (1 - phi) * sd.square() / 2
         return LogNormal(mean, sd * (1 - phi.square()).sqrt(), validate_args=False)
 
-    def propose(self, prior: Distribution, evidence: Evidence) -> Distribution:
+    @classmethod
+    def propose(cls, values: Parameters, prior: Distribution, evidence: Evidence) -> Distribution:
         """The prior, moved to the posterior's mode, so that it can follow a gross outlier."""
         assert isinstance(prior, LogNormal)
         half_variance = prior.scale.square() / 2
@@ -66,86 +58,29 @@ class VolatilityLaw(NoiseLaw):
         mode = low + log1p_x * (1 - log1p_x.log1p() / (2 + log1p_x))
         return LogNormal(mode, prior.scale, validate_args=False)
 
-    def known_scales(self, first: int, x: Tensor) -> Tensor:
-        fitted = self.arrays["h"].shape[1]
-        news = not x[:, fitted - first :].isnan().all()
-        return self.read("h")[:, first : self._settled if news else fitted].exp()
-
-    def relevant_from(self, values: np.ndarray) -> int:
-        return relevant_from(values[: self._settled], self.lags)
-
-    @property
-    def _settled(self) -> int:
-        return max(self.arrays["h"].shape[1] - _REFILTERED, 0)
-
-    def volatility(self) -> Tensor:
-        root = matrix_root(self.sigma, self.root)[0]
-        return (self.read("h").exp() @ root.square().mT).sqrt() * self.unit
-
-
-class VolatilityVAR(NoiseVAR):
-    """``h_phi = a / sqrt(1 + a^2)`` is the map of one series at one lag."""
-
-    law = VolatilityLaw
-    requires = ("noise=stochastic_volatility",)
-    engines = ("nuts", "svi")
-    needs_small_steps = True  # a very calm spell pins the coefficients, and so makes a funnel
-    refusals: ClassVar = NoiseVAR.refusals | {
-        "method": "The volatilities cannot be integrated out exactly: use method='nuts' or 'svi'."
-    }
-
-    def __init__(self, y: Tensor, exog: Tensor, spec: Spec) -> None:
-        super().__init__(y, exog, spec)
-        self.own_sites |= {"h_a_raw", "h_raw"}
-        self.size += y.numel()
-
     @classmethod
-    def check_size(cls, shape: tuple[int, int], spec: Spec, engine: str, draws: int) -> None:
-        super().check_size(shape, spec, engine, draws)
-        if engine == "nuts":
-            size = 4 * draws * math.prod(shape)
-            check_memory("The volatilities", size, "Take fewer draws, use SVI (method='svi')")
-
-    def sample_own(self) -> Values:
-        ones = torch.ones_like(self.rough_variance)
-        a_prior = dist.LogNormal(_A_PRIOR[0] * ones, _A_PRIOR[1] * ones)
-        a = pyro.sample("h_a_raw", a_prior.to_event(1))
-        sd = pyro.sample("h_sd", dist.HalfNormal(_SD_PRIOR * ones).to_event(1))
-        flat = dist.Normal(torch.zeros_like(self.y), constant(1.0, ones)).mask(False)
-        raw = pyro.sample("h_raw", flat.to_event(2))  # its density is in ``log_density``
-        return {"h_phi": a * (1 + a.square()).rsqrt(), "h_sd": sd, "h_raw": raw}
-
-    def sample_parameters(self) -> Parameters:
-        """With h, from coordinates in which its posterior is near a standard normal.
+    def place(cls, values: Parameters, raw: Tensor, level: Tensor) -> Tensor:
+        """h, from coordinates in which its posterior is near a standard normal.
 
         The data fix the slow swings of h, and leave the quick ones to the prior. So neither h nor
         its innovations are good coordinates. Were each row a normal observation of h, the
         posterior would be an AR(1) of less persistence, whose innovations these are. Its level
         moves against Sigma, since the data fix only their product.
         """
-        dyn, coef, own = super().sample_parameters()
-        phi, sd = own["h_phi"][..., None, :], own["h_sd"][..., None, :]
-        slow, quick = _root_precisions(phi, sd)
-        raw, mean = own["h_raw"], -sd.square() / 2
+        phi, sd = values["h_phi"][..., None, :], values["h_sd"][..., None, :]
+        (slow, quick), mean = _root_precisions(phi, sd), -sd.square() / 2
         first, later = raw[..., :1, :] / (slow * quick).sqrt(), 2 * raw[..., 1:, :] / (slow + quick)
         swings = _autoregress((quick - slow) / (quick + slow), torch.cat([first, later], -2))
-        level = (self.rough_variance / dyn.sigma.diagonal(0, -2, -1)).log()[..., None, :]
-        h = mean + _INFORMATION / slow.square() * (level - mean) + swings
-        return Parameters(dyn, coef, own | {"h": h})
+        return mean + _INFORMATION / slow.square() * (level[..., None, :] - mean) + swings
 
-    def log_density(self, white: Tensor, own: Values) -> Tensor:
-        """Jointly with "h_raw"."""
-        h, phi, sd, later = own["h"], own["h_phi"], own["h_sd"], len(white) - 1
-        errors = -(white.square() * (-h).exp() + h).sum() / 2
-        x, share = (h + sd.square() / 2) / sd, 1 - phi.square()
+    @classmethod
+    def log_prior(cls, values: Parameters, logs: Tensor) -> Tensor:
+        h, phi, sd = logs.movedim(-2, 0), values["h_phi"], values["h_sd"]
+        x, share, later = (h + sd.square() / 2) / sd, 1 - phi.square(), len(h) - 1
         squares = x[0].square() + (x[1:] - phi * x[:-1]).square().sum(0) / share
-        path = -squares / 2 - len(h) * sd.log() - later * share.log() / 2
+        path = -squares / 2 - len(h) * (math.sqrt(2 * math.pi) * sd).log() - later * share.log() / 2
         slow, quick = _root_precisions(phi, sd)
-        jacobian = -(slow * quick).log() / 2 - later * ((slow + quick) / 2).log()
-        return errors + (path + jacobian).sum() - h.numel() * math.log(2 * math.pi)
-
-    def own_start(self) -> Values:
-        return super().own_start() | {"h_raw": torch.zeros_like(self.y)}
+        return (path - (slow * quick).log() / 2 - later * ((slow + quick) / 2).log()).sum(-1)
 
 
 def _root_precisions(phi: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,5 @@
 """What a fit gives back. The figures are in ``plots``, which loads matplotlib on first use."""
 
-import copyreg
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +16,6 @@ if TYPE_CHECKING:
     from . import plots
 
 __all__ = ["Fit", "Forecast", "Panel", "Signs", "plots"]
-
-copyreg.pickle(Panel, lambda panel: (Panel, (panel._whole, panel.members)))
 
 
 def __getattr__(name: str) -> Any:

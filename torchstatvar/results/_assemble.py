@@ -23,7 +23,12 @@ def assemble(
 ) -> Fit:
     """Put the draws in the data's units, label them, and say what is wrong with them."""
     coords = table_coordinates(list(table), list(regressors)) | model.coordinates()
-    labelled = partial(label, coords=coords, dims=model.law.dims, site_dims=model.site_dims())
+    labelled = partial(
+        label,
+        coords=coords,
+        dims={k: x.axes for k, x in model.arrays.items()},
+        site_dims=model.site_dims(),
+    )
     in_units = partial(model.in_data_units, scaling=scaling)
     if result.make_draw is None:
         posterior = labelled(in_units(result.values))
@@ -34,9 +39,11 @@ def assemble(
     if result.incomplete:
         problems.append(f"The fit is incomplete: {result.incomplete}. The draws so far are kept.")
     if "diverging" in stats:
-        judged = posterior.drop_vars(model.law.derived, errors="ignore")
+        judged = posterior.drop_vars(
+            [k for k, x in model.arrays.items() if x.derived], errors="ignore"
+        )
         problems += convergence_problems(judged, stats, result.info["max_tree_depth"])
-    stated = {"law": model.law.kind, "scale": scaling.scale.tolist()}
+    stated = {"law": model.spec.kind, "scale": scaling.scale.tolist()}
     fit = Fit(
         posterior=posterior,
         sample_stats=stats,

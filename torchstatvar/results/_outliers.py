@@ -11,9 +11,8 @@ from torch import Tensor
 from ..data import printable
 from ..data.time import label
 from ..maps import side_by_side
-from ..parts import as_float64
-from ..parts.laws import GaussianLaw, StateSpaceLaw
-from ..process.definitions import lagged
+from ..parts import Law, Rows, law_from
+from ..process import lagged
 from ._panel import Panel
 from .posterior import Fitted, fitted_rows, law_of
 
@@ -23,38 +22,34 @@ _TRIMMED = 0.05  # the share of a series' errors, the largest, that its sd leave
 _EFFICIENCY = 0.6  # such an sd is at least as steady as a plain one from this share of the rows
 _MIN_ROWS = 10  # fewer say too little of what is usual
 _NAMED = 3  # rows in a message
-_OTHER_NOISE = "fit with noise='student_t' or noise='stochastic_volatility'"
-_LEAVE_OUT = "set those cells to NaN, which leaves them out"
 
 
 def gross_outliers(fit: Fitted | Panel) -> str | None:
     """A warning, if a Gaussian fit has gross errors. It reads one draw."""
     with torch.device("cpu"):
+        if not law_of(fit._whole if isinstance(fit, Panel) else fit).spec.is_gaussian:
+            return None
         if isinstance(fit, Panel):
-            return _message(list(_of_members(fit)), _LEAVE_OUT)
-        law, rows = law_of(fit), fitted_rows(fit)
-        if isinstance(law, GaussianLaw):
-            sizes = _sizes(*_errors(law.phi[0], law.deviations(rows)[0]))
-            return _message(list(_named(sizes, fit.data)), _OTHER_NOISE)
-        if isinstance(law, StateSpaceLaw):  # whose sds allow for the gaps already
-            error, sd, _ = law.errors(rows)
-            sizes = _sizes((error / sd)[0].numpy(), np.zeros(rows.values.shape))
-            return _message(list(_named(sizes, fit.data)), _LEAVE_OUT)
-    return None
+            return _message(list(_of_members(fit)))
+        return _message(list(_named(_of_rows(law_of(fit), fitted_rows(fit)), fit.data)))
 
 
 def _of_members(panel: Panel) -> Iterator[tuple[float, str]]:
     """A member's own rows may be few, so its usual sd is at least the population's."""
-    first = panel.posterior.isel(chain=0, draw=0)
-    phi, mean = (first[name].values for name in ("member_phi", "member_mean"))
-    least = np.sqrt(first["sigma"].values.diagonal())
+    first = panel.posterior.isel(chain=0, draw=[0]).compute()
+    least = panel._law.read("sigma")[0].diagonal().sqrt().numpy()
     for at, key in enumerate(panel.members):
-        table = panel._table.member(at)
-        x = table.frame.to_numpy() - mean[at]
-        if "member_beta" in first:
-            x = x - table.regressors().to_numpy() @ first["member_beta"].values[at]
-        sizes = _sizes(*_errors(as_float64(phi[at]), as_float64(x)), least)
-        yield from _named(sizes, table.frame, f" of member {key!r}")
+        fit = panel._member_fit(at, first)
+        law = law_from({**first.variables, **panel._own_arrays(first, at)}, fit.settings)
+        yield from _named(_of_rows(law, fitted_rows(fit), least), fit.data, f" of member {key!r}")
+
+
+def _of_rows(law: Law, rows: Rows, least: np.ndarray | float = 0.0) -> np.ndarray:
+    """The sizes of their gross errors, as :func:`_sizes` gives them."""
+    if not law.spec.is_hidden:
+        return _sizes(*_errors(law.phi[0], law.deviations(rows)[0]), least)
+    error, sd, _ = law.errors(rows)  # whose sds allow for the gaps already
+    return _sizes((error / sd)[0].numpy(), np.zeros(rows.values.shape), np.any(least) * 1.0)
 
 
 def _errors(phi: Tensor, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +85,7 @@ def _named(sizes: np.ndarray, table: pd.DataFrame, whose: str = "") -> Iterator[
         yield size, f"{label(table.index[t])}{whose} ({series!r}, {size:.0f} sds)"
 
 
-def _message(found: list[tuple[float, str]], remedy: str) -> str | None:
+def _message(found: list[tuple[float, str]]) -> str | None:
     if not found:
         return None
     worst = sorted(sorted(range(len(found)), key=lambda i: -found[i][0])[:_NAMED])
@@ -98,5 +93,6 @@ def _message(found: list[tuple[float, str]], remedy: str) -> str | None:
     return printable(
         f"The errors hold a gross outlier at {', '.join(found[i][1] for i in worst)}{others}. "
         "Under Gaussian noise one such row can bend the coefficients and widen every interval. "
-        f"Check the data there, or {remedy}."
+        "Check the data there; or set those cells to NaN, which leaves them out; or fit with "
+        "noise='student_t' or noise='stochastic_volatility'."
     )

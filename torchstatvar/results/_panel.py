@@ -27,14 +27,13 @@ from ..data import (
     member_keys,
     take_apart,
 )
-from ..parts import Rows, isolated
-from ..parts.laws import VARLaw
-from ..parts.panel import MEMBER, Newcomer, PanelLaw, sample_each
+from ..parts import arrays_of, arrays_of_member, arrays_of_newcomer, first_times, isolated
+from ..parts.panel import MEMBER
 from ._fit import Fit
 from ._forecast import Forecast
 from ._panel_report import panel_report
 from ._report import as_html, as_text
-from .posterior import choose, label, law_of, seeded, table_coordinates, walk
+from .posterior import choose, fitted_rows, label, law_of, seeded, walk
 from .predictive import Task, average, check_horizons, losses
 
 if TYPE_CHECKING:
@@ -81,7 +80,16 @@ class Panel:
         self.data = dict(zip(self.members, self._table.series, strict=True))
         self.posterior, self.sample_stats = whole.posterior, whole.sample_stats
         self.settings = {name: x for name, x in whole.settings.items() if name != _RECORD}
+        self._law = law_of(whole)
+        self._spec = self._law.spec._replace(members=())
+        self._first_times = first_times(self._table.series) if self._spec.periods else None
         self.warnings, self.complete, self.guide = whole.warnings, whole.complete, whole.guide
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_whole": self._whole, "members": self.members}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Panel.__init__(self, state["_whole"], state["members"])
 
     @classmethod
     def _of(cls, whole: Fit, table: Table, scaling: Scaling, column: Any = None) -> "Panel":
@@ -99,7 +107,9 @@ class Panel:
 
         It has responses, roots, half-lives and plots, with the uncertainty of the centre alone.
         """
-        posterior = self.posterior[[name for name in VARLaw.dims if name in self.posterior]]
+        posterior = self.posterior[
+            [name for name in arrays_of(self._spec) if name in self.posterior]
+        ]
         return self._fit(posterior, self._empty_member(), {})
 
     def member(self, key: Hashable) -> Fit:
@@ -112,11 +122,25 @@ class Panel:
             A ``Fit`` with all the panel's draws, whose table is the member's.
         """
         at = self._position(key)
-        kept = [str(name) for name in self.posterior if name in PanelLaw.of_members]
-        own = self.posterior[kept].isel(member=at)
-        arrays = {name.removeprefix(MEMBER): np.array(own[name]) for name in kept}
-        stated = {"member": str(self.members[at])}
-        return self._fit(self._member_posterior(arrays), self._table.member(at), stated)
+        own = self._own_arrays(self.posterior, at)
+        return self._member_fit(at, self._member_posterior(self.posterior, own))
+
+    def _own_arrays(self, posterior: xr.Dataset, at: int) -> dict[str, np.ndarray]:
+        """Those of the member in this position."""
+        cut = {"member": at, "time": slice(len(self._table.series[at]))}
+        kept = {
+            name: posterior.variables[name] for name in self._law.names if name.startswith(MEMBER)
+        }
+        return {
+            name.removeprefix(MEMBER): np.array(x.isel(cut, missing_dims="ignore"))
+            for name, x in kept.items()
+        }
+
+    def _member_fit(self, at: int, posterior: xr.Dataset) -> Fit:
+        seasons = {"first_time": self._first_times[at]} if self._first_times else {}
+        return self._fit(
+            posterior, self._table.member(at), {"member": str(self.members[at])} | seasons
+        )
 
     def new_member(
         self, rows: Any = None, *, exog: Any = None, draws: int = 500, seed: int = 0
@@ -140,17 +164,21 @@ class Panel:
         table = self._empty_member() if rows is None else self._new_table(rows, exog)
         common = self.posterior.drop_dims("member")
         taken = xr.concat(list(walk(common, 0, draws)), "draw", coords="minimal", compat="override")
-        law, generator = PanelLaw(taken, self._scaling.scale), seeded(seed)
-        known = Rows(table.frame.to_numpy(), table.regressors().to_numpy())
-        others = [frame.to_numpy() for frame in self._table.series]
+        stated: dict[str, Any] = {
+            "method": "hmc",
+            "chains": 1,
+            "draws": taken.sizes["draw"],
+            "info": {"markov": True},
+        }
+        if self._first_times and rows is not None:
+            stated["first_time"] = first_times([*self._table.series, table.frame])[-1]
+        fit = self._fit(xr.Dataset(), table, stated)
+        generator, peers = seeded(seed), [frame.to_numpy() for frame in self._table.series]
         with isolated(seed, generator.device):
-            new = Newcomer(law, known, others, self._scaling, self._root)
-            point, mixed = new.loc.clone().normal_(generator=generator), True
-            if table.frame.notna().any(axis=None):  # or else that is an exact draw already
-                point, mixed = sample_each(new.log_density, point, generator)
-            arrays = {name: x[None] for name, x in new.describe(point).items()}
-        stated = {"method": "hmc", "chains": 1, "draws": len(point), "info": {"markov": True}}
-        fit = self._fit(self._member_posterior(arrays), table, stated)
+            law = self._law.with_draws(taken)
+            own, mixed = arrays_of_newcomer(law, fitted_rows(fit), peers, self._scaling, generator)
+        shared = taken.drop_vars("chain").expand_dims("chain")
+        fit.posterior = self._member_posterior(shared, {name: x[None] for name, x in own.items()})
         fit.sample_stats = xr.Dataset()
         if not mixed:
             fit.warnings.append(
@@ -230,8 +258,7 @@ class Panel:
             parts.append(losses(task, generator))
             longest = max(longest, len(task.targets.origins))
         check_horizons(horizons, longest)
-        joined = {name: np.concatenate([part[name] for part in parts], 1) for name in parts[0]}
-        return average(joined, steps, list(choose(self._whole, series)[1]))
+        return average(parts, steps, choose(self._whole, series)[1])
 
     def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
         """As :meth:`Fit.summary`.
@@ -289,10 +316,6 @@ class Panel:
     def _repr_html_(self) -> str:
         return as_html(panel_report(self._whole, self.data, self.settings))
 
-    @property
-    def _root(self) -> Any:
-        return self.settings.get("root", "symmetric")
-
     def _position(self, key: Hashable) -> int:
         if key in self.members:
             return self.members.index(key)
@@ -347,12 +370,14 @@ class Panel:
         check_complete(table.regressors())
         return table
 
-    def _member_posterior(self, kept: dict[str, np.ndarray]) -> xr.Dataset:
-        law, exog = law_of(self._whole), self._whole.exog
-        assert isinstance(law, PanelLaw)
-        coords = table_coordinates(list(self._whole.data), [] if exog is None else list(exog))
-        coords["lag"] = self.posterior["lag"].values
-        return label(law.completed(kept, self._root), coords, VARLaw.dims)
+    def _member_posterior(self, shared: xr.Dataset, own: dict[str, np.ndarray]) -> xr.Dataset:
+        coords = {
+            str(k): x.values
+            for k, x in self.posterior.coords.items()
+            if k not in ("chain", "draw", "time")
+        }
+        axes = {name: x.axes for name, x in arrays_of(self._spec).items()}
+        return label(arrays_of_member(self._law, shared, own), coords, axes)
 
     def _fit(self, posterior: xr.Dataset, table: Table, stated: dict[str, Any]) -> Fit:
         return Fit(
@@ -360,7 +385,7 @@ class Panel:
             sample_stats=self.sample_stats,
             data=table.frame,
             exog=None if table.covariates is None else table.covariates[0],
-            settings=copy.deepcopy(self.settings) | {"law": VARLaw.kind} | stated,
+            settings=copy.deepcopy(self.settings) | {"law": self._spec.kind} | stated,
             warnings=list(self.warnings),
             complete=self.complete,
         )

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import listing, make_table
-from ..parts import Law
-from ..parts.laws import FactorLaw, VARLaw, factor_names
+from ..parts import Spec, arrays_of, factor_names
 from ._fit import Fit
 from .posterior import label, table_coordinates
 
@@ -36,17 +35,20 @@ def white_noise(data: Any, *, mean: bool = True, usual: pd.DataFrame | None = No
         raise ValueError(f"White noise needs series that vary, not {listing(table.columns[flat])}.")
     rows, m = table.dropna().to_numpy(), table.shape[1]
     coords = table_coordinates(list(table), []) | {"lag": [1]}
-    law: type[Law]
     if len(rows) > m and np.linalg.matrix_rank((rows - rows[0]) / sd) == m:
-        law, sigma = VARLaw, np.atleast_2d(np.cov(rows.T))
+        spec, sigma = Spec(None, 1), np.atleast_2d(np.cov(rows.T))
         sd, draw = np.sqrt(sigma.diagonal()), {"gamma0": sigma}
     else:  # a factor on which nothing loads keeps every cost linear in the series
-        law, sigma = FactorLaw, np.eye(1)
+        spec, sigma = Spec(None, 1, factors=1), np.eye(1)
         draw = {"loadings": np.zeros((m, 1)), "measurement_sd": sd, "signal_share": np.zeros(m)}
         coords |= dict.fromkeys(("factor", "row", "col"), factor_names(1))
     draw |= dict.fromkeys(("phi", "a", "pacf"), np.zeros((1, *sigma.shape)))
     draw |= {"sigma": sigma, "mean": level * mean}
-    posterior = label({name: x[None, None] for name, x in draw.items()}, coords, law.dims)
+    posterior = label(
+        {name: x[None, None] for name, x in draw.items()},
+        coords,
+        {k: x.axes for k, x in arrays_of(spec).items()},
+    )
     settings = {
         "method": "moments",
         "prior": None,
@@ -56,7 +58,8 @@ def white_noise(data: Any, *, mean: bool = True, usual: pd.DataFrame | None = No
         "standardize": True,
         "chains": 1,
         "draws": 1,
-        "law": law.kind,
+        "law": spec.kind,
+        "factors": spec.factors,
         "scale": sd.tolist(),
         "info": {},
     }

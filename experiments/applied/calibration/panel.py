@@ -8,8 +8,7 @@ import torch
 from scipy import linalg
 
 import torchstatvar as tsv
-from torchstatvar.parts import Spec
-from torchstatvar.parts.panel import PanelVAR
+from torchstatvar.parts import SeriesModel, Spec
 
 from .common import ROWS, Quantities, fit_model, moderate
 
@@ -57,7 +56,7 @@ def run(rng: np.random.Generator) -> tuple[Quantities, Quantities]:
         }
 
     truth, y = moderate(simulate)
-    model = PanelVAR(torch.tensor(y), torch.empty(ROWS, 0), Spec(PRIOR, 1, members=LENGTHS))
+    model = SeriesModel(torch.tensor(y), torch.empty(ROWS, 0), Spec(PRIOR, 1, members=LENGTHS))
     model.coef_loc, model.coef_scale = torch.zeros(1, DIM), torch.ones(1, DIM)
     model.coef_spread_median = model.coef_scale / 2
     return quantities(truth), quantities(fit_model(model, rng))

@@ -9,8 +9,7 @@ import torch
 from scipy import linalg, stats
 
 import torchstatvar as tsv
-from torchstatvar.parts import Spec
-from torchstatvar.parts.periodic import PeriodicVAR
+from torchstatvar.parts import SeriesModel, Spec
 
 from .common import ROWS, Quantities, fit_model, moderate
 
@@ -53,7 +52,7 @@ def run(rng: np.random.Generator) -> tuple[Quantities, Quantities]:
 
     truth, y = moderate(simulate)
     spec = Spec(PRIOR, 1, measurement_error=True, periods=(PERIOD,))
-    model = PeriodicVAR(torch.tensor(y), torch.empty(ROWS, 0), spec)
+    model = SeriesModel(torch.tensor(y), torch.empty(ROWS, 0), spec)
     model.spread, model.mode_scale = torch.ones(DIM), torch.full((2, DIM), DRIFT)
     model.coef_loc, model.coef_scale = 0 * model.coef_loc, torch.ones_like(model.coef_scale)
     found = fit_model(model, rng)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...distributions import InverseWishart
 from ...maps import eye_like, side_by_side, split_blocks
-from ...parts.var import RegressionModel
+from ...parts import SeriesModel
 from ...priors import Minnesota, SemiConjugate
 from ...process import Compressed
 
@@ -20,12 +20,12 @@ Law = tuple[Tensor, Callable[[Tensor, Tensor], Sweep]]
 """The variances to start from; and the sweep for centred rows, given their lags."""
 
 
-def sweeps(model: RegressionModel, chains: int) -> Iterator[dict[str, Tensor]]:
+def sweeps(model: SeriesModel, chains: int) -> Iterator[dict[str, Tensor]]:
     """The states of all chains, for ever. They start with means dispersed as in their prior."""
-    prior = model.prior
+    prior = model.spec.prior
     variances, law = (minnesota if isinstance(prior, Minnesota) else semi_conjugate)(prior, model)
     # Compressed, so that a sweep's cost ignores the number of rows.
-    y, x = Compressed.of(model.y, model.x, model.lags).windows(model.lags)
+    y, x = Compressed.of(model.y, model.x, model.spec.lags).windows(model.spec.lags)
 
     def sweep_for(windows: Tensor) -> Sweep:
         return law(windows[..., 0, :], windows[..., 1:, :].flatten(-2))
@@ -44,7 +44,7 @@ def sweeps(model: RegressionModel, chains: int) -> Iterator[dict[str, Tensor]]:
         yield {"phi": phi, "sigma": sigma, "coef": coef}
 
 
-def draw_coef(model: RegressionModel, y: Tensor, x: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
+def draw_coef(model: SeriesModel, y: Tensor, x: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
     """The mean's coefficients: ``phi(B) y[t] = phi(B) coef' x[t] + eps[t]`` is linear in them.
 
     ``y`` and ``x`` are the windows of the series and of the regressors.
@@ -64,13 +64,13 @@ def draw_coef(model: RegressionModel, y: Tensor, x: Tensor, phi: Tensor, sigma: 
     return coef.reshape(len(phi), *prior.shape)
 
 
-def minnesota(prior: Minnesota, model: RegressionModel) -> Law:
+def minnesota(prior: Minnesota, model: SeriesModel) -> Law:
     """Independent draws of phi under the Minnesota prior, with Sigma at its fixed estimate.
 
     Times s[i]^2, the precision of equation i is one matrix for all equations, except on the p
     diagonal entries of its own lags. So one inverse and Woodbury's identity serve them all.
     """
-    variances, p, m = _residual_variances(model), model.lags, model.dim
+    variances, p, m = _residual_variances(model), model.spec.lags, model.dim
     size = torch.arange(1, p + 1).to(variances)[:, None].square() * variances  # (lag, series)
     shared, least = size.flatten() / prior.cross, size.flatten() / max(prior.own, prior.cross)
     extra = size.mT * (1 / prior.own - 1 / prior.cross)
@@ -102,14 +102,14 @@ def minnesota(prior: Minnesota, model: RegressionModel) -> Law:
     return variances, given
 
 
-def semi_conjugate(prior: SemiConjugate, model: RegressionModel) -> Law:
+def semi_conjugate(prior: SemiConjugate, model: SeriesModel) -> Law:
     """phi given Sigma, and then Sigma given phi, under the semi-conjugate prior.
 
     The precision of phi, ``Sigma^-1 (x) X'X + I / variance``, is diagonal in the eigenvectors of
     its two factors, so the Kronecker product is never formed.
     """
     law = prior.sigma.distribution(model.dim, model.y)
-    df = law.df + len(model.y) - model.lags
+    df = law.df + len(model.y) - model.spec.lags
 
     def given(y: Tensor, x: Tensor) -> Sweep:
         strengths, left = torch.linalg.eigh(x.mT @ x)
@@ -131,9 +131,9 @@ def semi_conjugate(prior: SemiConjugate, model: RegressionModel) -> Law:
     return model.y.var(0), given
 
 
-def _residual_variances(model: RegressionModel) -> Tensor:
+def _residual_variances(model: SeriesModel) -> Tensor:
     """Of least-squares AR(p) fits to each series, less its least-squares mean."""
-    (n, k), p = model.x.shape, model.lags
+    (n, k), p = model.x.shape, model.spec.lags
     if (spare := n - 2 * p - k) < 1:
         raise ValueError(
             f"Too few rows: the Minnesota prior fits an AR({p}) to each series, which needs "

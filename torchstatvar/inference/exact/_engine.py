@@ -10,8 +10,7 @@ from arviz_stats.base import array_stats
 from tqdm.auto import tqdm
 
 from ..._errors import DomainError
-from ...parts import Draws, Run
-from ...parts.var import RegressionModel
+from ...parts import Draws, Run, SeriesModel
 from ...priors import Minnesota
 from ._conditionals import sweeps
 
@@ -21,12 +20,12 @@ _MIN_DRAWS = 100  # in a chain, for R-hat to mean anything
 _MAX_R_HAT = 1.05  # looser than for NUTS, since it is the largest of many
 
 
-def fit_comparator(model: RegressionModel, run: Run) -> Draws:
+def fit_comparator(model: SeriesModel, run: Run) -> Draws:
     """Draw from the posterior under a Minnesota or semi-conjugate prior, given the first p rows."""
-    began, (k, m), p = time.monotonic(), model.coef_loc.shape, model.lags
+    began, (k, m), p = time.monotonic(), model.coef_loc.shape, model.spec.lags
     shapes = {"phi": (p, m, m), "sigma": (m, m)} | ({"coef": (k, m)} if k else {})
     values = {name: np.empty((run.chains, run.draws, *shape)) for name, shape in shapes.items()}
-    if markov := bool(k) or not isinstance(model.prior, Minnesota):
+    if markov := bool(k) or not isinstance(model.spec.prior, Minnesota):
         warmup, step = DEFAULT_WARMUP if run.warmup is None else run.warmup, 1
         info = {"sampler": "gibbs", "warmup": warmup}
     else:  # the draws are independent, so one sweep makes many for each chain
@@ -49,7 +48,7 @@ def fit_comparator(model: RegressionModel, run: Run) -> Draws:
             interrupted = True
         except torch.linalg.LinAlgError as error:
             raise DomainError(
-                f"The posterior under {model.prior!r} is too ill-conditioned for float64. "
+                f"The posterior under {model.spec.prior!r} is too ill-conditioned for float64. "
                 "Keep standardize=True, or tighten the prior."
             ) from error
     values = {name: x[:, :done] for name, x in values.items()}

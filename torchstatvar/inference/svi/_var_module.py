@@ -12,8 +12,7 @@ from ..._limits import check_counts
 from ...data import Labels, Scaling, check_fittable, make_table
 from ...formats import checkpoints
 from ...maps import Root, check_root
-from ...parts import Run, Spec, check_prior, choose_model, isolated, settings_of
-from ...parts.var import WindowedModel
+from ...parts import Run, SeriesModel, Spec, check_prior, check_size, isolated
 from ...priors import Comparator
 from ...results import Fit, assemble
 from ..guides import DEFAULT_RANK, Guide, check_kind, starts_from_data
@@ -23,6 +22,7 @@ from ._elbo import Program
 from ._engine import DEFAULT_RATE, draws_of
 from ._module import VariationalModule
 from ._plateau import Plateau
+from ._windowed import WindowedModel
 
 
 def _refuse_known(*known: Any) -> None:
@@ -134,13 +134,15 @@ class VARModule(VariationalModule):
             raise ValueError("The module was trained on other data. Make a new one for these.")
         pooled = tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
         spec = Spec(self.prior, **{k: v for k, v in options.items() if k in Spec._fields})
-        kind, no_exog = choose_model(spec.features(pooled, exog=False)), pooled.iloc[:, :0]
+        no_exog = pooled.iloc[:, :0]
         if not self._tables:
-            kind.check_size(pooled.shape, spec, "svi", draws=0)
+            check_size(spec, pooled.shape, "svi", draws=0)
             check_fittable(pooled, lags=spec.lags, allow_wide=True)
         scaling = Scaling.of(pooled, no_exog, mean=spec.mean, standardize=options["standardize"])
         with isolated(self.seed, self.device):
-            model = checkpoints.as_begun(kind.of(pooled, no_exog, scaling, spec), self._began_in)
+            model = checkpoints.as_begun(
+                SeriesModel.of(pooled, no_exog, scaling, spec), self._began_in
+            )
             if self.guide is _unbuilt:
                 starts = starts_from_data(model, settle=settle)
                 self.guide = Guide(starts, options["guide"], options["rank"])
@@ -202,7 +204,7 @@ class VARModule(VariationalModule):
         result = draws_of(model, self, self.get_extra_state()["plateau"])
         run = Run(chains=1, draws=draws, warmup=None, seed=self.seed, progress=False)
         standardize = self.hparams["standardize"]
-        settings = settings_of(result.spec, "svi", run, self.device, standardize=standardize)
+        settings = result.spec.settings("svi", run, self.device, standardize=standardize)
         return assemble(result, model, table, table.iloc[:, :0], scaling, settings)
 
     def on_predict_start(self) -> None:

@@ -1,7 +1,6 @@
 """Panels: members with their own dynamics, means and noise, drawn towards a common centre."""
 
-from ._each import sample_each
-from ._law import MEMBER, PanelLaw
-from ._model import PanelVAR
-from ._newcomer import Newcomer
-from ._rows import constant_series
+from ._newcomer import draw_newcomer
+from ._pooling import MEMBER, Pooling, member_arrays, sample_spread
+from ._rows import members_likelihood
+from ._vector import dynamics_from

@@ -5,13 +5,12 @@ that adds up, so in rougher coordinates SVI shrinks any spread that the data har
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._vector import Evidence
+from ._evidence import MemberEstimates
 
 _MAX_SIZE = 200  # of a member whose entries are tied: that takes two gradients for each of them
 _MAX_TIES = 2**21  # in all the members, each of which costs a little in every step
@@ -31,12 +30,10 @@ class Coordinates(NamedTuple):
     ties: Tensor | None = None
 
     @classmethod
-    def near(
-        cls, evidence: Evidence, centre: Tensor, spread: Tensor, slope: Callable[[Tensor], Tensor]
-    ) -> "Coordinates":
-        """From the likelihoods' ``slope`` over the region that ``evidence`` gives each member."""
-        rough = cls(evidence.precision * evidence.estimate, evidence.precision)
-        (loc, scale), (count, size) = evidence.frame(centre, spread), rough.pull.shape
+    def near(cls, estimates: MemberEstimates, centre: Tensor, spread: Tensor) -> "Coordinates":
+        """From the likelihoods' slopes over the region that ``estimates`` give each member."""
+        rough = cls(estimates.precision * estimates.estimate, estimates.precision)
+        (loc, scale), (count, size) = estimates.frame(centre, spread), rough.pull.shape
         if size > _MAX_SIZE or count * size**2 > _MAX_TIES:
             return rough
         # Hartley's rows are orthogonal, and each moves every entry by about one sd.
@@ -44,7 +41,7 @@ class Coordinates(NamedTuple):
         angles = angles[:, None] * torch.arange(size).to(loc)
         moves = angles.cos() + angles.sin()
         up, down = (
-            torch.stack([slope(loc + scale * x) * scale for x in side], -1)
+            torch.stack([estimates.slope(loc + scale * x) * scale for x in side], -1)
             for side in (moves, -moves)
         )
         known = (up + down).isfinite().all(2, keepdim=True).all(1, keepdim=True)

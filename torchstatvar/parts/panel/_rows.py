@@ -1,131 +1,100 @@
-"""The rows of many members, laid out so that their exact likelihoods are a few batched steps."""
+"""The rows of many members, laid out so that their likelihoods are a few batched steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from ..._device import reads_freely
-from ...maps import Dynamics, map_fields
-from ...process import StateSpace, kalman_log_likelihood, marginal_log_likelihood
-from ...process.definitions import whiten_rest, whiten_start
+from ...maps import VARMADynamics, map_fields, map_varma
+from ...process import whiten_rest, whiten_start
+from .._likelihoods import Likelihood, likelihood_of
+from .._members import Members
+from .._part import Parameters
+from .._spec import Spec
 
-MIN_VALUES = 3  # from which a member's own variance of a series is worth taking
-_MAX_PADDING = 3  # members with gaps share a batch with those up to this many times as long
-
-
-def constant_series(ys: Sequence[Tensor]) -> Tensor:
-    """``(member, m)``: where a series has several values within a member, and all are the same."""
-    high = torch.stack([y.nan_to_num(-math.inf).amax(0) for y in ys])
-    low = torch.stack([y.nan_to_num(math.inf).amin(0) for y in ys])
-    return (high == low) & (_counts(ys) >= MIN_VALUES)
+_MAX_PADDING = 3  # members share a batch with those up to this many times as long
 
 
-def least_variances(ys: Sequence[Tensor]) -> Tensor:
-    """``(m,)`` each series' sample variance in the member where it varies least, but does vary."""
-    squares = torch.stack([(y - y.nanmean(0)).square().nansum(0) for y in ys])
-    variance, counts = squares / (_counts(ys) - 1), _counts(ys)
-    varies = (squares > 0) & ~constant_series(ys)
-    least = variance.where(varies & (counts >= MIN_VALUES), math.inf).amin(0)
-    return least.where(least.isfinite(), variance.where(varies, 0).amax(0))
+def members_likelihood(members: Members, spec: Spec, coef: Tensor) -> Likelihood:
+    """That of all members, for values whose last leading axis runs over them where they differ."""
+    rows = [torch.cat(both, 1) for both in zip(members.ys, members.xs, strict=True)]
+    if spec.is_gaussian:
+        return _Batches(rows, spec, coef)
+    return _padded(rows, spec, coef)  # one batch, since its sites have a place for every row
 
 
-class MemberRows:
-    """Each member's ``(n, m)`` series and ``(n, k)`` regressors, on the fitted scale.
+def _padded(rows: Sequence[Tensor], spec: Spec, coef: Tensor) -> Likelihood:
+    """For members' series and regressors side by side, each padded with gaps."""
+    both, m = pad_sequence(list(rows), batch_first=True, padding_value=math.nan), coef.shape[1]
+    inside = pad_sequence([x.new_ones(len(x)) for x in rows], batch_first=True)
+    return likelihood_of(both[..., :m].contiguous(), both[..., m:].nan_to_num(), spec, coef, inside)
 
-    Args:
-        least: ``(m,)`` the noise variance that a series is given where it never varies. With none,
-            its likelihood would have no bound.
 
-    Attributes:
-        counts: ``(member, m)`` how many values each series has.
-        floor: ``(member, m)`` what is added to each noise variance.
-    """
+class _Batches(Likelihood):
+    """Gaussian members, in batches of like lengths. The result is their sum."""
 
-    def __init__(
-        self, ys: Sequence[Tensor], xs: Sequence[Tensor], lags: int, least: Tensor
-    ) -> None:
-        self.ys, self.xs, self.lags = ys, xs, lags
-        self.counts, self.floor = _counts(ys), constant_series(ys) * least
-        rows = {i: _trimmed(y, x) for i, (y, x) in enumerate(zip(ys, xs, strict=True))}
-        complete = [i for i, x in rows.items() if len(x) and not x.isnan().any()]
-        gapped = sorted(
-            (i for i, x in rows.items() if x.isnan().any()), key=lambda i: -len(rows[i])
-        )
-        groups: list[tuple[type[_Complete | _Gapped], list[int]]] = []
-        while gapped:
-            near = [i for i in gapped if _MAX_PADDING * len(rows[i]) >= len(rows[gapped[0]])]
-            groups, gapped = [*groups, (_Gapped, near)], gapped[len(near) :]
-        if complete:
-            groups.append((_Complete, complete))
-        self._batches = [
-            (torch.tensor(at, device=least.device), kind([rows[i] for i in at], len(least), lags))
-            for kind, at in groups
+    def __init__(self, rows: list[Tensor], spec: Spec, coef: Tensor) -> None:
+        self.spec, self.latents, self.units = spec, {}, {}
+        rows = [_trimmed(x, coef.shape[1]) for x in rows]
+        left = sorted((i for i, x in enumerate(rows) if len(x)), key=lambda i: -len(rows[i]))
+        complete = sorted(i for i in left if not (spec.is_hidden or rows[i].isnan().any()))
+        left, groups = [i for i in left if i not in set(complete)], []
+        while left:
+            groups.append([i for i in left if _MAX_PADDING * len(rows[i]) >= len(rows[left[0]])])
+            left = left[len(groups[-1]) :]
+        self.batches: list[tuple[Tensor, Any]] = [
+            (torch.tensor(at, device=coef.device), route([rows[i] for i in at], spec, coef))
+            for route, at in (*((_padded, at) for at in groups), (_Complete, complete))
+            if at
         ]
 
-    def log_likelihood(self, dyn: Dynamics, coef: Tensor) -> Tensor:
-        """The sum over the members, which are the last batch axis of ``dyn`` and of ``coef``."""
-        total = coef.new_zeros(coef.shape[:-3])
-        for at, batch in self._batches:
-            total = total + batch.log_likelihood(_take(dyn, at), coef.index_select(-3, at)).sum(-1)
+    def __call__(self, values: Parameters) -> Tensor:
+        total = values["coef"].new_zeros(())
+        for at, batch in self.batches:
+            total = total + batch(values | self._take(values, at)).sum()
         return total
+
+    def _take(self, values: Parameters, at: Tensor) -> Parameters:
+        dyn, names = values["dyn"], ["coef", *["measurement_sd"] * bool(self.spec.factors)]
+        each: Callable = map_varma if isinstance(dyn, VARMADynamics) else map_fields
+        taken = {name: values[name].index_select(0, at) for name in names}
+        return taken | {"dyn": each(dyn, lambda x, _: x.index_select(0, at))}
 
 
 class _Complete:
-    """Members without gaps. As in ``Compressed``, a triangular factor stands for the later rows."""
+    """VARs without gaps. As in ``Compressed``, a triangular factor stands for the later rows."""
 
-    def __init__(self, members: list[Tensor], dim: int, lags: int) -> None:
-        self.dim, self.lags = dim, lags
-        first = [
-            torch.nn.functional.pad(x[:lags], (0, 0, 0, lags - len(x[:lags]))) for x in members
-        ]
+    def __init__(self, members: list[Tensor], spec: Spec, coef: Tensor) -> None:
+        self.lags = p = spec.lags
+        first = [pad(x[:p], (0, 0, 0, p - len(x[:p]))) for x in members]
         windows = [
-            torch.cat([x[lags - s :][: max(len(x) - lags, 0)] for s in range(lags + 1)], -1)
-            for x in members
+            torch.cat([x[p - s :][: max(len(x) - p, 0)] for s in range(p + 1)], -1) for x in members
         ]
         factors = pad_sequence([torch.linalg.qr(x, mode="r").R for x in windows], batch_first=True)
-        self.rows = torch.cat([torch.stack(first), *factors.chunk(lags + 1, -1)], -2)
+        self.rows = torch.cat([torch.stack(first), *factors.chunk(p + 1, -1)], -2)
         # How many rows are predicted from 0, 1, ... p earlier ones.
-        self.steps = self.rows.new_tensor(
-            [[len(x) > s for s in range(lags)] + [max(len(x) - lags, 0)] for x in members]
+        self.counts = coef.new_tensor(
+            [[len(x) > s for s in range(p)] + [max(len(x) - p, 0)] for x in members]
         )
 
-    def log_likelihood(self, dyn: Dynamics, coef: Tensor) -> Tensor:
-        p, m = self.lags, self.dim
-        rows = self.rows[..., :m] - self.rows[..., m:] @ coef
+    def __call__(self, values: Parameters) -> Tensor:
+        dyn, p, m = values["dyn"], self.lags, values["dyn"].dim
+        rows = self.rows[..., :m] - self.rows[..., m:] @ values["coef"]
         start = whiten_start(dyn.predictors, dyn.scales, rows[..., :p, :])
         now, *past = rows[..., p:, :].tensor_split(p + 1, -2)
         rest = whiten_rest(dyn.phi, dyn.scales, now, torch.cat(past, -1))
-        squares = (start.square().sum(-1) * self.steps[:, :p]).sum(-1) + rest.square().sum((-2, -1))
+        squares = (start.square().sum(-1) * self.counts[:, :p]).sum(-1) + rest.square().sum(
+            (-2, -1)
+        )
         log_norms = dyn.scales.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return -squares / 2 - ((log_norms + m / 2 * math.log(2 * math.pi)) * self.steps).sum(-1)
+        return -squares / 2 - ((log_norms + m / 2 * math.log(2 * math.pi)) * self.counts).sum(-1)
 
 
-class _Gapped:
-    """Members with gaps, each padded with more of them."""
-
-    def __init__(self, members: list[Tensor], dim: int, lags: int) -> None:
-        rows = pad_sequence(members, batch_first=True, padding_value=math.nan)
-        self.y, self.x = rows[..., :dim].contiguous(), rows[..., dim:].nan_to_num()
-
-    def log_likelihood(self, dyn: Dynamics, coef: Tensor) -> Tensor:
-        if reads_freely(coef.device):
-            return marginal_log_likelihood(dyn, self.y, loc=self.x @ coef)
-        # The filter's shapes do not depend on the gaps, so a device never waits to hear of them.
-        return kalman_log_likelihood(StateSpace.of(dyn), self.y, loc=self.x @ coef)
-
-
-def _counts(ys: Sequence[Tensor]) -> Tensor:
-    return torch.stack([(y == y).sum(0).to(y) for y in ys])
-
-
-def _trimmed(y: Tensor, x: Tensor) -> Tensor:
-    """Both side by side. Empty rows at either end say nothing of a stationary process."""
-    seen = (y == y).any(1).nonzero()[:, 0].tolist()
-    return torch.cat([y, x], 1)[slice(seen[0], seen[-1] + 1) if seen else slice(0)]
-
-
-def _take(dyn: Dynamics, members: Tensor) -> Dynamics:
-    return map_fields(dyn, lambda x, event: x.index_select(-len(event) - 1, members))
+def _trimmed(rows: Tensor, dim: int) -> Tensor:
+    """Empty rows at either end say nothing of a stationary process."""
+    seen = rows[:, :dim].isfinite().any(1).nonzero()[:, 0].tolist()
+    return rows[slice(seen[0], seen[-1] + 1) if seen else slice(0)]

@@ -1,7 +1,7 @@
 """Labelled draws: reading them, judging them, and what their parameters imply."""
 
 from ._diagnostics import convergence_problems, diagnostics, is_markov, summary
-from ._draws import CHUNK_DOUBLES, collect, count_draws, gather, laws, mean_of, seeded, walk
+from ._draws import CHUNK_DOUBLES, collect, count_draws, laws, mean_of, seeded, walk
 from ._fitted import Fitted, choose, choose_latent, fitted_rows, law_of, rows_of, table_of
 from ._labels import label, table_coordinates
 from ._latent import Factors, factor_shares, factors

@@ -54,7 +54,7 @@ def laws(fit: Fitted, doubles: float = 0, draws: int | None = None) -> Iterator[
     """The law of each run of :func:`walk`; ``doubles`` need not count the parameters themselves."""
     first = law_of(fit)
     for run in walk(fit.posterior, doubles + 2 * len(first.unit) * first.state_size, draws):
-        yield type(first)(run, first.unit.numpy())
+        yield first.with_draws(run)
 
 
 def mean_of(fit: Fitted, compute: Callable[[Law], Tensor]) -> Any:

@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 
 from ...data import Names, Table, local_clock, positions
-from ...parts import Law, Rows, law_of_kind
+from ...parts import Law, Rows, law_from
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -34,8 +34,7 @@ def table_of(fit: Fitted) -> Table:
 
 def law_of(fit: Fitted) -> Law:
     """The law of the first draw, which has the sizes of all. It reads nothing until asked."""
-    first = fit.posterior.isel(chain=0, draw=slice(1))
-    return law_of_kind(fit.settings["law"])(first, np.array(fit.settings["scale"]))
+    return law_from(fit.posterior.isel(chain=0, draw=slice(1)), fit.settings)
 
 
 def fitted_rows(fit: Fitted) -> Rows:
@@ -46,6 +45,8 @@ def fitted_rows(fit: Fitted) -> Rows:
 def rows_of(fit: Fitted, values: np.ndarray, exog: pd.DataFrame) -> Rows:
     """Rows that begin with the fitted ones, as a law takes them. ``exog`` has their labels."""
     clock = local_clock(exog.index) if fit.settings.get("local_clock") else None
+    if late := fit.settings.get("first_time"):  # of a panel's member
+        clock = late + (np.arange(len(exog)) if clock is None else clock)
     return Rows(values, exog.to_numpy(), clock=clock)
 
 

@@ -56,7 +56,7 @@ def factors(fit: Fitted, *, draws: int | None = None, seed: int = 0) -> Factors:
     rows, names, generator = fitted_rows(fit), choose_latent(fit, None)[1], seeded(seed)
     used = count_draws(fit.posterior, draws)
     copies = math.ceil(draws / used)
-    shared, each = law_of(fit).sampling_cost(rows, len(fit.data))
+    shared, each = law_of(fit).footprint(rows, len(fit.data))
     check_memory("The factors", 2 * draws * len(fit.data) * len(names), "Take fewer draws")
     block = max(1, CHUNK_DOUBLES // each)
     paths, means, variance = [], [], torch.zeros((), dtype=torch.float64, device="cpu")

@@ -27,7 +27,7 @@ _POINT_ESTIMATE_SAMPLES = 1000  # rotations of a single draw: enough for the ban
 
 def beside_shocks(fit: Fitted) -> list[str]:
     """The entries of a decomposition that come just after the shocks."""
-    return [MEASUREMENT] * law_of(fit).measured_with_error
+    return [name] if (name := law_of(fit).remainder) else []
 
 
 class Identified:
@@ -56,11 +56,6 @@ class Identified:
                 f"not {kind!r}."
             )
         self.partial = len(self.names) < len(every)
-
-    @staticmethod
-    def serves(kind: Kind) -> bool:
-        """Whether ``kind`` is a rotation, rather than one that a law knows itself."""
-        return kind not in ("cholesky", "generalized", "unit")
 
     def collect(
         self, name: str, compute: Callable[[Law, Any], Tensor], coords: dict[str, Any], doubles: int

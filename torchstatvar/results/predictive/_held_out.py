@@ -45,9 +45,10 @@ class Task(NamedTuple):
         start = law.relevant_from(self.rows.values[: origins[0]])
         rows = self.rows.cut(start, int(self.targets.rows().max()) + 1)
         targets = self.targets._replace(origins=range(origins.start - start, origins.stop - start))
-        cost = (4 + copies) * self.outcomes().size + max(copies, 1) * law.prediction_cost(
-            rows, targets
-        )
+        shared, each = law.footprint(rows)
+        cost = shared + (4 + copies + law.uncertain_entries(rows)) * self.outcomes().size
+        if not law.spec.is_gaussian:  # whose paths are simulated
+            cost += max(copies, 1) * (each + 6 * len(origins) * law.state_size)
         for law in laws(self.fit, cost, self.draws):
             yield law.predict(rows, targets, copies, generator)
 

@@ -81,24 +81,17 @@ def sample_rows(
     fit: Fitted, rows: Rows, steps: int, kept: int, samples: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the last ``kept`` of ``rows``, of which ``steps`` are future; and their mean."""
-    first_law = law_of(fit)
-    absorbed = len(rows.values) - kept if first_law.absorbs_rows else 0
-    earlier, rows = rows.cut(0, absorbed), rows.cut(absorbed)
-    past, draws = len(rows.values) - steps, count_draws(fit.posterior, samples)
+    count, draws = len(rows.values), count_draws(fit.posterior, samples)
     copies, values = math.ceil(samples / draws), rows.values[-kept:]
-    shared, each = first_law.sampling_cost(rows, past)
-    shared += first_law.absorbing_cost(earlier)
+    shared, each = law_of(fit).footprint(rows, kept)
+    check_memory("Drawing the rows", shared, "Take fewer steps, or fix fewer cells")
     paths, mean, done = np.empty((copies, draws, *values.shape)), np.zeros(values.shape), 0
     for law in laws(fit, shared + copies * each, draws):
-        law = law.after(earlier) if absorbed else law
+        sample = law.sampler(rows, count - steps, count - kept, generator)
         block = max(1, 4 * CHUNK_DOUBLES // (each * len(law)))
         for first in range(0, copies, block):
-            drawn = law.sample(rows, past, min(block, copies - first), generator)
-            paths[first : first + block, done : done + len(law)] = drawn.samples[
-                ..., -kept:, :
-            ].numpy()
-        mean += drawn.mean[:, -kept:].sum(0).numpy() / draws
+            drawn = sample(min(block, copies - first))
+            paths[first : first + block, done : done + len(law)] = drawn.samples.numpy()
+        mean += drawn.mean.sum(0).numpy() / draws
         done += len(law)
-    paths, seen = paths.reshape(-1, *values.shape)[:samples], ~np.isnan(values)
-    np.copyto(paths, values, where=seen)  # free of rounding
-    return paths, np.where(seen, values, mean)
+    return paths.reshape(-1, *values.shape)[:samples], np.where(np.isnan(values), mean, values)

@@ -21,7 +21,6 @@ from ..posterior import (
     collect,
     count_draws,
     fitted_rows,
-    gather,
     law_of,
     seeded,
 )
@@ -48,7 +47,7 @@ def residuals(fit: Fitted, *, standardize: bool = False, draws: int | None = Non
         return found.error / found.sd if standardize else found.error
 
     coords = {"time": _times(fit)[first.given_rows :], "series": choose(fit, None)[1]}
-    return collect(fit, "residuals", compute, coords, first.error_cost(rows), draws)
+    return collect(fit, "residuals", compute, coords, first.footprint(rows)[0], draws)
 
 
 def log_likelihood(fit: Fitted) -> xr.DataArray:
@@ -67,7 +66,7 @@ def log_likelihood(fit: Fitted) -> xr.DataArray:
         return law.errors(rows).log_density[:, kept]
 
     coords = {"time": _times(fit)[first.given_rows :][kept]}
-    flat = collect(fit, "log_likelihood", compute, coords, first.error_cost(rows), None)
+    flat = collect(fit, "log_likelihood", compute, coords, first.footprint(rows)[0], None)
     chains = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
     values = flat.values.reshape(*map(len, chains.values()), -1)
     return xr.DataArray(values, chains | coords, (*chains, "time"), name=flat.name)
@@ -77,13 +76,13 @@ def volatility(fit: Fitted, *, series: Names = None, draws: int | None = None) -
     """The sd of each series' noise at each fitted row, under ``noise="stochastic_volatility"``.
 
     Args:
-        series: the series to keep; all by default.
+        series: the series to keep; all by default. Under ``factors=`` they are the factors.
         draws: thins the posterior to at most this many draws.
 
     Returns:
         ``(sample, time, series)``, in the data's units and given all the rows.
     """
-    at, names = choose(fit, series)
+    at, names = choose_latent(fit, series)
     coords, work = {"time": _times(fit), "series": names}, 3 * fit.data.size
     return collect(fit, "volatility", lambda law: law.volatility()[..., at], coords, work, draws)
 
@@ -130,21 +129,16 @@ def historical_decomposition(
     """
     generator, rows, (at, names) = seeded(seed), fitted_rows(fit), choose(fit, series)
     coords = {"time": _times(fit), "series": names}
-    work = sum(law_of(fit).sampling_cost(rows, len(fit.data)))
+    work = sum(law_of(fit).footprint(rows, len(fit.data)))
     shocks, last = choose_latent(fit, None)[1], [*beside_shocks(fit), BASELINE]
     work += 4 * fit.data.size * (len(shocks) + len(last))
-    if kind == "cholesky":
-
-        def compute(law: Law) -> Tensor:
-            return law.decompose(rows, generator)[:, :, at]
-
-        coords["shock"] = np.append(shocks, last)
-        return collect(fit, "historical_decomposition", compute, coords, work, draws)
-    if not Identified.serves(kind):
+    if kind in ("generalized", "unit"):
         raise ValueError(f"Only orthogonal shocks add up to the data, and not those of {kind=}.")
     found = Identified(fit, kind, draws, seed)
 
-    def contributions(law: Law, rotation: Tensor) -> Tensor:
+    def contributions(law: Law, rotation: Tensor | None) -> Tensor:
+        if rotation is None:
+            return law.decompose(rows, generator)[:, :, at]
         count = len(found.names)
         rest = torch.linalg.qr(rotation.nan_to_num(), mode="complete").Q[..., count:]
         parts = law.decompose(rows, generator, torch.cat([rotation, rest], -1))[:, :, at]
@@ -152,8 +146,7 @@ def historical_decomposition(
         return torch.cat([parts[..., :count], *others, parts[..., -len(last) :]], -1)
 
     coords["shock"] = np.array([*found.names, *[OTHERS] * found.partial, *last], dtype=object)
-    parts = (contributions(*batch) for batch in found.batches(work))
-    return gather("historical_decomposition", parts, found.count, coords).assign_attrs(found.attrs)
+    return found.collect("historical_decomposition", contributions, coords, work)
 
 
 def _times(fit: Fitted) -> pd.Index:

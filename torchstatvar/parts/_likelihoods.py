@@ -1,0 +1,226 @@
+"""The likelihood that a model's structure calls for.
+
+Each takes ``(..., time, m)`` series y and ``(..., time, k)`` regressors x. Called on the parts'
+values, whose leading axes broadcast with those, it gives a log density for each of the batch.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._device import reads_freely
+from .._dispatch import takes_kernels
+from ..maps import cholesky, eye_like, matrix_root
+from ..process import (
+    Compressed,
+    CompressedGaps,
+    LinearGaussian,
+    kalman_log_likelihood,
+    lagged,
+    marginal_log_likelihood,
+    whiten_rest,
+    whiten_start,
+)
+from ._data import interpolate
+from ._innovations import innovations_named
+from ._model import Values
+from ._part import Parameters
+from ._spec import Spec
+from ._state_space import StateSpaceForm, with_scales
+
+GAPS = "gaps_raw"
+_MAX_FILTERED = 24  # series; up to here the filter takes them all sooner than they are collapsed
+
+
+def samples_scales(spec: Spec) -> bool:
+    """Whether the scales of the innovations are sites, since they cannot be integrated out."""
+    return not spec.is_gaussian and (
+        spec.is_hidden or not innovations_named(spec.noise).closed_form
+    )
+
+
+def likelihood_of(
+    y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor | None = None
+) -> "Likelihood":
+    """The cheapest exact route.
+
+    Args:
+        y: the series.
+        x: the regressors of their mean.
+        spec: the model.
+        coef: a guess at the mean's coefficients, for the starts of any sites that it adds.
+        inside: ``(..., time)``, which rows are not padding, if any are.
+    """
+    route = Filtered if spec.is_hidden else Regressions if spec.is_gaussian else ScaledRegressions
+    return route(y, x, spec, coef, torch.ones_like(y[..., 0]) if inside is None else inside)
+
+
+class Likelihood(ABC):
+    """The density of the series, jointly with that of any sites that it needs to have one.
+
+    Attributes:
+        latents: where those sites start. They have no density of their own.
+        units: the size of a large move in any of them, where it is not one.
+    """
+
+    def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
+        self.y, self.x, self.spec, self.inside = y, x, spec, inside
+        self.latents: Values = {}
+        self.units: Values = {}
+        if spec.is_gaussian:
+            return
+        self.law, self.straight = innovations_named(spec.noise), interpolate(y - x @ coef)
+        rest = self.straight.where(inside[..., None] > 0, torch.nan)
+        variance = torch.minimum(*(x.square().nanmean(-2) for x in (rest, rest.diff(1, -2))))
+        self.variance = variance.where(variance > 0, 1.0)  # about that of each series' errors
+        if samples_scales(spec):
+            width = (spec.factors or y.shape[-1]) if self.law.per_series else 1
+            self.latents[f"{self.law.path}_raw"] = y.new_zeros(*y.shape[:-1], width)
+
+    def place(self, values: Parameters) -> Parameters:
+        """The logs of the innovations' scales, if they are among the ``latents`` in ``values``."""
+        if not samples_scales(self.spec):
+            return {}
+        sigma = values["dyn"].sigma.diagonal(0, -2, -1)
+        level = torch.zeros_like(sigma) if self.spec.factors else (self.variance / sigma).log()
+        return {self.law.path: self.law.place(values, values[f"{self.law.path}_raw"], level)}
+
+    def loc(self, values: Parameters) -> Tensor | None:
+        """The mean of the series, if they have one."""
+        return self.x @ values["coef"] if "coef" in values else None
+
+    @abstractmethod
+    def __call__(self, values: Parameters) -> Tensor: ...
+
+
+class Regressions(Likelihood):
+    """A Gaussian VAR that is seen exactly. The cost follows the gaps, and not the rows."""
+
+    def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
+        super().__init__(y, x, spec, coef, inside)
+        self.compressed: Compressed | CompressedGaps | None = None
+        if y.dim() == 2 and not y.isnan().any():
+            self.compressed = Compressed.of(y, x, spec.lags)
+        elif y.dim() == 2 and y.is_cpu and len(y) > spec.lags:
+            self.compressed = CompressedGaps.of(y, x, spec.lags)
+
+    def __call__(self, values: Parameters) -> Tensor:
+        dyn, data = values["dyn"], self.compressed
+        if isinstance(data, Compressed) or (data and takes_kernels(dyn.phi)):
+            return data.log_likelihood(dyn, values.get("coef"))
+        if reads_freely(self.y.device):
+            return marginal_log_likelihood(dyn, self.y, loc=self.loc(values))
+        # The filter's shapes do not depend on the gaps, so a device never waits to hear of them.
+        return kalman_log_likelihood(LinearGaussian.of(dyn), self.y, loc=self.loc(values))
+
+
+class ScaledRegressions(Likelihood):
+    """A VAR that is seen exactly, with innovations of another law. Missing cells are sampled.
+
+    Each of the first p rows is predicted from those before it as in the Gaussian process, and the
+    variance of that error takes the place of Sigma.
+    """
+
+    def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
+        super().__init__(y, x, spec, coef, inside)
+        gaps, p = y.isnan() & (inside[..., None] > 0), spec.lags
+        self.known, self.gaps = y.nan_to_num().flatten(), gaps.flatten().nonzero()[:, 0]
+        if len(self.gaps):
+            self.latents[GAPS] = (self.straight + x @ coef)[gaps]
+            self.units[GAPS] = self.variance.sqrt()[..., None, :].expand(y.shape)[gaps]
+        orders = torch.arange(y.shape[-2], device=y.device).clamp(max=p)
+        self.counts = inside @ torch.eye(p + 1).to(y)[orders]  # of rows that follow 0, 1, ... p
+
+    def __call__(self, values: Parameters) -> Tensor:
+        dyn, p, law, y = values["dyn"], self.spec.lags, self.law, self.known
+        if GAPS in self.latents:
+            y = y.expand(*values[GAPS].shape[:-1], -1).index_add(-1, self.gaps, values[GAPS])
+        x, loc = y.unflatten(-1, self.y.shape), self.loc(values)
+        x = x if loc is None else x - loc
+        start = whiten_start(dyn.predictors, dyn.scales, x[..., :p, :])
+        rest = whiten_rest(dyn.phi, dyn.scales, x[..., p:, :], lagged(x, p)[..., p:, :])
+        if law.root != "cholesky":
+            turns = matrix_root(dyn.scales @ dyn.scales.mT, law.root)[1] @ dyn.scales
+            start = (turns[..., : start.shape[-2], :, :] @ start[..., None])[..., 0]
+            rest = rest @ turns[..., p, :, :].mT
+        white = torch.cat([start, rest], -2)
+        total = -(dyn.scales.diagonal(0, -2, -1).log().sum(-1) * self.counts).sum(-1)
+        if law.closed_form:
+            return total + (law.log_density(values, white) * self.inside).sum(-1)
+        logs = values[law.path]
+        by_row = -(white.square() * (-logs).exp() + logs + math.log(2 * math.pi)).sum(-1) / 2
+        return total + (by_row * self.inside).sum(-1) + law.log_prior(values, logs)
+
+
+class Filtered(Likelihood):
+    """A hidden state, which the Kalman filter integrates out given any scales."""
+
+    def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
+        super().__init__(y, x, spec, coef, inside)
+        self.form = StateSpaceForm(spec, y)
+        wide = spec.factors and y.dim() == 2 and y.shape[-1] > _MAX_FILTERED
+        self.collapsed = _Collapsed(y, spec.factors) if wide else None
+
+    def __call__(self, values: Parameters) -> Tensor:
+        model, loc, prior = self.form.state(values), self.loc(values), None
+        if samples_scales(self.spec):
+            logs, inverse = (
+                values[self.law.path],
+                matrix_root(values["dyn"].sigma, self.law.root)[1],
+            )
+            model, prior = with_scales(model, inverse, logs.exp()), self.law.log_prior(values, logs)
+        if self.collapsed and values["loadings"].dim() == 2:
+            total = self.collapsed(model, values["loadings"], values["measurement_sd"], loc)
+        else:
+            model, split = self.form.observed(model, values), self.form.split
+            total = kalman_log_likelihood(
+                model, split(self.y), loc=loc if loc is None else split(loc)
+            )
+            total = total.sum(-1) if self.form.is_split else total
+        return total if prior is None else total + prior
+
+
+class _Collapsed:
+    """The likelihood of many series, from a filter that sees only as many as there are factors.
+
+    Given its factors a row is a weighted regression on the loadings. The estimate of that
+    regression holds all that the row says of them, and what it leaves is independent noise
+    (Jungbacker and Koopman). So the series cost only a few matrix products.
+    """
+
+    def __init__(self, y: Tensor, factors: int) -> None:
+        self.filled, seen = y.nan_to_num(), ~y.isnan()
+        self.seen, self.counts = seen.to(y.dtype), seen.sum(0).to(y.dtype)
+        # A row with no more cells than factors has no such regression, and keeps its own cells.
+        self.full = (seen.sum(1) > factors)[:, None]
+        self.cells = self.seen.argsort(dim=1, descending=True, stable=True)[:, :factors]
+        self.kept = self.seen.gather(1, self.cells) * ~self.full
+        patterns, self.pattern = (self.seen * self.full).unique(dim=0, return_inverse=True)
+        self.patterns, self.empty = patterns, (patterns.sum(1) == 0)[:, None, None]
+        self.constant = (self.cells.numel() - self.counts.sum()) * math.log(2 * math.pi) / 2
+
+    def __call__(
+        self, model: LinearGaussian, loadings: Tensor, sd: Tensor, loc: Tensor | None
+    ) -> Tensor:
+        """For a model of k factors, ``(m, k)`` loadings, ``(m,)`` sds and a ``(time, m)`` mean."""
+        k, weights = loadings.shape[1], loadings / sd[:, None]
+        y = (self.filled if loc is None else self.filled - loc) / sd
+        products = (weights[:, :, None] * weights[:, None]).flatten(1)
+        information = (self.patterns @ products).unflatten(1, (k, k))
+        root = cholesky(information + self.empty * eye_like(information))[self.pattern]
+        pull = ((y * self.seen) @ weights * self.full)[..., None]
+        summary = torch.linalg.solve_triangular(root, pull, upper=False)
+        estimate = torch.linalg.solve_triangular(root.mT, summary, upper=True)[..., 0]
+        rest = ((y - estimate @ weights.mT).square() * self.seen).sum(1, keepdim=True) * self.full
+
+        cells = summary[..., 0] + y.gather(1, self.cells) * self.kept
+        matrix = root.mT * self.full[..., None] + weights[self.cells] * self.kept[..., None]
+        model = model._replace(obs_matrix=matrix @ model.obs_matrix[0], obs_cov=y.new_ones(1, k, 1))
+        return (
+            kalman_log_likelihood(model, cells)
+            - rest.sum() / 2
+            - self.counts @ sd.log()
+            + self.constant
+        )
