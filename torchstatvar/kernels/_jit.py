@@ -70,6 +70,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def merged(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same, with its machine code copied into each caller, for a function of little work."""
+    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function into its callers, which lets it return a view."""
     return _njit(inline="always", **_OPTIONS)(function)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ._jit import inlined, kernel
+from ._jit import inlined, kernel, merged
 from ._simd import (
     LANES,
     WIDE,
     axpy,
     load,
     load_columns,
-    load_wide,
+    load_like,
     stack_matrix,
     store,
     wide_zeros,
@@ -66,32 +66,51 @@ def find_pattern(pattern: Array, a: Array) -> None:
 
 
 @kernel
-def panel(
-    out: Array, col: int, add: bool, alpha: float, a: Array, pattern: Any, b: Array, b_col: int
+def _tiles(
+    out: Array,
+    col: int,
+    add: bool,
+    alpha: float,
+    a: Array,
+    pattern: Any,
+    b: Array,
+    b_col: int,
+    zero: Any,
 ) -> None:
-    """One strip of ``WIDE`` columns of ``alpha * a @ b``, four rows at a time in registers.
-
-    Unless the ``pattern`` of ``a`` is None, only the columns that it lists are read.
-    """
+    """A ``panel`` as wide as the vector ``zero``, four rows at a time in registers."""
     last, inner = len(out) - 1, min(a.shape[1], len(b))
     for i0 in range(0, last + 1, 4):
         # Past the end, the last row is computed again and stored again.
         i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
-        c0 = c1 = c2 = c3 = old0 = old1 = old2 = old3 = wide_zeros()
+        c0 = c1 = c2 = c3 = old0 = old1 = old2 = old3 = zero
         for step in range(inner if pattern is None else pattern[i0 >> 2, 0]):
             k = np.uintp(step if pattern is None else pattern[i0 >> 2, step + 1])
-            row = load_wide(b, k, b_col)
+            row = load_like(b, k, b_col, zero)
             c0 = axpy(a[np.uintp(i0), k], row, c0)
             c1 = axpy(a[np.uintp(i1), k], row, c1)
             c2 = axpy(a[np.uintp(i2), k], row, c2)
             c3 = axpy(a[np.uintp(i3), k], row, c3)
         if add:
-            old0, old1 = load_wide(out, i0, col), load_wide(out, i1, col)
-            old2, old3 = load_wide(out, i2, col), load_wide(out, i3, col)
+            old0, old1 = load_like(out, i0, col, zero), load_like(out, i1, col, zero)
+            old2, old3 = load_like(out, i2, col, zero), load_like(out, i3, col, zero)
         store(out, i0, col, axpy(alpha, c0, old0))
         store(out, i1, col, axpy(alpha, c1, old1))
         store(out, i2, col, axpy(alpha, c2, old2))
         store(out, i3, col, axpy(alpha, c3, old3))
+
+
+@merged
+def panel(
+    out: Array, col: int, add: bool, alpha: float, a: Array, pattern: Any, b: Array, b_col: int
+) -> None:
+    """Set one strip of ``WIDE`` columns of ``alpha * a @ b``, or ``add`` it.
+
+    Unless the ``pattern`` of ``a`` is None, only the columns that it lists are read.
+    """
+    if out.shape[1] - col > LANES:
+        _tiles(out, col, add, alpha, a, pattern, b, b_col, wide_zeros())
+    else:
+        _tiles(out, col, add, alpha, a, pattern, b, b_col, zeros())
 
 
 @kernel
@@ -108,7 +127,7 @@ def mul(out: Array, a: Array, b: Array, pattern: Any = None) -> None:
         panel(out, col, np.bool_(False), 1.0, a, pattern, b, col)
 
 
-@kernel
+@merged
 def transpose_square(out: Array, x: Array, row: int, col: int, average: bool) -> None:
     """Transpose the square at ``x[row, col]`` to ``out[col, row]``, or average it with that."""
     columns = load_columns(x, row, col)

@@ -121,9 +121,9 @@ def load(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
 
 
 @intrinsic
-def load_wide(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
-    """The same, of ``WIDE`` entries."""
-    return _wide(matrix, types.intp, types.intp), _emit_load
+def load_like(typing: Any, matrix: Any, row: Any, col: Any, like: Any) -> Any:
+    """The same, of as many entries as the vector ``like``."""
+    return like(matrix, types.intp, types.intp, like), _emit_load
 
 
 @intrinsic
@@ -170,6 +170,18 @@ def store(typing: Any, matrix: Any, row: Any, col: Any, values: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
+    """Have ``matrix[row, col]`` brought to the second cache while other work goes on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _locate(context, builder, matrix, args)[0]
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *map(_INT32, (0, 2, 1))])
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp, types.intp), emit
+
+
+@intrinsic
 def zeros(typing: Any) -> Any:
     """A vector of zeros."""
     return _lanes(), lambda context, builder, signature, args: ir.Constant(_DOUBLES, None)
@@ -182,14 +194,25 @@ def wide_zeros(typing: Any) -> Any:
 
 
 @intrinsic
-def axpy(typing: Any, scalar: Any, x: Any, y: Any) -> Any:
-    """``scalar * x + y``."""
+def axpy(typing: Any, a: Any, x: Any, y: Any) -> Any:
+    """``a * x + y``, where ``a`` is a number or a third vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = [_repeat(builder, args[0], x.count), args[1], args[2]]
-        return _call(builder, f"llvm.fmuladd.v{x.count}f64", _doubles(x.count), operands)
+        first = args[0] if a == x else _repeat(builder, args[0], x.count)
+        return _call(builder, f"llvm.fmuladd.v{x.count}f64", first.type, [first, *args[1:]])
 
-    return x(types.float64, x, x), emit
+    return x(a if a == x else types.float64, x, x), emit
+
+
+@intrinsic
+def add_lanes(typing: Any, x: Any) -> Any:
+    """The sum of a vector's entries."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name, zero = f"llvm.vector.reduce.fadd.v{x.count}f64", ir.DoubleType()(0.0)
+        return _call(builder, name, zero.type, [zero, *args])
+
+    return types.float64(x), emit
 
 
 @intrinsic

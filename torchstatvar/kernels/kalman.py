@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._jit import entry, inlined, kernel
+from ._jit import entry, inlined, kernel, merged
 from ._linalg import (
     Array,
     Arrays,
@@ -31,7 +31,6 @@ from ._linalg import (
     add_scaled,
     cholesky,
     copy,
-    dot,
     find_pattern,
     invert_lower,
     mul,
@@ -39,10 +38,11 @@ from ._linalg import (
     panel,
     pick,
     set_diagonal,
+    symmetrize,
     transpose,
     transpose_square,
 )
-from ._simd import LANES, WIDE, axpy, load, padded, store
+from ._simd import LANES, WIDE, add_lanes, axpy, load, padded, prefetch, store, zeros
 
 _MAX_CANCELLATION = 2.0**48  # a variance this much smaller than its terms is only rounding
 _SPAN = 64  # rows whose outer products are summed at once, so that they stay in the cache
@@ -91,7 +91,7 @@ def _pick_all(x: Arrays, i: int, count: int) -> Arrays:
     return f, q, p0, pick(x[3], i, count), pick(x[4], i, count)
 
 
-@kernel
+@merged
 def _add_row(out: Array, i: int, x: Array, a: Array) -> None:
     """``out[i] += x @ a``."""
     for col in range(0, min(out.shape[1], a.shape[1]), LANES):
@@ -104,6 +104,9 @@ def _add_row(out: Array, i: int, x: Array, a: Array) -> None:
 @kernel
 def _mirror(x: Array, average: bool) -> None:
     """Make ``x`` symmetric: from its upper squares alone, or as the average of both halves."""
+    if len(x) <= 4:
+        symmetrize(x)  # a whole square would take longer than the filter's products
+        return
     for row in range(0, len(x), LANES):
         for col in range(row, len(x), LANES):
             if average or col == row:
@@ -125,16 +128,49 @@ def _find_patterns(patterns: Array, x: Array, sums: Array) -> None:
     find_pattern(patterns[1], sums[:, : x.shape[2]].T)
 
 
-@kernel
-def _gather(out: Array, c: Array, seen: Array) -> None:
+@merged
+def _fetch(tape: Array, t: int, part: int) -> None:
+    """Ask early for a quarter of a variance on the tape, which a long series leaves uncached."""
+    x = _at(tape, max(t, 0))
+    for i in range(part * len(x) >> 2, (part + 1) * len(x) >> 2):
+        for col in range(0, x.shape[1], LANES):
+            prefetch(x, i, col)
+
+
+@merged
+def _gather(out: Array, c: Array, seen: Array, first: int) -> None:
     """One block of C, in which a missing cell loads on nothing."""
-    set_diagonal(out, 0.0)
-    for i in range(len(seen)):
-        if seen[i]:
-            copy(out[i : i + 1], c[i:])
+    for i in range(len(out)):
+        for col in range(0, out.shape[1], LANES):
+            store(out, i, col, load(c, first + i, col) if _is_seen(seen, first + i) else zeros())
 
 
-@kernel
+@merged
+def _is_seen(seen: Array, i: int) -> bool:
+    return i < len(seen) and seen[np.uintp(i)]
+
+
+@merged
+def _dot_rows(a: Array, i: int, b: Array, j: int) -> float:
+    """``a[i] @ b[j]``, over the width of ``a``."""
+    total = zeros()
+    for col in range(0, a.shape[1], LANES):
+        total = axpy(load(a, i, col), load(b, j, col), total)
+    return add_lanes(total)
+
+
+@merged
+def _apply(out: Array, a: Array, pattern: Array, x: Array) -> None:
+    """``out += a @ x``, for vectors."""
+    for i in range(len(out)):
+        total = 0.0
+        for step in range(pattern[i >> 2, 0]):
+            k = np.uintp(pattern[i >> 2, step + 1])
+            total += a[i, k] * x[k]
+        out[i] += total
+
+
+@merged
 def _predict(model: Arrays, t: int, space: Space) -> None:
     """Set ``covs[t]`` to the variance of the state before its row."""
     f, q, p = _at(model[0], t), model[1], space.covs[t]
@@ -144,27 +180,31 @@ def _predict(model: Arrays, t: int, space: Space) -> None:
         _mirror(noise, np.bool_(True))
     copy(p, noise)
     if t:
+        _fetch(space.covs, t + 1, 0)
         mul(fp, f, space.covs[t - 1], space.patterns[0])
+        _fetch(space.covs, t + 1, 1)
         transpose(pf, fp)
+        _fetch(space.covs, t + 1, 2)
         mul_add(p, f, pf, 1.0, space.patterns[0])
+        _fetch(space.covs, t + 1, 3)
     for j in range(len(p)):
         space.vectors[0, j] = p[j, j]
 
 
-@kernel
+@merged
 def _observe(r: Array, seen: Array, t: int, block: int, space: Space) -> float:
     """Condition ``covs[t]`` on the gathered block, and return the log density of no error."""
     p, whitener, gain = space.covs[t], space.whiteners[t, block], space.gains[t, block]
     c, cp, s, lower = space.b_n[0], space.b_n[1], space.b_b[0], space.b_b[1]
-    before, sizes, total = space.vectors[0], space.vectors[1], 0.0
+    before, sizes, total, first = space.vectors[0], space.vectors[1], 0.0, block * len(s)
     mul(cp, c, p, space.patterns[2])
     transpose(space.n_b, cp)
     mul(s, c, space.n_b, space.patterns[2])
     for i in range(len(s)):
-        if i >= len(seen) or not seen[i]:
+        if not _is_seen(seen, first + i):
             s[i, i] = 1.0
         elif r.shape[1] == 1:
-            s[i, i] += r[i, 0]
+            s[i, i] += r[first + i, 0]
         else:
             for j in range(i, len(s)):
                 s[i, j] += 0.5 * (r[i, j] + r[j, i]) if seen[j] else 0.0
@@ -179,7 +219,7 @@ def _observe(r: Array, seen: Array, t: int, block: int, space: Space) -> float:
             cancellation += whitener[i, j] * whitener[i, j] * sizes[j]
         if cancellation > _MAX_CANCELLATION:
             whitener[i, i] = math.nan
-        if i < len(seen) and seen[i]:
+        if _is_seen(seen, first + i):
             total += math.log(whitener[i, i]) - 0.5 * math.log(2.0 * math.pi)
         else:
             whitener[i, i] = 0.0
@@ -202,18 +242,22 @@ def _filter(
             _predict(model, t, space)
             space.log_norms[t] = 0.0
         for j in range(len(f)):
-            x[t, j] = (drive[t, j] if t < len(drive) else 0.0) + (dot(f[j], x[t - 1]) if t else 0.0)
+            x[t, j] = drive[t, j] if t < len(drive) else 0.0
+        if t:
+            _apply(x[t], f, space.patterns[0], x[t - 1])
         squares = 0.0
         for block in range(space.gains.shape[1]):
             first, error = block * len(c), space.errors[t, block]
-            own = seen[t][first : first + len(c)]
-            _gather(c, _at(model[3], t)[first:], own)
+            _gather(c, _at(model[3], t), seen[t], first)
             if fresh:
-                space.log_norms[t] += _observe(_at(model[4], t)[first:], own, t, block, space)
+                space.log_norms[t] += _observe(_at(model[4], t), seen[t], t, block, space)
             for i in range(len(c)):
-                given = len(y) > 0 and i < len(own) and own[i]
-                cells[i] = (y[t, first + i] if given else 0.0) - dot(x[t], c[i])
-                error[i] = dot(cells[: i + 1], space.whiteners[t, block, i])
+                given = len(y) > 0 and _is_seen(seen[t], first + i)
+                cells[i] = (y[t, first + i] if given else 0.0) - _dot_rows(x, t, c, i)
+                total = 0.0
+                for j in range(i + 1):
+                    total += space.whiteners[t, block, i, j] * cells[j]
+                error[i] = total
                 squares += error[i] * error[i]
             _add_row(x, t, error, space.gains[t, block])
         rows[t] = space.log_norms[t] - 0.5 * squares
@@ -221,7 +265,7 @@ def _filter(
             _add_row(x, t, tilt[t], space.covs[t])
 
 
-@kernel
+@merged
 def _observe_back(t: int, block: int, c_bar: Array, r_bar: Array, space: Space) -> None:
     """Carry N back over the gathered block, whose rows of the two adjoints are given."""
     whitener, gain, var, p = (
@@ -253,7 +297,7 @@ def _observe_back(t: int, block: int, c_bar: Array, r_bar: Array, space: Space) 
     _mirror(var, np.bool_(True))
 
 
-@kernel
+@merged
 def _predict_back(f: Array, t: int, bars: Arrays, space: Space) -> None:
     """Carry N back to the state before, and add its terms to the adjoints of F and the noise."""
     var, fn, nf, total = space.n_n[0], space.n_n[1], space.n_n[2], space.n_n[4]
@@ -265,14 +309,18 @@ def _predict_back(f: Array, t: int, bars: Arrays, space: Space) -> None:
         set_diagonal(total, 0.0)
     if t:
         f_bar, p = _at(bars[0], t), space.covs[t - 1]
+        _fetch(space.covs, t - 2, 0)
         mul(fn, f.T, var, space.patterns[1])
+        _fetch(space.covs, t - 2, 1)
         transpose(nf, fn)
+        _fetch(space.covs, t - 2, 2)
         mul(var, f.T, nf, space.patterns[1])
+        _fetch(space.covs, t - 2, 3)
         for col in range(0, space.corner[1], WIDE):
             panel(f_bar[: space.corner[0]], col, np.bool_(True), -1.0, nf, None, p, col)
         for e in range(len(space.entries)):
             i, j = space.entries[e, 0], space.entries[e, 1]
-            f_bar[i, j] -= dot(nf[i][: len(p)], p[j])
+            f_bar[i, j] -= _dot_rows(nf[:, : len(p)], i, p, j)
 
 
 @kernel
@@ -307,9 +355,9 @@ def _smooth(
         for block in range(space.gains.shape[1] - 1, -1, -1):
             first, error, pull = block * len(c), space.errors[t, block], space.vectors[0]
             own = slice(first, first + len(c))
-            _gather(c, _at(model[3], t)[own], seen[t][own])
+            _gather(c, _at(model[3], t), seen[t], first)
             for i in range(len(c)):
-                error[i] -= dot(r[t], space.gains[t, block, i])
+                error[i] -= _dot_rows(r, t, space.gains[t, block], i)
             set_diagonal(space.vectors[:1], 0.0)
             _add_row(space.vectors, np.intp(0), error, space.whiteners[t, block])
             _add_row(r, t, pull, c)
@@ -319,7 +367,7 @@ def _smooth(
                 c_bar = _at(bars[3], t)[own] if len(bars[3]) else c[:0]
                 _observe_back(t, block, c_bar, _at(bars[4], t)[own], space)
         if t:
-            _add_row(r, t - 1, r[t], f)
+            _apply(r[t - 1], f.T, space.patterns[1], r[t])
         if curved:
             _predict_back(f, t, bars, space)
 
