@@ -68,7 +68,8 @@ def test_both_paths_measure_the_same_rounding_bound():
     a, cov = random_a(4, 3, (5,), scale=2.0), random_cov(4, (5,))
     options = {"root": "symmetric", "from_sigma": True, "eps": torch.finfo(torch.float32).eps}
     *fields, largest = _REVERSE_MAP(a, cov, dtype=torch.float32, **options)
-    assert largest == pytest.approx(rounding_bound(tsv.Dynamics(*fields)).max().item(), rel=1e-4)
+    bounds = rounding_bound(fields[3][:, 0], fields[5][:, -1])
+    assert largest == pytest.approx(bounds.max().item(), rel=1e-4)
 
 
 def test_large_m_takes_the_torch_path():

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torchstatvar as tsv
 from tests.cases import random_a, random_cov
 from torchstatvar._device import MIN_ROUGH_DIM, rough_products
-from torchstatvar.maps import gaussian_terms, rough_steps
+from torchstatvar.maps import gaussian_terms, quick_recursions
 from torchstatvar.maps._recursions import reverse_map
 from torchstatvar.process import Compressed, likelihood_from_matrices
 
@@ -39,9 +39,11 @@ def test_the_likelihood_needs_no_dynamics(rows, lags, regressors, root):
     assert_close(with_gradients(found, inputs), with_gradients(expected, inputs))
 
 
-def test_gaussian_terms():
-    cov, half = random_cov(3, (2,)).requires_grad_(), torch.randn(2, 3, 4).double().requires_grad_()
-    trace = (half * torch.linalg.solve(cov, half)).sum((-2, -1))
+@pytest.mark.parametrize(("batch", "other"), [((2,), (2,)), ((), (2,)), ((2, 1), (3,)), ((2,), ())])
+def test_gaussian_terms(batch, other):
+    cov = random_cov(3, batch).requires_grad_()
+    half = torch.randn(*other, 3, 4).double().requires_grad_()
+    trace = (half * (cov.inverse() @ half)).sum((-2, -1))
     assert_close(gaussian_terms(cov, half), (cov.logdet() / 2, trace))
     assert torch.autograd.gradcheck(gaussian_terms, (cov, half))
     assert torch.autograd.gradgradcheck(gaussian_terms, (cov, half), fast_mode=True)
@@ -58,7 +60,9 @@ def test_a_step_takes_float32_only_where_its_gradient_is_the_same(decades, dtype
     data = Compressed.of(y, y[:, :0], 2)
     exact = with_gradients(likelihood_from_matrices(data, *inputs, None, "symmetric"), inputs)
     with rough_products():
-        assert rough_steps(*inputs, "symmetric").pacf.dtype == getattr(torch, dtype)
+        assert quick_recursions(*inputs, "symmetric", may_round=True)[0].dtype == getattr(
+            torch, dtype
+        )
         rough = with_gradients(likelihood_from_matrices(data, *inputs, None, "symmetric"), inputs)
     assert abs(rough[0] - exact[0]) < 0.05  # nats, where one draw's ELBO varies by tens
     for found, expected in zip(rough[1:], exact[1:], strict=True):

@@ -216,17 +216,6 @@ def add_lanes(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
-def reciprocal_of_sum(typing: Any, scalar: Any, x: Any) -> Any:
-    """``1 / (scalar + x)``."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        ones = ir.Constant(_DOUBLES, [1.0] * LANES)
-        return builder.fdiv(ones, builder.fadd(_repeat(builder, args[0]), args[1]))
-
-    return _lanes(types.float64, _lanes), emit
-
-
-@intrinsic
 def stack_matrix(typing: Any, capacity: Any, rows: Any, cols: Any) -> Any:
     """An empty matrix on the stack, of at most a constant ``capacity`` of entries."""
     if not isinstance(capacity, types.IntegerLiteral):

@@ -242,7 +242,7 @@ def _filter(
             _predict(model, t, space)
             space.log_norms[t] = 0.0
         for j in range(len(f)):
-            x[t, j] = drive[t, j] if t < len(drive) else 0.0
+            x[t, j] = drive[t, j] if len(drive) else 0.0
         if t:
             _apply(x[t], f, space.patterns[0], x[t - 1])
         squares = 0.0

@@ -21,7 +21,7 @@ from ._linalg import (
     mul_t,
     set_diagonal,
 )
-from ._simd import LANES, axpy, load, reciprocal_of_sum, stack_matrix, store, zeros
+from ._simd import LANES, axpy, load, stack_matrix, store, zeros
 
 RECORD = 4
 _EPS = float(np.finfo(np.float64).eps)
@@ -166,8 +166,8 @@ def root(record: Array, x: Array, symmetric: bool) -> None:
     mul(record[0], vectors.T, x)
     mul(record[1], vectors.T, table)
     for i in range(m):
-        for col in range(0, m, LANES):
-            store(table, i, col, reciprocal_of_sum(r[i], load(rows, _DIAGONAL, col)))
+        for j in range(m):
+            table[i, j] = 1.0 / (r[i] + r[j])
 
 
 @kernel

@@ -57,10 +57,15 @@ def spectral_radius(phi: Tensor) -> Tensor:
     >>> spectral_radius(torch.tensor([[[0.0]], [[0.25]]]))
     tensor(0.5000, dtype=torch.float64)
     """
+    return companion_eigenvalues(phi).abs().amax(-1)
+
+
+def companion_eigenvalues(phi: Tensor) -> Tensor:
+    """In complex float64 and in no order; NaN where ``phi`` is not finite."""
     matrix = companion(phi).double()
-    finite = matrix.isfinite().flatten(-2).all(-1)
-    values = torch.linalg.eigvals(torch.where(finite[..., None, None], matrix, 0.0))
-    return torch.where(finite, values.abs().amax(-1), torch.nan)
+    finite = matrix.isfinite().flatten(-2).all(-1, keepdim=True)  # LAPACK can crash on NaN
+    values = torch.linalg.eigvals(torch.where(finite[..., None], matrix, 0.0))
+    return torch.where(finite, values, torch.nan)
 
 
 def solve_lyapunov(transition: Tensor, noise: Tensor, *, radius: float | None = None) -> Tensor:

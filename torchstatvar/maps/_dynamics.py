@@ -1,14 +1,15 @@
 """The value that the reverse map returns."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._checks import check_fields, check_square
 
-EVENT_DIMS = (3, 3, 2, 3, 4, 3)
+_Fields = TypeVar("_Fields", bound=NamedTuple)
+_EVENT_DIMS = {"sigma": 2, "predictors": 4}  # the other fields have three
 
 
 class Dynamics(NamedTuple):
@@ -92,9 +93,10 @@ class Dynamics(NamedTuple):
         return map_fields(self, lambda x, event: x.expand(*batch_shape, *event))
 
 
-def map_fields(dyn: Dynamics, function: Callable[[Tensor, torch.Size], Tensor]) -> Dynamics:
-    """Apply ``function(field, event_shape)`` to every field, to rearrange the batch."""
-    return Dynamics(*(function(x, x.shape[-n:]) for x, n in zip(dyn, EVENT_DIMS, strict=True)))
+def map_fields(dyn: _Fields, function: Callable[[Tensor, torch.Size], Tensor]) -> _Fields:
+    """Apply ``function(field, event_shape)`` to every field of a VAR's or a VARMA's dynamics."""
+    fields = dyn._asdict().items()
+    return type(dyn)(*(function(x, x.shape[-_EVENT_DIMS.get(name, 3) :]) for name, x in fields))
 
 
 def check_dynamics(dyn: object) -> None:

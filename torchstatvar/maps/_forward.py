@@ -1,5 +1,7 @@
 """``from_var``: the forward map of the paper's appendix."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,10 @@ from ._recursions import reverse_map
 from ._roots import Root, check_root, matrix_root
 
 _ROUND_TRIP_TOLERANCE = 1e-4
+_FAULTS = {  # the sign that was given, what it must be, and the remedy
+    "phi": (1, "stationary", "Difference the series, or shrink phi towards zero."),
+    "theta": (-1, "invertible", "Shrink theta towards zero."),
+}
 
 
 def from_var(phi: Tensor, sigma: Tensor, *, root: Root = "symmetric") -> Tensor:
@@ -40,7 +46,7 @@ def invert(name: str, phi: Tensor, sigma: Tensor, root: Root) -> Tensor:
     dtype = result_dtype(phi, sigma)
     phi, sigma = phi.double().expand(*batch, -1, -1, -1), sigma.double().expand(*batch, -1, -1)
     a = unconstrain(partial_autocorrelations(autocovariances(phi, sigma), root), root)
-    token = _CHECKS[name](root, phi, sigma, a)
+    token = _check_inverted(f"{name} {root}", phi, sigma, a)
     return (a if token is None else a + token).to(dtype)
 
 
@@ -85,25 +91,10 @@ def whittle(gamma: Tensor, root: Root) -> tuple[Tensor, Tensor]:
 
 
 @value_check
-def _check_phi(root: Root, phi: Tensor, sigma: Tensor, a: Tensor) -> None:
-    check_finite("phi", phi)
-    remedy = "Difference the series, or shrink phi towards zero."
-    _check_inverted(root, phi, sigma, a, name="phi", quality="stationary", remedy=remedy)
-
-
-@value_check
-def _check_theta(root: Root, minus_theta: Tensor, sigma: Tensor, a: Tensor) -> None:
-    check_finite("theta", -minus_theta)
-    remedy = "Shrink theta towards zero."
-    _check_inverted(root, minus_theta, sigma, a, name="theta", quality="invertible", remedy=remedy)
-
-
-_CHECKS = {"phi": _check_phi, "theta": _check_theta}
-
-
-def _check_inverted(
-    root: Root, phi: Tensor, sigma: Tensor, a: Tensor, *, name: str, quality: str, remedy: str
-) -> None:
+def _check_inverted(label: Any, phi: Tensor, sigma: Tensor, a: Tensor) -> None:
+    name, root = label.split()
+    sign, quality, remedy = _FAULTS[name]
+    check_finite(name, sign * phi)
     check_covariance("sigma", sigma)
     radius = spectral_radius(phi)
     if (bad := radius >= 1).any():

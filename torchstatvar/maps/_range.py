@@ -12,26 +12,27 @@ from .._checks import check_covariance, check_finite, is_symmetric, locate, valu
 from .._errors import DomainError
 from ._companion import spectral_radius
 from ._dynamics import Dynamics
-from ._roots import eye_like
+from ._roots import eye_like, solve
 
 SAFE_BOUND = 1e-2
 _ROOT_ERROR = 1e-12  # for each unit of condition
 _YULE_WALKER_TOLERANCE = 1e-4
 
 
-def rounding_bound(dyn: Dynamics) -> Tensor:
-    """A bound on the harm from rounding, to be compared with ``SAFE_BOUND``.
+def rounding_bound(gamma0: Tensor, scale: Tensor) -> Tensor:
+    """A bound on the harm from rounding, given Sigma's factor, to compare with ``SAFE_BOUND``.
 
     The first term is the gain from noise to process, by which the rounding of phi is amplified.
     The second bounds the condition number of every matrix whose root was taken in float64.
     """
-    scale = dyn.scales[..., -1, :, :].double()
-    precision = torch.linalg.solve_triangular(scale, eye_like(scale), upper=False).square().sum(-2)
-    variance = dyn.gamma0.diagonal(dim1=-2, dim2=-1).double()
-    gain = (variance * precision).sum(-1)
-    return torch.finfo(dyn.phi.dtype).eps * gain + _ROOT_ERROR * variance.sum(-1) * precision.sum(
-        -1
-    )
+    precision = solve(scale.double(), eye_like(scale).double()).square().sum(-2)
+    variance = gamma0.diagonal(dim1=-2, dim2=-1).double()
+    gain, condition = (variance * precision).sum(-1), variance.sum(-1) * precision.sum(-1)
+    return torch.finfo(scale.dtype).eps * gain + _ROOT_ERROR * condition
+
+
+def _is_safe(dyn: Dynamics) -> Tensor:
+    return rounding_bound(dyn.gamma0, dyn.scales[..., -1, :, :]) < SAFE_BOUND
 
 
 def _is_finite(dyn: Dynamics) -> Tensor:
@@ -43,7 +44,7 @@ def _is_finite(dyn: Dynamics) -> Tensor:
 def is_held(dyn: Dynamics) -> Tensor:
     """Which of a batch are, as stored, stationary with positive definite variances."""
     held = _is_finite(dyn)
-    doubtful = held & ~(rounding_bound(dyn) < SAFE_BOUND)
+    doubtful = held & ~_is_safe(dyn)
     if doubtful.any():
         held = held.masked_scatter(doubtful, _examine(Dynamics(*(x[doubtful] for x in dyn))))
     return held
@@ -73,14 +74,7 @@ def _is_clearly_stationary(phi: Tensor) -> Tensor:
 
 def is_ordinary(dyn: Dynamics, cov: Tensor) -> Tensor:
     """One boolean, and so one wait for a GPU, which clears the usual case."""
-    nothing = 0 * torch.stack([x.sum() for x in dyn]).sum()  # NaN unless all is finite
-    return ((rounding_bound(dyn) + nothing < SAFE_BOUND) & is_symmetric(cov.double())).all()
-
-
-def has_ordinary_roots(a: Tensor, first: Tensor, last_inverse: Tensor) -> Tensor:
-    """The like for one model in float64, from S_0 and the inverse of S_{p-1}, by a looser bound."""
-    root, inverse, last = (torch.linalg.vector_norm(x) for x in (first, last_inverse, a[-1]))
-    return root * inverse.addcmul(inverse, last) < (SAFE_BOUND / _ROOT_ERROR / 2) ** 0.5
+    return (_is_safe(dyn) & _is_finite(dyn) & is_symmetric(cov.double())).all()
 
 
 @value_check

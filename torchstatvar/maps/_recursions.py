@@ -4,8 +4,6 @@ With ``B B' = I + A A'`` at lag s + 1, ``P = B^-1 A`` and ``I - P P' = B^-1 B^-T
 is formed as a product ``W W'``, never as a difference, so rounding cannot make it indefinite.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -16,45 +14,28 @@ from ._roots import Root, cholesky, eye_like, matrix_root, symmetrize
 _Roots = list[tuple[Tensor, Tensor]]
 
 
-class Steps(NamedTuple):
-    """What the recursions find, which is all that the likelihood of complete data needs.
-
-    Attributes:
-        pacf: ``(..., p, m, m)``.
-        roots: ``(..., p, m, m)``. ``roots[s]`` is a root of the variance of the errors of
-            prediction from s rows.
-        whiteners: their inverses, as constants.
-        log_dets: ``(..., p)``, by how much each root's log determinant exceeds that of the next.
-        coefs: ``[phi_{s,1} ... phi_{s,s}]``, ``(..., m, s m)``, for s = 1..p.
-    """
-
-    pacf: Tensor
-    roots: Tensor
-    whiteners: Tensor
-    log_dets: Tensor
-    coefs: list[Tensor]
-
-
 def reverse_map(a: Tensor, cov: Tensor, root: Root, from_sigma: bool) -> Dynamics:
     """The dynamics of ``a`` and Sigma or Gamma_0, which are float64 and share a batch shape."""
-    pacf, b_roots = _pacf(a, root)
+    return assemble(*recursions(a, cov, root, from_sigma))
+
+
+def recursions(a: Tensor, cov: Tensor, root: Root, from_sigma: bool) -> list[Tensor]:
+    """What :func:`assemble` takes, which is all that the likelihood of complete data needs."""
+    b, b_inv = matrix_root(eye_like(a) + a @ a.mT, root)
+    pacf, b_roots = b_inv @ a, list(zip(b.unbind(-3), b_inv.unbind(-3), strict=True))
     step_one = _variances_from_sigma if from_sigma else _variances_from_gamma0
     variances, roots = step_one(symmetrize(cov), b_roots, root)
-    return assemble(pacf, torch.stack(variances, -3), _coefficients(a, pacf, roots, root))
+    return [pacf, torch.stack(variances, -3), *_coefficients(a, pacf, roots, root)]
 
 
-def recursions(a: Tensor, sigma: Tensor, root: Root) -> Steps:
-    """The same from Sigma, without the fields that follow from these."""
-    pacf, b_roots = _pacf(a, root)
-    _, roots = _variances_from_sigma(symmetrize(sigma), b_roots, root)
-    b = torch.stack([b for b, _ in b_roots], -3)
-    pivots = (b if root == "cholesky" else cholesky(b @ b)).diagonal(dim1=-2, dim2=-1)
-    s, s_inv = (torch.stack(x, -3) for x in zip(*roots, strict=True))
-    return Steps(pacf, s, s_inv.detach(), pivots.log().sum(-1), _coefficients(a, pacf, roots, root))
+def assemble(pacf: Tensor, variances: Tensor, *coefs: Tensor) -> Dynamics:
+    """The dynamics, from the best predictions of each order s.
 
-
-def assemble(pacf: Tensor, variances: Tensor, coefs: list[Tensor]) -> Dynamics:
-    """From the ``(..., p + 1, m, m)`` variances of the errors, and the ``coefs`` of ``Steps``."""
+    Args:
+        pacf: ``(..., p, m, m)``.
+        variances: ``(..., p + 1, m, m)``, of their errors, from s = 0.
+        *coefs: ``[phi_{s,1} ... phi_{s,s}]``, ``(..., m, s m)``, from s = 1.
+    """
     (p, m), gamma = pacf.shape[-3:-1], [variances[..., 0, :, :]]
     for row in coefs:  # the Yule-Walker equation of each order, at its last lag
         gamma.append(torch.cat(gamma[::-1], -1) @ row.mT)
@@ -69,12 +50,6 @@ def assemble(pacf: Tensor, variances: Tensor, coefs: list[Tensor]) -> Dynamics:
         predictors=torch.cat([zeros, *padded], -1).unflatten(-1, (p, p, m)).movedim(-4, -2),
         scales=cholesky(variances),
     )
-
-
-def _pacf(a: Tensor, root: Root) -> tuple[Tensor, _Roots]:
-    """P, and each lag's B with its inverse."""
-    b, b_inv = matrix_root(eye_like(a) + a @ a.mT, root)
-    return b_inv @ a, list(zip(b.unbind(-3), b_inv.unbind(-3), strict=True))
 
 
 def _variances_from_sigma(sigma: Tensor, bs: _Roots, root: Root) -> tuple[list[Tensor], _Roots]:

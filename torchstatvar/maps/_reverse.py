@@ -10,10 +10,11 @@ from .. import kernels
 from .._checks import check_pair, result_dtype
 from .._device import checks_are_deferred, defer, ranges_are_wanted
 from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator, capturing
+from ._adjoint import quick_recursions
 from ._dynamics import Dynamics
 from ._range import SAFE_BOUND, check_range, is_ordinary
+from ._recursions import assemble
 from ._roots import Root, check_root
-from ._steps import dynamics_of
 
 
 def to_var(
@@ -100,7 +101,10 @@ def _by_kernel(
 
 _REVERSE_MAP = Operator(
     {"a": "p m m", "cov": "m m"},
-    lambda a, cov, root, from_sigma, eps: (*dynamics_of(a, cov, root, from_sigma), None),
+    lambda a, cov, root, from_sigma, eps: (
+        *assemble(*quick_recursions(a, cov, root, from_sigma)),
+        None,
+    ),
     _by_kernel,
     MAX_COMPILED_DIM,
 )

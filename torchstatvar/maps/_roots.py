@@ -12,7 +12,15 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator, capturing, in_forward_mode
+from .._dispatch import (
+    MAX_COMPILED_DIM,
+    Buffer,
+    Launch,
+    Operator,
+    capturing,
+    in_forward_mode,
+    with_adjoint,
+)
 
 Root = Literal["symmetric", "cholesky"]
 _FORWARD_MODE_ORDER = 4
@@ -47,12 +55,38 @@ def cholesky(x: Tensor) -> Tensor:
     return factor * (passed / passed)[..., None, None]  # so that the gradient is NaN too
 
 
+def gaussian_terms(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
+    """Half of ``log det(cov)``, and ``trace(half' cov^-1 half)``; NaN if there is no inverse.
+
+    These are what normal and inverse Wishart densities take from a ``(..., m, m)`` covariance.
+    ``half`` is ``(..., m, k)``.
+    """
+    log_det, trace = with_adjoint(lambda *x: _terms(*x)[0], _terms, cov, half.to(cov.dtype))
+    return log_det, trace
+
+
+def _terms(cov: Tensor, half: Tensor) -> tuple[list[Tensor], Any]:
+    factor = cholesky(symmetrize(cov))
+    white = solve(factor, half)
+
+    def backward(*grads: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Autograd would differentiate the factorisation, at twice the cost of these solves."""
+        log_det_bar, trace_bar = (0 if x is None else x[..., None, None] for x in grads)
+        pull = white * -trace_bar
+        inner = (pull @ white.mT).sum_to_size(cov.shape) + eye_like(cov) * (log_det_bar / 2)
+        inner, pull = (solve(factor, x, transposed=True) for x in (inner, pull))
+        return solve(factor, inner.mT, transposed=True), -2 * pull
+
+    log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return [log_det, white.square().sum((-2, -1))], backward
+
+
 def matrix_root(x: Tensor, root: Root) -> tuple[Tensor, Tensor]:
     """R with R R' = ``x``, and its inverse; NaN where ``x`` is not positive definite."""
     x = symmetrize(x)
     if root == "cholesky":
         factor = cholesky(x)
-        return factor, torch.linalg.solve_triangular(factor, eye_like(x), upper=False)
+        return factor, solve(factor, eye_like(x))
     # Outside a graph, the kernel would save less time than it takes to compile.
     found, inverse = _ROOTS(x, dtype=x.dtype) if capturing(x) else _by_eigh(x)
     return found, inverse

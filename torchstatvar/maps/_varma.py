@@ -1,6 +1,6 @@
 """Stationary and invertible VARMA processes: the reverse map, twice (the paper's section 6)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,12 +17,10 @@ from .._checks import (
 )
 from .._errors import DomainError
 from ._companion import stationary_variance
-from ._dynamics import Dynamics
+from ._dynamics import Dynamics, map_fields
 from ._forward import from_var, invert
 from ._reverse import to_var
 from ._roots import Root
-
-_EVENT_DIMS = (3, 3, 2, 3, 3)
 
 
 class VARMADynamics(NamedTuple):
@@ -87,7 +85,7 @@ class VARMADynamics(NamedTuple):
         Returns:
             Dynamics of the same shapes.
         """
-        return map_varma(self, lambda x, _: x.to(*args, **kwargs))
+        return map_fields(self, lambda x, _: x.to(*args, **kwargs))
 
     def detach(self) -> "VARMADynamics":
         """The same values, outside the autograd graph.
@@ -95,7 +93,7 @@ class VARMADynamics(NamedTuple):
         Returns:
             Dynamics of the same shapes, which share their memory with these.
         """
-        return map_varma(self, lambda x, _: x.detach())
+        return map_fields(self, lambda x, _: x.detach())
 
     def expand(self, batch_shape: Sequence[int]) -> "VARMADynamics":
         """A view with a larger batch shape.
@@ -106,7 +104,7 @@ class VARMADynamics(NamedTuple):
         Returns:
             Dynamics whose fields all begin with ``batch_shape``.
         """
-        return map_varma(self, lambda x, event: x.expand(*batch_shape, *event))
+        return map_fields(self, lambda x, event: x.expand(*batch_shape, *event))
 
 
 def to_varma(
@@ -178,35 +176,20 @@ def join(ar: Dynamics | None, ma: Dynamics) -> VARMADynamics:
     return dyn.expand(torch.broadcast_shapes(phi.shape[:-3], ma.batch_shape))
 
 
-def _shock_loadings(phi: Tensor, theta: Tensor) -> Tensor:
-    """R in :func:`state_form`: I, theta_1, ..., theta_q and zeros, stacked as ``(..., n, m)``."""
-    (q, m), p = theta.shape[-3:-1], phi.shape[-3]
-    blocks = max(p, q + 1)
-    first = torch.eye(blocks * m, m, dtype=theta.dtype, device=theta.device)
-    return first + pad(theta.flatten(-3, -2), (0, 0, m, (blocks - q - 1) * m))
-
-
 def state_form(phi: Tensor, theta: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """F, Q and the stationary variance of ``x[t] = F x[t-1] + R eps[t]``, in float64.
 
     This is Harvey's form, of n = m max(p, q + 1) states. The first m are ``y[t]``, and block j is
-    what rows and noise up to t contribute to ``y[t+j]``.
+    what rows and noise up to t contribute to ``y[t+j]``. R stacks I, theta and zeros.
     """
     phi, theta, sigma = phi.double(), theta.double(), sigma.double()
-    loadings = _shock_loadings(phi, theta)
-    n, m = loadings.shape[-2:]
-    shift = pad(torch.eye(n - m, dtype=phi.dtype, device=phi.device), (m, 0, 0, m))
-    transition = shift + pad(phi.flatten(-3, -2), (0, n - m, 0, n - phi.shape[-3] * m))
+    (q, m), p = theta.shape[-3:-1], phi.shape[-3]
+    n = m * max(p, q + 1)
+    eye = torch.eye(n + m, n, dtype=phi.dtype, device=phi.device)
+    loadings = eye[:n, :m] + pad(theta.flatten(-3, -2), (0, 0, m, n - (q + 1) * m))
+    transition = eye[m:] + pad(phi.flatten(-3, -2), (0, n - m, 0, n - p * m))
     noise = loadings @ sigma @ loadings.mT
     return transition, noise, stationary_variance(transition, noise)
-
-
-def map_varma(
-    dyn: VARMADynamics, function: Callable[[Tensor, torch.Size], Tensor]
-) -> VARMADynamics:
-    """Apply ``function(field, event_shape)`` to every field."""
-    fields = zip(dyn, _EVENT_DIMS, strict=True)
-    return VARMADynamics(*(function(x, x.shape[-n:]) for x, n in fields))
 
 
 def check_varma(dyn: object) -> None:

@@ -2,10 +2,16 @@
 
 from ._drift import Design, Drift, drift_log_likelihood
 from ._forecast import drive, forecast_moments, forecast_paths
-from ._from_matrices import likelihood_from_matrices
 from ._gaps import CompressedGaps, impute, marginal_log_likelihood
 from ._kalman import kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
-from ._likelihood import Compressed, lagged, log_likelihood, whiten_rest, whiten_start
+from ._likelihood import (
+    Compressed,
+    lagged,
+    likelihood_from_matrices,
+    log_likelihood,
+    whiten_rest,
+    whiten_start,
+)
 from ._linear_gaussian import LinearGaussian, Moments, StateSpace, check_model
 from ._recurrence import block_recurrence
 from ._recursion import Recursion

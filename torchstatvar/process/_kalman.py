@@ -27,7 +27,7 @@ from ._values import all_finite, check_not_infinite, times_root
 
 Model = StateSpace | LinearGaussian
 _MATRICES = {name: AXES[name] for name in StateSpace._fields} | {"initial_cov": "s n n"}
-_AXES = {"y": "t k", "drive": "t|1 n", **_MATRICES, "seen": "t k"}
+_AXES = {"y": "t k", "drive": "t n", **_MATRICES, "seen": "t k"}
 
 
 def kalman_log_likelihood(
@@ -135,9 +135,7 @@ def kalman_sample(
     noise = torch.randn(shape, generator=generator, dtype=torch.float64, device=y.device)
     root = functools.partial(times_root, definite=definite)
     later = root(take_rows(noise_cov, slice(1, None)), noise[..., 1:, :n])
-    shocks = torch.cat([root(initial_cov, noise[..., :1, :n]), later], -2)
-    if task.is_driven:
-        shocks = shocks + pad(drive, (0, 0, 0, steps - drive.shape[-2]))
+    shocks = drive + torch.cat([root(initial_cov, noise[..., :1, :n]), later], -2)
     # The draws go last in the batch, where neighbours share their variances.
     sides = (x.movedim(0, -3) for x in (y + times_root(obs_cov, noise[..., n:]), shocks))
     shared = *(x.unsqueeze(-4) for x in matrices), seen.unsqueeze(-3)
@@ -146,7 +144,7 @@ def kalman_sample(
 
 
 class _Task:
-    """Checked arguments, as the operators take them: a drive of one row is the first state's."""
+    """Checked arguments, as the operators take them: the initial mean is part of the drive."""
 
     def __init__(self, model: Model, y: Tensor, loc: Tensor | None) -> None:
         check_tensor("y", y)
@@ -154,16 +152,15 @@ class _Task:
         self.batch = check_model(model, centred)
         self.model = model = LinearGaussian.of(model)
         self.dtype = result_dtype(y, *model[:5])
-        self.is_driven = model.initial_mean is not None or model.drive is not None
-        drive = centred.new_zeros(1, model.size)
+        drive = centred.new_zeros(steps := centred.shape[-2], model.size)
         if model.drive is not None:
-            drive = model.drive.expand(*model.drive.shape[:-2], centred.shape[-2], -1)
+            drive = drive + model.drive
         if model.initial_mean is not None:
-            drive = drive + pad(model.initial_mean[..., None, :], (0, 0, 0, drive.shape[-2] - 1))
+            drive = drive + pad(model.initial_mean[..., None, :], (0, 0, 0, steps - 1))
         f, q, p0, c, r = (x.double() for x in model[:5])
         # The gaps are those of y alone: NaN in loc is a fault, not a missing cell.
         seen = (y == y).expand(*y.shape[:-2], *centred.shape[-2:])
-        self.inputs = centred, drive.double(), f, q, p0.unsqueeze(-3), c, r, seen
+        self.inputs = centred, drive, f, q, p0.unsqueeze(-3), c, r, seen
 
     def moments(self, kind: str) -> Moments:
         mean, cov = _MOMENTS(*self.inputs, kind=kind)
@@ -273,8 +270,7 @@ def _likelihood_by_kernel(launch: Launch, *inputs: Buffer, free: np.ndarray) -> 
     rows, (_, r, u), _, bars = _infer(
         launch, inputs, smooth=learn, kept=kept, free=free if learn else None
     )
-    drive_bar = r[:, : inputs[1].shape[1]]
-    return [rows.sum(-1)], lambda grad: launch.weigh([-u, drive_bar, *bars], grad)
+    return [rows.sum(-1)], lambda grad: launch.weigh([-u, r, *bars], grad)
 
 
 def _moments_by_kernel(launch: Launch, *inputs: Buffer, kind: str) -> tuple[Any, None]:

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._device import checks_are_deferred
 from .._dispatch import takes_adjoints, with_adjoint
 from ..maps import eye_like
-from ._kalman_scan import Block, Gains, joined
+from ._kalman_scan import BLOCK, Block, Gains, joined
 from ._linear_gaussian import take_rows
 from ._scan import linear_scan
 from ._values import is_readable
@@ -36,7 +36,7 @@ def scan_log_likelihood(y: Tensor, drive: Tensor, seen: Tensor, *model: Tensor) 
     if may_look and y.shape[:-2].numel() >= _MIN_ROWS:
         first = seen.reshape(-1, *seen.shape[-3:])[0]
         complete, shared = torch.stack([seen.all(), (seen == first).all()]).tolist()
-        seen, constant = first if shared else seen, all(x.shape[-3] == 1 for x in (drive, *model))
+        seen, constant = first if shared else seen, all(x.shape[-3] == 1 for x in model)
         if complete and constant and (gains := _settled(seen, *model)) is not None:
             return _with_constant_tail(gains, y, drive)
         if shared and all(x.dim() == 3 for x in (drive, *model)):
@@ -85,58 +85,55 @@ def _likelihood(y: Tensor, drive: Tensor, *model: Tensor) -> list[Tensor]:
     return [gains.log_likelihood(gains.filter(y, drive)[1]).sum(-2)]
 
 
-def _in_chunks(*inputs: Tensor) -> tuple[list[Tensor], Any]:
+def _in_chunks(*inputs: Tensor) -> tuple[list[Any], Any]:
     """``_likelihood`` in chunks of rows, of which it keeps only the last."""
-    y, drive, _, transition, _, initial_cov, _, obs_cov = inputs
-    (steps, k, columns), n = y.shape[-3:], transition.shape[-1]
-    batch = math.prod(torch.broadcast_shapes(*(x.shape[:-3] for x in inputs)))
-    width = n + min(k, 32 if obs_cov.shape[-1] == 1 else k) + columns
+    (steps, k, columns), initial_cov, obs_cov = inputs[0].shape[-3:], inputs[5], inputs[7]
+    batch, n = (
+        math.prod(torch.broadcast_shapes(*(x.shape[:-3] for x in inputs))),
+        initial_cov.shape[-1],
+    )
+    width = n + min(k, BLOCK if obs_cov.shape[-1] == 1 else k) + columns
     size = max(_CHUNK // max(batch * (n + k) * width, 1), _MIN_CHUNK)
-    chunks, total, start = [], 0, (drive[..., :1, :, :], initial_cov)
+    chunks, total = [slice(first, first + size) for first in range(0, steps, size)], 0
+    starts: dict[int, tuple[Any, Tensor]] = {0: (0, initial_cov)}  # predicted moments, by row
 
-    def run(rows: slice, start: tuple[Tensor, Tensor]) -> tuple[Gains, Tensor, Tensor]:
+    def run(rows: slice) -> tuple[Gains, Tensor, Tensor]:
         y, drive, seen, f, q, _, c, r = (take_rows(x, rows) for x in inputs)
-        gains = Gains.of(seen, f, q, start[1], c, r)
-        if rows.start:
-            later = drive.shape[-3] - 1
-            drive = torch.nn.functional.pad(start[0], (0, 0, 0, 0, 0, later)) + (
-                drive if driven else 0
-            )
-        return gains, *gains.filter(y, drive)
-
-    driven = drive.shape[-3] > 1
-    for first in range(0, steps, size):
-        chunks.append((rows := slice(first, first + size), start))
-        gains, mean, errors = last = run(rows, start)
-        total = total + gains.log_likelihood(errors).sum(-2)
+        gains = Gains.of(seen, f, q, starts[rows.start][1], c, r)
+        means, errors = gains.filter(y, drive, starts[rows.start][0])
         if rows.stop < steps:
-            ends = mean, gains.filtered, gains.transition, take_rows(inputs[4], rows)
-            mean, cov, f, q = (x[..., -1:, :, :] for x in ends)
-            start = f @ mean, f @ cov @ f.mT + q
+            mean, cov, f, q = (x[..., -1:, :, :] for x in (means, gains.filtered, f, q))
+            starts[rows.stop] = f @ mean, f @ cov @ f.mT + q
+        return gains, means, errors
+
+    for rows in chunks:
+        gains, _, errors = last = run(rows)
+        total = total + gains.log_likelihood(errors).sum(-2)
 
     def backward(grad: Tensor) -> list[Any]:
         weights, slope, curvature = grad[..., None, None, :], None, None
-        bars = [None if x.dtype == torch.bool else torch.zeros_like(x) for x in inputs]
-        for rows, start in reversed(chunks):
-            gains, mean, errors = last if rows.stop >= steps else run(rows, start)
-            solution, curvatures = gains.smooth(mean, errors, slope), gains.curvatures(curvature)
-            slope, curvature = solution[1][..., :1, :, :], curvatures[..., :1, :, :]
-            _, r, u = weighted = solution[0], solution[1] * weights, solution[2] * weights
-            pairs = zip(
-                _products(weighted, solution, obs_cov),
-                _curved(gains, curvatures, obs_cov),
-                strict=True,
-            )
-            parts = [-u, r[..., : -1 if driven else 1, :, :], None]
-            parts += [x.addcmul(y, weights.sum(-1, keepdim=True), value=-1) for x, y in pairs]
-            if rows.start:  # the first state's mean and variance belong to the first chunk
-                parts[1], parts[5] = parts[1] if driven else None, None
+        bars = [torch.zeros_like(x) if x.is_floating_point() else None for x in inputs]
+        weight = weights.sum(-1, keepdim=True)
+        for rows in reversed(chunks):
+            gains, mean, errors = last if rows is chunks[-1] else run(rows)
+            (x, r, u), curvatures = gains.smooth(mean, errors, slope), gains.curvatures(curvature)
+            slope, curvature = r[..., :1, :, :], curvatures[..., :1, :, :]
+            _, r_bar, u_bar = weighted = x, r * weights, u * weights
+            terms = _products(weighted, (x, r, u), obs_cov), _curved(gains, curvatures, obs_cov)
+            parts = [
+                -u_bar,
+                r_bar[..., :-1, :, :],
+                None,
+                *(a - weight * b for a, b in zip(*terms, strict=True)),
+            ]
+            if rows.start:  # only the first chunk begins with the initial variance
+                parts[5] = None
             for bar, part in zip(bars, parts, strict=True):
                 if bar is not None and part is not None:
                     (own := take_rows(bar, rows)).add_(part.sum_to_size(own.shape))
         return bars
 
-    return [total], backward  # type: ignore[list-item]
+    return [total], backward
 
 
 def _curved(gains: Gains, curvatures: Tensor, obs_cov: Tensor) -> list[Tensor]:
@@ -178,16 +175,16 @@ def _settled(seen: Tensor, *model: Tensor) -> Gains | None:
 
 def _with_constant_tail(gains: Gains, y: Tensor, drive: Tensor) -> Tensor:
     head = gains.closed.shape[-3]
-    mean, errors = gains.filter(y[..., :head, :, :], drive)
+    mean, errors = gains.filter(y[..., :head, :, :], drive[..., :head, :, :])
 
     def last(x: Tensor) -> Tensor:
         return x[..., -1:, :, :]
 
     # One row of matrices serves the rest, whose rows stand as its columns.
     steady = gains._replace(blocks=[Block(*map(last, block)) for block in gains.blocks])
-    tail = y[..., head:, :, :].transpose(-3, -1)
+    tail, pushes = (x[..., head:, :, :].transpose(-3, -1) for x in (y, drive))
     moves = steady.absorb(tail[..., :-1], None)[0].expand(*mean.shape[:-3], -1, -1, -1)
-    moves = gains.transition @ torch.cat([last(mean), moves], -1)
+    moves = gains.transition @ torch.cat([last(mean), moves], -1) + pushes
     rest = steady.log_likelihood(
         steady.absorb(tail, linear_scan(last(gains.closed), moves.mT).mT)[1]
     )

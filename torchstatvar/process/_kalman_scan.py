@@ -10,15 +10,15 @@ series share one set of matrices. Row t of the transition and of its noise leads
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..maps import cholesky, eye_like, symmetrize
+from ..maps import cholesky, eye_like, solve, symmetrize
 from ._scan import Parts, affine_scan, scan
 
-_BLOCK = 32  # cells absorbed at once under diagonal noise, whose cost is then linear in k
+BLOCK = 32  # cells absorbed at once under diagonal noise, whose cost is then linear in k
 _MAX_CANCELLATION = 2.0**48  # a variance this much smaller than its terms is only rounding
 
 
@@ -77,15 +77,10 @@ class Gains(NamedTuple):
         assert mean is not None
         return mean, joined(errors)
 
-    def filter(self, y: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
-        """The filtered means and the errors, when ``drive[t]`` is added to each state.
-
-        A ``drive`` of one row is only the first state's.
-        """
-        offsets = (self.transition @ self.absorb(y, None)[0])[..., :-1, :, :]
-        if drive.shape[-3] > 1:
-            offsets = offsets + drive[..., 1:, :, :]
-        means = affine_scan(self.closed[..., :-1, :, :], offsets, drive[..., :1, :, :])
+    def filter(self, y: Tensor, drive: Tensor, start: Any = 0) -> tuple[Tensor, Tensor]:
+        """The filtered means and the errors. ``start`` adds to the first state's drive."""
+        offsets = (self.transition @ self.absorb(y, None)[0])[..., :-1, :, :] + drive[..., 1:, :, :]
+        means = affine_scan(self.closed[..., :-1, :, :], offsets, drive[..., :1, :, :] + start)
         return self.absorb(y, means)
 
     def smooth(
@@ -145,7 +140,7 @@ def _observe(
 ) -> tuple[list[Block], Tensor, Tensor, Tensor]:
     """Condition every state N(a z, p) on its own row: the blocks, then A, P and J."""
     diagonal = obs_cov.shape[-1] == 1
-    size = _BLOCK if diagonal else missing.shape[-2]
+    size = BLOCK if diagonal else missing.shape[-2]
     before = p.detach().diagonal(dim1=-2, dim2=-1)[..., None]
     blocks, curvature = [], None
     parts = (x.split(size, -2) for x in (missing, obs_matrix, obs_cov))
@@ -157,7 +152,7 @@ def _observe(
         eye = eye_like(s)
         noise = r.masked_fill(gap, 1.0) * eye if diagonal else torch.where(gap | gap.mT, eye, r)
         s = symmetrize(s + noise)
-        whitener = torch.linalg.solve_triangular(cholesky(s), eye, upper=False)
+        whitener = solve(cholesky(s), eye)
         sizes = s.diagonal(dim1=-2, dim2=-1)[..., None] + c.square() @ before
         whitener = whitener.masked_fill(whitener.square() @ sizes > _MAX_CANCELLATION, math.nan)
         block = Block(gap, whitener, whitener @ c, whitener @ cp)

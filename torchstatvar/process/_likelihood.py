@@ -13,8 +13,20 @@ from torch import Tensor
 
 from .. import kernels
 from .._checks import check_rows, result_dtype
+from .._device import defer, ranges_are_wanted
 from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator
-from ..maps import Dynamics, check_dynamics, side_by_side
+from ..maps import (
+    SAFE_BOUND,
+    Dynamics,
+    Root,
+    check_dynamics,
+    cholesky,
+    gaussian_terms,
+    quick_recursions,
+    rounding_bound,
+    side_by_side,
+    solve,
+)
 
 
 class Layout(NamedTuple):
@@ -26,6 +38,10 @@ class Layout(NamedTuple):
     length: int
     stride: int
     steps: int
+
+    def windows(self, rows: Tensor, lags: int) -> list[Tensor]:
+        """The regressions' own rows, and then their regressors at each lag."""
+        return [rows.narrow(-2, lags + i * self.stride, self.length) for i in range(lags + 1)]
 
 
 def log_likelihood(dyn: Dynamics, y: Tensor) -> Tensor:
@@ -87,17 +103,36 @@ class Compressed(NamedTuple):
 
     def windows(self, lags: int) -> tuple[Tensor, Tensor]:
         """Of ``y`` and of ``x``, each regression's row and lags: ``(rows, p + 1, width)``."""
-        length, stride, _ = self.layout
-        y, x = (
-            torch.stack([rows.narrow(0, lags + i * stride, length) for i in range(lags + 1)], 1)
-            for rows in (self.y, self.x)
-        )
+        y, x = (torch.stack(self.layout.windows(rows, lags), 1) for rows in (self.y, self.x))
         return y, x
 
     def log_likelihood(self, dyn: Dynamics, beta: Tensor | None = None) -> Tensor:
         """The exact log density, for ``(..., k, m)`` coefficients ``beta``."""
         check_dynamics(dyn)
         return _evaluate(dyn, self.y if beta is None else self.y - self.x @ beta, self.layout)
+
+
+def likelihood_from_matrices(
+    data: Compressed, a: Tensor, sigma: Tensor, beta: Tensor | None, root: Root
+) -> Tensor:
+    """``data.log_likelihood(to_var(a, sigma, root=root, check=False), beta)``, for one model.
+
+    It forms no more of the dynamics than it needs, and in a training step may do so in float32.
+    The data must have more than p rows.
+    """
+    p, m = a.shape[:2]
+    _, variances, *early, phi = quick_recursions(a, sigma, root, may_round=True)
+    if ranges_are_wanted():
+        defer(rounding_bound(variances[0].detach(), cholesky(sigma.detach())) < SAFE_BOUND)
+    rows = (data.y if beta is None else data.y - data.x @ beta).to(phi)
+    now, *lags = data.layout.windows(rows, p)
+    log_det, squares = gaussian_terms(sigma, (now - torch.cat(lags, -1) @ phi.mT).mT)
+    first, past = rows[:p], rows[:p].flip(0).flatten()
+    means = [coefs @ past[-coefs.shape[-1] :] for coefs in early]
+    errors = first - torch.stack([torch.zeros_like(first[0]), *means])
+    first_log_dets, first_squares = gaussian_terms(variances[:p], errors[..., None])
+    cost = (first_log_dets + first_squares / 2).sum() + data.layout.steps * log_det + squares / 2
+    return -(p + data.layout.steps) * m / 2 * math.log(2 * math.pi) - cost
 
 
 def lagged(y: Tensor, lags: int) -> Tensor:
@@ -111,7 +146,7 @@ def whiten_start(predictors: Tensor, scales: Tensor, y: Tensor) -> Tensor:
     n = y.shape[-2]
     past = lagged(y, predictors.shape[-3])
     error = y[..., None] - side_by_side(predictors[..., :n, :, :, :]) @ past[..., None]
-    return torch.linalg.solve_triangular(scales[..., :n, :, :], error, upper=False)[..., 0]
+    return solve(scales[..., :n, :, :], error)[..., 0]
 
 
 def whiten_rest(phi: Tensor, scales: Tensor, y: Tensor, past: Tensor) -> Tensor:
@@ -136,7 +171,7 @@ def _log_density(
     )
     log_dets = early.sum(-1)
     if layout.steps:
-        y, *lags = (rows.narrow(-2, p + i * layout.stride, layout.length) for i in range(p + 1))
+        y, *lags = layout.windows(rows, p)
         squares = squares + whiten_rest(phi, scales, y, torch.cat(lags, -1)).square().sum((-2, -1))
         log_dets = log_dets.add(last.squeeze(-1), alpha=layout.steps)
     norm = (first + layout.steps) * m / 2 * math.log(2 * math.pi)

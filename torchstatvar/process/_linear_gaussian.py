@@ -249,8 +249,12 @@ def check_model(model: StateSpace | LinearGaussian, y: Tensor) -> torch.Size:
     """The batch shape of ``model`` and ``(..., time, k)`` series together."""
     if not isinstance(model, StateSpace | LinearGaussian):
         raise TypeError(f"model must be a StateSpace, not {type(model).__name__}.")
-    given = {"y": y} | dict(zip(model._fields[:5], model, strict=False))
-    given |= {x: y for x, y in zip(model._fields[5:7], model[5:], strict=False) if y is not None}
+    fields = model._asdict().items()
+    given = {"y": y} | {
+        name: x
+        for name, x in fields
+        if name in StateSpace._fields or (name in AXES and x is not None)
+    }
     for name, x in given.items():
         check_tensor(name, x)
         if x.device != y.device:

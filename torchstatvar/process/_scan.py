@@ -41,8 +41,7 @@ def affine_scan(matrices: Tensor, offsets: Tensor, start: Tensor, *, both: bool 
     def combine(earlier: Parts, later: Parts) -> Parts:
         return later[0] @ earlier[0], apply(later, earlier[1])
 
-    shape = torch.broadcast_shapes(start.shape, (*offsets.shape[:-3], 1, *offsets.shape[-2:]))
-    start, offsets = start.expand(shape), offsets.expand(*shape[:-3], -1, *shape[-2:])
+    start = start.expand(*offsets.shape[:-3], 1, *offsets.shape[-2:])
     return scan(combine, apply, (matrices, offsets), start)
 
 

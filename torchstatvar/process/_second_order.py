@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import as_size, check_tensor, locate, value_check
 from .._errors import DomainError
-from ..maps import companion, solve_lyapunov, spectral_radius, split_blocks
+from ..maps import companion_eigenvalues, solve_lyapunov, spectral_radius, split_blocks
 from ._recursion import Recursion, precision_of
 
 
@@ -108,12 +108,9 @@ def companion_roots(phi: Tensor) -> Tensor:
     >>> companion_roots(torch.tensor([[[0.75]], [[-0.125]]])).real
     tensor([0.5000, 0.2500])
     """
-    matrix = companion(phi).double()
-    finite = matrix.isfinite().flatten(-2).all(-1, keepdim=True)  # LAPACK can crash on NaN
-    values = torch.linalg.eigvals(torch.where(finite[..., None], matrix, 0.0))
+    values = companion_eigenvalues(phi)
     values = values.gather(-1, values.abs().argsort(dim=-1, descending=True, stable=True))
-    dtype = torch.promote_types(precision_of(phi), torch.cfloat)
-    return torch.where(finite, values, torch.nan).to(dtype)
+    return values.to(torch.promote_types(precision_of(phi), torch.cfloat))
 
 
 def half_lives(phi: Tensor) -> Tensor:
