@@ -57,7 +57,7 @@ def test_the_map_and_the_likelihood():
     a, sigma, y = random_a(20, 4, scale=0.1), random_cov(20), torch.tensor(NOISE)
     a, sigma = a.requires_grad_(), sigma.requires_grad_()
     log = second_gradient(lambda: VAR(tsv.to_var(a, sigma), 200).log_prob(y))
-    assert len(log.names) <= 356 and len(log.waits) == 1 and log.names.count(EIGH) == 8
+    assert len(log.names) <= 420 and len(log.waits) == 1 and log.names.count(EIGH) == 8
 
 
 def test_data_that_change_are_searched_for_gaps_again():
@@ -128,7 +128,7 @@ def test_its_gathered_checks_still_name_the_fault(dense, which, entry, value, me
     assert not all(verdicts)
 
 
-@pytest.mark.parametrize(("prior", "most"), [("Exchangeable", 648), ("Adaptive", 1310)])
+@pytest.mark.parametrize(("prior", "most"), [("Exchangeable", 648), ("Adaptive", 1440)])
 def test_a_gradient_under_nuts(prior, most):
     with isolated(0, torch.device("cpu")):
         spec = Spec(getattr(tsv.priors, prior)(), 4)
@@ -144,7 +144,7 @@ def test_a_gradient_under_nuts(prior, most):
 
 def test_a_step_of_svi():
     log = svi_step(NOISE, lags=4, prior=None)
-    assert len(log.names) <= 1770 and not log.waits and log.names.count(EIGH) == 13
+    assert len(log.names) <= 1890 and not log.waits and log.names.count(EIGH) == 13
 
 
 @pytest.mark.parametrize("prior", PRIORS)

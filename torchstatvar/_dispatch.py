@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -184,10 +183,10 @@ class Launch:
         wanted: for each input, whether it needs a gradient.
     """
 
-    empty: Callable[..., Buffer] = staticmethod(np.empty)
-    zeros: Callable[..., Buffer] = staticmethod(np.zeros)
-    copy: Callable[..., Buffer] = staticmethod(np.ndarray.copy)
-    tensor: Callable[..., Tensor] = staticmethod(torch.from_numpy)
+    empty: Any = staticmethod(np.empty)
+    zeros: Any = staticmethod(np.zeros)
+    copy: Any = staticmethod(np.ndarray.copy)
+    tensor: Any = staticmethod(torch.from_numpy)
 
     def __init__(self, count: int, wanted: list[bool]) -> None:
         self.count, self.wanted = count, wanted
@@ -197,33 +196,28 @@ class Launch:
 
     def buffer(self, x: Tensor) -> Buffer:
         """``x`` for a kernel to read. A mask is always one of NumPy's arrays."""
-        return as_array(x, np.bool_ if x.dtype == torch.bool else np.float64)
+        return as_array(x, np.bool_ if x.dtype is torch.bool else np.float64)
 
     def weigh(self, bars: Sequence[Buffer], grad: Buffer) -> list[Buffer | None]:
         """The backward pass of one number for each of a batch, whose gradients are ``bars``."""
-        return [
-            self._scale(bar, grad.reshape(-1, *[1] * (bar.ndim - 1))) if wanted else None
-            for bar, wanted in zip(bars, self.wanted, strict=False)
-        ]
-
-    def _scale(self, bar: Buffer, weight: Buffer) -> Buffer:
-        """A weight is zero under a mask, which must also hide a gradient that overflowed."""
-        return (
-            bar if np.count_nonzero(weight) == len(weight) else np.where(weight, bar, 0)
-        ) * weight
+        # A weight is zero under a mask, which must also hide a gradient that overflowed.
+        masked = isinstance(grad, np.ndarray) and np.count_nonzero(grad) < len(grad)
+        found = []
+        for bar, wanted in zip(bars, self.wanted, strict=False):
+            weight = grad[(..., *[None] * (bar.ndim - 1))]
+            found.append((np.where(weight, bar, 0) if masked else bar) * weight if wanted else None)
+        return found
 
 
 class _RecordedLaunch(Launch):
     """The same on tensors, so that the recorder sees all that passes between kernels."""
 
+    tensor = staticmethod(torch.clone)  # free in a graph, and nobody could write to a view
+
     def __init__(self, count: int, wanted: list[bool], recorder: Recorder) -> None:
         super().__init__(count, wanted)
-        self.recorder, self.tensor, self._scale = recorder, torch.as_tensor, torch.mul  # type: ignore[assignment]
+        self.recorder = recorder
         self.written: dict[int, Filled | Changed] = {}
-        options: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
-        self.empty = lambda shape: self._mark(Filled(torch.empty(shape, **options)))
-        self.zeros = lambda shape: self._mark(Changed(torch.zeros(shape, **options)))
-        self.copy = lambda x: self._mark(Changed(x.clone(memory_format=torch.contiguous_format)))
 
     def __call__(self, kernel: Callable[..., Any], *args: Any) -> Any:
         written, self.written = self.written, {}
@@ -233,8 +227,17 @@ class _RecordedLaunch(Launch):
 
         return self.recorder.launch(kernel, *marked(args))
 
+    def empty(self, shape: Any) -> Tensor:
+        return self._mark(Filled(torch.empty(shape, dtype=torch.float64, device="cpu")))
+
+    def zeros(self, shape: Any) -> Tensor:
+        return self._mark(Changed(torch.zeros(shape, dtype=torch.float64, device="cpu")))
+
+    def copy(self, x: Tensor) -> Tensor:
+        return self._mark(Changed(x.clone(memory_format=torch.contiguous_format)))
+
     def buffer(self, x: Tensor) -> Buffer:
-        return self.recorder.freeze(x) if x.dtype == torch.bool else x.double()
+        return self.recorder.freeze(x) if x.dtype is torch.bool else x.double()
 
     def _mark(self, x: Filled | Changed) -> Tensor:
         self.written[id(x.tensor)] = x
@@ -262,70 +265,63 @@ class Operator:
         limit: float = math.inf,
     ) -> None:
         self.axes, self.reference, self.twin, self.limit = axes, reference, twin, limit
-        self._flatten = functools.lru_cache(64)(self._flat_shapes)
+        self._plan = functools.lru_cache(64)(self._flat_shapes)
 
     def __call__(
         self, *inputs: Tensor, dtype: torch.dtype = torch.float64, **options: Any
     ) -> Sequence[Any]:
-        """The results in ``dtype``. Whatever has no batch axis is passed on as it is."""
+        """The results in ``dtype``. One that has no batch axis is passed on as it is."""
 
         def reference(*inputs: Tensor) -> list[Any]:
-            wide = [x if x.dtype == torch.bool else x.double() for x in inputs]
+            wide = [x if x.dtype is torch.bool else x.double() for x in inputs]
             return [x if x is None else x.to(dtype) for x in self.reference(*wide, **options)]
 
         if not takes_kernels(*inputs) or inputs[0].shape[-1] > self.limit:
             return reference(*inputs)
-        batch, shapes = self._flatten(*[x.shape for x in inputs])
+        batch, plans = self._plan(*[x.shape for x in inputs])
         count, learn, recorder = math.prod(batch), torch.is_grad_enabled(), capturing(*inputs)
         wanted = [learn and x.requires_grad for x in inputs]
         launch = _RecordedLaunch(count, wanted, recorder) if recorder else Launch(count, wanted)
 
+        def unflatten(x: Buffer, shape: tuple[int, ...]) -> Tensor:
+            return launch.tensor(x.reshape(shape + x.shape[1:]))
+
+        def pull_back(backward: Any, *grads: Tensor | None) -> list[Tensor | None]:
+            seeds = [
+                g if g is None else launch.buffer(g).reshape(count, *g.shape[len(batch) :])
+                for g in grads
+            ]
+            return [
+                unflatten(bar, batch if len(bar) == count else plan[0]) if needed else None
+                for bar, plan, needed in zip(backward(*seeds), plans, wanted, strict=False)
+            ]
+
         def twin(*inputs: Tensor) -> tuple[list[Any], Any]:
             buffers = [
-                launch.buffer(x.expand(whole) if spread else x).reshape(flat)
-                for x, (spread, whole, flat) in zip(inputs, shapes, strict=True)
+                launch.buffer(x.expand(own + flat[1:]) if copied else x).reshape(flat)
+                for x, (own, copied, flat) in zip(inputs, plans, strict=True)
             ]
             results, backward = self.twin(launch, *buffers, **options)
-            rows = [x.shape if getattr(x, "ndim", 0) else None for x in results]
-
-            def pull_back(*grads: Tensor | None) -> list[Tensor | None]:
-                assert backward is not None
-                seeds = (
-                    g if g is None else launch.buffer(g).reshape(x)
-                    for g, x in zip(grads, rows, strict=True)
-                )
-                return [
-                    unflatten(bar, whole[: len(batch)]) if needed else None
-                    for bar, (_, whole, _), needed in zip(
-                        backward(*seeds), shapes, wanted, strict=False
-                    )
-                ]
-
-            found = [
-                unflatten(x, batch, dtype) if y else x for x, y in zip(results, rows, strict=True)
-            ]
-            return found, backward and pull_back
-
-        def unflatten(x: Buffer, own: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
-            y = launch.tensor(x.reshape((*(batch if len(x) == count else own), *x.shape[1:])))
-            return y if dtype == torch.float64 else y.to(dtype)
+            found = [unflatten(x, batch) if getattr(x, "ndim", 0) else x for x in results]
+            if dtype is not torch.float64:
+                found = [x.to(dtype) if isinstance(x, Tensor) else x for x in found]
+            return found, backward and functools.partial(pull_back, backward)
 
         return _StandIn.apply(reference, twin, *inputs) if any(wanted) else twin(*inputs)[0]
 
     def _flat_shapes(self, *shapes: torch.Size) -> tuple[tuple[int, ...], list[tuple[Any, ...]]]:
-        """The batch; and whether each input is copied, to which shape, and that shape made flat.
+        """The batch; and each input's own, whether it is copied to fill that, and its flat shape.
 
         No input is copied along the last axes of the batch.
         """
         batches = batch_shapes(self.axes, shapes).values()
-        batch, found = np.broadcast_shapes(*batches), []
-        for shape, own in zip(shapes, batches, strict=True):
-            shared = len(list(itertools.takewhile(lambda size: size == 1, reversed(own))))
-            kept = batch[: len(batch) - shared] if shared < len(own) else ()
-            event, rows = shape[len(own) :], math.prod(kept)
-            whole = (*kept, *[1] * (len(batch) - len(kept)), *event)
-            found.append((rows != math.prod(own), whole, (rows, *event)))
-        return batch, found
+        batch, plans = np.broadcast_shapes(*batches), []
+        for shape, given in zip(shapes, batches, strict=True):
+            own = (1,) * (len(batch) - len(given)) + tuple(given)
+            kept = max((axis + 1 for axis, size in enumerate(own) if size > 1), default=0)
+            whole = batch[:kept] + own[kept:]
+            plans.append((whole, whole != own, (math.prod(whole), *shape[len(given) :])))
+        return batch, plans
 
 
 def batch_shapes(axes: Mapping[str, str], shapes: Sequence[torch.Size]) -> dict[str, torch.Size]:

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 import torchstatvar as tsv
 from tests.cases import random_a, random_cov
+from torchstatvar.compiler import capture
 from torchstatvar.maps._range import rounding_bound
 from torchstatvar.maps._reverse import _REVERSE_MAP
 
@@ -84,3 +85,20 @@ def test_large_m_takes_the_torch_path():
 def test_an_operator_checks_shapes_before_its_kernel_runs(cov, message):
     with pytest.raises(ValueError, match=message):
         _REVERSE_MAP(torch.ones(4, 2, 3, 3), torch.ones(cov))
+
+
+def test_a_masked_element_hides_a_gradient_that_overflowed():
+    dyn = tsv.to_var((a := random_a(2, 1, (2,))).requires_grad_(), torch.eye(2))
+    y = torch.stack([torch.ones(3, 2), torch.full((3, 2), torch.inf)]).double()
+    (slope,) = torch.autograd.grad(tsv.process.log_likelihood(dyn, y)[0], a)
+    assert slope[0].abs().min() > 0 and not slope[1].any()
+
+
+def test_a_captured_result_can_be_changed_in_place():
+    def run(a):
+        dyn = tsv.to_var(a.requires_grad_().view(1, 2, 2), torch.eye(2))
+        total = tsv.process.log_likelihood(dyn, torch.ones(3, 2)).mul_(2)
+        return {"gradient": torch.autograd.grad(total, a)[0]}
+
+    a = random_a(2, 1).flatten()
+    assert_close(torch.tensor(capture(run, a.numpy())(2 * a.numpy())), run(2 * a)["gradient"])

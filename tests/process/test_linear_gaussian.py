@@ -19,6 +19,7 @@ from torchstatvar.compiler import capture
 from torchstatvar.process import (
     LinearGaussian,
     Moments,
+    _kalman,
     _kalman_adjoint,
     kalman_filter,
     kalman_log_likelihood,
@@ -197,3 +198,28 @@ def test_a_graph_recovers_from_a_breakdown(rotations):
     assert not program.left_to_torch and program(np.full(3, np.nan)) is None
     expected = np.hstack([x.detach() for x in run(2 * error_sd).values()])
     np.testing.assert_allclose(program(2 * error_sd.numpy()), expected, rtol=1e-10)
+
+
+def test_draws_and_their_gradients_can_be_captured():
+    model, y = changing(6, CHANGES[0]), with_gaps(randn(6, 2))
+    inputs = _kalman._Task(model, y, None).inputs
+
+    def run(scale):
+        transition = scale.requires_grad_() * model.transition
+        changed = (x[None] for x in (*inputs[:2], transition, *inputs[3:]))
+        (paths,) = _kalman._SOLVE(*changed, free=model.free_entries)
+        return {"gradient": torch.autograd.grad(paths.square().sum(), scale)[0]}
+
+    program = capture(run, np.ones(3))
+    assert not program.left_to_torch
+    assert_close(program(np.full(3, 0.5)), run(torch.full((3,), 0.5).double())["gradient"])
+
+
+def test_many_states_agree_with_the_scan(monkeypatch):
+    model, y = changing(3, CHANGES[1], n=130), randn(3, 2)
+    inputs, results = leaves(model), []
+    for tape in (2**28, 0):
+        monkeypatch.setattr(_kalman, "_MAX_TAPE", tape)
+        total = kalman_log_likelihood(model, y)
+        results.append([total, *torch.autograd.grad(total, inputs)])
+    torch.testing.assert_close(*results, rtol=1e-8, atol=1e-8)

@@ -47,5 +47,5 @@ __all__ = [
 map_varma = map_fields
 
 
-def outline_of(a: Any, sigma: Any, root: Root) -> None:
+def outline_of(a: Any, sigma: Any, root: Root) -> Any:
     """Always None, which leaves a posterior draw to ``to_var``."""

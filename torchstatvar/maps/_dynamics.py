@@ -96,7 +96,7 @@ class Dynamics(NamedTuple):
 def map_fields(dyn: _Fields, function: Callable[[Tensor, torch.Size], Tensor]) -> _Fields:
     """Apply ``function(field, event_shape)`` to every field of a VAR's or a VARMA's dynamics."""
     fields = dyn._asdict().items()
-    return type(dyn)(*(function(x, x.shape[-_EVENT_DIMS.get(name, 3) :]) for name, x in fields))
+    return dyn._make(function(x, x.shape[-_EVENT_DIMS.get(name, 3) :]) for name, x in fields)
 
 
 def check_dynamics(dyn: object) -> None:

@@ -102,7 +102,7 @@ def _by_kernel(launch: Launch, x: Buffer) -> tuple[Any, Any]:
         launch(kernels.roots.symmetric_roots_adjoint, records, *seeds, bar, scratch)
         return [bar]
 
-    return (launch.copy(records[:, 0]), launch.copy(records[:, 1])), backward
+    return (records[:, 0], records[:, 1]), backward
 
 
 def _by_eigh(x: Tensor) -> tuple[Tensor, Tensor]:

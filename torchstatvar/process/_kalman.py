@@ -25,6 +25,8 @@ from ._kalman_scan import Gains, shift
 from ._linear_gaussian import AXES, LinearGaussian, Moments, StateSpace, check_model, take_rows
 from ._values import all_finite, check_not_infinite, times_root
 
+_MANY_STATES, _MAX_TAPE = 128, 2**28  # the latter in numbers
+
 Model = StateSpace | LinearGaussian
 _MATRICES = {name: AXES[name] for name in StateSpace._fields} | {"initial_cov": "s n n"}
 _AXES = {"y": "t k", "drive": "t n", **_MATRICES, "seen": "t k"}
@@ -54,8 +56,13 @@ def kalman_log_likelihood(
     tensor(-0.9189, dtype=torch.float64)
     """
     task = _Task(model, y, loc)
-    inputs, free = task.inputs, task.model.free_entries
-    (total,) = _MOMENTS(*inputs, kind="rows") if by_row else _LIKELIHOOD(*inputs, free=free)
+    steps, n = task.inputs[1].shape[-2:]
+    # Unlike the kernel, the scan need not keep a variance for every row.
+    whole = _LIKELIHOOD.reference if n > _MANY_STATES and steps * n**2 > _MAX_TAPE else _LIKELIHOOD
+    if by_row:
+        (total,) = _MOMENTS(*task.inputs, kind="rows")
+    else:
+        (total,) = whole(*task.inputs, free=task.model.free_entries)
     return task.finish(total) if check or reads_freely(y.device) else total.to(task.dtype)
 
 
@@ -190,16 +197,10 @@ def _explain(name: str, result: Tensor, y: Tensor, *model: Tensor) -> None:
     )
 
 
-def _for_scan(y: Tensor, drive: Tensor, f: Tensor, q: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+def _for_scan(*inputs: Tensor) -> list[Tensor]:
     """The operators' inputs as the scan takes them."""
-    return (
-        y[..., None],
-        drive[..., None],
-        rest[-1][..., None],
-        shift(f, -1),
-        shift(q, -1),
-        *rest[:-1],
-    )
+    y, drive, f, q, *rest, seen = inputs
+    return [*(x[..., None] for x in (y, drive, seen)), shift(f, -1), shift(q, -1), *rest]
 
 
 def _moments_by_scan(*inputs: Tensor, kind: str) -> list[Tensor]:

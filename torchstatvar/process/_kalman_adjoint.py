@@ -60,8 +60,8 @@ def _solve(y: Tensor, drive: Tensor, *model: Tensor) -> tuple[list[Tensor], Any]
         filtered = gains.filter(torch.zeros_like(y), gains.predicted @ tilt)
         _, r, u = adjoint = gains.smooth(*filtered, tilt=tilt)
         pairs = list(zip(solution, adjoint, strict=True))
-        sides = ([torch.cat(x[::step], -1) for x in pairs] for step in (1, -1))
-        return [-u, r[..., :-1, :, :], None, *_products(*sides, model[-1])]
+        one, other = ([torch.cat(x[::step], -1) for x in pairs] for step in (1, -1))
+        return [-u, r[..., :-1, :, :], None, *_products(one, other, model[-1])]
 
     return [solution[0].clone()], backward
 
@@ -94,7 +94,7 @@ def _in_chunks(*inputs: Tensor) -> tuple[list[Any], Any]:
     )
     width = n + min(k, BLOCK if obs_cov.shape[-1] == 1 else k) + columns
     size = max(_CHUNK // max(batch * (n + k) * width, 1), _MIN_CHUNK)
-    chunks, total = [slice(first, first + size) for first in range(0, steps, size)], 0
+    chunks = [slice(first, first + size) for first in range(0, steps, size)]
     starts: dict[int, tuple[Any, Tensor]] = {0: (0, initial_cov)}  # predicted moments, by row
 
     def run(rows: slice) -> tuple[Gains, Tensor, Tensor]:
@@ -106,6 +106,7 @@ def _in_chunks(*inputs: Tensor) -> tuple[list[Any], Any]:
             starts[rows.stop] = f @ mean, f @ cov @ f.mT + q
         return gains, means, errors
 
+    total: Any = 0
     for rows in chunks:
         gains, _, errors = last = run(rows)
         total = total + gains.log_likelihood(errors).sum(-2)
@@ -139,19 +140,19 @@ def _in_chunks(*inputs: Tensor) -> tuple[list[Any], Any]:
 def _curved(gains: Gains, curvatures: Tensor, obs_cov: Tensor) -> list[Tensor]:
     """By row, the five matrices' gradients of the log determinant, halved."""
     cov, noise, bent = gains.filtered, curvatures / 2, curvatures[..., 1:, :, :] @ gains.transition
-    curvature, loads, cells = gains.transition.mT @ bent, [], []
+    curvature, parts = gains.transition.mT @ bent, []
     for block in reversed(gains.blocks):
         w, spread = block.whitener.masked_fill(block.missing, 0.0), block.gain @ curvature
         inner = eye_like(w) + spread @ block.gain.mT
         d = w.mT @ inner @ w / 2
-        loads.insert(0, w.mT @ (block.gain - spread @ cov))
-        cells.insert(0, d.diagonal(dim1=-2, dim2=-1)[..., None] if obs_cov.shape[-1] == 1 else d)
+        d = d.diagonal(dim1=-2, dim2=-1)[..., None] if obs_cov.shape[-1] == 1 else d
+        parts.append((w.mT @ (block.gain - spread @ cov), d))
         if block is not gains.blocks[0]:
             cross = block.load.mT @ spread
             curvature = curvature + block.load.mT @ inner @ block.load - cross - cross.mT
             cov = cov + block.gain.mT @ block.gain
     first, later = noise[..., :1, :, :], noise[..., 1:, :, :]
-    return [bent @ gains.filtered, later, first, joined(loads), joined(cells)]
+    return [bent @ gains.filtered, later, first, *map(joined, zip(*parts[::-1], strict=True))]
 
 
 def _settled(seen: Tensor, *model: Tensor) -> Gains | None:

@@ -130,9 +130,9 @@ def shift(x: Tensor, steps: int) -> Tensor:
     return x if x.shape[-3] == 1 else x.roll(steps, -3)
 
 
-def joined(parts: list[Tensor]) -> Tensor:
+def joined(parts: Parts) -> Tensor:
     """The blocks of a row's cells as one."""
-    return parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), -2)
 
 
 def _observe(
