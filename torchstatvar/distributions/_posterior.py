@@ -1,5 +1,6 @@
 """The law of a hidden VAR's path, given linear Gaussian observations of it."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -7,11 +8,11 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._checks import result_dtype
-from .._errors import DomainError
-from ..maps import Dynamics
+from .._device import checks_are_deferred
+from ..maps import Dynamics, cholesky, eye_like
 from ..process import (
     LinearGaussian,
-    StateSpace,
+    all_finite,
     check_model,
     kalman_log_likelihood,
     kalman_sample,
@@ -52,20 +53,25 @@ class PathPosterior(Path):
         return states[..., : self.dyn.dim].to(self._dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        path, y, one = value.double(), self.y, self.y.new_ones(1, 1)
-        evidence = kalman_log_likelihood(self._model, y, loc=self.offset)
-        signal = (self.obs_matrix.double() @ path[..., None])[..., 0]
-        signal = signal if self.offset is None else signal + self.offset
-        # Given the path, the series are only noise: those of a model whose one state is unseen.
-        noise = StateSpace(0 * one, one, one, y.new_zeros(1, y.shape[-1], 1), self.obs_cov)
-        try:
-            fit = kalman_log_likelihood(noise, y.double(), loc=signal)
-        except DomainError as error:
+        path, seen, cov = value.double(), (self.y == self.y)[..., None], self.obs_cov.double()
+        y = self.y.double() if self.offset is None else self.y.double() - self.offset
+        error = torch.where(seen, y[..., None] - self.obs_matrix.double() @ path[..., None], 0.0)
+        if cov.shape[-1] == 1:
+            scales = torch.where(seen, cov, 1.0).sqrt()
+            white = error / scales
+        else:
+            lower = cholesky(torch.where(seen & seen.mT, cov, eye_like(cov)))
+            scales = lower.diagonal(0, -2, -1)[..., None]
+            white = torch.linalg.solve_triangular(lower, error, upper=False)
+        norms = scales.log().add(seen, alpha=math.log(math.tau) / 2)
+        if not checks_are_deferred() and all_finite(norms) is False:
             raise ValueError(
                 "The posterior path has no density, since obs_cov is singular and the observations "
                 "fix part of it exactly. Its draws and moments are still exact."
-            ) from error
-        total = log_likelihood(self.dyn, path) + fit - evidence
+            )
+        evidence = kalman_log_likelihood(self._model, self.y, loc=self.offset)
+        misfit = (norms + white.square() / 2).sum((-3, -2, -1))
+        total = log_likelihood(self.dyn, path) - misfit - evidence
         return total.to(torch.promote_types(self._dtype, value.dtype))
 
     @property

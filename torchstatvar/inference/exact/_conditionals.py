@@ -94,7 +94,9 @@ def minnesota(prior: Minnesota, model: SeriesModel) -> Law:
             first, second = y.new_empty(2, len(sigma), p * m, m).normal_()
             noise = (root @ first + beyond * second) * variances.sqrt()
             common = inverse @ (x.mT @ y + towards + noise)
-            weights = torch.einsum("...irs,...sii->...ir", gain, common.unflatten(-2, (p, m)))
+            weights = (
+                gain * common.unflatten(-2, (p, m)).diagonal(0, -2, -1).mT[..., None, :]
+            ).sum(-1)
             return common - torch.einsum("...kri,...ir->...ki", columns, weights), sigma
 
         return sweep

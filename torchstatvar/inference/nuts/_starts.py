@@ -11,7 +11,7 @@ from ..density import Climb, Density, LogDensity, has_density
 
 _DISPERSAL = 0.5  # of a start near a model's own estimate, in its units: several posterior sds
 _BOX = 2.0  # how far each coordinate may move where a model has no estimate, as in Stan
-_MAX_CLIMBS, _COORDINATES = 12, 200  # in a search for the mode, and in all of its starts together
+_MAX_CLIMBS, _COORDINATES = 8, 200  # in a search for the mode, and in all of its starts together
 _GRADIENTS = 300  # for a search by L-BFGS: a few hundredths of what a chain takes
 _FAR = 10.0  # a place with e^-10 of another's probability would get hardly a draw in a whole run
 _PROBES, _PROBE_STEP = 8, 1e-3  # directions in which the curvature is measured, and how far
