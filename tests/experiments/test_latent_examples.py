@@ -39,6 +39,7 @@ def test_the_seat_belt_law_helped_in_the_front_only(data):
     assert change.loc["rear", 0.05] < 0 < change.loc["rear", 0.95], change
 
 
+@pytest.mark.slow
 def test_the_elbo_is_within_one_per_cent_and_beats_mean_field():
     found = elbo_gap.main(sequences=4, duration=50, steps=120)
     assert found["structured"] == pytest.approx(found["exact"], rel=0.01)
@@ -53,6 +54,7 @@ def test_the_count_study_runs():
     assert 0 < counts.run("negative_binomial", 0, steps=3, held_out=2)["coverage"] <= 1
 
 
+@pytest.mark.slow
 def test_the_fred_study_scores_every_model(data):
     table = fred_study.main(["score", "--steps", "2", "--seeds", "1", "--samples", "4"])
     assert len(table) >= 4 and all(math.isfinite(x) for x in table["h=40", "mean"])

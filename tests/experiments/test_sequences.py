@@ -49,6 +49,7 @@ def test_silverbox_keeps_finished_runs_and_adds_the_rest(tmp_path, monkeypatch):
     assert first.read_text() == marked and len(list(tmp_path.glob("*.json"))) == 2
 
 
+@pytest.mark.slow
 def test_the_louder_rows_are_what_a_cubic_spring_would_answer():
     def spring(u):
         y = torch.zeros_like(u)

@@ -16,19 +16,23 @@ def quick(data, out, *more):
     )
 
 
-def test_the_quick_study_runs_and_resumes(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("models", "only"),
+    [(2, ["--only=[MLE, White noise]"]), pytest.param(8, [], marks=pytest.mark.slow)],
+)
+def test_the_quick_study_runs_and_resumes(models, only, tmp_path, monkeypatch):
     data, out = tmp_path / "data.csv", tmp_path / "out"
     tsv.data.example_table().to_csv(data)
-    assert quick(data, out) == 0
+    assert quick(data, out, *only) == 0
     scores = pd.read_csv(out / "scores.csv")
-    assert len(scores) == 8 * 4 * 10 and np.isfinite(scores[["value", "mcse"]]).all(axis=None)
+    assert len(scores) == models * 4 * 10 and np.isfinite(scores[["value", "mcse"]]).all(axis=None)
     assert (out / "figure1.png").read_bytes().startswith(b"\x89PNG")
-    assert len((out / "table.md").read_text().splitlines()) == 2 + 8
+    assert len((out / "table.md").read_text().splitlines()) == 2 + models
 
     fits, fit = [], tsv.fit
     monkeypatch.setattr(tsv, "fit", lambda *a, **k: fits.append(k) or fit(*a, **k), raising=False)
     next((out / "cells").glob("m3-mle-*")).unlink()
-    assert quick(data, out) == 0
+    assert quick(data, out, *only) == 0
     assert [x["method"] for x in fits] == ["mle"]
     pd.testing.assert_frame_equal(pd.read_csv(out / "scores.csv"), scores)
     assert quick(data, out, "--only=[MLE]", "--test_rows=20") == 0  # no stale cell is reused

@@ -16,17 +16,12 @@ import torchstatvar as tsv
 from tests.svi_cases import RETUNED, quiet, short_fit, simulated, trainer
 from torchstatvar.formats.checkpoints import prior_name
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
-from torchstatvar.inference.guides import _guide, _start
+from torchstatvar.inference.guides import _guide
 from torchstatvar.inference.svi import fit_svi, read_record
 
-pytestmark = quiet
+pytestmark = [quiet, pytest.mark.usefixtures("hasty")]
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SD = 1.0
-
-
-@pytest.fixture(autouse=True)
-def _hasty(monkeypatch):
-    monkeypatch.setattr(_start, "_SETTLING_STEPS", 5)
 
 
 def later_release(monkeypatch):
@@ -103,7 +98,7 @@ def test_a_later_release_resumes_each_format_exactly(version, monkeypatch):
     def resumed(prior):
         path = FIXTURES / f"var_format_{version}.ckpt"
         module = VARModule.load_from_checkpoint(path, prior=prior, weights_only=True)
-        assert module.to_fit(draws=1).settings["info"]["converged"]
+        assert module.get_extra_state()["plateau"]["converged"]
         steps, module = module.steps + 12, VARModule(1, prior=prior)
         trainer(max_steps=steps).fit(module, SeriesDataModule(simulated(200)), ckpt_path=path)
         return module.to_fit(draws=5).posterior

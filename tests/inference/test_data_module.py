@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torchstatvar.inference import SeriesDataModule
+from torchstatvar.inference.batches import Batches
 
 
 def table(rows=8, seed=0):
@@ -40,3 +41,10 @@ def test_testing_and_predicting_go_through_their_sequences_once_in_order():
     ]:
         assert torch.equal(torch.cat([batch["args"][0] for batch in batches]), expected)
         assert sum(1 / batch["weight"] for batch in batches) == pytest.approx(1)
+
+
+def test_sequences_of_like_lengths_meet_in_a_batch():
+    lengths = np.tile([10, 1000], 20)
+    batches = Batches([torch.tensor(lengths)], size=4, lengths=lengths)
+    mixed = [len(batch["args"][0].unique()) > 1 for batch in batches]
+    assert np.mean(mixed) < 0.3  # six of the ring's forty places; at random it would be 0.9

@@ -134,6 +134,7 @@ def test_a_step_stays_on_its_device(guide):
     assert all(x.grad.is_meta for x in guide.parameters())
 
 
+@pytest.mark.slow
 def test_it_learns_a_conjugate_posterior():
     """A matrix normal and an inverse Wishart, both far from the start and badly conditioned."""
     rows, columns = (0.8 ** (i[:, None] - i).abs() for i in (torch.arange(M), torch.arange(2 * M)))

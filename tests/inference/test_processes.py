@@ -16,7 +16,7 @@ import torchstatvar as tsv
 from tests.svi_cases import AtStep, exit_code_of, quiet, simulated, trainer
 from torchstatvar.inference import Plateau, SeriesDataModule, VariationalModule, VARModule
 
-pytestmark = quiet
+pytestmark = [quiet, pytest.mark.usefixtures("hasty")]
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
@@ -106,22 +106,29 @@ def run(folder, *callbacks, resume=None):
     return module
 
 
+def resume(folder):
+    loaded = VARModule.load_from_checkpoint(folder / "last.ckpt", strict=True, weights_only=True)
+    loaded.to_fit(draws=4).save(folder / "midway.nc")
+    resumed = run(folder, AtStep(13, sys.exit), resume=folder / "last.ckpt")
+    resumed.to_fit(draws=4).save(folder / "end.nc")
+
+
 RESUME = """
-import sys, torch
-from pathlib import Path
-from tests.inference.test_processes import AtStep, VARModule, run
-folder = Path(sys.argv[1])
-loaded = VARModule.load_from_checkpoint(folder / "last.ckpt", strict=True, weights_only=True)
-loaded.to_fit(draws=4).save(folder / "midway.nc")
-resumed = run(folder, AtStep(13, sys.exit), resume=folder / "last.ckpt")
-resumed.to_fit(draws=4).save(folder / "end.nc")
+import pathlib, sys
+from tests.inference.test_processes import resume
+resume(pathlib.Path(sys.argv[1]))
 """
 
 
-def test_a_killed_run_resumes_to_the_same_result_in_a_new_process(tmp_path):
+@pytest.mark.parametrize("process", ["forked", pytest.param("new", marks=pytest.mark.slow)])
+def test_a_killed_run_resumes_to_the_same_result_in_another_process(process, tmp_path):
     kill = AtStep(19, lambda _: os.kill(os.getpid(), signal.SIGKILL))
     assert exit_code_of(lambda: run(tmp_path, kill)) == -signal.SIGKILL
-    subprocess.run([sys.executable, "-c", RESUME, tmp_path], check=True, cwd=FIXTURES.parents[1])
+    if process == "new":
+        command = [sys.executable, "-c", RESUME, tmp_path]
+        subprocess.run(command, check=True, cwd=FIXTURES.parents[1])
+    else:
+        assert exit_code_of(lambda: resume(tmp_path)) == 0
     fits = {}
     midway = AtStep(13, lambda module: fits.update(midway=module.to_fit(draws=4)))
     fits["end"] = run(tmp_path / "unbroken", midway).to_fit(draws=4)

@@ -15,15 +15,9 @@ import xarray as xr
 import torchstatvar as tsv
 from tests.reference import stans_posterior
 from tests.svi_cases import AtStep, quiet, short_fit, simulated
-from torchstatvar.inference.guides import _start
 from torchstatvar.results.posterior import _lazy
 
 pytestmark = quiet
-
-
-@pytest.fixture
-def hasty(monkeypatch):
-    monkeypatch.setattr(_start, "_SETTLING_STEPS", 5)
 
 
 def fixed_noise_prior(dim, lags):
@@ -31,7 +25,7 @@ def fixed_noise_prior(dim, lags):
     return tsv.to_var(a, torch.eye(dim))
 
 
-def test_blocks_of_draws_are_the_draws_made_one_at_a_time(monkeypatch):
+def test_blocks_of_draws_are_the_draws_made_one_at_a_time(hasty, monkeypatch):
     together = short_fit(draws=53).posterior
     monkeypatch.setattr("torchstatvar.inference.guides._draws._MAX_BLOCK", 1)
     for name, alone in short_fit(draws=53).posterior.items():

@@ -16,7 +16,7 @@ from tests.svi_cases import quiet, simulated, trainer
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.models import DeepStateSpace
 
-pytestmark = quiet
+pytestmark = [quiet, pytest.mark.usefixtures("hasty")]
 VAGUE = tsv.priors.Vague()
 
 

@@ -7,6 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer import TraceMeanField_ELBO
 from pyro.infer.autoguide import AutoNormal
 from torch import nn
 
@@ -50,7 +51,8 @@ def test_validation_that_is_never_finite_is_warned_of():
         DeepStateSpace(3, 2).fit(Y, validation=1e30 * Y, steps=2)
 
 
-def test_the_warmup_weights_the_gradient_of_the_kl_term_and_not_the_loss():
+@pytest.mark.parametrize("elbo", [None, TraceMeanField_ELBO()], ids=["pathwise", "mean field"])
+def test_the_warmup_weights_the_gradient_of_the_kl_term_and_not_the_loss(elbo):
     def model(y):
         with pyro.plate("sequences", len(y)):
             pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)), 1.0), obs=y)
@@ -59,11 +61,11 @@ def test_the_warmup_weights_the_gradient_of_the_kl_term_and_not_the_loss():
         with pyro.plate("sequences", len(y)):
             pyro.sample("x", dist.Normal(pyro.param("loc", torch.tensor(2.0)), 1e-4))
 
-    module, y = VariationalModule(model, guide, kl_warmup=4), torch.tensor([5.0])
+    module, y = VariationalModule(model, guide, kl_warmup=4, elbo=elbo), torch.tensor([5.0])
     for step, weight in enumerate([0.25, 0.5, 0.75, 1, 1]):
         loss = module.loss(y, step=step)
         assert_close(*torch.autograd.grad(loss, list(module.parameters())), 2 * weight - 3, 1e-2)
-        assert loss == VariationalModule(model, guide).loss(y, step=step)
+        assert loss == VariationalModule(model, guide, elbo=elbo).loss(y, step=step)
 
 
 def test_a_warmup_that_would_do_nothing_is_refused():
@@ -111,6 +113,19 @@ def test_a_collapsed_path_is_warned_of_and_a_used_one_is_not(by_fit, monkeypatch
         train(deaf)
     with warnings.catch_warnings(action="error", category=tsv.ConvergenceWarning):
         train(DeepStateSpace(3, 2))
+
+
+@quiet
+def test_a_run_is_judged_on_batches_with_keywords(monkeypatch):
+    monkeypatch.setattr("torchstatvar.models._training._COLLAPSED_AFTER", 1)
+    model, known = DeepStateSpace(3, 2, covariate_dim=1), torch.randn(2, 15, 1)
+    model.initialize(Y, known)
+    nn.init.zeros_(model.decoder.linear.weight).requires_grad_(False)
+    model.levels = None
+    batch = {"args": (Y,), "kwargs": {"covariates": known, "scale": 2.0}}
+    module = VariationalModule(model, learning_rate=1e-9)
+    with pytest.warns(tsv.ConvergenceWarning, match="latent path has collapsed"):
+        trainer(max_steps=1).fit(module, torch.utils.data.DataLoader([batch], None))
 
 
 def test_gradients_are_clipped_and_a_bar_is_shown(capsys):

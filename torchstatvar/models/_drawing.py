@@ -1,6 +1,5 @@
 """Draws from a trained deep model: by the smoother, or by a filter that forgets the rows."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..maps import cholesky
-from ..process import LinearGaussian, Moments, kalman_filter, kalman_sample
+from ..process import LinearGaussian, Moments, kalman_filter, linear_scan, times_root
 from ._hidden import Hidden
 from ._networks import MISFITS, Decoder, flat, own_networks
 from ._running import Batch, Deep, chunk_sizes
@@ -117,12 +116,16 @@ class Filter(NamedTuple):
 
     def sample(self, covariates: Tensor, samples: int) -> Tensor:
         """``(sample, 1, time, series)`` draws of the next rows, which have these covariates."""
-        model, draws, rows = self.model, len(self.state.mean), covariates.shape[1]
-        system = self._system(covariates, _identity(model)[:, :1])
-        unseen = self.state.mean.new_full((draws, rows, 1), math.nan)
+        (model, hidden, (mean, cov)), rows = self, covariates.shape[1]
+        system = self._system(covariates, _identity(model))
 
         def lot(size: int) -> Tensor:
-            x = self.hidden.read(kalman_sample(system, unseen, [-(-size // draws)])).flatten(0, 1)
+            noise = mean.new_empty(-(-size // len(mean)), len(mean), rows, system.size).normal_()
+            first = mean[:, None] + times_root(cov[:, None], noise[:, :, :1])
+            shocks = torch.cat([first, times_root(system.noise_cov, noise[:, :, 1:])], 2)
+            if system.drive is not None:
+                shocks += system.drive
+            x = hidden.read(linear_scan(system.transition[:, 0], shocks)).flatten(0, 1)
             return model._decode(
                 x[torch.randperm(len(x), device=x.device)[:size], None], covariates
             )

@@ -42,7 +42,7 @@ class LatentDynamics(nn.Module):
         prior: Prior | None,
         unit_variance: bool,
         network: nn.Module | None,
-        root: Root = "symmetric",
+        root: Root,
     ) -> None:
         super().__init__()
         check_root(root)
@@ -102,11 +102,9 @@ class LatentDynamics(nn.Module):
 
     def model(self) -> Shared:
         """Sample the shared A and variance from their prior, or take their estimates."""
-        if self.prior is None:
-            return self.a, self.eye if self.unit_variance else covariance_from_free(
-                self.free_variance
-            )
-        return self.sample_shared(self.eye)
+        if self.prior is not None:
+            return self.sample_shared(self.eye)
+        return self.a, self.eye if self.unit_variance else covariance_from_free(self.free_variance)
 
     def sample_shared(self, eye: Tensor) -> Shared:
         """Sample them from the prior, in the dtype and on the device of the identity ``eye``."""

@@ -1,24 +1,29 @@
 """How the deep model is run: on which tensors, in what precision, and apart from the caller."""
 
 import contextlib
+import functools
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import pyro
 import torch
 from pyro import poutine
-from torch import Tensor
+from pyro.poutine.runtime import am_i_wrapped, effectful
+from torch import Tensor, nn
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map_only
 
 from .._checks import check_count
+from .._device import in_step
 from .._random import GLOBAL_STATE_LOCK, forked_rng
 
 Deep = Any
 """A ``DeepStateSpace``, in the files that its own imports."""
 
-_OVERHEAD = 256  # rows that take as long as one more pass through the model and its guide
+_OVERHEAD = 512  # rows of padding that are worth one more pass through the model and its guide
 _CHUNK = 2**21  # cells that are decoded at once, which bounds the memory
 _LEAST_WIDTH = 32  # a row takes at least this much room in the default networks' layers
 _autocast: ContextVar[Any] = ContextVar("suspended_autocast", default=None)
@@ -105,3 +110,42 @@ def run_network(network: Callable[..., Any], x: Tensor, *others: Tensor) -> Any:
     with torch.autocast(x.device.type, dtype):
         output = network(x, *others)
     return tree_map_only(Tensor, lambda part: part.to(x) if part.dtype == dtype else part, output)
+
+
+def check_output(name: str, rows: Tensor, output: Any, width: int | None) -> Tensor:
+    """A network's ``output``, if it has a row for each of ``rows``, of this or any ``width``."""
+    shape, found = (*rows.shape[:2], width or ...), tuple(getattr(output, "shape", ()))
+    if found[:2] != shape[:2] or (width and found != shape):
+        raise ValueError(
+            f"{name} must turn inputs of shape {tuple(rows.shape)} into a tensor of shape {shape}, "
+            f"not {found or type(output).__name__}."
+        )
+    return output
+
+
+def show_parameters(model: nn.Module) -> None:
+    """Let ``pyro.infer.SVI`` find the parameters, without the store that all models share."""
+    if in_step() or not (
+        am_i_wrapped() and torch.is_grad_enabled()
+    ):  # no optimiser of Pyro's looks
+        return
+    for name, value in model.named_parameters():
+        view: Any = value.view_as(value)  # what is hung on the parameter would be saved with it
+        view.unconstrained = functools.partial(_name_for_pyro, model, name, value)
+        _local_param(name, view, name=name)
+
+
+def _name_for_pyro(model: nn.Module, name: str, value: Tensor) -> Tensor:
+    """Hand ``value`` to Pyro's optimiser, which will ask the store for its name.
+
+    The store learns only that name, for as long as the model lives, and holds no such parameter.
+    """
+    if pyro.get_param_store().param_name(value) is None:
+        pyro.get_param_store()._param_to_name[value] = name
+        weakref.finalize(model, lambda: pyro.get_param_store()._param_to_name.pop(value, None))
+    return value
+
+
+@effectful(type="param")
+def _local_param(name: str, value: Tensor) -> Tensor:
+    return value

@@ -21,7 +21,7 @@ from ..parts import Prediction, Targets
 from ..results.predictive import average, check_horizons, losses
 from ._drawing import Filter, outputs, works_by_rows
 from ._running import Batch, Deep, chunk_sizes, isolated
-from ._tables import every_row, read, warn_if_untrained
+from ._tables import as_batch, read, warn_if_untrained
 
 _MOST_BIAS = 0.05  # nats by which half of the draws may give a worse log score than all
 
@@ -60,7 +60,7 @@ def score(
     """
 
     def of_member(table: Table, past: int) -> pd.DataFrame:
-        frame, rows = table.frame, every_row(self, table)
+        frame, rows = table.frame, as_batch(self, table, drawn=True)
         steps, chosen = (
             check_horizons(horizons, len(frame) - past),
             positions(frame.columns, series),

@@ -19,7 +19,7 @@ from ._answers import as_forecast
 from ._drawing import Filter, rows_after, works_by_rows
 from ._hidden import Hidden
 from ._running import Batch, Deep, isolated
-from ._tables import check_values, every_row, read, warn_if_untrained
+from ._tables import as_batch, check_values, read, warn_if_untrained
 
 _RECENT = 256  # rows that are kept for their dates, and for a forecast's plot
 
@@ -44,7 +44,7 @@ def filter_rows(
     with isolated(model, seed):
         by_rows = works_by_rows(model)
         for at, frame in enumerate(table.series):
-            rows = every_row(model, table.member(at))
+            rows = as_batch(model, table.member(at), drawn=True)
             summary = Filter.of(model, rows).after(rows) if by_rows else None
             states.append(
                 DeepState(model, frame.iloc[-_RECENT:].copy(), rows.cut(-by_rows), summary)

@@ -1,9 +1,7 @@
 """The deep state-space model and its structured guide. Its methods for tables are by topic."""
 
-import functools
 import json
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,11 +11,9 @@ import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.nn import PyroModule
-from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor, nn
 
 from .._checks import check_count, check_finite, check_positive, check_tensor, value_check
-from .._device import in_step
 from .._limits import check_counts
 from ..data import TableNames
 from ..formats import deep
@@ -32,7 +28,7 @@ from ._levels import Levels
 from ._modes import Modes
 from ._networks import Decoder, Drive, Encoder, Perceptron, Summary
 from ._observations import Observations, Standardizer
-from ._running import Batch, full_precision, run_network
+from ._running import Batch, check_output, full_precision, run_network, show_parameters
 from ._saving import save
 from ._scoring import score
 from ._start import initialize
@@ -302,9 +298,10 @@ class DeepStateSpace(PyroModule):
         """The columns of a hidden path: the levels of single series, and then the shared series."""
         return self.dim + (0 if self.levels is None else self.levels.count)
 
-    def _checked(self, *args: Any) -> Batch:
-        """The same as ``_shaped``, of values that the model can take."""
-        y, covariates, context = self._shaped(*args)
+    def _checked(self, *args: Any, scale: float = 1.0, **kwargs: Any) -> Batch:
+        """The arguments of ``model`` as in ``_shaped``, if the model can take their values."""
+        check_positive("scale", scale)
+        y, covariates, context = self._shaped(*args, **kwargs)
         self.observations.check(y)
         # Rows that only pad a sequence need no covariates.
         padding = y.isnan().all(-1, keepdim=True) & covariates.isnan()
@@ -322,16 +319,14 @@ class DeepStateSpace(PyroModule):
                 f"be empty, but has {tuple(y.shape)}."
             )
         y = y.to(self._like.dtype).reshape(-1, *y.shape[-2:])
-        covariates = _extra("covariates", covariates, (*y.shape[:2], self.covariate_dim), y)
-        context = _extra("context", context, (len(y), self.context_dim), y)
+        covariates = _extra("covariates", covariates, y, *y.shape[:2], self.covariate_dim)
+        context = _extra("context", context, y, len(y), self.context_dim)
         return Batch(y, covariates, context)
 
     def _run(self, *args: Any, scale: float, is_guide: bool) -> Tensor:
         """``model`` or ``guide``, on arguments as the user gave them."""
-        check_positive("scale", scale)
-        batch = self._checked(*args)
-        if am_i_wrapped() and not in_step():  # a VariationalModule has the parameters already
-            _show_parameters(self)
+        batch = self._checked(*args, scale=scale)
+        show_parameters(self)
         with full_precision(batch.y.device):
             return self._program(batch, self._encode(batch) if is_guide else None, float(scale))
 
@@ -419,12 +414,7 @@ class DeepStateSpace(PyroModule):
         if self.drive is None:
             return None
         push = run_network(self.drive, self.covariate_units(covariates))
-        if getattr(push, "shape", None) != (shape := (*covariates.shape[:2], self.dim)):
-            raise ValueError(
-                f"drive must turn {tuple(covariates.shape)} covariates into a tensor of shape "
-                f"{shape}, not {tuple(getattr(push, 'shape', ())) or type(push).__name__}."
-            )
-        return push
+        return check_output("drive", covariates, push, self.dim)
 
     def _decode(self, x: Tensor, covariates: Tensor) -> Tensor:
         """The decoder's output for a hidden path, or for its shared series alone.
@@ -436,51 +426,22 @@ class DeepStateSpace(PyroModule):
         if self.levels is not None and x.shape[-1] == self._path_width:
             return self.levels.decode(self.decoder, rows, x[..., : -self.dim])
         rows = rows.flatten(0, -3)
-        output, shape = run_network(self.decoder, rows), (*rows.shape[:2], self.observations.width)
-        found = tuple(output.shape) if isinstance(output, Tensor) else ()
-        if found[:2] != shape[:2] or (found != shape and not callable(self.observations.family)):
-            raise ValueError(
-                f"decoder must turn {tuple(rows.shape)} states and covariates into a tensor of "
-                f"shape {shape}, not {found or type(output).__name__}."
-            )
+        width = None if callable(self.observations.family) else self.observations.width
+        output = check_output("decoder", rows, run_network(self.decoder, rows), width)
         return output.unflatten(0, x.shape[:-2])
 
 
-def _show_parameters(model: nn.Module) -> None:
-    """Let ``pyro.infer.SVI`` find the parameters, without the store that all models share."""
-    for name, value in model.named_parameters():
-        view: Any = value.view_as(value)  # what is hung on the parameter would be saved with it
-        view.unconstrained = functools.partial(_name_for_pyro, model, name, value)
-        _local_param(name, view, name=name)
-
-
-def _name_for_pyro(model: nn.Module, name: str, value: Tensor) -> Tensor:
-    """Hand ``value`` to Pyro's optimiser, which will ask the store for its name.
-
-    The store learns only that name, for as long as the model lives, and holds no such parameter.
-    """
-    if pyro.get_param_store().param_name(value) is None:
-        pyro.get_param_store()._param_to_name[value] = name
-        weakref.finalize(model, lambda: pyro.get_param_store()._param_to_name.pop(value, None))
-    return value
-
-
-@effectful(type="param")
-def _local_param(name: str, value: Tensor) -> Tensor:
-    return value
-
-
-def _extra(name: str, x: Tensor | None, shape: tuple[int, ...], y: Tensor) -> Tensor:
+def _extra(name: str, x: Tensor | None, y: Tensor, *shape: int) -> Tensor:
     """Covariates or context in their whole ``shape``, of which a missing one has no columns."""
-    size = "covariate_dim" if name == "covariates" else "context_dim"
-    if x is None and not shape[-1]:
-        return y.new_empty(shape)
+    size = f"{name.rstrip('s')}_dim={shape[-1]}"
     if x is None:
-        raise ValueError(f"The model was built with {size}={shape[-1]}, so it needs {name}.")
+        if shape[-1]:
+            raise ValueError(f"The model was built with {size}, so it needs {name}.")
+        return y.new_empty(shape)
     check_tensor(name, x)
     if x.shape not in (shape, shape[1:]):
         raise ValueError(
-            f"{name} must have shape {shape} or {shape[1:]}, to match y and {size}={shape[-1]}, "
-            f"not {tuple(x.shape)}."
+            f"{name} must have shape {shape} or {shape[1:]}, to match y and {size}, not "
+            f"{tuple(x.shape)}."
         )
     return x.to(y.dtype).expand(shape)

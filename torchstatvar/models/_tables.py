@@ -45,23 +45,17 @@ def remember_names(model: Deep, table: Table) -> None:
     model._names = dated | model._names | table.names
 
 
-def as_batch(model: Deep, table: Table, window: int | None = None) -> Batch:
-    """The members, or their windows, as one padded batch on the model's device."""
-    return model._checked(
-        *(x if x is None else x.to(model._like) for x in as_arguments(table, window))
-    )
+def as_batch(model: Deep, table: Table, window: int | None = None, *, drawn: bool = False) -> Batch:
+    """The members, or their windows, as one padded batch on the model's device.
 
-
-def every_row(model: Deep, table: Table) -> Batch:
-    """The batch of one table or a stack, in which empty rows too need covariates, to be drawn.
-
-    Covariates that reach beyond the series give it empty rows.
+    If its rows are to be ``drawn``, the empty ones need covariates too, and any covariates beyond
+    the series add empty rows.
     """
-    y, *known = as_arguments(table)
-    if table.covariates:
+    y, *known = (x if x is None else x.to(model._like) for x in as_arguments(table, window))
+    if drawn and table.covariates:
         check_finite("covariates", known[0])
         y = pad(y, (0, 0, 0, known[0].shape[1] - y.shape[1]), value=math.nan)
-    return model._checked(*(x if x is None else x.to(model._like) for x in (y, *known)))
+    return model._checked(y, *known)
 
 
 def warn_if_untrained(model: Deep, stacklevel: int = 3) -> None:
@@ -81,7 +75,7 @@ def in_kind(model: Deep, table: Table, seed: int | None, answer: Callable[..., A
     is_whole = table.form in ("table", "stack")
     with isolated(model, seed):
         parts = [table] if is_whole else map(table.member, range(len(table.series)))
-        answers = [answer(part, every_row(model, part)) for part in parts]
+        answers = [answer(part, as_batch(model, part, drawn=True)) for part in parts]
     return answers[0] if is_whole else table.in_kind(answers)
 
 

@@ -104,7 +104,9 @@ class DeepObjective(DeepStart):
             return
         # Of a DomainError the skipped steps have told.
         with isolated(model, None), contextlib.suppress(DomainError):
-            for group in (x for call in calls for x in model._checked(*call.args).groups()):
+            for group in (
+                x for call in calls for x in model._checked(*call.args, **call.kwargs).groups()
+            ):
                 seen, rows = model._encode(group), rows + int((group.y == group.y).any(-1).sum())
                 for sign, z in ((1, seen.z), (-1, seen.z * math.nan)):
                     law, y = model._observed(model._program(group, seen._replace(z=z)), group)

@@ -97,19 +97,18 @@ class SeriesDataModule(lightning.LightningDataModule):
         """The series of each member."""
         return list(self.table.series)
 
-    def members(self, ending_in: int | None = None) -> tuple[Any, ...]:
-        """The whole tables of the members, their covariates and their context.
+    def members_ending_in(self, number: int) -> tuple[Any, ...]:
+        """The whole members whose last window is in one batch of a pass in order.
 
         Args:
-            ending_in: takes only those whose last window is in this batch of a pass in order.
+            number: of that batch, from zero.
 
         Returns:
-            Two lists of tables, and a table with a row for each member. What is absent is None.
+            Lists of their series and covariates, and their context; None for what is absent.
         """
-        table, chosen = self.table, np.arange(len(self.table.series))
-        if ending_in is not None:
-            ends = np.cumsum([math.ceil(len(x) / (self.window or len(x))) for x in table.series])
-            chosen = chosen[(ends - 1) // self._training.size == ending_in]
+        table = self.table
+        ends = np.cumsum([math.ceil(len(x) / (self.window or len(x))) for x in table.series])
+        chosen = np.flatnonzero((ends - 1) // self._training.size == number)
         frames = (x and [x[at] for at in chosen.tolist()] for x in (table.series, table.covariates))
         context = table.context
         return *frames, None if context is None else context.iloc[chosen].reset_index(drop=True)

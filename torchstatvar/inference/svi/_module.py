@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -15,7 +14,6 @@ from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from pyro.infer import ELBO
-from pyro.poutine.util import site_is_factor
 from torch import Tensor, nn
 
 from ..._checks import check_count, check_positive
@@ -228,7 +226,7 @@ class VariationalModule(lightning.LightningModule):
         """
         if self._objective.awaits_data:
             with self._seeded():
-                self._objective.start(*data.members())
+                self._objective.start(data.table)
 
     def initialize(self, batch: Any) -> None:
         """Run model and guide once, to create their parameters. A ``Trainer`` does so itself.
@@ -413,9 +411,12 @@ class VariationalModule(lightning.LightningModule):
         with self._seeded(self.global_rank, batch_idx):
             if (forecast := self._forecaster()) is None:
                 self.initialize(batch)
-                return self._draw_sites(call)
+                with self.param_store():
+                    return self._objective.draw_sites(call, self.samples)
             series, *known = (
-                data.members(batch_idx) if isinstance(data, SeriesDataModule) else call.args
+                data.members_ending_in(batch_idx)
+                if isinstance(data, SeriesDataModule)
+                else call.args
             )
             if not len(series):
                 return Forecasts()
@@ -425,21 +426,6 @@ class VariationalModule(lightning.LightningModule):
     def _forecaster(self) -> Program | None:
         """What forecasts a list of tables or a batch, as ``DeepStateSpace.forecast`` does."""
         return getattr(owner_of(self.model), "forecast", None)
-
-    def _draw_sites(self, call: Call) -> dict[str, Tensor]:
-        """``samples`` draws of each site: latent ones from the guide, and observed ones afresh."""
-        draws = defaultdict(list)
-        for _ in range(self.samples):
-            with self.param_store():
-                sites = self._objective.traces(call)[0].nodes
-            for name, site in sites.items():
-                if site["type"] == "sample" and not site_is_factor(site):
-                    law, value = site["fn"], site["value"]
-                    if site["is_observed"]:  # whose law may rely on broadcasting against the data
-                        shape = value.shape[: value.dim() - law.event_dim]
-                        value = law.expand(torch.broadcast_shapes(law.batch_shape, shape)).sample()
-                    draws[name].append(value)
-        return {name: torch.stack(values) for name, values in draws.items()}
 
     # Checkpoints and copies
 

@@ -1,5 +1,6 @@
 """The protocol between the training module and what it trains."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from pyro import poutine
-from pyro.poutine.util import prune_subsample_sites
+from pyro.poutine.util import prune_subsample_sites, site_is_factor
 from torch import Tensor, nn
 
 from ..._device import reads_freely
@@ -68,8 +69,21 @@ class Objective:
             map(prune_subsample_sites, (replayed.get_trace(*call.args, **call.kwargs), drawn))
         )
 
+    def draw_sites(self, call: Call, samples: int) -> dict[str, Tensor]:
+        """``samples`` draws of each site: latent ones from the guide, and observed ones afresh."""
+        draws = defaultdict(list)
+        for _ in range(samples):
+            for name, site in self.traces(call)[0].nodes.items():
+                if site["type"] == "sample" and not site_is_factor(site):
+                    law, value = site["fn"], site["value"]
+                    if site["is_observed"]:  # whose law may rely on broadcasting against the data
+                        shape = value.shape[: value.dim() - law.event_dim]
+                        value = law.expand(torch.broadcast_shapes(law.batch_shape, shape)).sample()
+                    draws[name].append(value)
+        return {name: torch.stack(values) for name, values in draws.items()}
+
     def start(self, *data: Any) -> None:
-        """See all the series, with any covariates and context."""
+        """See all the data: a ``Table``, or the tensors of one batch."""
 
     def parameter_groups(self, rate: float) -> list[dict[str, Any]]:
         """Adam's groups, for any parameters that need settings of their own."""
