@@ -19,8 +19,15 @@ from . import latent, noise, panel, periods
 MODELS = {
     "student_t": partial(noise.run, noise.student_t),
     "stochastic_volatility": partial(noise.run, noise.stochastic_volatility),
-    "factors": partial(latent.run, latent.factors, factors=2),
-    "measurement_error": partial(latent.run, latent.measured, measurement_error=True),
+    "factors": partial(latent.run, latent.factors, None, factors=2),
+    "measurement_error": partial(latent.run, latent.measured, None, measurement_error=True),
+    "factors+student_t": partial(latent.run, latent.factors, noise.student_t, factors=2),
+    "factors+stochastic_volatility": partial(
+        latent.run, latent.factors, noise.stochastic_volatility, factors=2
+    ),
+    "measurement_error+student_t": partial(
+        latent.run, latent.measured, noise.student_t, measurement_error=True
+    ),
     "panel": panel.run,
     "periods": periods.run,
 }

@@ -6,6 +6,7 @@ The default priors of the means look at the data. Here a series' level and sd ar
 import numpy as np
 import torch
 from scipy import linalg
+from torch import Tensor
 
 import torchstatvar as tsv
 from torchstatvar.parts import SeriesModel, Spec
@@ -47,16 +48,27 @@ def run(rng: np.random.Generator) -> tuple[Quantities, Quantities]:
         truth |= {"member_a": a, "member_coef": coef, "member_sigma": sigma}
         return truth, np.vstack([rows[:n] for rows, n in zip(y, LENGTHS, strict=True)])
 
+    def likelihood(a: Tensor, coef: Tensor, sigma: Tensor) -> Tensor:
+        laws = (
+            tsv.distributions.VAR(
+                tsv.to_var(a[..., i, :, :, :], sigma[..., i, :, :]), n, coef[..., i, :, :]
+            )
+            for i, n in enumerate(LENGTHS)
+        )
+        return torch.stack(
+            [law.log_prob(rows) for law, rows in zip(laws, model.members.ys, strict=True)]
+        ).sum(0)
+
     def quantities(x: Quantities) -> Quantities:
         a, coef, sigma = (torch.as_tensor(x[f"member_{k}"]) for k in ("a", "coef", "sigma"))
         return {name: x[name] for name in ("a", "coef", *SPREADS)} | {
             "member_a": a[..., 0, 0, :, :],
             "member_sigma": sigma[..., 0, 0, :],
-            "likelihood": model.rows.log_likelihood(tsv.to_var(a, sigma), coef),
+            "likelihood": likelihood(a, coef, sigma),
         }
 
     truth, y = moderate(simulate)
     model = SeriesModel(torch.tensor(y), torch.empty(ROWS, 0), Spec(PRIOR, 1, members=LENGTHS))
     model.coef_loc, model.coef_scale = torch.zeros(1, DIM), torch.ones(1, DIM)
-    model.coef_spread_median = model.coef_scale / 2
+    model.parts[-1].coef_spread_median = model.coef_scale / 2
     return quantities(truth), quantities(fit_model(model, rng))

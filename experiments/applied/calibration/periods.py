@@ -53,7 +53,8 @@ def run(rng: np.random.Generator) -> tuple[Quantities, Quantities]:
     truth, y = moderate(simulate)
     spec = Spec(PRIOR, 1, measurement_error=True, periods=(PERIOD,))
     model = SeriesModel(torch.tensor(y), torch.empty(ROWS, 0), spec)
-    model.spread, model.mode_scale = torch.ones(DIM), torch.full((2, DIM), DRIFT)
+    _, _, modes, errors = model.parts
+    errors.scale, modes.scale = torch.ones(DIM), torch.full((2, DIM), DRIFT)
     model.coef_loc, model.coef_scale = 0 * model.coef_loc, torch.ones_like(model.coef_scale)
     found = fit_model(model, rng)
     each = [quantities({x: found[x][i] for x in truth}) for i in range(len(found["phi"]))]
