@@ -77,7 +77,9 @@ class Law(Process, ABC):
         """The most entries of one filtered state that are unknown at once, along ``rows``."""
         if self.spec.is_hidden:
             return self.state_size // (self.dim if self.form.is_split else 1)
-        return int(np.convolve(np.isnan(rows.values).sum(1), np.ones(self.spec.lags)).max())
+        return int(
+            np.convolve(np.append(np.isnan(rows.values).sum(1), 0), np.ones(self.spec.lags)).max()
+        )
 
     def footprint(self, rows: Rows, drawn: int = 0) -> tuple[int, int]:
         """About how many numbers a draw holds to filter ``rows``, and then for each copy of them.
@@ -85,17 +87,13 @@ class Law(Process, ABC):
         Callers size their batches by it. ``drawn`` is how many of the last rows a copy has.
         """
         size, m, count = self.state_size, len(self.unit), len(rows.values)
-        shared = 4 * count * m + 2 * min(count, STRETCH) * size
+        shared, unsure = 3 * count * m + min(count, STRETCH) * size, self.uncertain_entries(rows)
         if self.spec.is_hidden:
             held = max(min(count, STRETCH), drawn) + 8
-            return shared + 4 * held * (size + m // 4) * self.uncertain_entries(rows), 6 * drawn * (
-                size + m
-            )
-        last = np.flatnonzero(np.isfinite(rows.values).any(1)).max(initial=0)
-        gaps = bool(np.isnan(rows.values[: last + 1]).any())
-        return shared + gaps * (12 * (size + m) ** 2 + 3 * size * drawn * m), (
-            4 + 5 * gaps
-        ) * count * m + 4 * size
+            return shared + 3 * held * (size + m // 4) * unsure, 6 * drawn * (size + m)
+        conditions = np.isfinite(rows.values[count - drawn :]).sum()
+        projection = 3 * conditions * drawn * m if conditions <= size else 12 * (size + m) ** 2
+        return shared + 2 * (m + unsure) ** 2 + int(projection), 6 * count * m + 4 * size
 
     def sampler(
         self, rows: Rows, past: int, first: int, generator: torch.Generator

@@ -7,7 +7,8 @@ about m^3, where a filter on the whole state costs (mp)^3, and complete rows nee
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -21,11 +22,22 @@ from .._innovations import Evidence
 from ._rows import STRETCH, Paths, State, Step, last_seen, normal, times
 
 
-class Regression(NamedTuple):
+@dataclass
+class Regression:
     """``x[t] = row @ state + root @ (sqrt(scales) * z)``, for standard normal z."""
 
     row: Tensor
     root: Tensor
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """That of the root."""
+        return torch.linalg.inv(self.root)
+
+    @cached_property
+    def log_det(self) -> Tensor:
+        """That of the root."""
+        return self.root.logdet()
 
     def cell_variances(self, scales: Tensor) -> Tensor:
         """Those of each entry of the innovation."""
@@ -235,7 +247,7 @@ class ObservedVAR:
         m, batch = x.shape[-1], x.shape[:1] if scales is None else scales.shape[:2]
         states = [State.known(x.new_zeros(*batch, self.recursion.size + m))]
         for t, (model, y) in enumerate(zip(self.steps(x, self.lags), x.unbind(1), strict=False)):
-            longer = model._replace(row=pad(model.row, (0, m)))
+            longer = Regression(pad(model.row, (0, m)), model.root)
             states.append(
                 longer.step(states[-1], y, None if scales is None else scales[:, :, t]).state
             )

@@ -105,10 +105,15 @@ class ParticleLaw(Law):
 
     def footprint(self, rows: Rows, drawn: int = 0) -> tuple[int, int]:
         (shared, each), particle = super().footprint(rows, drawn), self._particle_size(rows)
-        held = len(rows.values) * (2 * self.width + self.uncertain_entries(rows) ** 2)
-        return shared + _PARTICLES * (
-            particle + 2 * len(rows.values) * self.width
-        ), each + particle + 4 * held
+        path = 2 * len(rows.values) * self.width * bool(drawn)
+        seen = last_seen(as_float64(rows.values)[None])
+        states = seen * self.uncertain_entries(rows.cut(0, seen)) ** 2
+        return shared + self._count(rows) * (particle + path), each + particle + path + states
+
+    def _count(self, rows: Rows) -> int:
+        """How many particles a draw needs. One will do where every row's density is exact."""
+        exact = self.law.closed_form and not self.uncertain_entries(rows)
+        return 1 if exact else _PARTICLES
 
     def _particle_size(self, rows: Rows) -> int:
         m, unsure = len(self.unit), self.uncertain_entries(rows)
@@ -206,9 +211,14 @@ class ParticleLaw(Law):
 
         Where particles matter there are at least ``copies`` of them.
         """
-        x, first, system, count = self.deviations(rows), known.shape[1], self.tracked, 1
-        if self.law.persistent or self.uncertain_entries(rows) or not self.law.closed_form:
-            count = max(_PARTICLES, copies, _SPARE_DOUBLES // (len(x) * self._particle_size(rows)))
+        x, first, system, count = (
+            self.deviations(rows),
+            known.shape[1],
+            self.tracked,
+            self._count(rows),
+        )
+        if count > 1:
+            count = max(count, copies, _SPARE_DOUBLES // (len(x) * self._particle_size(rows)))
         mean, at, cov = system.state_after(x[:, :first], known)
         scales = known[None, :, -1] if first else None
         yield (last := Particles(scales, None, Step(x, x, x, State(mean[None], at, cov[None]))))
@@ -227,7 +237,7 @@ class ParticleLaw(Law):
     ) -> Particles:
         """Take in a row that shows its innovation. Scales of their own are then resampled apart."""
         error = y - times(model.row, state.mean[0])
-        white = torch.linalg.solve(model.root, error[..., None])[..., 0]
+        white = times(model.inverse, error)
         scales, ratio = self._propose(prior, Evidence(white.square(), torch.ones_like(white)))
         terms = -(white.square() / scales + (2 * math.pi * scales).log()) / 2
         parents, log_density = _resample(terms.sum_to_size(scales.shape) + ratio)
@@ -235,7 +245,7 @@ class ParticleLaw(Law):
         step = Step(
             error,
             model.cell_variances(prior.mean.mean(0)),
-            log_density - model.root.logdet(),
+            log_density - model.log_det,
             after,
         )
         return Particles(scales.gather(0, parents), parents, step)
