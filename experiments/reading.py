@@ -28,6 +28,7 @@ def main() -> None:
         "American dates": (dated.to_csv(date_format="%m/%d/%Y %H:%M"), {}),
         "dates with AM and PM": (dated.to_csv(date_format="%m/%d/%Y %I:%M %p"), {}),
         "offsets from UTC": (dated.tz_localize("UTC").to_csv(), {}),
+        "offsets that change": (dated.tz_localize("UTC").tz_convert("CET").to_csv(), {}),
         "a title": ("Hourly readings\n\n" + dated.to_csv(), {"skiprows": 2}),
         "decimal commas": (dated.to_csv(**german), german),
         "decimal commas, no index": (table.to_csv(index=False, **german), german),

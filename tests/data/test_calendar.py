@@ -50,7 +50,7 @@ def best_fit(table, lags=1, **options):
 
 @pytest.mark.parametrize("kind", CALENDARS)
 def test_leaving_rows_out_gives_the_same_fit_as_blanking_them(kind):
-    @settings(max_examples=2, derandomize=True, deadline=None)
+    @settings(max_examples=4, derandomize=True, deadline=None)
     @given(st.integers(0, 2**32), st.floats(0.05, 0.7), st.integers(0, 40))
     def check(seed, share, outage):
         table, rng = persistent(CALENDARS[kind], 2, seed), np.random.default_rng(seed)

@@ -108,7 +108,7 @@ def _take_times(
     first, *others = frame.columns if names else [None]
     if source.is_file and source.date_column and first in _ROW_NAMES and 0 not in used:
         numbers = whole(frame.iloc[:, 0]) if others and all(others) else None
-        if numbers is not None and pd.Series(numbers).nunique() == len(frame):
+        if numbers is not None and pd.Index(numbers).is_unique and not np.isnan(numbers).any():
             index, used = pd.Index(numbers, np.int64), [0, *used]
             if not (found or source.member or index.is_monotonic_increasing):
                 warn(f"The row names of {source} are out of order, so they were left out.")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ._checks import check_complete
 from ._labels import Labels
+from ._members import split
 from ._messages import listing
 from ._table import Table
 
@@ -62,15 +63,15 @@ def describe_members(table: Table) -> list[list[Any]]:
 
 def take_apart(series: pd.DataFrame, exog: pd.DataFrame | None, members: list[list[Any]]) -> Table:
     """The inverse of :func:`end_to_end`, given what :func:`describe_members` wrote."""
-    cuts = np.cumsum([length for _, length, *_ in members])[:-1]
-    parts = zip(members, np.split(series.to_numpy(), cuts), strict=True)
-    frames = [Labels(*labels).frame(values) for (_, _, *labels), values in parts]
-    covariates = None
-    if exog is not None:
-        pairs = zip(np.split(exog.to_numpy(), cuts), frames, strict=True)
-        covariates = [pd.DataFrame(x, frame.index, exog.columns) for x, frame in pairs]
-    keys = pd.Index([_hashable(key) for key, *_ in members], dtype=object, tupleize_cols=False)
-    return Table(frames, covariates, keys=keys, form="dict")
+    frames, covariates, start = {}, [], 0
+    for key, length, *labels in members:
+        rows = slice(start, start := start + length)
+        frame = Labels(*labels).frame(series.to_numpy()[rows])
+        frames[tuple(key) if isinstance(key, list) else key] = frame
+        if exog is not None:
+            covariates.append(exog.iloc[rows].set_axis(frame.index))
+    panel = split(frames)
+    return Table(panel.parts, covariates or None, keys=panel.keys, form="dict")
 
 
 def _plain(key: Any) -> Any:
@@ -80,7 +81,3 @@ def _plain(key: Any) -> Any:
     if not all(isinstance(x, str | int | float) for x in values):
         return str(key)
     return values if isinstance(key, tuple) else values[0]
-
-
-def _hashable(key: Any) -> Hashable:
-    return tuple(key) if isinstance(key, list) else key

@@ -104,23 +104,18 @@ def _place_by_number(
                 int(numbers[-1]) - len(old) - len(new), old.shape[1], f"The gap before {name}"
             )
             first, places = numbers[0] if new.index[0] else 0, numbers - numbers[0]
-    # The whole table, unchanged, is known for what it is however short.
-    is_whole = revise and np.array_equal(new.iloc[: len(old)], old, equal_nan=True)
-    first = 0 if is_whole else first
-    if (
-        first < len(old)
-        and not is_whole
-        and not _repeats(old.to_numpy(), new.to_numpy(), first + places)
-    ):
+    if revise and np.array_equal(new.iloc[: len(old)], old, equal_nan=True):
+        first = 0  # the whole table, unchanged, is known for what it is however short
+    elif first < len(old) and not _repeats(old.to_numpy(), new.to_numpy(), first + places):
         if first:
             warn(
                 f"The rows of {name} are numbered from {new.index[0]}, but are taken to follow the "
                 f"fitted ones, which end at {old.index[-1]}."
             )
         first = len(old)
-    if (skipped := first + places[-1] + 1 - len(old) - len(new)) > 0:
-        warn(f"The row numbers of {name} skip {skipped} row(s), which have become gaps.")
-    return extend_index(old.index, max(first + places[-1] + 1 - len(old), 0)), first + places
+    if (added := first + places[-1] + 1 - len(old)) > len(new):
+        warn(f"The row numbers of {name} skip {added - len(new)} row(s), which have become gaps.")
+    return extend_index(old.index, max(added, 0)), first + places
 
 
 def _repeats(old: np.ndarray, new: np.ndarray, places: np.ndarray) -> bool:

@@ -100,14 +100,11 @@ class Table:
     ) -> "Table":
         """This table with the columns of another, in that one's order."""
         series = _alike(self.series, names.get("data"), name)
-        covariates = self.covariates and _alike(
-            self.covariates, names.get("covariates"), covariates_name
-        )
-        context = (
-            None
-            if self.context is None
-            else _alike([self.context], names.get("context"), "context")[0]
-        )
+        covariates, context = self.covariates, self.context
+        if covariates:
+            covariates = _alike(covariates, names.get("covariates"), covariates_name)
+        if context is not None:
+            (context,) = _alike([context], names.get("context"), "context")
         return replace(self, series=series, covariates=covariates, context=context)
 
     def member(self, at: int) -> "Table":

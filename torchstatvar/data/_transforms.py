@@ -102,9 +102,8 @@ def chosen_transforms(
     if isinstance(diff, int):
         diff = dict.fromkeys(columns if diff else (), diff)
     names = named_columns(diff, columns, "diff")
-    orders = dict(
-        zip(names, diff.values() if isinstance(diff, Mapping) else [1] * len(names), strict=True)
-    )
+    counts = diff.values() if isinstance(diff, Mapping) else [1] * len(names)
+    orders = dict(zip(names, counts, strict=True))
     chosen = {}
     for column in columns:
         if (order := orders.get(column, 0)) not in (0, 1, 2):
@@ -239,13 +238,10 @@ class Levels(NamedTuple):
         result = paths[:, self.rows_needed + steps]
         is_step = np.isin(np.arange(paths.shape[1] - self.rows_needed), steps)
         for at, anchor in self.anchors.items():
-            behind = len(anchor.counted)
-            changes, counted = (
-                paths[:, self.rows_needed - behind :, at],
-                np.append(anchor.counted, is_step),
-            )
+            counted = np.append(anchor.counted, is_step)
             with np.errstate(over="ignore"):
-                result[..., at] = anchor.undo(changes, counted)[:, behind + steps]
+                levels = anchor.undo(paths[:, -len(counted) :, at], counted)
+            result[..., at] = levels[:, len(anchor.counted) + steps]
         return result
 
     def history(self) -> pd.DataFrame:
@@ -290,9 +286,7 @@ def _anchors(table: pd.DataFrame, later: pd.DataFrame) -> dict[int, _Anchor]:
     for at, column in changed.items():
         how, levels = series[column]
         read = how.apply(levels, holiday)[rows + lost]
-        if (
-            np.abs(table[column] - read) > 1e-6 * np.abs(read)
-        ).any():  # float32 passes; so does NaN
+        if (abs(table[column] - read) > 1e-6 * abs(read)).any():  # float32 passes; so does NaN
             raise _no_levels(f"the values of {quote(column)} have changed since they were read")
         end = last = rows[-1] + lost + 1
         if how.rows_lost:  # the next change needs a level, and a second difference a change too
