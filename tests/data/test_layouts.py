@@ -113,6 +113,22 @@ def test_a_row_a_year_is_unfolded_past_an_empty_column_and_names_its_own_cells(r
         read(text.replace("6", "x"))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "year,Q1,Q2,Q3,Q4\n2001.0,1,2,3,4\n2002.0,5,6,7,8\n",
+        "Q4,Q3,Q2,Q1,year\n4,3,2,1,2001\n8,7,6,5,2002\n",
+    ],
+)
+def test_the_years_of_a_row_a_year_may_be_floats_or_come_last(read, text):
+    assert announced(read, text)[0]["y1"].tolist() == list(range(1, 9))
+
+
+def test_a_series_of_a_long_table_that_is_typed_in_two_ways_is_announced(read):
+    text = "year,name,v\n2001,GDP,1\n2001,cpi,2\n2002,gdp,3\n2002,cpi,5\n"
+    assert "'GDP', 'gdp', which are taken as different" in announced(read, text)[1]
+
+
 def test_a_title_over_a_repeated_header_never_cuts_a_series_short(read):
     page = "Report\ndate,a,b\n{0}-01,1,2\n{0}-02,3,5\n"
     with pytest.warns(DataWarning), pytest.raises(ValueError, match=r"line 5.*'Report'"):

@@ -134,7 +134,8 @@ def spread(
         + (f" Columns left out: {listing(others)}." if len(others) else "")
         + ("" if source.member else f" For a panel instead, pass {_member_option(keys)}.")
     )
-    return pd.DataFrame(wide, frame.index[is_first], map(clean_name, names)), times[is_first]
+    _warn_of_twins(names := list(map(clean_name, names)), source)
+    return pd.DataFrame(wide, frame.index[is_first], names), times[is_first]
 
 
 def fewest_apart(labels: list[pd.Series], *shared: pd.Index) -> Sequence[pd.Series]:
@@ -213,23 +214,29 @@ def _has_counter(frame: pd.DataFrame, codes: np.ndarray) -> bool:
     )
 
 
+def _warn_of_twins(names: list[str], source: Source) -> None:
+    """Say so if some names differ only in their case, their spaces or a last full stop."""
+    spellings: dict[str, set[str]] = {}
+    for name in names:
+        plain = clean_name(unicodedata.normalize("NFKC", name).casefold()).rstrip(".")
+        spellings.setdefault(plain, set()).add(name)
+    if len(twins := max(spellings.values(), key=len)) > 1:
+        warn(
+            f"{source} has the names {listing(sorted(twins))}, which are taken as different. "
+            "If they are one, spell it in one way."
+        )
+
+
 def _keys(cells: pd.Series, source: Source) -> np.ndarray:
     """Each row's key. Whole numbers become integers, unless that would lose a leading zero."""
     codes, unique = pd.factorize(cells, use_na_sentinel=False)
     keys: list[Any] = [key.strip() if isinstance(key, str) else key for key in unique.tolist()]
-    spellings: dict[str, set[str]] = {}
     for at, text in enumerate(texts := list(map(str, keys))):
         # NA may be Namibia or North America, but not among numbers.
         if text.lower() in MISSING and (not text or unique.isna()[at] or whole(cells) is not None):
             fault = "names no member. Give every row its member."
             raise source.bad_cell(cells, cells.index[codes == at][0], fault)
-        plain = clean_name(unicodedata.normalize("NFKC", text).casefold()).rstrip(".")
-        spellings.setdefault(plain, set()).add(text)
-    if len(twins := max(spellings.values(), key=len)) > 1:
-        warn(
-            f"{source} has the members {listing(sorted(twins))}, which are taken as "
-            "different. If they are one, spell it in one way."
-        )
+    _warn_of_twins(texts, source)
     numbers = [re.fullmatch(r"(-?(?:0|[1-9]\d*))([.,]0+)?", text) for text in texts]
     if (source.is_file or cells.dtype.kind == "f") and all(numbers):
         keys = [int(found[1]) for found in numbers if found]

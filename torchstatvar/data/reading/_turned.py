@@ -10,7 +10,7 @@ from .._long import fewest_apart
 from .._messages import listing, option, warn
 from .._numbers import as_number, as_text, to_numbers
 from .._source import Source, clean_name
-from ..time import read_day, span_of
+from ..time import names_a_calendar, read_day, span_of
 from ._header import Rows, kinds_of
 from ._layout import LONGEST_PREAMBLE, cut_at, find_table, rows_of
 
@@ -132,7 +132,11 @@ def unfold_years(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
     else:
         return cells
     names = [name for _, name in parts]
-    before = [as_text(x) for _, x in cells.iloc[:, : list(cells).index(names[0])].items()]
+    before = [  # the months, or after them under a name such as "year"
+        as_text(x).str.replace(r"[.,]0+$", "", regex=True)
+        for at, (name, x) in enumerate(cells.items())
+        if name not in names and (at < list(cells).index(names[0]) or names_a_calendar(name))
+    ]
     if (years := next((x for x in before if x.str.fullmatch(_YEAR).all()), None)) is None:
         return cells
     labels = [x for x in before if x is not years and x.nunique() > 1 and not years.is_unique]
