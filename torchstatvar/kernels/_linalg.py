@@ -13,6 +13,7 @@ from ._simd import (
     LANES,
     WIDE,
     axpy,
+    keep_loops_plain,
     load,
     load_columns,
     load_like,
@@ -78,6 +79,7 @@ def _tiles(
     zero: Any,
 ) -> None:
     """A ``panel`` as wide as the vector ``zero``, four rows at a time in registers."""
+    keep_loops_plain()
     last, inner = len(out) - 1, min(a.shape[1], len(b))
     for i0 in range(0, last + 1, 4):
         # Past the end, the last row is computed again and stored again.
@@ -116,6 +118,7 @@ def panel(
 @kernel
 def mul_add(out: Array, a: Array, b: Array, alpha: float, pattern: Any = None) -> None:
     """``out += alpha * a @ b``, where ``a`` may be a transposed view."""
+    keep_loops_plain()
     for col in range(0, out.shape[1], WIDE):
         panel(out, col, np.bool_(True), alpha, a, pattern, b, col)
 
@@ -123,6 +126,7 @@ def mul_add(out: Array, a: Array, b: Array, alpha: float, pattern: Any = None) -
 @kernel
 def mul(out: Array, a: Array, b: Array, pattern: Any = None) -> None:
     """``out = a @ b``, where ``a`` may be a transposed view."""
+    keep_loops_plain()
     for col in range(0, out.shape[1], WIDE):
         panel(out, col, np.bool_(False), 1.0, a, pattern, b, col)
 
@@ -139,9 +143,10 @@ def transpose_square(out: Array, x: Array, row: int, col: int, average: bool) ->
             store(out, col + i, row, column)
 
 
-@kernel
+@merged
 def transpose(out: Array, x: Array) -> None:
     """``out = x.T``."""
+    keep_loops_plain()
     for col in range(0, len(out), LANES):
         for row in range(0, min(len(x), out.shape[1]), LANES):
             transpose_square(out, x, row, col, np.bool_(False))
@@ -167,9 +172,10 @@ def mul_t_add(out: Array, a: Array, b: Array, alpha: float) -> None:
     _product_t(out, a, b, alpha, np.bool_(True))
 
 
-@kernel
+@merged
 def copy(out: Array, x: Array) -> None:
     """``out = x``."""
+    keep_loops_plain()
     for i in range(out.shape[0]):
         for col in range(0, out.shape[1], LANES):
             store(out, i, col, load(x, i, col))
@@ -182,9 +188,10 @@ def add(out: Array, x: Array) -> None:
         out.flat[i] += x.flat[i]
 
 
-@kernel
+@merged
 def set_diagonal(out: Array, value: float) -> None:
     """``out = value * I``; a value of zero clears a matrix of any shape."""
+    keep_loops_plain()
     for i in range(out.shape[0]):
         for col in range(0, out.shape[1], LANES):
             store(out, i, col, zeros())
@@ -195,6 +202,7 @@ def set_diagonal(out: Array, value: float) -> None:
 @kernel
 def symmetrize(x: Array) -> None:
     """``x = (x + x.T) / 2``."""
+    keep_loops_plain()
     for i in range(x.shape[0]):
         for j in range(i):
             x[i, j] = x[j, i] = 0.5 * (x[i, j] + x[j, i])
@@ -203,6 +211,7 @@ def symmetrize(x: Array) -> None:
 @kernel
 def cholesky(out: Array, x: Array) -> None:
     """The lower Cholesky factor of ``x``, with NaN from the first pivot that is not positive."""
+    keep_loops_plain()
     m = x.shape[0]
     for j in range(m):
         # Row j of the upper factor, which has contiguous updates; transposed at the end.
@@ -222,6 +231,7 @@ def cholesky(out: Array, x: Array) -> None:
 @kernel
 def invert_lower(out: Array, lower: Array) -> None:
     """The inverse of a lower triangular matrix."""
+    keep_loops_plain()
     set_diagonal(out, 1.0)
     for i in range(out.shape[0]):
         scale = 1.0 / lower[i, i]

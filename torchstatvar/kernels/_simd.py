@@ -29,9 +29,9 @@ _INT32 = ir.IntType(32)
 
 
 def padded(*shape: int) -> np.ndarray:
-    """Empty rows of whole vectors, each on a cache line, since a load across two costs double."""
+    """Zeroed rows of whole vectors, each on a cache line, since a load across two costs double."""
     shape = (*shape[:-1], shape[-1] + -shape[-1] % LANES)
-    memory = np.empty((size := math.prod(shape)) + LANES)
+    memory = np.zeros((size := math.prod(shape)) + LANES)
     return memory[-memory.ctypes.data // 8 % LANES :][:size].reshape(shape)
 
 
@@ -179,6 +179,17 @@ def prefetch(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(matrix, types.intp, types.intp), emit
+
+
+@intrinsic
+def keep_loops_plain(typing: Any) -> Any:
+    """Have the caller's loops left as written. They are short, so unrolling would only cost."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), emit
 
 
 @intrinsic

@@ -42,9 +42,21 @@ from ._linalg import (
     transpose,
     transpose_square,
 )
-from ._simd import LANES, WIDE, add_lanes, axpy, load, padded, prefetch, store, zeros
+from ._simd import (
+    LANES,
+    WIDE,
+    add_lanes,
+    axpy,
+    keep_loops_plain,
+    load,
+    padded,
+    prefetch,
+    store,
+    zeros,
+)
 
 _MAX_CANCELLATION = 2.0**48  # a variance this much smaller than its terms is only rounding
+_TINY = 4  # rows, up to which single entries are moved sooner than a whole square
 _SPAN = 64  # rows whose outer products are summed at once, so that they stay in the cache
 
 
@@ -94,6 +106,7 @@ def _pick_all(x: Arrays, i: int, count: int) -> Arrays:
 @merged
 def _add_row(out: Array, i: int, x: Array, a: Array) -> None:
     """``out[i] += x @ a``."""
+    keep_loops_plain()
     for col in range(0, min(out.shape[1], a.shape[1]), LANES):
         total = load(out, i, col)
         for k in range(len(a)):
@@ -101,11 +114,23 @@ def _add_row(out: Array, i: int, x: Array, a: Array) -> None:
         store(out, i, col, total)
 
 
+@merged
+def _transpose(out: Array, x: Array) -> None:
+    keep_loops_plain()
+    if max(len(out), len(x)) > _TINY:
+        transpose(out, x)
+        return
+    for i in range(len(out)):
+        for j in range(len(x)):
+            out[i, j] = x[j, i]
+
+
 @kernel
 def _mirror(x: Array, average: bool) -> None:
     """Make ``x`` symmetric: from its upper squares alone, or as the average of both halves."""
-    if len(x) <= 4:
-        symmetrize(x)  # a whole square would take longer than the filter's products
+    keep_loops_plain()
+    if len(x) <= _TINY:
+        symmetrize(x)
         return
     for row in range(0, len(x), LANES):
         for col in range(row, len(x), LANES):
@@ -131,15 +156,18 @@ def _find_patterns(patterns: Array, x: Array, sums: Array) -> None:
 @merged
 def _fetch(tape: Array, t: int, part: int) -> None:
     """Ask early for a quarter of a variance on the tape, which a long series leaves uncached."""
-    x = _at(tape, max(t, 0))
-    for i in range(part * len(x) >> 2, (part + 1) * len(x) >> 2):
-        for col in range(0, x.shape[1], LANES):
-            prefetch(x, i, col)
+    keep_loops_plain()
+    n = tape.shape[1]
+    if n > LANES and 0 <= t < len(tape):
+        for i in range(part * n >> 2, (part + 1) * n >> 2):
+            for col in range(0, n, LANES):
+                prefetch(tape[t], i, col)
 
 
 @merged
 def _gather(out: Array, c: Array, seen: Array, first: int) -> None:
     """One block of C, in which a missing cell loads on nothing."""
+    keep_loops_plain()
     for i in range(len(out)):
         for col in range(0, out.shape[1], LANES):
             store(out, i, col, load(c, first + i, col) if _is_seen(seen, first + i) else zeros())
@@ -153,6 +181,7 @@ def _is_seen(seen: Array, i: int) -> bool:
 @merged
 def _dot_rows(a: Array, i: int, b: Array, j: int) -> float:
     """``a[i] @ b[j]``, over the width of ``a``."""
+    keep_loops_plain()
     total = zeros()
     for col in range(0, a.shape[1], LANES):
         total = axpy(load(a, i, col), load(b, j, col), total)
@@ -161,18 +190,22 @@ def _dot_rows(a: Array, i: int, b: Array, j: int) -> float:
 
 @merged
 def _apply(out: Array, a: Array, pattern: Array, x: Array) -> None:
-    """``out += a @ x``, for vectors."""
+    """``out += a @ x``, for columns. A call would cost a small matrix more than its products."""
+    keep_loops_plain()
+    if len(out) > LANES:
+        mul_add(out, a, x, 1.0, pattern)
+        return
     for i in range(len(out)):
-        total = 0.0
-        for step in range(pattern[i >> 2, 0]):
-            k = np.uintp(pattern[i >> 2, step + 1])
-            total += a[i, k] * x[k]
-        out[i] += total
+        total = out[i, 0]
+        for k in range(len(x)):
+            total += a[i, k] * x[k, 0]
+        out[i, 0] = total
 
 
 @merged
 def _predict(model: Arrays, t: int, space: Space) -> None:
     """Set ``covs[t]`` to the variance of the state before its row."""
+    keep_loops_plain()
     f, q, p = _at(model[0], t), model[1], space.covs[t]
     noise, fp, pf = space.n_n[0], space.n_n[1], space.n_n[2]
     if t < 2 or len(q) > 1:
@@ -183,7 +216,7 @@ def _predict(model: Arrays, t: int, space: Space) -> None:
         _fetch(space.covs, t + 1, 0)
         mul(fp, f, space.covs[t - 1], space.patterns[0])
         _fetch(space.covs, t + 1, 1)
-        transpose(pf, fp)
+        _transpose(pf, fp)
         _fetch(space.covs, t + 1, 2)
         mul_add(p, f, pf, 1.0, space.patterns[0])
         _fetch(space.covs, t + 1, 3)
@@ -194,11 +227,12 @@ def _predict(model: Arrays, t: int, space: Space) -> None:
 @merged
 def _observe(r: Array, seen: Array, t: int, block: int, space: Space) -> float:
     """Condition ``covs[t]`` on the gathered block, and return the log density of no error."""
+    keep_loops_plain()
     p, whitener, gain = space.covs[t], space.whiteners[t, block], space.gains[t, block]
     c, cp, s, lower = space.b_n[0], space.b_n[1], space.b_b[0], space.b_b[1]
     before, sizes, total, first = space.vectors[0], space.vectors[1], 0.0, block * len(s)
     mul(cp, c, p, space.patterns[2])
-    transpose(space.n_b, cp)
+    _transpose(space.n_b, cp)
     mul(s, c, space.n_b, space.patterns[2])
     for i in range(len(s)):
         if not _is_seen(seen, first + i):
@@ -235,7 +269,9 @@ def _filter(
     model: Arrays, seen: Array, sides: Arrays, fresh: bool, x: Array, rows: Array, space: Space
 ) -> None:
     """Set the filtered means, and each row's log density; and the tape too, if it is ``fresh``."""
+    keep_loops_plain()
     (y, drive, tilt), c, cells = sides, space.b_n[0], space.vectors[2]
+    columns = x.reshape(*x.shape, 1)
     for t in range(len(x)):
         f = _at(model[0], t)
         if fresh:
@@ -244,7 +280,7 @@ def _filter(
         for j in range(len(f)):
             x[t, j] = drive[t, j] if len(drive) else 0.0
         if t:
-            _apply(x[t], f, space.patterns[0], x[t - 1])
+            _apply(columns[t], f, space.patterns[0], columns[t - 1])
         squares = 0.0
         for block in range(space.gains.shape[1]):
             first, error = block * len(c), space.errors[t, block]
@@ -268,6 +304,7 @@ def _filter(
 @merged
 def _observe_back(t: int, block: int, c_bar: Array, r_bar: Array, space: Space) -> None:
     """Carry N back over the gathered block, whose rows of the two adjoints are given."""
+    keep_loops_plain()
     whitener, gain, var, p = (
         space.whiteners[t, block],
         space.gains[t, block],
@@ -277,7 +314,7 @@ def _observe_back(t: int, block: int, c_bar: Array, r_bar: Array, space: Space) 
     c, moved, rows = space.b_n[0], space.b_n[1], space.b_n[2]
     inner, half, d = space.b_b[0], space.b_b[1], space.b_b[2]
     mul(moved, gain, var)
-    transpose(space.n_b, moved)
+    _transpose(space.n_b, moved)
     set_diagonal(inner, 1.0)
     mul_add(inner, gain, space.n_b, 1.0)
     mul(half, inner, whitener)
@@ -300,6 +337,7 @@ def _observe_back(t: int, block: int, c_bar: Array, r_bar: Array, space: Space) 
 @merged
 def _predict_back(f: Array, t: int, bars: Arrays, space: Space) -> None:
     """Carry N back to the state before, and add its terms to the adjoints of F and the noise."""
+    keep_loops_plain()
     var, fn, nf, total = space.n_n[0], space.n_n[1], space.n_n[2], space.n_n[4]
     add(total, var)
     if t < 2 or len(bars[1]) > 1:
@@ -312,7 +350,7 @@ def _predict_back(f: Array, t: int, bars: Arrays, space: Space) -> None:
         _fetch(space.covs, t - 2, 0)
         mul(fn, f.T, var, space.patterns[1])
         _fetch(space.covs, t - 2, 1)
-        transpose(nf, fn)
+        _transpose(nf, fn)
         _fetch(space.covs, t - 2, 2)
         mul(var, f.T, nf, space.patterns[1])
         _fetch(space.covs, t - 2, 3)
@@ -338,7 +376,9 @@ def _smooth(
 
     If ``curved``, it also carries N back, which smooths ``covs`` and adds to ``bars``.
     """
+    keep_loops_plain()
     (x, r, u), c, var = solution, space.b_n[0], space.n_n[0]
+    columns = r.reshape(*r.shape, 1)
     for blank in (r, var, space.n_n[4]):
         set_diagonal(blank, 0.0)
     for t in range(len(x) - 1, -1, -1):
@@ -367,7 +407,7 @@ def _smooth(
                 c_bar = _at(bars[3], t)[own] if len(bars[3]) else c[:0]
                 _observe_back(t, block, c_bar, _at(bars[4], t)[own], space)
         if t:
-            _apply(r[t - 1], f.T, space.patterns[1], r[t])
+            _apply(columns[t - 1], f.T, space.patterns[1], columns[t])
         if curved:
             _predict_back(f, t, bars, space)
 
