@@ -9,7 +9,6 @@ from scipy import stats
 import torchstatvar as tsv
 from experiments.adaptive import coverage
 from tests.svi_cases import quiet, short_fit, simulated
-from torchstatvar.maps import outline_of
 from torchstatvar.priors import LOADINGS, Adaptive, HierarchicalSigma
 from torchstatvar.priors._factor_fit import log_evidence
 
@@ -153,9 +152,3 @@ def test_draws_that_are_made_singly_are_those_of_the_map(root, monkeypatch):
     dyn = tsv.to_var(found["a"], found["sigma"], root=root)
     for name in ("phi", "pacf", "gamma0"):
         torch.testing.assert_close(found[name], getattr(dyn, name))
-
-
-def test_a_draw_at_the_edge_is_left_to_the_full_check():
-    a, sigma = torch.eye(2).double()[None], torch.eye(2).double()
-    assert outline_of(a, sigma, "symmetric") is not None
-    assert all(outline_of(a * x, sigma, "symmetric") is None for x in (1e9, torch.nan))

@@ -1,10 +1,7 @@
 """The bijection between unconstrained matrices and stationary autoregressions."""
 
-from typing import Any
-
 from ._adjoint import quick_recursions
 from ._companion import (
-    MAX_COMPILED_STATES,
     companion,
     companion_eigenvalues,
     side_by_side,
@@ -45,7 +42,3 @@ __all__ = [
 ]
 
 map_varma = map_fields
-
-
-def outline_of(a: Any, sigma: Any, root: Root) -> Any:
-    """Always None, which leaves a posterior draw to ``to_var``."""

@@ -11,7 +11,7 @@ from .._checks import check_square
 from .._dispatch import Buffer, Launch, Operator
 from ._roots import symmetrize
 
-MAX_COMPILED_STATES = 128
+_MAX_COMPILED_STATES = 128
 _DOUBLINGS = 60  # 2^60 terms reach any spectral radius that float64 can tell from 1
 
 
@@ -117,5 +117,5 @@ _LYAPUNOV = Operator(
     {"transition": "n n", "noise": "n n"},
     lambda f, q: [solve_lyapunov(f, q)],
     _by_kernel,
-    MAX_COMPILED_STATES,
+    _MAX_COMPILED_STATES,
 )

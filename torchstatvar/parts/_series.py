@@ -13,8 +13,8 @@ from .._device import in_step
 from .._dispatch import MAX_COMPILED_DIM, can_compile
 from .._limits import check_filter_memory, check_memory
 from ..data import Scaling
-from ..maps import Root, outline_of
-from ..priors import Comparator, broadcasts, dynamics_of_draw
+from ..maps import Root
+from ..priors import Comparator, broadcasts
 from ..process import Compressed, likelihood_from_matrices
 from ._autoregression import Autoregression
 from ._catalogue import arrays_of, parts_of
@@ -124,12 +124,6 @@ class SeriesModel(Data, Model):
                 rows, *found, self.parts[1].sample({}).get("coef"), self.spec.root
             )
         return self.log_likelihood(self.sample_parameters())
-
-    def sample_to_describe(self) -> Parameters:
-        if self.has_kernels or not (found := self._sample_matrices()):
-            return self.sample_parameters()
-        dyn = outline_of(*found, self.spec.root) or dynamics_of_draw(*found, self.spec.root)
-        return {"dyn": dyn} | self.parts[1].sample({})
 
     def _sample_matrices(self) -> tuple[Tensor, Tensor] | None:
         state = self.parts[0]

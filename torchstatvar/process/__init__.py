@@ -1,6 +1,5 @@
 """What given dynamics imply: batched, differentiable functions of tensors."""
 
-from ._drift import Design, Drift, drift_log_likelihood
 from ._forecast import drive, forecast_moments, forecast_paths
 from ._gaps import CompressedGaps, impute, marginal_log_likelihood
 from ._kalman import kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
@@ -44,7 +43,7 @@ from ._values import (
     is_readable,
     times_root,
 )
-from ._varma import state_space, varma_log_likelihood, varma_next_row, varma_simulate
+from ._varma import varma_log_likelihood, varma_next_row, varma_simulate
 
 __all__ = [
     "Moments",

@@ -4,7 +4,6 @@ The state at time t is ``(y[t], ..., y[t-p+1], eps[t], ..., eps[t-q+1])``. Its t
 one row of blocks above a shift, so only the Kalman filter ever needs it written out.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -110,13 +109,6 @@ class Recursion(NamedTuple):
             shifted.append(pad(loading[..., split + m :], (0, m)))
         return loading[..., :m] @ self.row + torch.cat(shifted, -1)
 
-    def loadings(self, selection: Tensor) -> Iterator[Tensor]:
-        """For h = 0, 1, ...: the weights of ``selection @ E[y[t+h]]`` on the state at t."""
-        loading = pad(selection, (0, self.size - self.dim)).expand(*self.row.shape[:-2], -1, -1)
-        while True:
-            yield loading
-            loading = self.pull_back(loading)
-
     def on_error(self, loading: Tensor) -> Tensor:
         """From weights on a state to weights on its newest error."""
         direct = loading[..., : self.dim]
@@ -124,8 +116,12 @@ class Recursion(NamedTuple):
 
     def weights(self, count: int, selection: Tensor | None = None) -> Tensor:
         """``selection @ psi[h]`` for h below ``count``, where ``y[t] = sum psi[h] @ eps[t-h]``."""
-        loadings = self.loadings(self.eye(self.dim) if selection is None else selection)
-        return torch.stack([self.on_error(next(loadings)).clone() for _ in range(count)], -3)
+        selection = self.eye(self.dim) if selection is None else selection
+        loading = pad(selection, (0, self.size - self.dim)).expand(*self.row.shape[:-2], -1, -1)
+        found = [self.on_error(loading)]
+        for _ in range(count - 1):
+            found.append(self.on_error(loading := self.pull_back(loading)).clone())
+        return torch.stack(found, -3)
 
     def matrices(self) -> tuple[Tensor, Tensor]:
         """The state's ``(..., size, size)`` transition matrix, and the variance of its noise."""

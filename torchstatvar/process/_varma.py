@@ -5,20 +5,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._checks import broadcast_batches, check_rows, result_dtype
-from ..maps import VARMADynamics, check_varma, cholesky, state_form
+from ..maps import VARMADynamics, check_varma, cholesky
 from ._kalman import kalman_filter, kalman_log_likelihood
-from ._linear_gaussian import LinearGaussian, Moments, StateSpace
+from ._linear_gaussian import LinearGaussian, Moments
 from ._scan import refined_scan
 
 _CHUNK = 2**22  # entries of filtered variances held at once
-
-
-def state_space(phi: Tensor, theta: Tensor, sigma: Tensor) -> StateSpace:
-    """A stationary VARMA in float64, as m max(p, q + 1) states of which the first m are seen."""
-    transition, noise, variance = state_form(phi, theta, sigma)
-    m, n = theta.shape[-1], transition.shape[-1]
-    seen = torch.eye(m, n, dtype=noise.dtype, device=noise.device)
-    return StateSpace(transition, noise, variance, seen[None], noise.new_zeros(1, m, 1))
 
 
 def varma_log_likelihood(dyn: VARMADynamics, y: Tensor, *, loc: Tensor | None = None) -> Tensor:
