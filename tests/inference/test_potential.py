@@ -100,7 +100,8 @@ def test_what_a_gradient_reads_follows_the_gaps_and_not_the_length():
         y = torch.randn(n, 3)
         y[10 : 10 * (gaps + 1) : 10, 0] = torch.nan
         model = SeriesModel(y, y[:, :0], Spec(tsv.priors.Exchangeable(), 2))
-        return len(model.compressed.untouched.y) + len(model.compressed.y)
+        rows = model.likelihood.compressed
+        return len(rows.untouched.y) + len(rows.y)
 
     assert size(200, 4) == size(20_000, 4) == size(200, 3) + (2 + 1) ** 2
 

@@ -157,6 +157,7 @@ class LatentVAR(Observed):
 
     @property
     def variance(self) -> Tensor:
+        """The variance of each cell, with its noise, ``(*batch_shape, duration, k)``."""
         model = self._model()
         variances = cell_variances(model, model.initial_cov.unsqueeze(-3))
         return variances.to(self._dtype()).expand(self.shape())
