@@ -27,6 +27,7 @@ def test_fred_is_forecast_by_date(data):
     assert str(forecast.index[0]) == "2023Q4" and forecast.mean.notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_seat_belt_example_runs_briefly(data):
     change = seatbelts.main(steps=60, samples=200)
     assert change.loc["front", 0.95] < 0 < change.loc["rear", 0.95]

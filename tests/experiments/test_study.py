@@ -39,6 +39,7 @@ def test_the_quick_study_runs_and_resumes(models, only, tmp_path, monkeypatch):
     assert len(fits) == 2
 
 
+@pytest.mark.slow
 def test_white_noise_has_the_published_energy_scores(shared, tmp_path):
     assert quick(shared / "data" / "macro20.csv", tmp_path, "--only=[White noise]") == 0
     energy = pd.read_csv(tmp_path / "scores.csv").query("metric == 'energy'")["value"]

@@ -93,7 +93,7 @@ def test_a_later_release_resumes_a_fit_and_loads_its_guide_exactly(tmp_path, mon
     torch.testing.assert_close(*draws, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_later_release_resumes_each_format_exactly(version, monkeypatch):
     def resumed(prior):
         path = FIXTURES / f"var_format_{version}.ckpt"

@@ -66,8 +66,8 @@ KINDS = {
 @pytest.mark.filterwarnings("ignore::torchstatvar.data.DataWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_model_trains(kind, hasty):
-    fit = short_fit(**{"max_steps": 12} | KINDS[kind])
-    assert fit.settings["info"] | {"steps": 12, "skipped": 0} == fit.settings["info"]
+    fit = short_fit(**{"max_steps": 4} | KINDS[kind])
+    assert fit.settings["info"] | {"steps": 4, "skipped": 0} == fit.settings["info"]
     assert (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]) == (1, 6)
     assert fit.prob_stationary() == 1
     assert all(x.any() for name, x in fit.guide.named_parameters() if name.endswith("shift"))

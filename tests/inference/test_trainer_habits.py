@@ -139,7 +139,11 @@ def test_a_loader_that_can_be_read_only_once_is_not_used_up():
         trainer(max_steps=1).fit(VariationalModule(DeepStateSpace(2, 1)), iter(noise(3, 2, 9, 2)))
 
 
-@pytest.mark.parametrize("average", [None, get_ema_avg_fn(0.7)], ids=["equal", "exponential"])
+@pytest.mark.parametrize(
+    "average",
+    [pytest.param(None, marks=pytest.mark.slow), get_ema_avg_fn(0.7)],
+    ids=["equal", "exponential"],
+)
 @pytest.mark.parametrize("kind", ["var", "deep"])
 def test_weight_averaging_changes_the_result_and_keeps_it_sound(kind, average, tmp_path):
     table = simulated(80, 3)

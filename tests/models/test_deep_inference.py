@@ -227,6 +227,7 @@ def test_importance_sampling_finds_the_likelihood_that_quadrature_does(family):
 
 
 @pytest.mark.parametrize("family", CHOICES)
+@pytest.mark.slow
 def test_choices_that_persist_are_learned(family):
     count = CHOICES[family].get("categories", 2)
     y = torch.randint(count, (8, 4, 1)).repeat_interleave(10, 1).expand(-1, -1, 3).float()
@@ -246,6 +247,7 @@ def test_a_season_is_forecast_from_any_phase():
     assert_close(model.forecast(y[103:138], 12).mean.to_numpy().copy(), season[138:], 0.6)
 
 
+@pytest.mark.slow
 def test_a_covariate_that_drives_the_state_acts_after_it_has_gone():
     pulses, y = torch.randn(300, 1), torch.zeros(300, 1)
     for t in range(300):

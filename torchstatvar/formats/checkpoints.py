@@ -84,6 +84,11 @@ def module_attributes(state: dict[str, Any]) -> dict[str, Any]:
     return {"horizon": 1, "samples": 1000, "kl_warmup": 0} | state
 
 
+def draws_attributes(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a guide's pickled draws, which format 1 made singly and in float64."""
+    return {"block": 1, "float32_noise": state.pop("rough", False)} | state
+
+
 def rename_guide_tensors(state: dict[str, Any]) -> None:
     """Give today's names to the tensors in a guide's state dict."""
     for key in list(state):

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from typing import Any
 
 import numpy as np
 import pyro
@@ -9,6 +10,7 @@ import torch
 
 from ..._device import rough_products
 from ..._errors import DomainError, RangeWarning
+from ...formats import checkpoints
 from ...parts import Model, Values, isolated, record_draw
 from ._guide import Guide
 
@@ -26,15 +28,17 @@ class GuideDraws:
     non-stationary is therefore made again, with a warning.
     """
 
-    # As in objects that an earlier release pickled, whose draws must stay what they were.
-    block, rough = 1, False
     _latest: tuple[int, Draw | None] = (-1, None)
 
     def __init__(self, model: Model, guide: Guide, seed: int) -> None:
         self.model, self.guide, self.seed = model, guide, seed
-        if model.broadcasts:
-            self.block = min(max(_BLOCK_ENTRIES // guide.size, 1), _MAX_BLOCK)
-        self.rough = True
+        self.block = (
+            min(max(_BLOCK_ENTRIES // guide.size, 1), _MAX_BLOCK) if model.broadcasts else 1
+        )
+        self.float32_noise = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(checkpoints.draws_attributes(state))
 
     def __call__(self, index: int) -> Draw:
         if self.block > 1:
@@ -64,7 +68,7 @@ class GuideDraws:
 
     def _sample(self) -> Values:
         # Rounding the guide's noise changes no law. The map that follows is in float64.
-        with rough_products() if self.rough else contextlib.nullcontext():
+        with rough_products() if self.float32_noise else contextlib.nullcontext():
             return self.guide.sample()
 
     def _sample_block(self, first: int) -> Values:

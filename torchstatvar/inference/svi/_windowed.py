@@ -7,8 +7,7 @@ from torch import Tensor
 from ..._device import checks_are_deferred, defer
 from ...distributions import VAR
 from ...parts import SeriesModel
-
-PLATE = "sequences"
+from ._elbo import PLATE
 
 
 class WindowedModel:
