@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
 from .._checks import check_finite
 from ..data import Calendar, Table, make_table
@@ -51,7 +52,7 @@ def as_batch(model: Deep, table: Table, window: int | None = None, *, drawn: boo
     If its rows are to be ``drawn``, the empty ones need covariates too, and any covariates beyond
     the series add empty rows.
     """
-    y, *known = (x if x is None else x.to(model._like) for x in as_arguments(table, window))
+    y, *known = tree_map_only(Tensor, lambda x: x.to(model._like), as_arguments(table, window))
     if drawn and table.covariates:
         check_finite("covariates", known[0])
         y = pad(y, (0, 0, 0, known[0].shape[1] - y.shape[1]), value=math.nan)
