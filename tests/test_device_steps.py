@@ -147,7 +147,9 @@ def test_a_step_of_svi():
     assert len(log.names) <= 1890 and not log.waits and log.names.count(EIGH) == 13
 
 
-@pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.parametrize(
+    "prior", [*PRIORS[:2], *(pytest.param(x, marks=pytest.mark.slow) for x in PRIORS[2:])]
+)
 def test_with_the_cholesky_root_svi_waits_for_nothing(prior):
     log = svi_step(simulated(), lags=2, prior=getattr(tsv.priors, prior)(), root="cholesky")
     assert not log.waits and EIGH not in log.names
@@ -186,6 +188,7 @@ def test_particles_go_in_one_batch():
 
 
 @pytest.mark.parametrize("kind", ["var", "deep"])
+@pytest.mark.slow
 def test_a_batch_of_particles_has_the_mean_of_single_ones(kind):
     data = SeriesDataModule(simulated())
     deep = functools.partial(

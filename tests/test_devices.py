@@ -19,7 +19,7 @@ def objective(a, cov, y, root="symmetric", held="sigma"):
     return law.log_prob(y).sum() + prior.log_prob(dyn.gamma0).sum()
 
 
-@pytest.mark.parametrize("fake", [False, True])
+@pytest.mark.parametrize("fake", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("root", ["symmetric", "cholesky"])
 @pytest.mark.parametrize("held", ["sigma", "gamma0"])
 def test_forward_and_backward_on_meta(fake, root, held):

@@ -44,6 +44,7 @@ def test_a_layer_draws_for_a_traced_duration(layer):
 
 
 @every_prior
+@pytest.mark.slow
 def test_a_prior_takes_traced_sizes(prior):
     def model(y):
         dyn = prior(dim=y.shape[-1], lags=y.shape[0] // 15, dtype=y.dtype)

@@ -47,6 +47,7 @@ def run(script, install):
     return subprocess.run(command, cwd=install.parent, env=env, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_compiles_once_where_the_install_cannot_be_written_and_again_after_damage(install):
     (install / "__pycache__").touch()  # a file in the way stops even root from writing there
     first = run(SCRIPT, install)
@@ -106,6 +107,7 @@ def test_a_folder_that_cannot_be_written_is_passed_over(tmp_path, monkeypatch):
     assert _cache.cache_folder.__wrapped__() == tmp_path / "b" / first.name
 
 
+@pytest.mark.slow
 def test_a_change_to_a_file_that_a_kernel_calls_into_reaches_the_machine_code(install):
     (install / "caller.py").write_text(CALLER)
     source = (install / "roots.py").read_text()

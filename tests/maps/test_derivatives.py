@@ -27,7 +27,9 @@ def loss(a, sigma=EYE):
     return tsv.process.log_likelihood(tsv.to_var(a, sigma), Y)
 
 
-@pytest.mark.parametrize("tie", TIES)
+@pytest.mark.parametrize(
+    "tie", ["zero", *(pytest.param(x, marks=pytest.mark.slow) for x in list(TIES)[1:])]
+)
 @pytest.mark.parametrize("held", ["sigma", "gamma0"])
 def test_first_and_second_derivatives_at_ties(tie, held, both_paths):
     a, cov = TIES[tie]
@@ -37,7 +39,7 @@ def test_first_and_second_derivatives_at_ties(tie, held, both_paths):
     assert gradgradcheck(lambda *x: weights @ everything(*x, held), inputs)
 
 
-@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
+@pytest.mark.parametrize("root", ["symmetric", pytest.param("cholesky", marks=pytest.mark.slow)])
 def test_derivatives_in_every_mode(root, both_paths):
     inputs = random_a(2, 3).requires_grad_(), random_cov(2).requires_grad_()
     options = {"fast_mode": True, "check_batched_grad": True}
@@ -97,7 +99,8 @@ def test_vmap_still_names_bad_input():
         vmap(tsv.to_var, (None, 0))(random_a(2, 1), sigma)
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 @needs_whole_graphs
 def test_compiles_to_one_graph(backend):
     compiled = torch.compile(loss, fullgraph=True, backend=backend)

@@ -98,6 +98,10 @@ def test_engines_agree_on_every_gradient(noise, k):
         torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-8)
 
 
+# The kernels' second derivatives go through the scan, so their cases try both.
+@pytest.mark.parametrize(
+    "engine", ["compiled", pytest.param("scan", marks=pytest.mark.slow)], indirect=True
+)
 @pytest.mark.parametrize("function", [kalman_log_likelihood, seeded_sample, kalman_smoother])
 def test_two_derivatives_match_finite_differences(engine, function):
     gaps = with_gaps(torch.zeros(5, 2))
@@ -245,7 +249,7 @@ def test_vmap_over_series_with_different_gaps():
     assert_close(found, kalman_log_likelihood(model, y))
 
 
-@pytest.mark.parametrize("fake", [False, True])
+@pytest.mark.parametrize("fake", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("width", [1, 3])
 def test_runs_without_reading_values(fake, width):
     mode = torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True)

@@ -77,8 +77,14 @@ def test_gradients_match_finite_differences(both_paths, changes, function):
 
     inputs = randn(2, 5, 2).requires_grad_(), *leaves(model)
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
-    if changes == CHANGES[0]:
-        assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("function", [kalman_log_likelihood, seeded_sample])
+def test_second_derivatives_match_finite_differences(function):
+    model, y = changing(4, CHANGES[0]), with_gaps(randn(4, 2))
+    assert torch.autograd.gradgradcheck(
+        lambda *fields: function(LinearGaussian(*fields), y), leaves(model), fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("changes", CHANGES)

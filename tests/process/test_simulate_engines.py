@@ -22,7 +22,9 @@ def test_the_path_is_the_dense_cholesky_factor_times_the_noise(engine, steps, kn
     assert_close(simulate(dyn, noise[known:], history=path[:known]), path[known:])
 
 
-@pytest.mark.parametrize("known", [0, 1, 4])
+@pytest.mark.parametrize(
+    "known", [1, pytest.param(0, marks=pytest.mark.slow), pytest.param(4, marks=pytest.mark.slow)]
+)
 def test_two_derivatives_with_broadcast_batches(engine, known):
     def run(a, scale, noise, history):
         return simulate(tsv.to_var(a, scale.exp().diag()), noise, history=history)

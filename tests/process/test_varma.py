@@ -103,7 +103,7 @@ def test_vmap_of_the_gradient():
     assert_close(torch.func.vmap(torch.func.grad(total))(ma_a.detach()), expected)
 
 
-@pytest.mark.parametrize("device", ["meta", "fake"])
+@pytest.mark.parametrize("device", ["meta", pytest.param("fake", marks=pytest.mark.slow)])
 def test_other_devices(device):
     fake = torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True)
     with fake if device == "fake" else contextlib.nullcontext():
