@@ -16,7 +16,7 @@ _CONSTANTS: dict[tuple[object, ...], Tensor] = {}
 
 class _Step(threading.local):
     verdicts: list[Tensor] | None = None
-    ranges = rough = False
+    ranges = float32 = False
 
 
 _STEP = _Step()
@@ -61,11 +61,11 @@ def defer(verdict: Tensor) -> None:
 @contextlib.contextmanager
 def rough_products() -> Iterator[None]:
     """Large products may be float32 here: they serve one draw, whose noise is far larger."""
-    previous, _STEP.rough = _STEP.rough, True
+    previous, _STEP.float32 = _STEP.float32, True
     try:
         yield
     finally:
-        _STEP.rough = previous
+        _STEP.float32 = previous
 
 
 MIN_ROUGH_DIM = 65
@@ -74,12 +74,12 @@ MIN_ROUGH_DIM = 65
 
 def in_step() -> bool:
     """Whether a value out of range need only show as NaN, as it does in a training step."""
-    return _STEP.rough or checks_are_deferred()
+    return _STEP.float32 or checks_are_deferred()
 
 
 def product_dtype(dim: int, dtype: torch.dtype = torch.float64) -> torch.dtype:
     """The precision for products of matrices of ``dim`` series, whose own is ``dtype``."""
-    gains = _STEP.rough and dim >= MIN_ROUGH_DIM
+    gains = _STEP.float32 and dim >= MIN_ROUGH_DIM
     return torch.float32 if gains and _float32_products_are_exact() else dtype
 
 

@@ -52,21 +52,6 @@ def add_scaled(out: Array, alpha: float, x: Array) -> None:
 
 
 @kernel
-def find_pattern(pattern: Array, a: Array) -> None:
-    """For each four rows of ``a``, list the columns that are not all zero, after their count."""
-    for first in range(0, len(a), 4):
-        found, count = pattern[first // 4], 0
-        for k in range(a.shape[1]):
-            total = 0.0
-            for i in range(first, min(first + 4, len(a))):
-                total += abs(a[i, k])
-            if total != 0.0:
-                count += 1
-                found[count] = k
-        found[0] = count
-
-
-@kernel
 def _tiles(
     out: Array,
     col: int,
@@ -107,7 +92,7 @@ def panel(
 ) -> None:
     """Set one strip of ``WIDE`` columns of ``alpha * a @ b``, or ``add`` it.
 
-    Unless the ``pattern`` of ``a`` is None, only the columns that it lists are read.
+    Unless the ``pattern`` of ``a`` is None, each four rows read only the columns that it lists.
     """
     if out.shape[1] - col > LANES:
         _tiles(out, col, add, alpha, a, pattern, b, b_col, wide_zeros())

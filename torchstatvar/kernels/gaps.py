@@ -1,4 +1,4 @@
-"""Integrating out the missing cells of a VAR. Mirrors ``process._gaps.eliminate``.
+"""Integrating out the missing cells of a VAR. Mirrors ``process._gaps._eliminate``.
 
 Cells more than p rows apart share no regression, so their precision matrix is banded. Row a of
 ``band`` holds its entries from the diagonal on: first of the precision, then of its upper Cholesky

@@ -31,32 +31,25 @@ from ._linalg import (
     add_scaled,
     cholesky,
     copy,
-    find_pattern,
     invert_lower,
     mul,
     mul_add,
     panel,
     pick,
     set_diagonal,
-    symmetrize,
-    transpose,
-    transpose_square,
 )
 from ._simd import (
     LANES,
     WIDE,
-    add_lanes,
-    axpy,
     keep_loops_plain,
     load,
     padded,
-    prefetch,
     store,
     zeros,
 )
+from ._sparse import add_row, apply, dot_rows, fetch, find_patterns, mirror, turn
 
 _MAX_CANCELLATION = 2.0**48  # a variance this much smaller than its terms is only rounding
-_TINY = 4  # rows, up to which single entries are moved sooner than a whole square
 _SPAN = 64  # rows whose outer products are summed at once, so that they stay in the cache
 
 
@@ -104,67 +97,6 @@ def _pick_all(x: Arrays, i: int, count: int) -> Arrays:
 
 
 @merged
-def _add_row(out: Array, i: int, x: Array, a: Array) -> None:
-    """``out[i] += x @ a``."""
-    keep_loops_plain()
-    for col in range(0, min(out.shape[1], a.shape[1]), LANES):
-        total = load(out, i, col)
-        for k in range(len(a)):
-            total = axpy(x[k], load(a, k, col), total)
-        store(out, i, col, total)
-
-
-@merged
-def _transpose(out: Array, x: Array) -> None:
-    keep_loops_plain()
-    if max(len(out), len(x)) > _TINY:
-        transpose(out, x)
-        return
-    for i in range(len(out)):
-        for j in range(len(x)):
-            out[i, j] = x[j, i]
-
-
-@kernel
-def _mirror(x: Array, average: bool) -> None:
-    """Make ``x`` symmetric: from its upper squares alone, or as the average of both halves."""
-    keep_loops_plain()
-    if len(x) <= _TINY:
-        symmetrize(x)
-        return
-    for row in range(0, len(x), LANES):
-        for col in range(row, len(x), LANES):
-            if average or col == row:
-                transpose_square(x, x, col, row, np.bool_(True))
-            if col > row:
-                transpose_square(x, x, row, col, np.bool_(False))
-
-
-@kernel
-def _find_patterns(patterns: Array, x: Array, sums: Array) -> None:
-    """Those of a matrix and of its transpose, which hold at all times and for all its blocks."""
-    set_diagonal(sums, 0.0)
-    for t in range(len(x)):
-        for i in range(x.shape[1]):
-            row = sums[i % len(sums)]
-            for j in range(x.shape[2]):
-                row[j] += abs(x[t, i, j])
-    find_pattern(patterns[0], sums[:, : x.shape[2]])
-    find_pattern(patterns[1], sums[:, : x.shape[2]].T)
-
-
-@merged
-def _fetch(tape: Array, t: int, part: int) -> None:
-    """Ask early for a quarter of a variance on the tape, which a long series leaves uncached."""
-    keep_loops_plain()
-    n = tape.shape[1]
-    if n > LANES and 0 <= t < len(tape):
-        for i in range(part * n >> 2, (part + 1) * n >> 2):
-            for col in range(0, n, LANES):
-                prefetch(tape[t], i, col)
-
-
-@merged
 def _gather(out: Array, c: Array, seen: Array, first: int) -> None:
     """One block of C, in which a missing cell loads on nothing."""
     keep_loops_plain()
@@ -179,30 +111,6 @@ def _is_seen(seen: Array, i: int) -> bool:
 
 
 @merged
-def _dot_rows(a: Array, i: int, b: Array, j: int) -> float:
-    """``a[i] @ b[j]``, over the width of ``a``."""
-    keep_loops_plain()
-    total = zeros()
-    for col in range(0, a.shape[1], LANES):
-        total = axpy(load(a, i, col), load(b, j, col), total)
-    return add_lanes(total)
-
-
-@merged
-def _apply(out: Array, a: Array, pattern: Array, x: Array) -> None:
-    """``out += a @ x``, for columns. A call would cost a small matrix more than its products."""
-    keep_loops_plain()
-    if len(out) > LANES:
-        mul_add(out, a, x, 1.0, pattern)
-        return
-    for i in range(len(out)):
-        total = out[i, 0]
-        for k in range(len(x)):
-            total += a[i, k] * x[k, 0]
-        out[i, 0] = total
-
-
-@merged
 def _predict(model: Arrays, t: int, space: Space) -> None:
     """Set ``covs[t]`` to the variance of the state before its row."""
     keep_loops_plain()
@@ -210,16 +118,16 @@ def _predict(model: Arrays, t: int, space: Space) -> None:
     noise, fp, pf = space.n_n[0], space.n_n[1], space.n_n[2]
     if t < 2 or len(q) > 1:
         copy(noise, _at(q, t) if t else model[2][0])
-        _mirror(noise, np.bool_(True))
+        mirror(noise, np.bool_(True))
     copy(p, noise)
     if t:
-        _fetch(space.covs, t + 1, 0)
+        fetch(space.covs, t + 1, 0)
         mul(fp, f, space.covs[t - 1], space.patterns[0])
-        _fetch(space.covs, t + 1, 1)
-        _transpose(pf, fp)
-        _fetch(space.covs, t + 1, 2)
+        fetch(space.covs, t + 1, 1)
+        turn(pf, fp)
+        fetch(space.covs, t + 1, 2)
         mul_add(p, f, pf, 1.0, space.patterns[0])
-        _fetch(space.covs, t + 1, 3)
+        fetch(space.covs, t + 1, 3)
     for j in range(len(p)):
         space.vectors[0, j] = p[j, j]
 
@@ -232,7 +140,7 @@ def _observe(r: Array, seen: Array, t: int, block: int, space: Space) -> float:
     c, cp, s, lower = space.b_n[0], space.b_n[1], space.b_b[0], space.b_b[1]
     before, sizes, total, first = space.vectors[0], space.vectors[1], 0.0, block * len(s)
     mul(cp, c, p, space.patterns[2])
-    _transpose(space.n_b, cp)
+    turn(space.n_b, cp)
     mul(s, c, space.n_b, space.patterns[2])
     for i in range(len(s)):
         if not _is_seen(seen, first + i):
@@ -260,7 +168,7 @@ def _observe(r: Array, seen: Array, t: int, block: int, space: Space) -> float:
     mul(gain, whitener, cp)
     for col in range(0, len(p), WIDE):
         panel(p[: col + WIDE], col, np.bool_(True), -1.0, gain.T, None, gain, col)
-    _mirror(p, np.bool_(False))
+    mirror(p, np.bool_(False))
     return total
 
 
@@ -280,7 +188,7 @@ def _filter(
         for j in range(len(f)):
             x[t, j] = drive[t, j] if len(drive) else 0.0
         if t:
-            _apply(columns[t], f, space.patterns[0], columns[t - 1])
+            apply(columns[t], f, space.patterns[0], columns[t - 1])
         squares = 0.0
         for block in range(space.gains.shape[1]):
             first, error = block * len(c), space.errors[t, block]
@@ -289,16 +197,16 @@ def _filter(
                 space.log_norms[t] += _observe(_at(model[4], t), seen[t], t, block, space)
             for i in range(len(c)):
                 given = len(y) > 0 and _is_seen(seen[t], first + i)
-                cells[i] = (y[t, first + i] if given else 0.0) - _dot_rows(x, t, c, i)
+                cells[i] = (y[t, first + i] if given else 0.0) - dot_rows(x, t, c, i)
                 total = 0.0
                 for j in range(i + 1):
                     total += space.whiteners[t, block, i, j] * cells[j]
                 error[i] = total
                 squares += error[i] * error[i]
-            _add_row(x, t, error, space.gains[t, block])
+            add_row(x, t, error, space.gains[t, block])
         rows[t] = space.log_norms[t] - 0.5 * squares
         if len(tilt):
-            _add_row(x, t, tilt[t], space.covs[t])
+            add_row(x, t, tilt[t], space.covs[t])
 
 
 @merged
@@ -314,7 +222,7 @@ def _observe_back(t: int, block: int, c_bar: Array, r_bar: Array, space: Space) 
     c, moved, rows = space.b_n[0], space.b_n[1], space.b_n[2]
     inner, half, d = space.b_b[0], space.b_b[1], space.b_b[2]
     mul(moved, gain, var)
-    _transpose(space.n_b, moved)
+    turn(space.n_b, moved)
     set_diagonal(inner, 1.0)
     mul_add(inner, gain, space.n_b, 1.0)
     mul(half, inner, whitener)
@@ -331,7 +239,7 @@ def _observe_back(t: int, block: int, c_bar: Array, r_bar: Array, space: Space) 
     mul(rows, whitener.T, moved)
     mul_add(rows, d, c, -0.5)
     mul_add(var, c.T, rows, -2.0, space.patterns[3])
-    _mirror(var, np.bool_(True))
+    mirror(var, np.bool_(True))
 
 
 @merged
@@ -347,18 +255,18 @@ def _predict_back(f: Array, t: int, bars: Arrays, space: Space) -> None:
         set_diagonal(total, 0.0)
     if t:
         f_bar, p = _at(bars[0], t), space.covs[t - 1]
-        _fetch(space.covs, t - 2, 0)
+        fetch(space.covs, t - 2, 0)
         mul(fn, f.T, var, space.patterns[1])
-        _fetch(space.covs, t - 2, 1)
-        _transpose(nf, fn)
-        _fetch(space.covs, t - 2, 2)
+        fetch(space.covs, t - 2, 1)
+        turn(nf, fn)
+        fetch(space.covs, t - 2, 2)
         mul(var, f.T, nf, space.patterns[1])
-        _fetch(space.covs, t - 2, 3)
+        fetch(space.covs, t - 2, 3)
         for col in range(0, space.corner[1], WIDE):
             panel(f_bar[: space.corner[0]], col, np.bool_(True), -1.0, nf, None, p, col)
         for e in range(len(space.entries)):
             i, j = space.entries[e, 0], space.entries[e, 1]
-            f_bar[i, j] -= _dot_rows(nf[:, : len(p)], i, p, j)
+            f_bar[i, j] -= dot_rows(nf[:, : len(p)], i, p, j)
 
 
 @kernel
@@ -383,13 +291,13 @@ def _smooth(
         set_diagonal(blank, 0.0)
     for t in range(len(x) - 1, -1, -1):
         p, f = space.covs[t], _at(model[0], t)
-        _add_row(x, t, r[t], p)
+        add_row(x, t, r[t], p)
         if len(tilt):
             add_scaled(r[t], 1.0, tilt[t])
         if curved and len(covs):
             mul(space.n_n[1], var, p)
             mul_add(covs[t], p, space.n_n[1], -1.0)
-            _mirror(covs[t], np.bool_(True))
+            mirror(covs[t], np.bool_(True))
         if curved and len(bars[3]):
             copy(space.n_n[3], p)
         for block in range(space.gains.shape[1] - 1, -1, -1):
@@ -397,17 +305,17 @@ def _smooth(
             own = slice(first, first + len(c))
             _gather(c, _at(model[3], t), seen[t], first)
             for i in range(len(c)):
-                error[i] -= _dot_rows(r, t, space.gains[t, block], i)
+                error[i] -= dot_rows(r, t, space.gains[t, block], i)
             set_diagonal(space.vectors[:1], 0.0)
-            _add_row(space.vectors, np.intp(0), error, space.whiteners[t, block])
-            _add_row(r, t, pull, c)
+            add_row(space.vectors, np.intp(0), error, space.whiteners[t, block])
+            add_row(r, t, pull, c)
             for i in range(min(len(c), u.shape[1] - first)):
                 u[t, first + i] = pull[i]
             if curved:
                 c_bar = _at(bars[3], t)[own] if len(bars[3]) else c[:0]
                 _observe_back(t, block, c_bar, _at(bars[4], t)[own], space)
         if t:
-            _apply(columns[t - 1], f.T, space.patterns[1], columns[t])
+            apply(columns[t - 1], f.T, space.patterns[1], columns[t])
         if curved:
             _predict_back(f, t, bars, space)
 
@@ -488,8 +396,8 @@ def infer(
         )
         fresh = i % (count // distinct) == 0 or _differ(seen, pick(masks, i - 1, count))
         if fresh:
-            _find_patterns(space.patterns, model[0], space.n_n[0])
-            _find_patterns(space.patterns[2:], model[3], space.b_n[0])
+            find_patterns(space.patterns, model[0], space.n_n[0])
+            find_patterns(space.patterns[2:], model[3], space.b_n[0])
             for part in shared:
                 for t in range(len(part)):
                     set_diagonal(part[t], 0.0)

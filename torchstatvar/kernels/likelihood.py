@@ -1,4 +1,4 @@
-"""The exact log likelihood and its adjoint. Mirrors ``process._likelihood.log_density``.
+"""The exact log likelihood and its adjoint. Mirrors ``process._likelihood._log_density``.
 
 Data come as one matrix of ``rows``. Its first p rows start the series. After them come ``length``
 regressions: the one at row t has its lag-i regressor at row t + i * step. A plain series has
