@@ -119,7 +119,7 @@ def to_varma(
         ma_a: ``(..., q, m, m)`` real matrices.
         sigma: ``(..., m, m)`` variance of the noise.
         root: as in :func:`~torchstatvar.to_var`.
-        check: likewise.
+        check: whether to examine values, as in :func:`~torchstatvar.to_var`.
 
     Returns:
         The dynamics, whose batch shape is that of the three inputs, broadcast.

@@ -50,7 +50,7 @@ class StateSpace(NamedTuple):
         noise_cov: ``(..., n, n)``.
         initial_cov: ``(..., n, n)``.
         obs_matrix: ``(..., time, k, n)``, where a time axis of length one means constant.
-        obs_cov: ``(..., time, k, k)`` likewise, or ``(..., time, k, 1)`` for only the diagonal.
+        obs_cov: ``(..., time, k, k)``, or ``(..., time, k, 1)`` for only the diagonal.
 
     >>> import torchstatvar as tsv
     >>> dyn = tsv.to_var(torch.zeros(4, 3, 3), torch.eye(3))
