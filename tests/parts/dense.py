@@ -102,6 +102,18 @@ def variance(draw, rows, scales=None):
     return seen @ cov @ seen.T + np.diag(np.resize(draw.get("measurement_sd", 0.0), len(seen)) ** 2)
 
 
+def aggregated_variance(draw, rows, weights, scales=None):
+    """The same where the series have these ``(series, delay)`` weights on their hidden rows."""
+    (m, width), bare = weights.shape, {k: x for k, x in draw.items() if k != "measurement_sd"}
+    scales = None if scales is None else np.pad(scales, [(width - 1, 0), (0, 0)], constant_values=1)
+    sums = sum(
+        np.kron(np.eye(rows, rows + width - 1, width - 1 - j), np.diag(w))
+        for j, w in enumerate(weights.T)
+    )
+    errors = np.resize(draw.get("measurement_sd", 0.0), rows * m) ** 2
+    return sums @ variance(bare, rows + width - 1, scales) @ sums.T + np.diag(errors)
+
+
 def gaussian_log_density(x, cov):
     """Of the cells of zero-mean rows that are not missing."""
     x, seen = x.ravel(), np.flatnonzero(~np.isnan(x))

@@ -35,6 +35,8 @@ from ..parts import (
     choose_engine,
     first_times,
     isolated,
+    read_aggregates,
+    weights_of,
 )
 from ..results import Fit, Panel, assemble, gross_outliers
 from ._engines import load_engine
@@ -52,6 +54,7 @@ def fit(
     noise: str = "gaussian",
     factors: int | None = None,
     measurement_error: bool = False,
+    aggregate: dict[str, str] | None = None,
     exog: Any = None,
     member: str | Sequence[str] | bool | None = None,
     rows_as_steps: bool = False,
@@ -86,6 +89,9 @@ def fit(
         factors: the number of hidden series that follow the VAR. x is then ``loadings @ factors``,
             plus an independent error in each series.
         measurement_error: whether each series of the VAR is read with an independent error.
+        aggregate: series that are read only every few rows, such as quarterly ones among monthly,
+            each in the last row of its period. It maps their names to "growth", "mean" or "sum",
+            which says how the period's value follows from the hidden rows.
         exog: ``(time, k)`` regressors for the mean; for a panel, also one table a member.
         member: the column that says whose each row is, if ``data`` is a panel in one long table.
             False says that a table which looks like a panel is none.
@@ -140,6 +146,7 @@ def fit(
     spec = spec._replace(members=member_lengths(table))
     series, regressors = end_to_end(table)
     spec = spec._replace(clock=_clock(table) if periods else ())
+    spec = spec._replace(aggregate=aggregate and read_aggregates(aggregate, table.series))
     name = choose_engine(spec, series, method)
     engine = load_engine(name, options)
     check_size(spec, series.shape, name, chains * draws)
@@ -156,6 +163,9 @@ def fit(
     check_moving(series, noise)
     warn_of_members(table)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
+    if spec.aggregate and standardize:  # so that it is the hidden rows whose sd is about one
+        sizes = np.linalg.norm(weights_of(spec.aggregate, series.shape[1]), axis=1)
+        scaling = scaling._replace(scale=scaling.scale / sizes)
 
     with isolated(seed, device):
         model = SeriesModel.of(series, regressors, scaling, spec)

@@ -1,5 +1,6 @@
 """What ``fit`` builds its models from, and their predictive distributions."""
 
+from ._aggregates import read_aggregates, weights_of
 from ._autoregression import Autoregression
 from ._catalogue import arrays_of
 from ._factors import factor_names

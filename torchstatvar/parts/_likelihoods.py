@@ -160,24 +160,24 @@ class Filtered(Likelihood):
     def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
         super().__init__(y, x, spec, coef, inside)
         self.form = StateSpaceForm(spec, y)
-        wide = spec.factors and y.dim() == 2 and y.shape[-1] > _MAX_FILTERED
+        wide = spec.factors and not spec.aggregate and y.dim() == 2 and y.shape[-1] > _MAX_FILTERED
         self.collapsed = _Collapsed(y, spec.factors) if wide else None
 
     def __call__(self, values: Parameters) -> Tensor:
         model, loc, prior = self.form.state(values), self.loc(values), None
+        collapsed = self.collapsed if self.collapsed and values["loadings"].dim() == 2 else None
+        model = model if collapsed else self.form.observed(model, values)
         if samples_scales(self.spec):
             logs, inverse = (
                 values[self.law.path],
                 matrix_root(values["dyn"].sigma, self.law.root)[1],
             )
             model, prior = with_scales(model, inverse, logs.exp()), self.law.log_prior(values, logs)
-        if self.collapsed and values["loadings"].dim() == 2:
-            total = self.collapsed(model, values["loadings"], values["measurement_sd"], loc)
+        if collapsed:
+            total = collapsed(model, values["loadings"], values["measurement_sd"], loc)
         else:
-            model, split = self.form.observed(model, values), self.form.split
-            total = kalman_log_likelihood(
-                model, split(self.y), loc=loc if loc is None else split(loc)
-            )
+            y, loc = self.form.split(self.y), loc if loc is None else self.form.split(loc)
+            total = kalman_log_likelihood(model, y, loc=loc)
             total = total.sum(-1) if self.form.is_split else total
         return total if prior is None else total + prior
 

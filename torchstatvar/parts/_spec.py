@@ -8,6 +8,7 @@ import torch
 
 from ..maps import Dynamics, Root
 from ..priors import Adaptive, Comparator
+from ._aggregates import Aggregates
 from ._run import Run
 
 METHODS = ("nuts", "svi", "mle")
@@ -33,6 +34,7 @@ class Spec(NamedTuple):
     periods: tuple[float, ...] = ()
     members: tuple[int, ...] = ()
     clock: tuple[float, ...] = ()
+    aggregate: Aggregates | None = None
 
     @classmethod
     def of_settings(cls, settings: Mapping[str, Any]) -> "Spec":
@@ -47,7 +49,7 @@ class Spec(NamedTuple):
     @property
     def is_hidden(self) -> bool:
         """Whether the state is more than the last rows, so that a Kalman filter must track it."""
-        return bool(self.ma_lags or self.factors or self.measurement_error or self.periods)
+        return any(getattr(self, name) for name in _HIDING)
 
     @property
     def is_gaussian(self) -> bool:
@@ -66,6 +68,7 @@ class Spec(NamedTuple):
             "measured_var": self.measurement_error and not (self.factors or self.periods),
             "periodic": self.periods,
             "varma": self.ma_lags,
+            "aggregate": self.aggregate,
             self.noise.removeprefix("stochastic_") + "_var": not self.is_gaussian,
         }
         return "+".join(name for name, present in names.items() if present) or "var"
@@ -93,6 +96,7 @@ class Spec(NamedTuple):
             "root": self.root != "symmetric" and self.root,
             "periods": list(self.periods),
             "local_clock": bool(self.clock),
+            "aggregate": self.aggregate,
         }
         return settings | {name: value for name, value in rare.items() if value}
 
@@ -109,6 +113,7 @@ class Spec(NamedTuple):
             "factors": self.factors and f"factors={self.factors}",
             "measurement_error": self.measurement_error and "measurement_error=True",
             "periods": self.periods and "periods",
+            "aggregate": self.aggregate and "aggregate",
             "no lags": not self.lags and "lags=0",
             "no VAR": not self.order and "lags=0",
             "root": self.root != "symmetric" and f"root={self.root!r}",
@@ -118,7 +123,7 @@ class Spec(NamedTuple):
         return {name: words for name, words in asked.items() if words}
 
 
-_HIDING = ("ma_lags", "factors", "measurement_error", "periods")
+_HIDING = ("ma_lags", "factors", "measurement_error", "periods", "aggregate")
 _CONFLICTS = [
     (
         "comparator",
@@ -126,7 +131,11 @@ _CONFLICTS = [
         "It has an exact sampler of its own, for a Gaussian VAR of one complete table. Leave that "
         "out, or use a stationary prior such as Adaptive().",
     ),
-    ("no VAR", ("noise", "factors"), "That describes a VAR, and there is none. Use lags=1."),
+    (
+        "no VAR",
+        ("noise", "factors", "aggregate"),
+        "That describes a VAR, and there is none. Use lags=1.",
+    ),
     ("no lags", ("panel",), "Members vary around the population's A, so it needs one. Use lags=1."),
     ("factors", ("root",), "Only the symmetric root lets factors be rotated. Leave root out."),
 ]

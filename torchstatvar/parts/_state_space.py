@@ -2,9 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._device import constant
 from ..process import LinearGaussian
+from ._aggregates import weights_of, with_earlier_rows
 from ._modes import ModeStates, modes_of
 from ._part import Parameters
 from ._spec import Spec
@@ -13,9 +17,11 @@ from ._spec import Spec
 def count_states(spec: Spec, dim: int) -> int:
     """How many states are filtered together, for ``dim`` series."""
     modes = sum(1 + bool(mode.frequency) for mode in modes_of(spec, 1)) if spec.periods else 0
-    return (
-        (spec.factors or dim) * (max(spec.lags, spec.ma_lags + 1) + modes) if spec.order else modes
-    )
+    if not spec.order:
+        return modes
+    delays = weights_of(spec.aggregate, dim).shape[1] - 1 if spec.aggregate else 0
+    earlier = delays * (spec.factors or len(spec.aggregate or ()))
+    return (spec.factors or dim) * (max(spec.lags, spec.ma_lags + 1) + modes) + earlier
 
 
 class StateSpaceForm:
@@ -23,16 +29,18 @@ class StateSpaceForm:
 
     Args:
         spec: the parts.
-        like: a tensor of the dtype and on the device to use.
+        like: a tensor of the dtype and on the device to use, whose last axis runs over the series.
         frequencies: those of the modes, if a posterior has recorded them.
 
     Attributes:
         is_split: whether no VAR links the series, so that each is a model of its own. The series
             are then the last axis of the batch.
+        weights: ``(series, delay)``, those of each series on its hidden rows.
     """
 
     def __init__(self, spec: Spec, like: Tensor, frequencies: Sequence[float] = ()) -> None:
         self.spec, self.is_split = spec, not spec.order
+        self.weights = like.new_tensor(weights_of(spec.aggregate or {}, like.shape[-1]))
         if spec.periods:
             self.modes = ModeStates(
                 frequencies or [mode.frequency for mode in modes_of(spec, 1)], like
@@ -46,15 +54,33 @@ class StateSpaceForm:
         return modes if self.is_split else LinearGaussian.of(values["dyn"]).beside(modes.joined())
 
     def observed(self, model: LinearGaussian, values: Parameters) -> LinearGaussian:
-        """The model of the series, from that of the state: with any loadings and errors."""
+        """The series' model, from the state's, with any loadings, aggregates and errors."""
+        signal = model.obs_matrix[0]
         if self.spec.factors:
             model = model._replace(
                 obs_matrix=values["loadings"][..., None, :, :] @ model.obs_matrix
             )
+        if self.spec.aggregate:
+            model = self._aggregating(model, signal, values.get("loadings"))
         if "measurement_sd" not in values:
             return model
         variances = self.split(values["measurement_sd"].square()[..., None, :])
         return model._replace(obs_cov=variances[..., None])
+
+    def _aggregating(
+        self, model: LinearGaussian, signal: Tensor, loadings: Tensor | None
+    ) -> LinearGaussian:
+        """The state gains the earlier rows of the factors, or else of the aggregated series."""
+        if loadings is None:
+            columns = [x["column"] for x in (self.spec.aggregate or {}).values()]
+            loadings = constant(np.eye(len(signal))[:, columns], signal)
+            signal = loadings.mT @ signal
+        now, earlier = self.weights.tensor_split([1], 1)
+        model = with_earlier_rows(model, signal, earlier.shape[1])
+        earlier = (earlier[:, :, None] * loadings[..., None, :]).flatten(-2)
+        return model._replace(
+            obs_matrix=now * model.obs_matrix + pad(earlier, (signal.shape[1], 0))[..., None, :, :]
+        )
 
     def split(self, rows: Tensor) -> Tensor:
         """``(..., time, m)`` rows as the model takes them."""

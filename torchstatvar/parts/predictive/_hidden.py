@@ -34,11 +34,8 @@ class HiddenState:
 
     def __init__(self, form: StateSpaceForm, values: Parameters, root: Root) -> None:
         state = form.state(values)
-        self.form, self.signal, self.model = (
-            form,
-            state.obs_matrix[..., 0, :, :],
-            form.observed(state, values),
-        )
+        self.form, self.model = form, form.observed(state, values)
+        self.signal = pad(state.obs_matrix[..., 0, :, :], (0, self.model.size - state.size))
         if "dyn" in values:
             self.root, self.inverse_root = matrix_root(values["dyn"].sigma, root)
 

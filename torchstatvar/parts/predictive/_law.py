@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from ... import process
 from ...maps import eye_like, split_blocks
 from ...process import Recursion, Shocks, linear_scan
+from .._aggregates import aggregated
 from ._hidden import HiddenState
 from ._process import Process
 from ._rows import STRETCH, Errors, Latent, Paths, Prediction, Rows, Targets, as_float64
@@ -119,9 +120,8 @@ class Law(Process, ABC):
     def latent(self, rows: Rows, copies: int, generator: torch.Generator) -> Latent:
         """The factors at each of ``rows`` given them all; or the series, less their errors."""
         spec, system = self.spec, self.system
-        if not (
-            isinstance(system, HiddenState) and (spec.periods or "measurement_sd" in self.described)
-        ):
+        has_more = spec.periods or spec.aggregate or "measurement_sd" in self.described
+        if not (isinstance(system, HiddenState) and has_more):
             raise self.lacks("factors. Fit again with factors= or measurement_error=True")
         scales, weights = self.draw_scales(rows, copies, generator), system.signal
         model, y = system.given(self.deviations(rows), 0, scales)
@@ -137,7 +137,7 @@ class Law(Process, ABC):
             mean, variance = mean.mean(0), variance.mean(0) + mean.var(0, correction=0)
         if spec.factors:
             return Latent(paths, mean, variance.sqrt())
-        location = self.location(rows)
+        location = self.location(rows) / self.form.weights.sum(1)
         return Latent(
             *(x * self.unit for x in (location + paths, location + mean, variance.sqrt()))
         )
@@ -145,12 +145,12 @@ class Law(Process, ABC):
     @property
     def _is_steady(self) -> bool:
         """Whether the shocks are the errors of the steady filter."""
-        return bool(self.spec.periods and not self.spec.factors)
+        return bool(self.spec.periods and not (self.spec.factors or self.spec.aggregate))
 
     @property
     def remainder(self) -> str | None:
         """The name of what the rows hold besides the shocks, which decompositions then show."""
-        if self._is_steady or "measurement_sd" not in self.described:
+        if self._is_steady or not (self.spec.periods or "measurement_sd" in self.described):
             return None
         return "(drift and measurement error)" if self.spec.periods else "(measurement error)"
 
@@ -221,7 +221,7 @@ class Law(Process, ABC):
         if not self.remainder:
             return shares
         signal = (weights @ errors.scale[:, None]).square().cumsum(1).sum(-1)
-        rest = (self.read("measurement_sd") * self.unit)[:, None, series].square()
+        rest = self.error_variances(series)[:, None]
         if self.spec.periods:
             faded = 1 - 0.25 ** (
                 as_float64(np.arange(1, steps + 1))[:, None] / self.read("half_life")[:, None]
@@ -243,7 +243,7 @@ class Law(Process, ABC):
         moved = recursion.run(
             y.new_zeros(recursion.size), apart @ impact.mT if self._is_steady else apart
         )
-        parts = form.join(moved @ loadings.mT).movedim(0, -1)
+        parts = aggregated(form.join(moved @ loadings.mT), form.weights).movedim(0, -1)
         rest = [y - signal] if self.remainder else []
         return torch.cat([parts, torch.stack([*rest, signal - parts.sum(-1)], -1)], -1)
 
@@ -259,7 +259,13 @@ class Law(Process, ABC):
             model, _ = system.with_innovations.given(x, 0, scales)
             states = process.kalman_sample(model, x, generator=generator).reshape(*x.shape[:2], -1)
             errors = pad(states[:, p:, -self.dim :] @ system.root.mT, (0, 0, min(p, x.shape[1]), 0))
-            signal = y - x * self.unit + states[..., : self.dim] @ self.loadings(slice(None)).mT
+            own = states[..., : -self.dim]
+            modes = (own @ system.signal.mT - own[..., : self.dim]) @ self.loadings(slice(None)).mT
+            signal = (
+                y
+                + (own @ system.matrices[2].mT - x) * self.unit
+                - aggregated(modes, self.form.weights)
+            )
             return y, signal if self.remainder else y, errors
         x, gain = self.form.split(x), self._propagation.impact[..., : system.signal.shape[-1], :]
         transition, ahead = system.matrices[0], system.pull_back(system.matrices[2])

@@ -225,9 +225,13 @@ class Process:
                 total + weights * (modes @ self.read("mode_sd").square())[:, :, None] @ weights.mT
             )
         if "measurement_sd" in self.described:
-            errors = (self.read("measurement_sd") * self.unit)[:, None, series].square()
-            total = total + (white * errors).diag_embed()
+            total = total + (white * self.error_variances(series)[:, None]).diag_embed()
         return self.where_stationary(total)
+
+    def error_variances(self, series: list[int]) -> Tensor:
+        """``(draw or 1, series)``, of the measurement errors, which may be zero."""
+        sd = self.read("measurement_sd") if "measurement_sd" in self.described else 0
+        return (sd * self.unit[None])[:, series].square()
 
     @cached_property
     def _is_stationary(self) -> Tensor:
