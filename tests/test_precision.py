@@ -87,7 +87,7 @@ def test_a_step_of_a_wide_var_has_the_gradient_of_float64(lowered):
     data, module = SeriesDataModule(np.random.default_rng(0).normal(size=(90, 66))), VARModule(1)
     module.start_from(data)
     expected = torch.autograd.grad(module.loss(data.batch(0)), list(module.parameters()))
-    with lowered(), tsv._device.rough_products():
+    with lowered(), tsv._device.float32_products():
         found = torch.autograd.grad(module.loss(data.batch(0)), list(module.parameters()))
     assert_close(found, expected)
 

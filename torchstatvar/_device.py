@@ -22,7 +22,7 @@ class _Step(threading.local):
 _STEP = _Step()
 
 
-def reads_freely(device: torch.device) -> bool:
+def needs_no_sync(device: torch.device) -> bool:
     """Whether a look at a value costs nothing. Without kernels, the CPU stands in for a GPU."""
     return device.type == "cpu" and compiled_enabled()
 
@@ -59,7 +59,7 @@ def defer(verdict: Tensor) -> None:
 
 
 @contextlib.contextmanager
-def rough_products() -> Iterator[None]:
+def float32_products() -> Iterator[None]:
     """Large products may be float32 here: they serve one draw, whose noise is far larger."""
     previous, _STEP.float32 = _STEP.float32, True
     try:
@@ -68,7 +68,7 @@ def rough_products() -> Iterator[None]:
         _STEP.float32 = previous
 
 
-MIN_ROUGH_DIM = 65
+MIN_FLOAT32_DIM = 65
 """With fewer series a step's time is in its calls, not its products, and float32 gains little."""
 
 
@@ -79,7 +79,7 @@ def in_step() -> bool:
 
 def product_dtype(dim: int, dtype: torch.dtype = torch.float64) -> torch.dtype:
     """The precision for products of matrices of ``dim`` series, whose own is ``dtype``."""
-    gains = _STEP.float32 and dim >= MIN_ROUGH_DIM
+    gains = _STEP.float32 and dim >= MIN_FLOAT32_DIM
     return torch.float32 if gains and _float32_products_are_exact() else dtype
 
 

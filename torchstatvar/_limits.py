@@ -4,7 +4,7 @@ import os
 
 MAX_SERIES = 1000
 MAX_FACTOR_SERIES = 20_000  # as many columns as a table may have
-MAX_FACTOR_STATE = 128  # factors times lags: what the compiled filter takes
+MAX_FACTOR_STATE = 128  # factors times lags
 MAX_LAGS = 100
 MAX_STATE = 10_000  # series times lags
 MAX_NUTS_COEFFICIENTS = 50_000

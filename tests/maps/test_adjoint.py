@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchstatvar as tsv
 from tests.cases import random_a, random_cov
-from torchstatvar._device import MIN_ROUGH_DIM, rough_products
+from torchstatvar._device import MIN_FLOAT32_DIM, float32_products
 from torchstatvar.maps import gaussian_terms, quick_recursions
 from torchstatvar.maps._recursions import reverse_map
 from torchstatvar.process import Compressed, likelihood_from_matrices
@@ -51,7 +51,7 @@ def test_gaussian_terms(batch, other):
 
 @pytest.mark.parametrize(("decades", "dtype"), [(1, "float32"), (4, "float32"), (8, "float64")])
 def test_a_step_takes_float32_only_where_its_gradient_is_the_same(decades, dtype):
-    m = MIN_ROUGH_DIM
+    m = MIN_FLOAT32_DIM
     axes = torch.linalg.qr(torch.randn(m, m).double()).Q
     sigma = axes * torch.logspace(0, -decades, m).double() @ axes.mT
     inputs = (0.3 * torch.randn(2, m, m).double() / m**0.5).requires_grad_(), sigma.requires_grad_()
@@ -59,7 +59,7 @@ def test_a_step_takes_float32_only_where_its_gradient_is_the_same(decades, dtype
         y = tsv.distributions.VAR(tsv.to_var(*inputs), 100).sample()
     data = Compressed.of(y, y[:, :0], 2)
     exact = with_gradients(likelihood_from_matrices(data, *inputs, None, "symmetric"), inputs)
-    with rough_products():
+    with float32_products():
         assert quick_recursions(*inputs, "symmetric", may_round=True)[0].dtype == getattr(
             torch, dtype
         )

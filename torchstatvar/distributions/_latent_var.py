@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_tensor, is_symmetric, value_check
-from .._device import checks_are_deferred, defer, reads_freely
+from .._device import checks_are_deferred, defer, needs_no_sync
 from .._dispatch import is_transformed
 from ..maps import Dynamics, check_dynamics, eye_like
 from ..process import (
@@ -97,7 +97,7 @@ class LatentVAR(Observed):
             return defer(self._is_valid())
         self._unchecked = True
         trained = any(x.requires_grad for x in (self.dyn.phi, *self._parameters().values()))
-        if reads_freely(self.obs_matrix.device) or not (trained and _can_read(self.obs_matrix)):
+        if needs_no_sync(self.obs_matrix.device) or not (trained and _can_read(self.obs_matrix)):
             self._check_parameters()
 
     def _check_parameters(self) -> None:

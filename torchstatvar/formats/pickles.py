@@ -99,6 +99,7 @@ PACKAGES = [
     "models.panel",
     "models.periodic",
     "models.var",
+    "process.definitions",
 ]
 
 

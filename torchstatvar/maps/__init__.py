@@ -40,5 +40,3 @@ __all__ = [
     "to_var",
     "to_varma",
 ]
-
-map_varma = map_fields

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .._checks import check_count, value_check
 from .._device import checks_are_deferred
 from ..distributions import StudentT
-from ..process.definitions import all_finite, check_not_infinite
+from ..process import all_finite, check_not_infinite
 
 FAMILIES = ("gaussian", "student_t", "poisson", "negative_binomial", "bernoulli", "categorical")
 Law = Callable[[Tensor], torch.distributions.Distribution]

@@ -14,7 +14,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from .._device import reads_freely
+from .._device import needs_no_sync
 from .._errors import ConvergenceWarning, DomainError
 from ..inference.batches import Batches
 from ..inference.svi import (
@@ -79,7 +79,7 @@ class DeepObjective(DeepStart):
 
     def loss(self, call: Call, elbo: Any) -> Tensor:
         """The CPU groups the sequences; a device keeps its shapes and batches particles."""
-        if not reads_freely(self.module.device):
+        if not needs_no_sync(self.module.device):
             if isinstance(elbo, PathwiseELBO):
                 elbo = PathwiseELBO(elbo.num_particles, 1, vectorize_particles=True)
             return super().loss(call, elbo)

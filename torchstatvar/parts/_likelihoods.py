@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._device import reads_freely
+from .._device import needs_no_sync
 from .._dispatch import takes_kernels
 from ..maps import cholesky, eye_like, matrix_root
 from ..process import (
@@ -110,7 +110,7 @@ class Regressions(Likelihood):
         dyn, data = values["dyn"], self.compressed
         if isinstance(data, Compressed) or (data and takes_kernels(dyn.phi)):
             return data.log_likelihood(dyn, values.get("coef"))
-        if reads_freely(self.y.device):
+        if needs_no_sync(self.y.device):
             return marginal_log_likelihood(dyn, self.y, loc=self.loc(values))
         # The filter's shapes do not depend on the gaps, so a device never waits to hear of them.
         return kalman_log_likelihood(LinearGaussian.of(dyn), self.y, loc=self.loc(values))

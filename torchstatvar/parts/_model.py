@@ -98,10 +98,6 @@ class Model(ABC):
         """The size of a large move in a site's unconstrained coordinates, where it is not one."""
         return {}
 
-    def sample_to_describe(self) -> Any:
-        """``sample_parameters``, which may leave out what only the likelihood needs."""
-        return self.sample_parameters()
-
     def describe(self, parameters: Any, sites: Values) -> Values:
         """What a posterior holds of a draw."""
         return sites
@@ -127,7 +123,7 @@ def record_draw(model: Model, feed: AbstractContextManager) -> Values:
     """What a posterior holds of the draw whose sites the Pyro handler ``feed`` sets."""
     with torch.no_grad(), pyro.validation_enabled(False):
         with pyro.poutine.trace() as traced, feed:
-            parameters = model.sample_to_describe()
+            parameters = model.sample_parameters()
         sites = _sample_sites(traced.trace)
         values = {name: site["value"] for name, site in sites.items() if not site_is_factor(site)}
         return model.describe(parameters, values)

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from .. import kernels
 from .._checks import check_finite, check_tensor, result_dtype, value_check
-from .._device import checks_are_deferred, reads_freely
+from .._device import checks_are_deferred, needs_no_sync
 from .._dispatch import Buffer, Launch, Operator
 from .._errors import DomainError
 from ..maps import symmetrize
@@ -63,7 +63,7 @@ def kalman_log_likelihood(
         (total,) = _MOMENTS(*task.inputs, kind="rows")
     else:
         (total,) = whole(*task.inputs, free=task.model.free_entries)
-    return task.finish(total) if check or reads_freely(y.device) else total.to(task.dtype)
+    return task.finish(total) if check or needs_no_sync(y.device) else total.to(task.dtype)
 
 
 def kalman_filter(model: Model, y: Tensor, *, loc: Tensor | None = None) -> Moments:

@@ -9,7 +9,7 @@ from torch._C import _functorch
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from .._checks import check_finite, is_symmetric, locate
-from .._device import checks_are_deferred, reads_freely
+from .._device import checks_are_deferred, needs_no_sync
 from .._dispatch import capturing
 from .._errors import DomainError
 from ..maps import cholesky, symmetrize
@@ -46,7 +46,7 @@ def all_finite(x: Tensor) -> bool | None:
 
 def is_complete(data: Tensor) -> bool | None:
     """:func:`all_finite`, for which a device is asked only once while ``data`` are not changed."""
-    if reads_freely(data.device) or peek(data) is not data or data.is_inference():
+    if needs_no_sync(data.device) or peek(data) is not data or data.is_inference():
         return all_finite(data)
     version, answer = _COMPLETE.get(data, (None, None))
     if version != data._version:

@@ -13,7 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..._device import deferred_checks, reads_freely
+from ..._device import deferred_checks, needs_no_sync
 from ..._errors import MODEL_ERRORS, DomainError
 from ...distributions import constrain
 from ...parts import Model, Site, Values, record_draw, typical_sites
@@ -133,7 +133,7 @@ class Density:
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         point = torch.tensor(z, device=self.model.device)
         try:
-            if not reads_freely(point.device):  # so all comes down at once, unless a check fails
+            if not needs_no_sync(point.device):  # so all comes down at once, unless a check fails
                 with deferred_checks(ranges=True) as verdicts:
                     results = self.with_gradient(point).values()
                 passed, found = np.split(_download(*verdicts, *results), [len(verdicts)])

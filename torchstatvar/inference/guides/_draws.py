@@ -8,7 +8,7 @@ import numpy as np
 import pyro
 import torch
 
-from ..._device import rough_products
+from ..._device import float32_products
 from ..._errors import DomainError, RangeWarning
 from ...formats import checkpoints
 from ...parts import Model, Values, isolated, record_draw
@@ -68,7 +68,7 @@ class GuideDraws:
 
     def _sample(self) -> Values:
         # Rounding the guide's noise changes no law. The map that follows is in float64.
-        with rough_products() if self.float32_noise else contextlib.nullcontext():
+        with float32_products() if self.float32_noise else contextlib.nullcontext():
             return self.guide.sample()
 
     def _sample_block(self, first: int) -> Values:

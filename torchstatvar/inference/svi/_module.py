@@ -17,7 +17,7 @@ from pyro.infer import ELBO
 from torch import Tensor, nn
 
 from ..._checks import check_count, check_positive
-from ..._device import deferred_checks, reads_freely, rough_products
+from ..._device import deferred_checks, float32_products, needs_no_sync
 from ..._errors import DomainError
 from ..._limits import check_counts
 from ...formats import checkpoints
@@ -325,9 +325,9 @@ class VariationalModule(lightning.LightningModule):
         call = self._unpack(batch, self.trainer.train_dataloader if self._plated else None)
         compute = functools.partial(self.loss, call, step=self.steps, rank=self.global_rank)
         self.steps, self._recent = self.steps + 1, (call, *self._recent)[:_RECENT]
-        reads = reads_freely(self.device)
+        reads = needs_no_sync(self.device)
         checking: Any = contextlib.nullcontext() if reads else deferred_checks()
-        with rough_products(), checking as checks:
+        with float32_products(), checking as checks:
             loss = self._attempt(compute)
         if not reads:
             self._unexplained += (compute,)
@@ -355,7 +355,7 @@ class VariationalModule(lightning.LightningModule):
         size = torch.stack(torch._foreach_norm(grads)).norm() if grads else torch.zeros(())
         self.failed = ~(size < torch.finfo(size.dtype).max ** 0.5)  # Adam will square it
         self._unread += (self.failed,)
-        if optimizer.defaults.get("fused") and not reads_freely(self.device):
+        if optimizer.defaults.get("fused") and not needs_no_sync(self.device):
             optimizer.found_inf = self.failed.float()  # type: ignore[attr-defined]
             if self.steps % READ_EVERY == 0 or self.steps == self.trainer.max_steps:
                 self._count_skipped()

@@ -11,7 +11,7 @@ from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites, site_is_factor
 from torch import Tensor, nn
 
-from ..._device import reads_freely
+from ..._device import needs_no_sync
 from ..._random import forked_rng
 from ...parts import isolated
 from ._elbo import apart, owner_of
@@ -121,7 +121,7 @@ class GuideObjective(Objective):
             return self.guide.loss(self.module.model, *call.args, **call.kwargs)
 
         count, device = elbo.num_particles, self.module.device
-        if count > 1 and not reads_freely(device) and getattr(self.model, "broadcasts", False):
+        if count > 1 and not needs_no_sync(device) and getattr(self.model, "broadcasts", False):
             each = torch.func.vmap(one, randomness="different")
             return each(torch.empty(count, device=device)).mean()
         return sum(map(one, range(1, count)), one(0)) / count

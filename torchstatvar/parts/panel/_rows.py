@@ -1,7 +1,7 @@
 """The rows of many members, laid out so that their likelihoods are a few batched steps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from ...maps import VARMADynamics, map_fields, map_varma
+from ...maps import map_fields
 from ...process import whiten_rest, whiten_start
 from .._likelihoods import Likelihood, likelihood_of
 from .._members import Members
@@ -60,9 +60,8 @@ class _Batches(Likelihood):
 
     def _take(self, values: Parameters, at: Tensor) -> Parameters:
         dyn, names = values["dyn"], ["coef", *["measurement_sd"] * bool(self.spec.factors)]
-        each: Callable = map_varma if isinstance(dyn, VARMADynamics) else map_fields
         taken = {name: values[name].index_select(0, at) for name in names}
-        return taken | {"dyn": each(dyn, lambda x, _: x.index_select(0, at))}
+        return taken | {"dyn": map_fields(dyn, lambda x, _: x.index_select(0, at))}
 
 
 class _Complete:
