@@ -11,7 +11,16 @@ from ._errors import ConvergenceWarning, DomainError
 from ._settings import use_compiled
 from ._version import __version__
 from .formats.pickles import register_moved_modules as _register_moved_modules
-from .maps import Dynamics, VARMADynamics, from_var, from_varma, to_var, to_varma
+from .maps import (
+    Dynamics,
+    Transitions,
+    VARMADynamics,
+    from_var,
+    from_varma,
+    to_transitions,
+    to_var,
+    to_varma,
+)
 
 if TYPE_CHECKING:
     from . import data, distributions, inference, models, priors, results
@@ -40,6 +49,7 @@ __all__ = [
     "Forecast",
     "Panel",
     "Signs",
+    "Transitions",
     "VARMADynamics",
     "__version__",
     "backtest",
@@ -58,6 +68,7 @@ __all__ = [
     "read_table",
     "results",
     "sample",
+    "to_transitions",
     "to_var",
     "to_varma",
     "use_compiled",

@@ -10,7 +10,10 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from .._checks import broadcast_batches, check_finite, check_tensor, result_dtype, value_check
-from ..process import LinearGaussian, kalman_filter
+from .._device import checks_are_deferred
+from .._errors import DomainError
+from ..maps import Transitions
+from ..process import LinearGaussian, is_readable, kalman_filter
 from ._path import Path
 
 check_finite_values = value_check(check_finite)
@@ -29,15 +32,7 @@ class Observed(Path):
     ) -> None:
         self.dyn, self.loc = dyn, loc
         if loc is not None:
-            check_tensor("loc", loc)
-            batches["loc"] = loc.shape[:-2]
-            rows, columns = (1, 1, *loc.shape)[-2:]
-            if rows not in (1, duration) or columns not in (1, width):
-                raise ValueError(
-                    f"loc must have shape ({width},), (..., 1, {width}) or "
-                    f"(..., {duration}, {width}), not {tuple(loc.shape)}. "
-                    "For a batch of constant means, pass loc[..., None, :]."
-                )
+            batches["loc"] = batch_of_rows("loc", loc, duration, width)
         Path.__init__(self, duration, width, validate, dyn=dyn.batch_shape, **batches)
         if self._validate_args:
             self._validate_parameters()
@@ -67,6 +62,13 @@ class Observed(Path):
     def _fill(self, value: Tensor, sample_shape: Sequence[int]) -> Tensor:
         """Draws of every cell given ``value``, of which only those of its gaps need be right."""
         raise NotImplementedError
+
+    def _filtered_cells(self, data: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of every cell of the rows after ``data``, in float64."""
+        model = self._model()
+        mean, cov = kalman_filter(model, pad_missing(data, self.duration), loc=self.loc)
+        mean = self._shift((model.obs_matrix.double() @ mean[..., None])[..., 0])
+        return mean, cell_variances(model, cov)
 
     def _noise(self, *shape: int) -> Tensor:
         return self.dyn.sigma.new_empty(*shape, self.dyn.dim).normal_()
@@ -112,8 +114,16 @@ class Observed(Path):
         drawn = self._shift(self._fill(value, sample_shape))
         return torch.where(value.isnan(), drawn, value).to(self._dtype(value))
 
+    @property
+    def _continues_as_gaps(self) -> bool:
+        """Whether a forecast is drawn by ``_fill``, since ``_simulate`` takes no history."""
+        return isinstance(self.dyn, Transitions)
+
     def _continue(self, data: Tensor, sample_shape: Sequence[int]) -> Tensor:
         """Draw the rows after ``data``, which have the whole batch."""
+        if self._continues_as_gaps:
+            whole = self.impute(pad_missing(data, self.duration), sample_shape)
+            return whole[..., data.shape[-2] :, :]
         past, future = self.mean.tensor_split([data.shape[-2]], -2)
         noise = self._noise(*sample_shape, *data.shape[:-2], future.shape[-2])
         return future + self._simulate(noise, data - past)
@@ -167,11 +177,48 @@ class Continuation(Path):
         return self._moments()[1]
 
     def _moments(self) -> list[Tensor]:
-        joint, model = self.joint, self.joint._model()
-        mean, cov = kalman_filter(model, pad_missing(self.data, joint.duration), loc=joint.loc)
-        mean = joint._shift((model.obs_matrix.double() @ mean[..., None])[..., 0])
-        both = mean, cell_variances(model, cov)
-        return [self._spread(x[..., -self.duration :, :]).to(joint.dyn.sigma.dtype) for x in both]
+        both, dtype = self.joint._filtered_cells(self.data), self.joint.dyn.sigma.dtype
+        return [self._spread(x[..., -self.duration :, :]).to(dtype) for x in both]
+
+
+def batch_of_rows(name: str, x: Tensor, duration: int, width: int) -> torch.Size:
+    """The batch shape of a vector for each row, or of one for all."""
+    check_tensor(name, x)
+    rows, columns = (1, 1, *x.shape)[-2:]
+    if rows not in (1, duration) or columns not in (1, width):
+        raise ValueError(
+            f"{name} must have shape ({width},), (..., 1, {width}) or "
+            f"(..., {duration}, {width}), not {tuple(x.shape)}. "
+            f"For a batch of constant means, pass {name}[..., None, :]."
+        )
+    return x.shape[:-2]
+
+
+def takes_time(steps: Transitions) -> Tensor:
+    """``(..., time, 1)``: False where a row has the time of the one before, and so no noise."""
+    return (steps.sigma.diagonal(0, -2, -1) != 0).any(-1, keepdim=True)
+
+
+def check_ties(dyn: Any, exact: Tensor) -> None:
+    """Refuse a series that has two ``exact`` cells at one time, which have no joint density.
+
+    The filter cannot see that, since all that is left of the second one's variance is rounding.
+    """
+    if not isinstance(dyn, Transitions) or checks_are_deferred():
+        return
+    if not (is_readable(dyn.sigma) and is_readable(exact)):
+        return
+    if (moves := takes_time(dyn))[..., 1:, :].all():
+        return
+    count = exact.cumsum(-2)
+    earlier = ((count - exact.long()) * moves).cummax(-2).values
+    if (bad := count - earlier > 1).any():
+        *_, row, series = bad.nonzero()[0].tolist()
+        raise DomainError(
+            f"Series {series} is known without noise in row {row} and in an earlier row of the "
+            "same time, so the two have no density. Merge those rows, or give the observations "
+            "some noise with LatentVAR."
+        )
 
 
 def cell_variances(model: LinearGaussian, cov: Tensor) -> Tensor:

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._checks import result_dtype
 from .._device import checks_are_deferred
-from ..maps import Dynamics, cholesky, eye_like
+from ..maps import Dynamics, Transitions, cholesky, eye_like
 from ..process import (
     LinearGaussian,
     all_finite,
@@ -19,37 +18,41 @@ from ..process import (
     kalman_smoother,
     log_likelihood,
 )
+from ._observed import check_ties
 from ._path import Path
 
 
 class PathPosterior(Path):
     """``p(x | y) = p(x) p(y | x) / p(y)``, where ``y[t] = offset + obs_matrix[t] @ x[t] + noise``.
 
-    ``obs_matrix`` and ``obs_cov`` have time axes, as in ``StateSpace``. It can be a Pyro guide.
+    The path is the first ``dyn.dim`` states of ``model``, which is ``stationary`` if it has the
+    start of ``dyn`` and no drive. It can be a Pyro guide.
     """
 
     support = constraints.independent(constraints.real, 2)
+    _stationary = True
 
     def __init__(
         self,
-        dyn: Dynamics,
-        obs_matrix: Tensor,
-        obs_cov: Tensor,
+        dyn: Dynamics | Transitions,
+        model: LinearGaussian,
         y: Tensor,
-        offset: Tensor | None = None,
+        offset: Tensor | None,
+        dtype: torch.dtype,
+        stationary: bool,
     ) -> None:
-        self.dyn, self.obs_matrix, self.obs_cov, self.offset = dyn, obs_matrix, obs_cov, offset
+        self.dyn, self._model, self.offset, self._dtype = dyn, model, offset, dtype
+        self.obs_matrix, self.obs_cov = model.obs_matrix[..., : dyn.dim], model.obs_cov
         self.y = y if offset is None else torch.broadcast_tensors(y, offset)[0]
-        self._model = LinearGaussian.of(dyn, obs_matrix, obs_cov)
-        self._dtype = result_dtype(dyn.phi, obs_matrix, obs_cov, y)
-        super().__init__(y.shape[-2], dyn.dim, False, y=check_model(self._model, self.y))
+        self._stationary = stationary
+        super().__init__(y.shape[-2], dyn.dim, False, y=check_model(model, self.y))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         # Leading axes that only ``expand`` added are more draws, which share one pass of variances.
         added = len(self.batch_shape) - len(check_model(self._model, self.y))
         y = self.y.expand(*self.batch_shape[added:], -1, -1)
         draws = (*sample_shape, *self.batch_shape[:added])
-        states = kalman_sample(self._model, y, draws, loc=self.offset, definite=True)
+        states = kalman_sample(self._model, y, draws, loc=self.offset, definite=self._stationary)
         return states[..., : self.dyn.dim].to(self._dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
@@ -71,8 +74,16 @@ class PathPosterior(Path):
             )
         evidence = kalman_log_likelihood(self._model, self.y, loc=self.offset)
         misfit = (norms + white.square() / 2).sum((-3, -2, -1))
-        total = log_likelihood(self.dyn, path) - misfit - evidence
+        total = self._log_prior(path) - misfit - evidence
         return total.to(torch.promote_types(self._dtype, value.dtype))
+
+    def _log_prior(self, path: Tensor) -> Tensor:
+        if self._stationary and isinstance(self.dyn, Dynamics):
+            return log_likelihood(self.dyn, path)
+        check_ties(self.dyn, path == path)
+        newest = eye_like(self._model.transition)[None, : self.dyn.dim]
+        model = self._model._replace(obs_matrix=newest, obs_cov=torch.zeros_like(newest[..., :1]))
+        return kalman_log_likelihood(model, path)
 
     @property
     def mean(self) -> Tensor:

@@ -216,6 +216,17 @@ def axpy(typing: Any, a: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def rsqrt(typing: Any, x: Any) -> Any:
+    """``1 / sqrt(x)`` for each of a vector's entries."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        root = _call(builder, f"llvm.sqrt.v{x.count}f64", args[0].type, [*args])
+        return builder.fdiv(ir.Constant(root.type, [1.0] * x.count), root)
+
+    return x(x), emit
+
+
+@intrinsic
 def add_lanes(typing: Any, x: Any) -> Any:
     """The sum of a vector's entries."""
 

@@ -1,10 +1,10 @@
-"""A linear recurrence in blocks. Mirrors ``process._scan.linear_scan``.
+"""Linear recurrences. Mirrors ``linear_scan`` and ``affine_scan`` of ``process._scan``.
 
-Its adjoint is itself, run backwards with each block transposed.
+The adjoint of ``recur`` is itself, run backwards with each block transposed.
 """
 
 from ._jit import entry
-from ._linalg import Array
+from ._linalg import Array, add_scaled, dot, pick
 from ._simd import LANES, axpy, load, store
 
 
@@ -39,3 +39,32 @@ def recur(
             for i in range(len(new_flat)):
                 value = 0.0 if abs(new_flat[i]) < tiny else new_flat[i]
                 old_flat[i], out[i] = value, value
+
+
+@entry
+def scan(phi: Array, inputs: Array, start: Array, x: Array) -> None:
+    """``x[n, t] = phi[n, t] @ x[n, t-1] + inputs[n, t]``, after ``start[n]``."""
+    count = len(x)
+    for n in range(count):
+        steps, given, old = pick(phi, n, count), pick(inputs, n, count), pick(start, n, count)
+        for t in range(x.shape[1]):
+            step = steps[min(t, len(steps) - 1)]
+            for i in range(len(old)):
+                x[n, t, i] = given[t, i] + dot(old, step[i])
+            old = x[n, t]
+
+
+@entry
+def scan_adjoint(
+    phi: Array, start: Array, x: Array, phi_bar: Array, x_bar: Array, start_bar: Array
+) -> None:
+    """Add to ``phi_bar`` and ``start_bar``, and turn ``x_bar`` into the adjoint of the inputs."""
+    count = len(x)
+    for n in range(count):
+        steps, bars = pick(phi, n, count), pick(phi_bar, n, count)
+        for t in range(x.shape[1] - 1, -1, -1):
+            old = x[n, t - 1] if t else pick(start, n, count)
+            old_bar, at = x_bar[n, t - 1] if t else start_bar[n], min(t, len(steps) - 1)
+            for i in range(len(old)):
+                add_scaled(bars[at, i], x_bar[n, t, i], old)
+                add_scaled(old_bar, x_bar[n, t, i], steps[at, i])

@@ -26,10 +26,12 @@ from ._roots import (
     solve,
     symmetrize,
 )
+from ._transitions import Transitions, check_steps_or_dynamics, to_transitions
 from ._varma import VARMADynamics, check_varma, from_varma, join, state_form, to_varma
 
 __all__ = [
     "Dynamics",
+    "Transitions",
     "VARMADynamics",
     "companion",
     "from_pacf",
@@ -37,6 +39,7 @@ __all__ = [
     "from_varma",
     "spectral_radius",
     "to_pacf",
+    "to_transitions",
     "to_var",
     "to_varma",
 ]

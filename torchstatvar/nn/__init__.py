@@ -2,7 +2,8 @@
 
 from ._state_space_layer import StateSpaceLayer
 from ._stationary_modes import StationaryModes, as_periods
+from ._stationary_ou import StationaryOU
 from ._stationary_var import StationaryVAR
 from ._stationary_varma import StationaryVARMA
 
-__all__ = ["StateSpaceLayer", "StationaryModes", "StationaryVAR", "StationaryVARMA"]
+__all__ = ["StateSpaceLayer", "StationaryModes", "StationaryOU", "StationaryVAR", "StationaryVARMA"]

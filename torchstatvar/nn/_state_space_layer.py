@@ -13,7 +13,7 @@ from .._dispatch import takes_adjoints, with_adjoint
 from .._limits import check_counts
 from ..maps import eye_like, unconstrain
 from ..process import block_recurrence
-from ._stationary_modes import as_half_lives, rotations
+from ._stationary_modes import as_span, rotations
 
 
 class StateSpaceLayer(torch.nn.Module):
@@ -67,9 +67,7 @@ class StateSpaceLayer(torch.nn.Module):
                 f"states must be a multiple of block, but they are {states} and {block}. "
                 f"Pass block={math.gcd(states, block)}, say."
             )
-        self._span = as_half_lives("half_lives", half_lives)
-        if len(self._span) != 2 or self._span[0] > self._span[1]:
-            raise ValueError(f"half_lives must be (shortest, longest), not {half_lives!r}.")
+        self._span = as_span(half_lives)
 
         def empty(*shape: int) -> torch.nn.Parameter:
             return torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))

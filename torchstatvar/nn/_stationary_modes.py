@@ -37,6 +37,14 @@ def as_half_lives(name: str, half_lives: Any) -> tuple[float, ...]:
     return _as_scales(name, half_lives, 0, "A half-life is a number of rows.")
 
 
+def as_span(half_lives: Any) -> tuple[float, ...]:
+    """The shortest and the longest of the half-lives that a layer starts from."""
+    span = _as_scales("half_lives", half_lives, 0, "A half-life is a length of time.")
+    if len(span) != 2 or span[0] > span[1]:
+        raise ValueError(f"half_lives must be (shortest, longest), not {half_lives!r}.")
+    return span
+
+
 def rotations(radius: Tensor, angle: Tensor) -> Tensor:
     """``(..., 2 n, 2 n)`` block-diagonal matrices, from ``(..., n)`` radii and angles."""
     cos, sin = radius * angle.cos(), radius * angle.sin()

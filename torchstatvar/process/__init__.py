@@ -12,7 +12,7 @@ from ._likelihood import (
     whiten_start,
 )
 from ._linear_gaussian import LinearGaussian, Moments, StateSpace, check_model
-from ._recurrence import block_recurrence
+from ._recurrence import block_recurrence, scan
 from ._recursion import Recursion
 from ._responses import (
     Shocks,
@@ -64,6 +64,7 @@ __all__ = [
     "log_likelihood",
     "marginal_log_likelihood",
     "residuals",
+    "scan",
     "simulate",
     "spectral_density",
     "variance_decomposition",

@@ -11,6 +11,7 @@ from .._checks import broadcast_batches, check_tensor
 from .._dispatch import batch_shapes
 from ..maps import (
     Dynamics,
+    Transitions,
     VARMADynamics,
     check_dynamics,
     check_varma,
@@ -144,7 +145,7 @@ class LinearGaussian(NamedTuple):
     @classmethod
     def of(
         cls,
-        source: "Dynamics | VARMADynamics | StateSpace | LinearGaussian",
+        source: "Dynamics | Transitions | VARMADynamics | StateSpace | LinearGaussian",
         obs_matrix: Tensor | None = None,
         obs_cov: Tensor | None = None,
     ) -> "LinearGaussian":
@@ -154,6 +155,10 @@ class LinearGaussian(NamedTuple):
         """
         if isinstance(source, LinearGaussian):
             return source
+        if isinstance(source, Transitions):
+            phi, sigma = source.to(torch.float64)
+            seen = _observations(phi, source.dim, obs_matrix, obs_cov)
+            return cls(phi, sigma, eye_like(phi), *seen)
         free = None
         if isinstance(source, Dynamics):
             m, source = source.dim, StateSpace.of(source, obs_matrix, obs_cov)

@@ -1,6 +1,6 @@
-"""The recurrence of the sequence layer: one operator, with a kernel and a parallel form behind it.
+"""Linear recurrences, each with a kernel and a parallel form behind it.
 
-As an operator it is one node to ``torch.compile`` and ``torch.export``, whatever the length.
+That of the sequence layer is one node to ``torch.compile`` and ``torch.export``, at any length.
 """
 
 from typing import Any
@@ -10,8 +10,93 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from .._dispatch import as_array, in_forward_mode, takes_kernels
-from ._scan import linear_scan
+from .._checks import broadcast_batches, check_tensor, result_dtype
+from .._dispatch import (
+    Buffer,
+    Launch,
+    Operator,
+    as_array,
+    batch_shapes,
+    in_forward_mode,
+    takes_kernels,
+)
+from ._scan import affine_scan, linear_scan
+
+_AXES = {"inputs": "t m", "phi": "t|1 m m", "state": "m"}
+
+
+def scan(phi: Tensor, inputs: Tensor, state: Tensor | None = None) -> Tensor:
+    """The recurrence ``x[t] = phi[t] @ x[t-1] + inputs[t]``, with a matrix for each step.
+
+    CPU tensors take a compiled loop, and others a scan that is parallel in time. Both work in
+    float64. Leading dimensions are batch, and broadcast.
+
+    Args:
+        phi: ``(..., time, m, m)``, where a time axis of length one means constant.
+        inputs: ``(..., time, m)``.
+        state: the ``(..., m)`` state before the first step; zero by default.
+
+    Returns:
+        The differentiable ``(..., time, m)`` states: float64 if an argument is, or else float32.
+
+    >>> scan(torch.tensor([[[0.5]], [[-1.0]]]), torch.ones(2, 1), torch.tensor([4.0]))
+    tensor([[ 3.],
+            [-2.]])
+    """
+    check_tensor("inputs", inputs)
+    given = inputs, phi, inputs.new_zeros(inputs.shape[-1:]) if state is None else state
+    for name, x in zip(_AXES, given, strict=True):
+        check_tensor(name, x)
+        if x.device != inputs.device:
+            raise ValueError(f"inputs is on {inputs.device}, but {name} is on {x.device}.")
+    broadcast_batches(**batch_shapes(_AXES, [x.shape for x in given]))
+    return _SCAN(*given, dtype=result_dtype(*given))[0]
+
+
+def recur_in_torch(phi: Tensor, inputs: Tensor, state: Tensor) -> Tensor:
+    """:func:`scan` of float64 arguments that have been checked, in plain operators."""
+    if torch.onnx.is_in_onnx_export():
+        return _as_loop(phi, inputs, state)
+    batch = torch.broadcast_shapes(phi.shape[:-3], inputs.shape[:-2], state.shape[:-1])
+    phi = phi.expand(*phi.shape[:-3], inputs.shape[-2], -1, -1)
+    offsets = inputs.expand(*batch, -1, -1)[..., None]
+    return affine_scan(phi, offsets, state[..., None, :, None])[..., 1:, :, 0]
+
+
+def _as_loop(phi: Tensor, inputs: Tensor, state: Tensor) -> Tensor:
+    """The same as one loop of ONNX, for any length. ``state`` has the batch of ``inputs``."""
+    from torch._higher_order_ops.scan import scan as loop
+
+    def step(x: Tensor, given: list[Tensor]) -> tuple[Tensor, Tensor]:
+        x = (given[0] * x[..., None, :]).sum(-1) + given[1]
+        return x, x.clone()
+
+    phi = phi.expand(*phi.shape[:-3], inputs.shape[-2], -1, -1)
+    steps = [x.detach().contiguous() for x in (phi.movedim(-3, 0), inputs.movedim(-2, 0))]
+    return loop(step, state.detach().contiguous(), steps)[1].movedim(0, -2)
+
+
+def _scan_by_kernel(launch: Launch, inputs: Buffer, phi: Buffer, state: Buffer) -> tuple[Any, Any]:
+    x = launch.empty((launch.count, *inputs.shape[1:]))
+    launch(kernels.recurrence.scan, phi, inputs, state, x)
+
+    def backward(grad: Buffer) -> list[Buffer]:
+        bars = launch.zeros(phi.shape), launch.copy(grad), launch.zeros((len(x), x.shape[-1]))
+        launch(kernels.recurrence.scan_adjoint, phi, state, x, *bars)
+        return [bars[1], bars[0], bars[2]]
+
+    return [1 * x], backward  # a copy, since the caller may write to it
+
+
+_SCAN = Operator(
+    _AXES, lambda inputs, phi, state: [recur_in_torch(phi, inputs, state)], _scan_by_kernel
+)
+
+
+def needs_plain_operators() -> bool:
+    """Whether ``torch.func``, forward mode or ONNX is at work: none can use an operator of ours."""
+    transformed = torch._C._are_functorch_transforms_active() or in_forward_mode()
+    return transformed or torch.onnx.is_in_onnx_export()
 
 
 def block_recurrence(phi: Tensor, drive: Tensor, start: Tensor) -> Tensor:
@@ -25,8 +110,11 @@ def block_recurrence(phi: Tensor, drive: Tensor, start: Tensor) -> Tensor:
     Returns:
         x, in the shape of ``drive``.
     """
-    # An operator can have no forward-mode rule, and torch.func does not use its backward one.
-    if torch._C._are_functorch_transforms_active() or in_forward_mode():
+    if torch.onnx.is_in_onnx_export():
+        blocks, state = (x.double().unflatten(-1, phi.shape[:2]) for x in (drive, start))
+        x = _as_loop(phi.double()[:, None], blocks.transpose(1, 2), state)
+        return x.transpose(1, 2).flatten(-2).to(drive.dtype)
+    if needs_plain_operators():
         return _in_parallel(phi, drive, start)
     if not (torch.compiler.is_compiling() or torch.jit.is_tracing()) and drive.shape[1] == 1:
         return drive + _times(phi, start)[:, None]

@@ -10,20 +10,35 @@ from torch.nn.functional import pad
 from .. import kernels
 from .._checks import check_rows, result_dtype
 from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator
-from ..maps import Dynamics, check_dynamics, companion, side_by_side
+from ..maps import (
+    Dynamics,
+    Transitions,
+    check_dynamics,
+    check_steps_or_dynamics,
+    cholesky,
+    companion,
+    eye_like,
+    side_by_side,
+    solve,
+)
 from ._likelihood import lagged, whiten_rest, whiten_start
+from ._recurrence import scan
 from ._scan import refined_scan
+from ._values import times_root
 
 _SHORT = 16  # rows, below which a loop is quicker than a scan
 
 
-def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> Tensor:
+def simulate(
+    dyn: Dynamics | Transitions, noise: Tensor, *, history: Tensor | None = None
+) -> Tensor:
     """The zero-mean path of a VAR that standard normal ``noise`` drives.
 
     CPU tensors take a compiled loop, and others a scan that is parallel in time.
 
     Args:
-        dyn: the dynamics. Their batch broadcasts with those of ``noise`` and ``history``.
+        dyn: the dynamics, or a transition for each row of ``noise``. Their batch broadcasts with
+            those of ``noise`` and ``history``.
         noise: ``(..., time, m)`` standard normal draws. Zeros give the mean.
         history: ``(..., any length, m)`` rows to continue. Without them, the path starts in the
             stationary law.
@@ -37,6 +52,8 @@ def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> 
     tensor([[0.6000],
             [0.3600]])
     """
+    if isinstance(dyn, Transitions):
+        return _simulate_steps(dyn, noise, history)
     check_dynamics(dyn)
     batch = check_rows("noise", noise, dyn.sigma)
     history = noise[..., :0, :] if history is None else history
@@ -50,11 +67,12 @@ def simulate(dyn: Dynamics, noise: Tensor, *, history: Tensor | None = None) -> 
     return _PATH(coefs, dyn.scales, rows, known=known.shape[-2], dtype=dtype)[0]
 
 
-def innovations(dyn: Dynamics, y: Tensor) -> Tensor:
+def innovations(dyn: Dynamics | Transitions, y: Tensor) -> Tensor:
     """The standardised one-step errors of a zero-mean series, which :func:`simulate` maps to it.
 
     Args:
-        dyn: the dynamics of a VAR. Their batch broadcasts with that of ``y``.
+        dyn: the dynamics of a VAR, or a transition for each row. Their batch broadcasts with
+            that of ``y``.
         y: complete ``(..., time, m)`` series.
 
     Returns:
@@ -65,6 +83,8 @@ def innovations(dyn: Dynamics, y: Tensor) -> Tensor:
     >>> torch.allclose(innovations(dyn, simulate(dyn, noise)), noise, atol=1e-4)
     True
     """
+    if isinstance(dyn, Transitions):
+        return _step_innovations(dyn, y)
     check_dynamics(dyn)
     check_rows("y", y, dyn.sigma)
     dtype, p = result_dtype(dyn.phi, y), dyn.lags
@@ -72,6 +92,35 @@ def innovations(dyn: Dynamics, y: Tensor) -> Tensor:
     start = whiten_start(dyn.predictors, dyn.scales, y[..., :p, :])
     rest = whiten_rest(dyn.phi, dyn.scales, y[..., p:, :], lagged(y, p)[..., p:, :])
     return torch.cat([start, rest], -2).to(dtype)
+
+
+def _check_steps(steps: Transitions, name: str, rows: Tensor) -> None:
+    check_rows(name, rows, steps.gamma0)
+    check_steps_or_dynamics(steps, rows.shape[-2])
+
+
+def _simulate_steps(steps: Transitions, noise: Tensor, history: Tensor | None) -> Tensor:
+    _check_steps(steps, "noise", noise)
+    history = noise[..., :0, :] if history is None else history
+    check_rows("history", history, steps.gamma0)
+    sigma, state = steps.sigma.double(), history[..., -1, :] if history.shape[-2] else None
+    shocks = times_root(_from_unit_variance(sigma) if state is None else sigma, noise.double())
+    return scan(steps.phi, shocks, state).to(result_dtype(steps.phi, noise, history))
+
+
+def _step_innovations(steps: Transitions, y: Tensor) -> Tensor:
+    """A step of no length has no noise, and its errors are zero."""
+    _check_steps(steps, "y", y)
+    (phi, sigma), rows = steps.to(torch.float64), y.double()
+    errors = rows[..., None] - phi @ pad(rows, (0, 0, 1, -1))[..., None]
+    sigma = _from_unit_variance(sigma)
+    factor = cholesky(sigma + eye_like(sigma) * (sigma == 0))
+    return solve(factor, errors)[..., 0].to(result_dtype(steps.phi, y))
+
+
+def _from_unit_variance(sigma: Tensor) -> Tensor:
+    """The variance of each row given those before it, of which the first has none."""
+    return torch.cat([eye_like(sigma).expand_as(sigma[..., :1, :, :]), sigma[..., 1:, :, :]], -3)
 
 
 def drive_path(coefs: Tensor, scales: Tensor, rows: Tensor, *, known: int) -> list[Tensor]:
