@@ -64,7 +64,7 @@ class Transitions(NamedTuple):
         Returns:
             Transitions of the same shapes.
         """
-        return self._make(x.to(*args, **kwargs) for x in self)
+        return Transitions(*(x.to(*args, **kwargs) for x in self))
 
     def detach(self) -> "Transitions":
         """The same values, outside the autograd graph.
@@ -72,7 +72,7 @@ class Transitions(NamedTuple):
         Returns:
             Transitions of the same shapes, which share their memory with these.
         """
-        return self._make(x.detach() for x in self)
+        return Transitions(*(x.detach() for x in self))
 
     def expand(self, batch_shape: Sequence[int]) -> "Transitions":
         """A view with a larger batch shape.
@@ -83,7 +83,7 @@ class Transitions(NamedTuple):
         Returns:
             Transitions whose fields begin with ``batch_shape``.
         """
-        return self._make(x.expand(*batch_shape, -1, -1, -1) for x in self)
+        return Transitions(*(x.expand(*batch_shape, -1, -1, -1) for x in self))
 
 
 def to_transitions(a: Tensor, *, root: Root = "symmetric") -> Transitions:
