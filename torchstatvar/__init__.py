@@ -24,7 +24,7 @@ from .maps import (
 
 if TYPE_CHECKING:
     from . import data, distributions, inference, models, priors, results
-    from .api import backtest, fit, load, sample
+    from .api import backtest, fit, load, predictive, sample
     from .data import read_table
     from .results import Fit, Forecast, Panel, Signs
 
@@ -33,6 +33,7 @@ _LAZY_NAMES = {
     "backtest": "api",
     "fit": "api",
     "load": "api",
+    "predictive": "api",
     "sample": "api",
     "read_table": "data",
     "Fit": "results",
@@ -63,6 +64,7 @@ __all__ = [
     "maps",
     "models",
     "nn",
+    "predictive",
     "priors",
     "process",
     "read_table",

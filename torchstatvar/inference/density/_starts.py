@@ -15,6 +15,7 @@ from ..._errors import MODEL_ERRORS
 from ._supports import bijection
 
 MEDIAN_OF = 101  # prior draws
+BOX = 2.0  # how far each coordinate of a start may move where a model has no estimate, as in Stan
 _REACHES = np.geomspace(1, 100, 100)  # from the origin, of one try after another at a first point
 _JITTER = 0.1  # at the very origin a product of sites is zero, and a variance may be singular
 _T = TypeVar("_T")
@@ -64,18 +65,19 @@ class StartAt(Messenger):
                 msg["value"] = self.start(msg)
 
 
-def try_starts(attempt: Callable[[StartAt], _T]) -> _T:
+def try_starts(attempt: Callable[[Messenger], _T], *given: Messenger) -> _T:
     """The result of ``attempt`` at the first start at which it raises no error.
 
-    The starts lie ever further from the origin, or are drawn from the prior. If all fail, the error
-    is that of the first.
+    After the origin, the prior's centre and any that are ``given``, the starts lie ever further
+    from the origin, or are drawn from the prior. If all fail, the error is that of the first.
     """
-    starts, errors = [near_origin, near_prior], list[Exception]()
+    starts, errors = [StartAt(near_origin), StartAt(near_prior), *given], list[Exception]()
+    drawn = StartAt(lambda site: site["fn"].sample())
     for reach in _REACHES:
-        starts += functools.partial(near_origin, reach=reach), lambda site: site["fn"].sample()
+        starts += StartAt(functools.partial(near_origin, reach=reach)), drawn
     for start in starts:
         try:
-            return attempt(StartAt(start))
+            return attempt(start)
         except MODEL_ERRORS as error:
             errors = errors or [error]
     raise errors[0]

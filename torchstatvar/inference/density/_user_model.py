@@ -11,16 +11,22 @@ import numpy as np
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Delta
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
-from pyro.poutine.util import site_is_factor, site_is_subsample
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..._errors import MODEL_ERRORS, DomainError
 from ...parts import Model, Values
 from ._density import Density, changing_site, flatten
+from ._sites import has_value, is_derived, plate_axes, pointwise
 from ._starts import StartAt, near_origin, near_prior, try_starts
+
+TERMS = "log likelihood of "
+"""Before a site's name, in a draw: that of its pointwise log likelihood."""
+
+_TRIES = 100  # of a start that the user gave, which may be random, for a point with a density
 
 
 def _trace(program: Callable[[], Any], feed: Any) -> Any:
@@ -38,7 +44,9 @@ class UserModel(Model):
     Attributes:
         latent: Pyro's record of each continuous latent site.
         observed: the data: the observed values but residuals and the like, which move.
-        shapes: of the latent and deterministic sites, which are what a draw holds.
+        shapes: of what a draw holds: the latent and deterministic sites, and any ``TERMS``.
+        axes: of each site's value, their lengths and the plates that run along them.
+        given_starts: handlers that put the model where the user wants chains to start.
     """
 
     _sum: Callable[[Any], Tensor] | None = None  # over the discrete sites of a trace
@@ -48,30 +56,33 @@ class UserModel(Model):
         program: Callable[..., Any],
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
+        starts: Sequence[Messenger] = (),
     ) -> None:
         if not callable(program):
             raise TypeError(f"model must be a function or a PyroModule, not {program!r}.")
         self._plain = self._program = functools.partial(program, *args, **(kwargs or {}))
+        self.given_starts, run = starts, functools.partial(_trace, self._plain)
         with pyro.validation_enabled(False):  # which would take a bad start for bad data
-            first, again = (try_starts(functools.partial(_trace, self._plain)) for _ in range(2))
+            first, again = (try_starts(run, *starts) for _ in range(2))
         self._dtype = torch.get_default_dtype()
         self._parameters = pyro.get_param_store().get_state()
-        self.latent, self.observed, derived, discrete = {}, {}, {}, []
+        self.latent, self.observed, self.axes, derived, discrete = {}, {}, {}, {}, []
         for name, site in first.nodes.items():
-            if site["type"] != "sample" or site_is_factor(site):
-                continue
-            if not site["is_observed"]:
+            if site["type"] == "sample" and not site["is_observed"]:
                 _check_latent(name, site)
-                if site_is_subsample(site):
-                    continue
+            if not has_value(site):
+                continue
+            value = torch.as_tensor(site["value"])
+            self.axes[name] = list(zip(value.shape, plate_axes(site), strict=True))
+            if not site["is_observed"]:
                 if site["fn"].support.is_discrete:
                     discrete.append(name)
                 else:
                     self.latent[name] = site
-            elif _is_derived(site["fn"]):
+            elif is_derived(site["fn"]):
                 derived[name] = site
-            elif name in again and _is_same(site["value"], again.nodes[name]["value"]):
-                self.observed[name] = torch.as_tensor(site["value"])
+            elif name in again and _is_same(value, again.nodes[name]["value"]):
+                self.observed[name] = value
         if not self.latent:
             raise ValueError(
                 "The model has no continuous latent site, so there is nothing to sample."
@@ -133,13 +144,33 @@ class UserModel(Model):
         with self._as_given():
             pyro.factor("sum over discrete sites", self._sum(traced.trace))
 
-    def describe(self, parameters: None, sites: Values) -> Values:
-        return {name: sites[name] for name in self.shapes}
+    def term_shapes(self) -> dict[str, torch.Size]:
+        """Those of the observed sites' ``TERMS``. One that reads a discrete site has none."""
 
+        def shapes(feed: Messenger, summed: bool) -> dict[str, torch.Size]:
+            with pyro.validation_enabled(False), torch.no_grad(), self._as_given():
+                return {
+                    TERMS + name: pointwise(site).shape
+                    for name, site in self.trace(feed, summed=summed).nodes.items()
+                    if has_value(site) and site["is_observed"] and not is_derived(site["fn"])
+                }
 
-def _is_derived(law: Any) -> bool:
-    """Whether a site is deterministic, or has been made so by a reparameteriser."""
-    return _is_derived(law.base_dist) if hasattr(law, "base_dist") else isinstance(law, Delta)
+        plain, spread = (
+            try_starts(functools.partial(shapes, summed=summed), *self.given_starts)
+            for summed in (False, True)
+        )
+        return {name: shape for name, shape in plain.items() if spread[name] == shape}
+
+    def draw(self, feed: Messenger) -> Values:
+        """What ``shapes`` names, where the handler ``feed`` sets the latent sites."""
+        with pyro.validation_enabled(False), torch.no_grad(), self._as_given():
+            sites = self.trace(feed).nodes
+            return {
+                name: sites[name]["value"]
+                if name in sites
+                else pointwise(sites[name.removeprefix(TERMS)])
+                for name in self.shapes
+            }
 
 
 def _is_same(*values: Any) -> bool:
@@ -169,7 +200,7 @@ class UserDensity(Density):
     def __init__(self, model: UserModel) -> None:
         super().__init__(model, model.latent)
         try:
-            found = [try_starts(self.point_under)]
+            found = [try_starts(self.point_under, *model.given_starts)]
         except DomainError:
             self._validate(StartAt(near_origin))  # whose error names the site at fault
             raise
@@ -202,10 +233,20 @@ class UserDensity(Density):
             )
         return z
 
+    def start_under(self, feed: Messenger, argument: str) -> np.ndarray:
+        """A point with a density, from a handler that the user's ``argument`` describes."""
+        for _ in range(_TRIES):
+            with contextlib.suppress(DomainError):
+                return self.point_under(feed)
+        raise ValueError(
+            f"{argument} gives no point with a finite log density and gradient. Put each value "
+            "inside its site's support, where the data are possible."
+        )
+
     def draw(self, point: Tensor) -> Values:
         """What a posterior holds of ``point``; NaN if the model fails there, to keep the rest."""
         try:
-            return super().draw(point)
+            return self.model.draw(self.feed(point, scored=False))
         except Exception as error:
             message = f"At a draw the model raised {error!r}, so that draw is NaN."
             warnings.warn(message, RuntimeWarning, stacklevel=2)

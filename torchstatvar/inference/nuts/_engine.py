@@ -85,10 +85,13 @@ def fit_nuts(
     density, wide = make_density(model), isinstance(model, UserModel)
     load_kernels(len(density.start))
     began = time.monotonic()
-    rival = highest_point(density, np.random.default_rng(run.seed)) if wide else None
+    starts, rival = _given_starts(density) or [None] * run.chains, None
+    if wide and starts[0] is None:
+        rival = highest_point(density, np.random.default_rng(run.seed))
+    seeds = np.random.SeedSequence(run.seed).spawn(run.chains)
     jobs = [
-        ChainJob(density, warmup, run.draws, tuning, run_sampler, seed, fallback, None, wide, rival)
-        for seed in np.random.SeedSequence(run.seed).spawn(run.chains)
+        ChainJob(density, warmup, run.draws, tuning, run_sampler, seed, fallback, z, wide, rival)
+        for seed, z in zip(seeds, starts, strict=True)
     ]
     chains, faults = _gather(jobs, cores, progress=run.progress)
     retuned = [i for i, chain in enumerate(chains) if chain.set_aside]
@@ -131,6 +134,12 @@ def fit_nuts(
         interrupted=any(isinstance(fault.error, KeyboardInterrupt) for fault in faults),
         leftover=constrain([z for z, _ in rest], len(rest)),
     )
+
+
+def _given_starts(density: Any) -> list[Any]:
+    """Where the user wants each chain to start, if anywhere."""
+    plain = getattr(density, "plain", density)
+    return [plain.start_under(x, "init") for x in getattr(plain.model, "given_starts", ())]
 
 
 def stuck_message(who: str) -> str:
@@ -199,7 +208,8 @@ def _gather(
 
     try:
         run(chains)
-        if not faults and jobs[0].warmup and (again := _second_tries(chains)):
+        may_move = jobs[0].warmup and jobs[0].start is None  # a start that was given is kept
+        if may_move and not faults and (again := _second_tries(chains)):
             run(again)
     except KeyboardInterrupt as interrupt:
         faults.insert(0, Failure("sampling was interrupted", interrupt))

@@ -1,6 +1,6 @@
 """Our sampler as a kernel for ``pyro.infer.MCMC``."""
 
-import contextlib
+import functools
 import itertools
 import math
 import os
@@ -14,22 +14,28 @@ import numpy as np
 import pyro
 import torch
 from pyro.distributions import Normal
-from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions.transforms import Transform, identity_transform
 
-from ..._errors import ConvergenceWarning, DomainError
+from ..._errors import ConvergenceWarning
 from ..._random import GLOBAL_STATE_LOCK
 from ...parts import Values
-from ..density import StartAt, UserDensity, UserModel, bijection, bounds, compile_density
+from ..density import (
+    ByStrategy,
+    StartAt,
+    UserDensity,
+    UserModel,
+    bijection,
+    bounds,
+    compile_density,
+)
 from ._chain import ChainJob, Restart
 from ._engine import stuck_message
 from ._sampler import Tuning, run_nuts
 from ._starts import highest_point
 
 _CHECKED = (0, 10, 100, 1000)  # the draws at which the graph is checked against the model again
-_TRIES = 100  # of an init_strategy, for a point with a density
 
 
 def _model_of_potential(potential: Callable[[Values], Tensor], like: Values) -> None:
@@ -112,7 +118,8 @@ class NUTS(MCMCKernel):
         self._params: Any = None
         self._density: Any = None
         self._steps: Any = None
-        self.step_size = math.nan
+        # Hooks in Pyro's own examples read the energy under this name.
+        self.step_size, self._potential_energy_last = math.nan, torch.tensor(math.nan)
 
     @property
     def initial_params(self) -> Values | None:
@@ -137,36 +144,31 @@ class NUTS(MCMCKernel):
             if given is None:
                 raise ValueError("With potential_fn, pass initial_params to MCMC.")
             args, kwargs = (self.potential_fn, given), {}
+        starts: list[Any] = [ByStrategy(self.init_strategy)] if self.init_strategy else []
+        if given is not None:
+            starts = [StartAt(functools.partial(self._constrained, given))]
         with GLOBAL_STATE_LOCK:
-            self._density = density = UserDensity(UserModel(program, args, kwargs))
+            self._density = density = UserDensity(UserModel(program, args, kwargs, starts))
             self._set_transforms(density)
-            self._start = self._find_start(density, given)
+            if given is not None:
+                self._start: Any = density.point_under(starts[0], finite=False)
+            else:
+                self._start = density.start_under(starts[0], "init_strategy") if starts else None
             self._params = self._report(density.start if self._start is None else self._start)
         self._warmup, self._count, self._moves, self._accepted = warmup_steps, 0, 0, 0.0
         self._divergences: list[int] = []
 
-    def _find_start(self, density: UserDensity, params: Any) -> Any:
-        """The point that unconstrained ``params`` or else ``init_strategy`` gives, if either."""
-
-        def value(site: Any) -> Tensor:
-            if (name := site["name"]) not in params:
-                raise ValueError(f"initial_params has no value for the site {name!r}.")
-            back = self._chosen[name].inv if name in self._chosen else bijection(site["fn"].support)
-            if (found := back(params[name].detach())).shape != site["value"].shape:
-                raise ValueError(
-                    f"initial_params gives {name!r} the shape {tuple(found.shape)}, "
-                    f"but the site has {tuple(site['value'].shape)}."
-                )
-            return found.to(site["value"])
-
-        if params is not None:
-            return density.point_under(StartAt(value), finite=False)
-        if self.init_strategy is None:
-            return None
-        for _ in range(_TRIES):
-            with contextlib.suppress(DomainError):
-                return density.point_under(InitMessenger(self.init_strategy))
-        raise ValueError("init_strategy gives no point with a finite log density and gradient.")
+    def _constrained(self, params: Values, site: Any) -> Tensor:
+        """A site's value, from the unconstrained ``params``."""
+        if (name := site["name"]) not in params:
+            raise ValueError(f"initial_params has no value for the site {name!r}.")
+        back = self._chosen[name].inv if name in self._chosen else bijection(site["fn"].support)
+        if (found := back(params[name].detach())).shape != site["value"].shape:
+            raise ValueError(
+                f"initial_params gives {name!r} the shape {tuple(found.shape)}, "
+                f"but the site has {tuple(site['value'].shape)}."
+            )
+        return found.to(site["value"])
 
     def _set_transforms(self, density: UserDensity) -> None:
         """MCMC applies one transform to all draws of a site, and keeps the first dict it sees.
@@ -229,6 +231,7 @@ class NUTS(MCMCKernel):
                 self._moves += not np.array_equal(z, last)
                 self._divergences += [drawn] * stats.diverging
             self._count, self.step_size, last = self._count + 1, stats.step_size, z
+            self._potential_energy_last = torch.tensor(-stats.lp, dtype=torch.float64)
             yield self._report(z)
 
     def sample(self, params: Values) -> Values:

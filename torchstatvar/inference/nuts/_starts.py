@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._errors import MODEL_ERRORS, DomainError
-from ..density import Climb, Density, LogDensity, has_density
+from ..density import BOX, Climb, Density, LogDensity, has_density
 
 _DISPERSAL = 0.5  # of a start near a model's own estimate, in its units: several posterior sds
-_BOX = 2.0  # how far each coordinate may move where a model has no estimate, as in Stan
 _MAX_CLIMBS, _COORDINATES = 8, 200  # in a search for the mode, and in all of its starts together
 _GRADIENTS = 300  # for a search by L-BFGS: a few hundredths of what a chain takes
 _FAR = 10.0  # a place with e^-10 of another's probability would get hardly a draw in a whole run
@@ -43,7 +42,7 @@ def highest_point(density: Density, rng: np.random.Generator) -> np.ndarray:
 
 
 def _in_box(density: Density, rng: np.random.Generator) -> np.ndarray:
-    return _drawn_in(density, lambda size: rng.uniform(-_BOX, _BOX, size))
+    return _drawn_in(density, lambda size: rng.uniform(-BOX, BOX, size))
 
 
 def _drawn_in(density: Density, move: Callable[[int], np.ndarray]) -> np.ndarray:
