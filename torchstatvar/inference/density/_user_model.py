@@ -105,7 +105,7 @@ class UserModel(Model):
         self._program = poutine.enum(config_enumerate(self._plain), first_available_dim=-1 - depth)
         with pyro.validation_enabled(False):
             spread = self.trace(StartAt(lambda site: self.latent[site["name"]]["value"]))
-        self._sum = TraceEinsumEvaluator(spread, True, depth).log_prob
+            self._sum = TraceEinsumEvaluator(spread, True, depth).log_prob
         # What depends on a discrete site has no one value either.
         self.shapes = {k: x for k, x in self.shapes.items() if spread.nodes[k]["value"].shape == x}
 
