@@ -7,7 +7,6 @@ quarter is nowcast five times, from two months before its last month to two mont
 """
 
 import argparse
-import dataclasses
 import itertools
 import time
 import warnings
@@ -20,7 +19,8 @@ from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 
 import torchstatvar as tsv
 
-TARGET, FIRST, HISTORY = "gdpc1", "1960-01", 60  # months that a nowcast is given
+TARGET, FIRST = "gdpc1", "1960-01"
+PEER_HISTORY = 60  # months that its smoother is given: earlier ones only cost time
 SIZES = list(itertools.product((1, 2, 3), (1, 2)))  # factors and lags
 Nowcast = Callable[[pd.DataFrame, pd.Period], float]
 
@@ -31,13 +31,10 @@ def ours(table: pd.DataFrame, quarterly: list[str], factors: int, lags: int) -> 
     fit = tsv.fit(table, lags, factors=factors, aggregate=aggregate, **options)
 
     def nowcast(known: pd.DataFrame, month: pd.Period) -> float:
-        return (
-            dataclasses.replace(fit, data=known)
-            .impute(draws=400)
-            .sel(series=TARGET, time=month)
-            .mean()
-            .item()
-        )
+        later = known[month:]
+        return fit.forecast(len(later), new=known[: month - 1], given=later, samples=1).mean.at[
+            month, TARGET
+        ]
 
     return nowcast
 
@@ -54,7 +51,7 @@ def peer(table: pd.DataFrame, quarterly: list[str], factors: int, lags: int) -> 
 
     def nowcast(known: pd.DataFrame, month: pd.Period) -> float:
         return (
-            fit.apply(known[order], k_endog_monthly=options["k_endog_monthly"])
+            fit.apply(known[order].tail(PEER_HISTORY), k_endog_monthly=options["k_endog_monthly"])
             .predict(month, month, information_set="smoothed")[TARGET]
             .item()
         )
@@ -69,7 +66,7 @@ def errors(
     found = {}
     for month in pd.period_range(first, last, freq="M")[2::3]:
         for offset in range(-2, 3):
-            rows = pd.period_range(end=month + max(offset, 0), periods=HISTORY, freq="M")
+            rows = pd.period_range(FIRST, month + max(offset, 0), freq="M")
             is_out = (
                 rows.asi8[:, None] + delays[table.columns].to_numpy() <= (month + offset).ordinal
             )
