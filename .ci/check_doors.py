@@ -7,6 +7,7 @@ import grimp
 
 RELEASED = {  # names that are exported against the order of the layers
     ("torchstatvar.inference", "torchstatvar.inference.nuts"),
+    ("torchstatvar.inference", "torchstatvar.inference.static"),
     ("torchstatvar.inference", "torchstatvar.inference.svi"),
 }
 

@@ -3,8 +3,9 @@
 ``_recorder`` watches the run and builds a ``_graph`` of a few primitives, to which ``_rules``
 reduces other operators, while ``_exits`` watches for values that slip past it. ``_schedule`` fuses
 the graph into steps, ``_loops`` writes them for LLVM, ``_machine`` compiles and caches them, and a
-``Program`` runs them.
+``Program`` runs them. ``_in_place`` does the same for a function that changes tensors.
 """
 
-from ._graph import CaptureError
+from ._graph import CaptureError, leaves, map_leaves
+from ._in_place import Storage, Survey, capture_in_place
 from ._program import Program, capture

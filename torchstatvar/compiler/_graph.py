@@ -95,6 +95,11 @@ class TorchCall(Node):
         return [x for x in leaves(self.arguments) if isinstance(x, Operand)]
 
 
+@dataclass(eq=False)
+class Draw(TorchCall):
+    """A random operator. It keeps its own precision, and so takes torch's own stream of numbers."""
+
+
 def compact(cells: Cells) -> Cells:
     """``cells``, with length one along every axis that only repeats."""
     for axis, length in enumerate(cells.shape):
@@ -111,6 +116,7 @@ class Graph:
     Attributes:
         guards: cells that are zero wherever the graph holds. At any other point the function
             itself must be run.
+        draws: the random steps. All of them run, in order, whether or not a result needs them.
     """
 
     def __init__(self) -> None:
@@ -118,6 +124,7 @@ class Graph:
         self.nodes: list[Node] = []
         self.constants: list[tuple[int, np.ndarray]] = []
         self.guards: list[int] = []
+        self.draws: list[Draw] = []
         self._starts = array.array("q", [ZERO])  # of each block
         self._writers: dict[int, Node] = {}  # the last step to write it, by the block's number
         self._known: dict[object, Cells] = {}

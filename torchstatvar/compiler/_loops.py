@@ -46,6 +46,7 @@ PRIMITIVES = {
     "copy": "{r} = bitcast double {0} to double",
     "where": "{r}.c = fcmp une double {0}, 0.0\n{r} = select i1 {r}.c, double {1}, double {2}",
 }
+_CASTS = {"double": ("bitcast", "bitcast"), "float": ("fpext", "fptrunc")}  # to a cell, and back
 DECLARATIONS = "\n".join(
     f"declare double @{symbol}(double{', double' * (name in _BINARY)}) nounwind readnone willreturn"
     for name, symbol in _FUNCTIONS.items()
@@ -143,6 +144,28 @@ def _nest(shape: list[int], lines: list[str]) -> str:
             f"br i1 %more{axis}, label %head{axis}, label %done{axis}, !llvm.loop !0\ndone{axis}:",
         ]
     return "\n".join(lines)
+
+
+def transfer_routine(kind: str, count: int, *, inward: bool) -> Routine:
+    """The function that copies ``count`` numbers of an LLVM type to cells, or back from them.
+
+    It takes their address and that of the cells. Copying back, it also takes a cell, and leaves
+    them as they are unless that is zero.
+    """
+    widen, narrow = _CASTS.get(kind, ("sitofp", "fptosi"))
+    lines = [
+        f"%own = getelementptr inbounds {kind}, ptr %p0, i64 %i0\n%old = load {kind}, ptr %own",
+        "%cell = getelementptr inbounds double, ptr %p1, i64 %i0",
+    ]
+    if inward:
+        lines.append(f"%new = {widen} {kind} %old to double\nstore double %new, ptr %cell")
+    else:
+        lines += [
+            f"%wide = load double, ptr %cell\n%new = {narrow} double %wide to {kind}",
+            "%faults = load double, ptr %p2\n%holds = fcmp oeq double %faults, 0.0",
+            f"%kept = select i1 %holds, {kind} %new, {kind} %old\nstore {kind} %kept, ptr %own",
+        ]
+    return Routine(("ptr noalias",) * (3 - inward), _nest([count], lines))
 
 
 def call_routine(types: Sequence[str]) -> Routine:

@@ -20,6 +20,8 @@ def _callers() -> Iterator[str]:
     """Each file and line on the stack, from the innermost, but those that only pass a call on."""
     for frame, line in traceback.walk_stack(inspect.currentframe()):
         file = frame.f_code.co_filename
+        if frame.f_code.co_name == "__torch_function__":
+            continue
         if file.startswith(_CALLERS) or not file.startswith((_HERE, _TORCH)):
             yield f"{file}:{line}"
 

@@ -1,5 +1,6 @@
 """A captured function, ready to run."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
@@ -12,7 +13,7 @@ from torch import Tensor
 from .._dispatch import recording
 from ..kernels import native
 from ._exits import Exits
-from ._graph import Block, Call, CaptureError, Operand, TorchCall, leaves, map_leaves
+from ._graph import Block, Call, CaptureError, Draw, Operand, TorchCall, leaves, map_leaves
 from ._loops import Routine, call_routine, loop_routine
 from ._machine import load
 from ._memory import as_real
@@ -80,10 +81,10 @@ class Program:
         self._input, self._output = self._array(self.source), self._array(self.target)
         # Compiled steps run in one call, up to the next that torch must take.
         lists: list[list[Any]] = [[]]
-        self._calls = []
+        calls = []
         for step in self.steps:
             if isinstance(step, TorchCall):
-                self._calls.append(self._torch_call(step))
+                calls.append(self._noise(step) or [self._torch_call(step)])
                 lists.append([])
             else:
                 lists[-1] += self._words(step)
@@ -91,7 +92,10 @@ class Program:
         self._machine = load(tuple(routines))
         address = self._machine.addresses.get
         self._lists = [np.array([*map(address, words, words), 0], np.int64) for words in lists]
-        self._first, *self._later = (words.ctypes.data for words in self._lists)
+        first, *later = (functools.partial(self._machine.run, x.ctypes.data) for x in self._lists)
+        self._first, self._later = first, list[Callable[[], Any]]()
+        for call, run, words in zip(calls, later, lists[1:], strict=True):
+            self._later += [*call, run] if words else call
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, tuple(getattr(self, field.name) for field in fields(self))
@@ -116,6 +120,17 @@ class Program:
             return [call_routine(types), address, *words]
         routine, *args = step
         return [routine, *(base + width * x if isinstance(x, int) else x.ctypes.data for x in args)]
+
+    def _noise(self, step: TorchCall) -> list[Callable[[], Any]]:
+        """The quickest calls for a draw that fills a tensor, and depends on nothing."""
+        (_, name), ((*args,), options) = step.operator, step.arguments
+        if not (isinstance(step, Draw) and name.endswith("_")) or step.operands:
+            return []
+        own, target = args.pop(0), self._array(step.results[0])
+        if own.dtype == torch.float64 and own.is_contiguous():
+            return [functools.partial(getattr(torch.from_numpy(target), name), *args, **options)]
+        fill = functools.partial(getattr(own, name), *args, **options)
+        return [fill, functools.partial(target.__setitem__, ..., own.numpy())]
 
     def _torch_call(self, step: TorchCall) -> Callable[[], None]:
         operator = getattr(getattr(torch.ops, step.operator[0]), step.operator[1])
@@ -143,12 +158,10 @@ class Program:
     def __call__(self, point: np.ndarray) -> np.ndarray | None:
         """The results, until the next call; None where the graph does not hold."""
         self._input[:] = point
-        self._machine.run(self._first)
-        if self._calls:
-            try:
-                for call, steps in zip(self._calls, self._later, strict=True):
-                    call()
-                    self._machine.run(steps)
-            except (RuntimeError, IndexError):  # such as a decomposition of NaN
-                return None
+        self._first()
+        try:
+            for call in self._later:
+                call()
+        except (RuntimeError, IndexError):  # such as a decomposition of NaN
+            return None
         return None if self._output[0] else self._output[1:]

@@ -17,6 +17,7 @@ from ._graph import (
     Block,
     CaptureError,
     Cells,
+    Draw,
     Graph,
     Operand,
     TorchCall,
@@ -50,13 +51,16 @@ class Recorder(TorchDispatchMode):
     A library's checks of its arguments branch on values. The graph takes the branch that this run
     took, and keeps the test among its guards.
 
+    Args:
+        draws: whether the graph may draw random numbers.
+
     Attributes:
         fault: the first reason found why the run is no fixed graph.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, draws: bool = False) -> None:
         super().__init__()
-        self.graph = Graph()
+        self.graph, self.draws = Graph(), draws
         self.memory = Memory(self.graph)
         self.is_live, self.read = self.memory.is_live, self.memory.read
         self.fault: str | None = None
@@ -79,6 +83,10 @@ class Recorder(TorchDispatchMode):
         if self.fault or name in _SHAPE_ONLY or not (random or self.any_live([args, kwargs])):
             return func(*args, **kwargs)
         try:
+            if name.startswith("_foreach_"):
+                return self._each(name.removeprefix("_foreach_"), args, kwargs)
+            if random and self.draws:
+                return self._draw(func, name, args, kwargs)
             if func._schema.is_mutable and not (random or torch.Tag.inplace_view in func.tags):
                 return self._change(func, name, args, kwargs)
             results = leaves(result := func(*args, **kwargs))
@@ -95,6 +103,31 @@ class Recorder(TorchDispatchMode):
         except Exception as error:  # were it caught, the graph would keep to the handler for ever
             self.refuse(f"{name} raises {type(error).__name__}")
             raise
+
+    def _each(self, name: str, args: Any, kwargs: Any) -> list[Tensor] | None:
+        """Run an operator on lists of tensors, as the plain one on each."""
+        plain = getattr(torch.ops.aten, "linalg_vector_norm" if name == "norm" else name)
+        columns = (x if type(x) is list else [x] * len(args[0]) for x in args)
+        with enable_reentrant_dispatch(), self:
+            found = [plain(*row, **kwargs) for row in zip(*columns, strict=True)]
+        return None if name.endswith("_") else found
+
+    def _draw(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
+        """Run a random operator, and record it to be run again."""
+        if any(isinstance(x, torch.Generator) for x in leaves([args, kwargs])) or "out" in kwargs:
+            self.refuse("it draws with generator= or out=")
+            return func(*args, **kwargs)
+        filled = [torch.empty_like(x) for x in args[: name.endswith("_")]]
+        given, options = map_leaves(
+            lambda x: self._operand(x, lambda own: own), (args[len(filled) :], kwargs)
+        )
+        results = leaves(result := func(*args, **kwargs))
+        draw = Draw((func.namespace, name), ((*filled, *given), options), self._reserve(results))
+        self.graph.add(draw, [x.block.cells for x in draw.operands], draw.results)
+        draw.needs.update(x for x in self.graph.draws[-1:] if x.needs)  # others go first anyway
+        self.graph.draws.append(draw)
+        self._store(results, [block.cells for block in draw.results])
+        return result
 
     def _record(self, func: Any, name: str, args: Any, kwargs: Any, results: list[Any]) -> None:
         """Add to the graph an operator that read a live tensor, and gave ``results``."""
@@ -182,13 +215,14 @@ class Recorder(TorchDispatchMode):
             found = rule(*args, **kwargs)
         return [self.read(x) for x in leaves(found) if x is not None]
 
-    def _operand(self, x: Any) -> Any:
-        """An argument as a step that is left to torch holds it."""
+    def _operand(self, x: Any, precision: Callable[[Any], Any] | None = None) -> Any:
+        """An argument as a step that is left to torch holds it: by default, in float64."""
+        precision = precision or _wide
         if self.is_live(x):
-            return Operand(self.graph.block(self.read(x)), _wide(x.dtype), x.is_conj())
+            return Operand(self.graph.block(self.read(x)), precision(x.dtype), x.is_conj())
         if isinstance(x, Tensor):
-            return x.detach().to(_wide(x.dtype), copy=True)
-        return _wide(x) if isinstance(x, torch.dtype) else x
+            return x.detach().to(precision(x.dtype), copy=True)
+        return precision(x) if isinstance(x, torch.dtype) else x
 
     def _reserve(self, results: list[Tensor | None]) -> list[Block]:
         return [self.graph.reserve([0] if x is None else as_real(x).shape) for x in results]

@@ -34,7 +34,7 @@ def passes_on(source: Node, node: Map) -> bool:
 
 def schedule(graph: Graph, results: Cells) -> list[Loop | Node]:
     """What must run, in order, to set ``results``."""
-    last = graph.writers(results)
+    last = graph.writers(results).union(graph.draws)
     nodes = _needed(graph, last)
     steps: list[Loop | Node] = []
     position: dict[Node, int] = {}

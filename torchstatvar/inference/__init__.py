@@ -1,4 +1,4 @@
-"""The engines behind ``fit``, and for a Pyro model of your own: NUTS, and Lightning classes.
+"""The engines behind ``fit``, and for a Pyro model of your own: NUTS, SVI, Lightning classes.
 
 Lightning is slow to import, so it loads only when one of its classes is first used.
 """
@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .nuts import NUTS
+    from .static import SVI
     from .svi import Plateau, SeriesDataModule, VariationalModule, VARModule
 
-__all__ = ["NUTS", "Plateau", "SeriesDataModule", "VARModule", "VariationalModule"]
+__all__ = ["NUTS", "SVI", "Plateau", "SeriesDataModule", "VARModule", "VariationalModule"]
 
 
 def __getattr__(name: str) -> Any:
@@ -17,6 +18,10 @@ def __getattr__(name: str) -> Any:
         from .nuts import NUTS
 
         return NUTS
+    if name == "SVI":
+        from .static import SVI
+
+        return SVI
     if name in __all__:
         from . import svi
 

@@ -1,0 +1,284 @@
+"""One recording of a step, and the conditions under which it stands for that step."""
+
+import contextlib
+import operator
+import pickle
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...compiler import CaptureError, Storage, Survey, capture_in_place
+from ._variables import PLAIN, Variable, Variables
+
+_COMPARED = 2**18  # bytes of a constant that each step compares; a larger one has only its version
+_TOLERANCE = 1e-7  # of the loss, and a hundred times this of the change of each tensor
+_FLOAT32_TOLERANCE = 2e-4  # a program computes in float64, so such a step differs by its rounding
+_VERSION, _LEARNS = operator.attrgetter("_version"), operator.attrgetter("requires_grad")
+
+
+class State(NamedTuple):
+    """All that a step changes: the bytes of tensors, Python's numbers, and torch's generator."""
+
+    contents: list[bytes]
+    numbers: list[Any]
+    generator: Tensor
+
+
+class Trace:
+    """A step as a program. Making one runs the step twice, and undoes both.
+
+    Args:
+        eager: takes the step, and gives its loss.
+        traced: does the same with no look at a value, and gives the loss as a tensor.
+        variables: what the step may read.
+        varying: the places of those numbers and tensors that are to be inputs, and the identities
+            of the storages that are. All else is constant, unless the step itself changes it.
+
+    Raises:
+        CaptureError: the step is no fixed graph.
+    """
+
+    def __init__(
+        self,
+        eager: Callable[[], Any],
+        traced: Callable[[], Tensor],
+        variables: Variables,
+        varying: Collection[Any],
+    ) -> None:
+        self._variables = variables
+        inputs = [x for x in variables.found if x.place in varying]
+        # A tensor that is replaced between steps is copied to one address.
+        self._buffers = [(x, x.value.clone()) for x in inputs if _is_data(x.value)]
+        survey, self._counters = self._survey(eager)
+        given = [x for x in inputs if _is_number(x.value) and not _among(x, self._counters)]
+        self._numbers = self._counters + given
+        buffers = {id(survey.note(x)) for _, x in self._buffers}
+        read: list[Storage] = []
+        self._constants: dict[int, Storage] = {}
+        for key, x in survey.storages.items():
+            if x.is_written and id(x) in buffers:
+                raise CaptureError("it writes to a tensor that is replaced between steps")
+            if x.is_written or id(x) in buffers or key in varying:
+                read.append(x)
+            else:
+                self._constants[key] = x
+        self._written = [x for x in read if x.is_written]
+
+        def run(point: Tensor) -> list[Tensor]:
+            for x, number in zip(self._numbers, point, strict=True):
+                x.space[x.key] = number.long() if type(x.value) is int else number.clone()
+            return [traced(), *(x.space[x.key] for x in self._counters)]
+
+        with self._undone(survey):
+            self._program = capture_in_place(run, [x.value for x in self._numbers], read)
+        self._watch(survey)
+
+    @contextlib.contextmanager
+    def _undone(self, survey: Survey) -> Iterator[None]:
+        """Put the buffers in place, and afterwards all as it was before ``survey``."""
+        generator = torch.get_rng_state()
+        leaves = [x for x in self._variables.objects.values() if _is_parameter(x)]
+        grads = [None if x.grad is None else x.grad.clone() for x in leaves]
+        try:
+            for x, buffer in self._buffers:
+                x.space[x.key] = buffer
+            yield
+        finally:
+            torch.set_rng_state(generator)
+            for storage in survey.storages.values():
+                if len(storage.view) != storage.flat.untyped_storage().nbytes():
+                    survey.fault = "it resizes a tensor"
+                elif storage.first != storage.view:
+                    storage.is_written, storage.view[:] = True, storage.first
+            for x in filter(Variable.is_changed, self._variables.found):
+                x.space[x.key] = x.value
+            for container, length, _ in self._variables.containers:
+                while len(container) > length:
+                    container.pop() if isinstance(container, list) else container.popitem()
+            for leaf, grad in zip(leaves, grads, strict=True):
+                leaf.grad = grad
+
+    def _survey(self, eager: Callable[[], Any]) -> tuple[Survey, list[Variable]]:
+        """The tensors that a step uses, and the Python numbers that it changes."""
+        survey, variables, replaced = Survey(), self._variables, [x for x, _ in self._buffers]
+        others = [x for x in variables.found if not _among(x, replaced)]
+        generators = variables.generators()
+        before = pickle.dumps(list(map(_state_of, generators)))
+        with self._undone(survey):
+            passing = {id(x.value) for x in replaced} - {id(x.value) for x in others}
+            for key, x in variables.objects.items():
+                if key not in passing:
+                    survey.note(x)
+            with survey:
+                eager()
+            changed = [x for x in others if x.is_changed()]
+            faults = [x.name for x, buffer in self._buffers if x.space[x.key] is not buffer]
+            faults += [x.name for x in changed if not _is_number(x.value)]
+            faults += [name for x, length, name in variables.containers if len(x) != length]
+        if pickle.dumps(list(map(_state_of, generators))) != before:
+            for generator, state in zip(generators, pickle.loads(before), strict=True):
+                _set_state(generator, state)
+            raise CaptureError("it draws random numbers outside torch")
+        if faults:
+            raise CaptureError(f"it changes {faults[0]}, which a replay would not")
+        if survey.fault:
+            raise CaptureError(survey.fault)
+        return survey, changed
+
+    def _watch(self, survey: Survey) -> None:
+        """Lay out what must not change, so that a few calls can compare it all."""
+        inputs = self._numbers + [x for x, _ in self._buffers]
+        fixed = [x for x in self._variables.found if not _among(x, inputs)]
+        self._equal = _columns([x for x in fixed if isinstance(x.value, PLAIN)])
+        self._same = _columns([x for x in fixed if not isinstance(x.value, PLAIN)])
+        self._given = _columns(self._numbers)[:2]
+        self._types = [type(x.value) for x in self._numbers]
+        self._containers = [x for x, _, _ in self._variables.containers]
+        self._tensors = [x for own in survey.storages.values() for x in own.tensors.values()]
+        self._leaves = [x for x in self._variables.objects.values() if isinstance(x, Tensor)]
+        constants = self._constants.values()
+        self._large = [x for own in constants if not _is_small(own) for x in own.tensors.values()]
+        arrays = [x for x in self._variables.objects.values() if _is_small_array(x)]
+        self._views = [x.view for x in constants if _is_small(x)] + [x.data for x in arrays]
+        self._contents, self._marks = list(map(bytearray, self._views)), self._mark()
+        self._versions = {key: _versions(x) for key, x in self._constants.items()}
+        for storage in survey.storages.values():
+            if not _is_small(storage):
+                storage.first = bytearray()
+
+    def _mark(self) -> list[Any]:
+        return [
+            *map(len, self._containers),
+            *map(Tensor.data_ptr, self._tensors),
+            *map(_LEARNS, self._leaves),
+            *map(_VERSION, self._large),
+        ]
+
+    def holds(self) -> bool:
+        """Whether nothing has changed but the inputs, and those only in their values."""
+        get, (*equal, values), (*same, objects) = operator.getitem, self._equal, self._same
+        try:
+            for x, buffer in self._buffers:
+                now = x.space[x.key]
+                if not _is_data(now) or (now.shape, now.dtype) != (buffer.shape, buffer.dtype):
+                    return False
+            return (
+                all(map(operator.is_, map(get, *same), objects))
+                and self._mark() == self._marks  # so that the views below are still valid
+                and self._contents == self._views
+                and list(map(get, *equal)) == values
+                and list(map(type, map(get, *self._given))) == self._types
+            )
+        except (LookupError, AttributeError, ValueError, RuntimeError):  # gone, or now an array
+            return False
+
+    def overwritten(self) -> list[int]:
+        """The identities of the storages that were taken for constants, and have been changed."""
+        return [
+            key
+            for key, x in self._constants.items()
+            if _versions(x) != self._versions[key]
+            or (_is_small(x) and _is_in_place(x) and x.first != x.view)
+        ]
+
+    def replay(self) -> float | None:
+        """Take the step, and give its loss; or where a guard fails, change nothing."""
+        for x, buffer in self._buffers:
+            buffer.copy_(x.space[x.key])
+        generator = torch.default_generator.get_state()
+        found: Any = self._program(list(map(operator.getitem, *self._given)))  # type: ignore[arg-type]
+        if found is None:
+            torch.set_rng_state(generator)
+            return None
+        loss, *numbers = found.tolist()
+        for x, number in zip(self._counters, numbers, strict=True):
+            x.space[x.key] = type(x.value)(number)
+        return loss
+
+    def save(self) -> State:
+        """What a step would change, as it is now."""
+        numbers = [x.space[x.key] for x in self._counters]
+        return State([bytes(x.view) for x in self._written], numbers, torch.get_rng_state())
+
+    def restore(self, state: State) -> None:
+        """Go back to what :meth:`save` gave."""
+        for storage, contents in zip(self._written, state.contents, strict=True):
+            storage.view[:] = contents
+        for x, number in zip(self._counters, state.numbers, strict=True):
+            x.space[x.key] = number
+        torch.set_rng_state(state.generator)
+
+    def agrees(self, start: State, losses: tuple[float, float], ends: tuple[State, State]) -> bool:
+        """Whether two steps from ``start`` differ by no more than rounding."""
+        rounding, (one, other) = self._program.rounding, ends
+        tolerance = _FLOAT32_TOLERANCE if rounding else _TOLERANCE
+        for storage, *contents in zip(
+            self._written, start.contents, one.contents, other.contents, strict=True
+        ):
+            kind = torch.empty(0, dtype=storage.flat.dtype, device="cpu").numpy().dtype
+            before, x, y = (np.frombuffer(x, kind).astype(float) for x in contents)
+            change, size = (np.abs(z[np.isfinite(z)]).max(initial=0) for z in (y - before, y))
+            last_digits = 4 * np.finfo(kind).eps * size if kind.kind == "f" else 0
+            if not np.allclose(x, y, 0, 100 * tolerance * change + last_digits + 1e-12, True):
+                return False
+        return bool(
+            np.isclose(*losses, tolerance, tolerance + rounding)
+            and np.allclose(one.numbers, other.numbers, _TOLERANCE, 0)
+            and torch.equal(one.generator, other.generator)
+        )
+
+
+def _columns(variables: list[Variable]) -> list[list[Any]]:
+    """The spaces, the keys and the values of ``variables``."""
+    return [[x[i] for x in variables] for i in range(3)]
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.__getstate__()
+
+
+def _set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    else:
+        generator.__setstate__(state)
+
+
+def _among(variable: Variable, others: list[Variable]) -> bool:
+    return any(variable is x for x in others)
+
+
+def _is_number(x: Any) -> bool:
+    return type(x) is int or isinstance(x, float | np.floating)
+
+
+def _is_data(x: Any) -> bool:
+    return type(x) is Tensor and x.is_cpu and not x.requires_grad
+
+
+def _is_parameter(x: Any) -> bool:
+    return isinstance(x, Tensor) and x.requires_grad and x.is_leaf
+
+
+def _is_small(storage: Storage) -> bool:
+    # A tensor that was made in inference mode has no version.
+    return len(storage.view) <= _COMPARED or any(map(Tensor.is_inference, storage.tensors.values()))
+
+
+def _is_small_array(x: Any) -> bool:
+    plain = isinstance(x, np.ndarray) and x.dtype.kind in "biuf"
+    return plain and x.flags.c_contiguous and x.nbytes <= _COMPARED
+
+
+def _is_in_place(storage: Storage) -> bool:
+    """Whether its view still shows its memory."""
+    return storage.flat.data_ptr() == np.asarray(storage.view).ctypes.data
+
+
+def _versions(storage: Storage) -> list[int]:
+    return [x._version for x in storage.tensors.values() if not x.is_inference()]
