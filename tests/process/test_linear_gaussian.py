@@ -25,6 +25,7 @@ from torchstatvar.process import (
     kalman_log_likelihood,
     kalman_sample,
     kalman_smoother,
+    last_state,
 )
 
 # Which of the transition, its noise and the drive change with time; None for no drive.
@@ -97,6 +98,15 @@ def test_the_scans_chunks_change_nothing(monkeypatch, changes):
             total = kalman_log_likelihood(model, y)
         results.append([total, *torch.autograd.grad(total @ weights, inputs)])
     torch.testing.assert_close(*results, rtol=1e-8, atol=1e-8)
+
+
+def test_the_last_state_is_the_filters(both_paths):
+    model, y = changing(6, CHANGES[0]), with_gaps(randn(6, 2))
+    for rows in (y, torch.stack([y, 2 * y])):  # of which the second shares the first's variances
+        mean, cov = kalman_filter(model, rows)
+        torch.testing.assert_close(
+            tuple(last_state(model, rows)), (mean[..., -1, :], cov[..., -1, :, :])
+        )
 
 
 def test_a_series_can_be_filtered_in_pieces(both_paths):

@@ -377,7 +377,7 @@ def infer(
     The ``sides`` are y, the drive and the tilt, and the ``solutions`` x, r and u. Given a tilt, the
     adjoint of the solve that gave ``primal`` is added to ``bars``. Otherwise the likelihood's
     gradient is, if they have rows. Neighbours with the same model and gaps share their variances,
-    whose terms of that gradient are kept in ``shared``.
+    whose terms of that gradient are kept in ``shared``. ``covs`` may have only the last rows.
     """
     count, distinct = len(rows), 1
     for field in models:
@@ -403,7 +403,7 @@ def infer(
                     set_diagonal(part[t], 0.0)
         _filter(model, seen, side, fresh, solution[0], rows[i], space)
         for t in range(len(cov)):
-            copy(cov[t], space.covs[t] if fresh else covs[i - 1, t])
+            copy(cov[t], space.covs[len(space.covs) - len(cov) + t] if fresh else covs[i - 1, t])
         if smooth:
             curved = fresh and not tilted and (learn or len(cov) > 0)
             _smooth(model, seen, side[2], solution, curved, cov, shared, space)

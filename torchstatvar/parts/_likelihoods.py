@@ -31,7 +31,6 @@ from ._spec import Spec
 from ._state_space import StateSpaceForm, with_scales
 
 GAPS = "gaps_raw"
-_MAX_FILTERED = 24  # series; up to here the filter takes them all sooner than they are collapsed
 
 
 def samples_scales(spec: Spec) -> bool:
@@ -160,8 +159,8 @@ class Filtered(Likelihood):
     def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
         super().__init__(y, x, spec, coef, inside)
         self.form = StateSpaceForm(spec, y)
-        wide = spec.factors and not spec.aggregate and y.dim() == 2 and y.shape[-1] > _MAX_FILTERED
-        self.collapsed = _Collapsed(y, spec.factors) if wide else None
+        collapses = spec.factors and not spec.aggregate and y.dim() == 2
+        self.collapsed = _Collapsed(y, spec.factors) if collapses else None
 
     def __call__(self, values: Parameters) -> Tensor:
         model, loc, prior = self.form.state(values), self.loc(values), None

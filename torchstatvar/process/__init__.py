@@ -2,7 +2,13 @@
 
 from ._forecast import drive, forecast_moments, forecast_paths
 from ._gaps import CompressedGaps, impute, marginal_log_likelihood
-from ._kalman import kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
+from ._kalman import (
+    kalman_filter,
+    kalman_log_likelihood,
+    kalman_sample,
+    kalman_smoother,
+    last_state,
+)
 from ._likelihood import (
     Compressed,
     lagged,

@@ -85,6 +85,12 @@ def kalman_filter(model: Model, y: Tensor, *, loc: Tensor | None = None) -> Mome
     return _Task(model, y, loc).moments("filtered")
 
 
+def last_state(model: Model, y: Tensor) -> Moments:
+    """The last of :func:`kalman_filter`'s moments, without the cost of keeping the others."""
+    mean, cov = _Task(model, y, None).moments("last")
+    return Moments(mean[..., -1, :], cov[..., -1, :, :])
+
+
 def kalman_smoother(model: Model, y: Tensor, *, loc: Tensor | None = None) -> Moments:
     """The moments of each state, given all the rows of ``y``.
 
@@ -212,7 +218,8 @@ def _moments_by_scan(*inputs: Tensor, kind: str) -> list[Tensor]:
     if kind == "smoothed":
         mean, onward = gains.smooth(mean, errors)[0], gains.transition @ cov
         cov = symmetrize(cov - onward.mT @ gains.curvatures()[..., 1:, :, :] @ onward)
-    return [mean[..., 0], cov.expand(*mean.shape[:-1], -1)]
+    cov = cov.expand(*mean.shape[:-1], -1)
+    return [mean[..., 0], cov[..., -1:, :, :] if kind == "last" else cov]
 
 
 def _solve_by_scan(*inputs: Tensor, free: np.ndarray) -> list[Tensor]:
@@ -227,7 +234,7 @@ def _infer(
     *,
     smooth: bool,
     kept: Sequence[bool],
-    covs: bool = False,
+    covs: int = 0,
     free: np.ndarray | None = None,
     adjoint: tuple[Buffer, tuple[Buffer, ...]] | None = None,
 ) -> tuple[Buffer, tuple[Buffer, ...], Buffer, tuple[Buffer, ...]]:
@@ -238,7 +245,7 @@ def _infer(
         inputs: the operators'.
         smooth: whether to run back, or else only to filter.
         kept: which of the solutions x, r and u are wanted.
-        covs: whether the variances are.
+        covs: for how many of the last rows the variances are.
         free: the entries of the transition that need a gradient, if any gradient is wanted.
         adjoint: a tilt, and the solutions whose adjoint it is.
     """
@@ -250,7 +257,7 @@ def _infer(
         launch.empty((count, steps, size)) if wanted else np.empty((1, steps, size))
         for size, wanted in zip((n, n, k), kept, strict=True)
     )
-    rows, variances = launch.empty((count, steps)), launch.empty((count, steps * covs, n, n))
+    rows, variances = launch.empty((count, steps)), launch.empty((count, covs, n, n))
     shapes = [x.shape[1:] for x in model]
     shapes[3] = shapes[3] if launch.wanted[5] and free is not None else (0, k, n)
     sizes = [len(x) if adjoint else count for x in model]
@@ -275,11 +282,11 @@ def _likelihood_by_kernel(launch: Launch, *inputs: Buffer, free: np.ndarray) -> 
 
 
 def _moments_by_kernel(launch: Launch, *inputs: Buffer, kind: str) -> tuple[Any, None]:
-    wanted = kind != "rows"
+    covs = {"rows": 0, "last": 1}.get(kind, inputs[0].shape[1])
     found = _infer(
-        launch, inputs, smooth=kind == "smoothed", kept=(wanted, False, False), covs=wanted
+        launch, inputs, smooth=kind == "smoothed", kept=(covs > 0, False, False), covs=covs
     )
-    return (found[1][0], found[2]) if wanted else found[:1], None
+    return (found[1][0], found[2]) if covs else found[:1], None
 
 
 def _solve_by_kernel(launch: Launch, *inputs: Buffer, free: np.ndarray) -> tuple[Any, Any]:

@@ -67,41 +67,40 @@ class HiddenState:
     def _scaled(self, scales: Tensor | None) -> LinearGaussian:
         return self.model if scales is None else with_scales(self.model, self.inverse_root, scales)
 
-    def _stretches(
-        self, x: Tensor, scales: Tensor | None = None
-    ) -> Iterator[tuple[slice, Moments, Moments]]:
-        """For each stretch of rows, the state before it and the states after each of its rows."""
-        state = self._stationary()
-        for start in range(0, x.shape[1], STRETCH):
-            rows = slice(start, start + STRETCH)
-            model = self._scaled(scales if scales is None else scales[..., rows, :]).after(state)
-            after = process.kalman_filter(model, self.form.split(x[:, rows]))
-            yield rows, state, after
-            state = Moments(after.mean[..., -1, :], after.cov[..., -1, :, :])
-
-    def _stationary(self) -> Moments:
-        cov = self.model.initial_cov
-        return Moments(cov.new_zeros(cov.shape[:-1]), cov)
-
     def state_after(self, x: Tensor, scales: Tensor | None) -> State:
         """Given rows, and any ``(..., draw, time, 1 or k)`` scales."""
-        mean, cov = self._stationary()
-        for _, _, after in self._stretches(x, scales):
-            mean, cov = after.mean[..., -1, :], after.cov[..., -1, :, :]
-        return _in_doubt(mean, cov)
+        cov = self.model.initial_cov
+        state = Moments(cov.new_zeros(cov.shape[:-1]), cov)
+        for start in range(0, x.shape[1], STRETCH):
+            rows = slice(start, start + STRETCH)
+            model = self._scaled(scales if scales is None else scales[..., rows, :])
+            state = process.last_state(model.after(state), self.form.split(x[:, rows]))
+        return _in_doubt(*state)
+
+    def _stretches(self, x: Tensor, first: int) -> Iterator[tuple[LinearGaussian, Tensor, Moments]]:
+        """From the row ``first`` on: the model of a stretch, its rows, and the states before."""
+        mean, _, cov = self.state_after(x[:, :first], None)
+        for y in self.form.split(x[:, first:]).split(STRETCH, -2):
+            model = self.model.after(Moments(mean, cov))
+            means, covs = process.kalman_filter(model, y)
+            yield (
+                model,
+                y,
+                Moments(
+                    torch.cat([mean[..., None, :], means[..., :-1, :]], -2),
+                    torch.cat([cov[..., None, :, :], covs[..., :-1, :, :]], -3),
+                ),
+            )
+            mean, cov = means[..., -1, :], covs[..., -1, :, :]
 
     def states(self, x: Tensor, first: int) -> Iterator[State]:
         """The states before the rows from ``first`` on, in stretches with an axis of time."""
-        for rows, start, after in self._stretches(x):
-            if (skipped := max(first - rows.start, 0)) < after.mean.shape[-2]:
-                mean, cov = _before_each(start, after)
-                yield _in_doubt(mean[..., skipped:, :], cov[..., skipped:, :, :])
+        return (_in_doubt(*before) for *_, before in self._stretches(x, first))
 
     def filter(self, x: Tensor, first: int) -> Iterator[Step]:
-        """Every row given the earlier ones, in stretches with an axis of time."""
-        for rows, start, after in self._stretches(x):
-            y, before = self.form.split(x[:, rows]), _before_each(start, after)
-            density = process.kalman_log_likelihood(self.model.after(start), y, by_row=True)
+        """The rows from ``first`` on given the earlier ones, in stretches along time."""
+        for model, y, before in self._stretches(x, first):
+            density = process.kalman_log_likelihood(model, y, by_row=True)
             error, variance = self._errors(y, before, self.cell_variances(None)[..., None, :])
             density = density.sum(1) if self.form.is_split else density
             yield Step(self.form.join(error), self.form.join(variance), density, _in_doubt(*before))
@@ -126,7 +125,7 @@ class HiddenState:
             self._scaled(scales[..., None, :]).after(Moments(state.mean, state.cov)),
             y[:, None],
         )
-        mean, cov = (x.squeeze(scales.dim() - 1) for x in process.kalman_filter(model, row))
+        mean, cov = process.last_state(model, row)
         before = Moments(state.mean[..., None, :], state.cov[..., None, :, :])
         error, variance = (
             x[..., 0, :]
@@ -237,9 +236,3 @@ class HiddenState:
 
 def _in_doubt(mean: Tensor, cov: Tensor) -> State:
     return State(mean, torch.arange(mean.shape[-1], device=mean.device), cov)
-
-
-def _before_each(start: Moments, after: Moments) -> Moments:
-    """The state before each row of a stretch."""
-    mean = torch.cat([start.mean[..., None, :], after.mean[..., :-1, :]], -2)
-    return Moments(mean, torch.cat([start.cov[..., None, :, :], after.cov[..., :-1, :, :]], -3))

@@ -90,7 +90,7 @@ class Law(Process, ABC):
         size, m, count = self.state_size, len(self.unit), len(rows.values)
         shared, unsure = 3 * count * m + min(count, STRETCH) * size, self.uncertain_entries(rows)
         if self.spec.is_hidden:
-            held = max(min(count, STRETCH), drawn) + 8
+            held = (drawn or min(count, STRETCH)) + 8
             return shared + 3 * held * (size + m // 4) * unsure, 6 * drawn * (size + m)
         conditions = np.isfinite(rows.values[count - drawn :]).sum()
         projection = 3 * conditions * drawn * m if conditions <= size else 12 * (size + m) ** 2
