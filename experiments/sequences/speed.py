@@ -1,5 +1,7 @@
 """The layer against a GRU, and against the length: ``python -m experiments.sequences.speed``."""
 
+import functools
+import itertools
 import os
 import statistics
 import time
@@ -39,6 +41,14 @@ def peak_bytes(step: Callable[[], None]) -> int:
     return int(torch.tensor(sizes).cumsum(0).max())
 
 
+def selective(block: int) -> torch.nn.Module:
+    """A selective layer whose transitions do change, as they will once it has trained."""
+    layer = tsv.nn.StateSpaceLayer(WIDTH, block=block, selective=True)
+    for x in layer.select, layer.gate:
+        torch.nn.init.normal_(x, std=0.05)
+    return layer
+
+
 def main() -> None:
     torch.set_num_threads(1)
     torch.manual_seed(0)
@@ -49,7 +59,10 @@ def main() -> None:
         with tsv.use_compiled(False):
             train_step(layer, u)()
 
-    steps = {"layer": train_step(layer, u), "parallel form": parallel, "GRU": train_step(gru, u)}
+    layers = {"layer": layer, "GRU": gru}
+    for block in (4, 8):
+        layers[f"selective, blocks of {block}"] = selective(block)
+    steps = {name: train_step(x, u) for name, x in layers.items()} | {"parallel form": parallel}
     times = cpu_seconds(steps, 9)
     for name, seconds in times.items():
         print(f"{name}: {1e3 * seconds:.1f} ms, {times['GRU'] / seconds:.1f} times the GRU's speed")
@@ -60,17 +73,19 @@ def main() -> None:
         for row in u[:1].split(1, 1):
             state = module(row, state)[1]
 
-    times = cpu_seconds({"layer": lambda: stream(layer), "GRU": lambda: stream(gru)}, 3)
+    times = cpu_seconds({name: functools.partial(stream, x) for name, x in layers.items()}, 3)
     for name, seconds in times.items():
         print(f"{name}, streaming one sequence: {1e6 * seconds / u.shape[1]:.0f} us a step")
-    for length in (10**4, 10**5, 10**6):
-        step = train_step(layer, torch.randn(1, length, WIDTH))
+    for name, length in itertools.product(
+        ("layer", "selective, blocks of 4"), (10**4, 10**5, 10**6)
+    ):
+        step = train_step(layers[name], torch.randn(1, length, WIDTH))
         size, began = peak_bytes(step), os.times()
         for _ in range(3 * 10**6 // length):
             step()
         user, system = ((now - then) / 3 for now, then in zip(os.times()[:2], began, strict=False))
         print(
-            f"{length} steps, each: {user:.2f} us of work, {system:.2f} us in the system, "
+            f"{name}, {length} steps, each: {user:.2f} us of work, {system:.2f} us in the system, "
             f"{size / length:.0f} bytes"
         )
 

@@ -67,8 +67,19 @@ def test_a_long_memory_survives_tensor_float_32(device):
     assert (found - right).norm() < 0.01 * right.norm()
 
 
-def test_the_state_space_layer(device):
-    layer = tsv.nn.StateSpaceLayer(3, 6, 3, dtype=torch.float64)
+def test_changing_dynamics(device):
+    def run(a, times, y):
+        process = tsv.nn.StationaryOU(3, dtype=torch.float64, device=a.device)
+        uneven = torch.func.functional_call(process, {"a": a[0]}, (times,))
+        laws = (tsv.distributions.VAR(x, 20) for x in (uneven, tsv.to_transitions(a)))
+        return sum(law.log_prob(y) for law in laws) + tsv.process.scan(uneven.phi, y)
+
+    assert_agrees(run, (randn(20, 3, 3), randn(20).exp().cumsum(0), randn(20, 3)), device)
+
+
+@pytest.mark.parametrize("selective", [False, True])
+def test_the_state_space_layer(device, selective):
+    layer = tsv.nn.StateSpaceLayer(3, 6, 3, selective=selective, dtype=torch.float64)
 
     def run(u, a):
         moved = copy.deepcopy(layer).to(u.device)

@@ -9,6 +9,10 @@ from torch.utils.checkpoint import checkpoint
 import torchstatvar as tsv
 
 LAYERS = {
+    "selective": (
+        lambda: tsv.nn.StateSpaceLayer(3, 8, 4, selective=True),
+        lambda layer, u: layer(u)[0],
+    ),
     "state space": (lambda: tsv.nn.StateSpaceLayer(3, 8), lambda layer, u: layer(u)[0]),
     "var": (lambda: tsv.nn.StationaryVAR(3, 2), lambda layer, u: layer.log_prob(u)),
     "paths": (lambda: tsv.nn.StationaryVAR(3, 2), lambda layer, u: layer.rsample(4, history=u)),

@@ -169,6 +169,52 @@ def store(typing: Any, matrix: Any, row: Any, col: Any, values: Any) -> Any:
     return types.none(matrix, types.intp, types.intp, values), emit
 
 
+def _entries(context: Any, matrix_type: Any) -> Any:
+    return ir.VectorType(context.get_data_type(matrix_type.dtype), LANES)
+
+
+def _whole(context: Any, builder: Any, matrix_type: Any, args: Any) -> Any:
+    """A pointer to ``LANES`` entries from ``matrix[row, col]`` on, in the matrix's precision."""
+    address = _locate(context, builder, matrix_type, args)[0]
+    return builder.bitcast(address, _entries(context, matrix_type).as_pointer())
+
+
+@intrinsic
+def load_whole(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
+    """``load`` from a row that has ``LANES`` entries left, which may be float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = builder.load(_whole(context, builder, matrix, args), align=4)
+        return builder.fpext(values, _DOUBLES)  # which leaves doubles as they are
+
+    return _lanes(matrix, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_whole(typing: Any, matrix: Any, row: Any, col: Any, values: Any) -> Any:
+    """``store`` to a row that has ``LANES`` entries left, which may be float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _whole(context, builder, matrix, args)
+        rounded = builder.fptrunc(args[3], _entries(context, matrix))
+        builder.store(rounded, pointer, align=4)
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp, types.intp, values), emit
+
+
+@intrinsic
+def flush(typing: Any, x: Any, tiny: Any) -> Any:
+    """A vector with zero for each entry that is smaller than ``tiny``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size = _call(builder, f"llvm.fabs.v{x.count}f64", args[0].type, [args[0]])
+        small = builder.fcmp_ordered("<", size, _repeat(builder, args[1], x.count))
+        return builder.select(small, ir.Constant(size.type, None), args[0])
+
+    return x(x, types.float64), emit
+
+
 @intrinsic
 def prefetch(typing: Any, matrix: Any, row: Any, col: Any) -> Any:
     """Have ``matrix[row, col]`` brought to the second cache while other work goes on."""

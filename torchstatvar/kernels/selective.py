@@ -7,14 +7,31 @@ the length of a tuple, which makes it a constant: the loops over a block are the
 
 from typing import Any
 
-import numpy as np
-
 from ._jit import entry, inlined, merged
 from ._linalg import Array
-from ._simd import LANES, axpy, load, rsqrt, stack_matrix, store, zeros
+from ._simd import (
+    LANES,
+    axpy,
+    flush,
+    load,
+    load_whole,
+    padded,
+    prefetch,
+    rsqrt,
+    stack_matrix,
+    store,
+    store_whole,
+    zeros,
+)
 
 MAX_BLOCK = 16
+_AHEAD = 4  # steps by which the adjoint asks for memory, since processors foresee little backwards
 _VECTOR, _MATRIX = 2 * MAX_BLOCK * LANES, 2 * MAX_BLOCK**2 * LANES  # capacities on the stack
+
+
+def allocate(n: int, blocks: int) -> Array:
+    """The kernels' ``work``."""
+    return padded(n, blocks)
 
 
 @merged
@@ -26,10 +43,9 @@ def _times(x: Any, y: Any) -> Any:
 def _read(out: Array, at: int, rows: int, x: Array, first: int) -> None:
     """Copy the blocks from ``first`` on into ``out[at : at + rows]``. The last pads the lanes."""
     last = x.shape[1] - 1
-    if first + LANES <= x.shape[1]:  # a loop of constant length becomes one instruction
+    if first + LANES <= x.shape[1]:
         for i in range(rows):
-            for lane in range(LANES):
-                out[at + i, lane] = x[i, np.uintp(first + lane)]
+            store(out, at + i, 0, load_whole(x, i, first))
     else:
         for i in range(rows):
             for lane in range(LANES):
@@ -41,20 +57,11 @@ def _write(out: Array, first: int, x: Array, at: int, rows: int) -> None:
     """The reverse of ``_read``."""
     if first + LANES <= out.shape[1]:
         for i in range(rows):
-            for lane in range(LANES):
-                out[i, np.uintp(first + lane)] = x[at + i, lane]
+            store_whole(out, i, first, load(x, at + i, 0))
     else:
         for i in range(rows):
             for lane in range(out.shape[1] - first):
                 out[i, first + lane] = x[at + i, lane]
-
-
-@merged
-def _flush(x: Array, rows: int, tiny: float) -> None:
-    """What has faded below ``tiny`` becomes zero, since subnormal numbers are slow."""
-    for i in range(rows):
-        for lane in range(LANES):
-            x[i, lane] = 0.0 if abs(x[i, lane]) < tiny else x[i, lane]
 
 
 @merged
@@ -92,28 +99,42 @@ def _step(q: Array, a: Array, z: Array, x: Array, n: int, floor: float) -> Any:
 
 
 @entry
-def recur(size: Any, inputs: Any, floor: float, tiny: float, x: Array) -> None:
-    """Set the states x from the ``inputs``: A, the leak, the drive and the start."""
+def recur(size: Any, inputs: Any, floor: float, tiny: float, work: Array, x: Array) -> None:
+    """Set the states x from the ``inputs``: A, the leak, the drive and the start.
+
+    ``work`` holds one state in float64, with its blocks padded to whole vectors. What has faded
+    below ``tiny`` becomes zero, since subnormal numbers slow all later arithmetic.
+    """
     (matrices, leak, drive, start), n = inputs, len(size)
     q, a = stack_matrix(_MATRIX, 2 * n * n, LANES), stack_matrix(_MATRIX, n * n + 1, LANES)
     z, new = stack_matrix(_VECTOR, 2 * n, LANES), stack_matrix(_VECTOR, n, LANES)
     for b in range(len(x)):
-        for first in range(0, x.shape[3], LANES):
-            _read(z, 0, n, start[b], first)
-            for t in range(x.shape[1]):
+        for t in range(x.shape[1]):
+            for first in range(0, x.shape[3], LANES):
                 _read(a, 0, n * n, matrices[b, t], first)
                 _read(a, n * n, 1, leak[b, t], first)
                 _read(z, n, n, drive[b, t], first)
+                if t:
+                    _read(z, 0, n, work, first)
+                else:
+                    _read(z, 0, n, start[b], first)
                 _step(q, a, z, new, n, floor)
-                _flush(new, n, tiny)
-                _write(x[b, t], first, new, 0, n)
                 for i in range(n):
-                    store(z, i, 0, load(new, i, 0))
+                    store(new, i, 0, flush(load(new, i, 0), tiny))
+                _write(x[b, t], first, new, 0, n)
+                _write(work, first, new, 0, n)
 
 
 @entry
 def recur_adjoint(
-    size: Any, inputs: Any, floor: float, tiny: float, x: Array, x_bar: Array, bars: Any
+    size: Any,
+    inputs: Any,
+    floor: float,
+    tiny: float,
+    work: Array,
+    x: Array,
+    x_bar: Array,
+    bars: Any,
 ) -> None:
     """Set the adjoints of the ``inputs``. Each step's map is made again, and not stored."""
     (matrices, leak, drive, start), n = inputs, len(size)
@@ -122,19 +143,24 @@ def recur_adjoint(
     z_bar, g = stack_matrix(_VECTOR, 2 * n, LANES), stack_matrix(_VECTOR, n, LANES)
     a_bar, column = stack_matrix(_MATRIX, n * n + 1, LANES), stack_matrix(_VECTOR, n, LANES)
     for b in range(len(x)):
-        for first in range(0, x.shape[3], LANES):
-            for i in range(n):
-                store(z_bar, i, 0, zeros())
-            for t in range(x.shape[1] - 1, -1, -1):
+        for t in range(x.shape[1] - 1, -1, -1):
+            for first in range(0, x.shape[3], LANES):
                 _read(a, 0, n * n, matrices[b, t], first)
                 _read(a, n * n, 1, leak[b, t], first)
                 _read(z, 0, n, x[b, t - 1] if t else start[b], first)
                 _read(z, n, n, drive[b, t], first)
                 _read(g, 0, n, x_bar[b, t], first)
+                soon = max(t - _AHEAD, 0)
+                for i in range(n * n):
+                    prefetch(matrices[b, soon], i, first)
+                    prefetch(bars[0][b, soon], i, first)
+                for i in range(n):
+                    for part in (drive, x, x_bar, bars[2]):
+                        prefetch(part[b, soon], i, first)
                 inverse = _step(q, a, z, new, n, floor)
                 for i in range(n):
-                    store(g, i, 0, axpy(1.0, load(z_bar, i, 0), load(g, i, 0)))
-                _flush(g, n, tiny)
+                    later = load_whole(work, i, first) if t < x.shape[1] - 1 else zeros()
+                    store(g, i, 0, flush(axpy(1.0, later, load(g, i, 0)), tiny))
                 for j in range(2 * n):
                     total = zeros()
                     for i in range(n):
@@ -154,7 +180,9 @@ def recur_adjoint(
                 _write(bars[0][b, t], first, a_bar, 0, n * n)
                 _write(bars[1][b, t], first, a_bar, n * n, 1)
                 _write(bars[2][b, t], first, z_bar, n, n)
-            _write(bars[3][b], first, z_bar, 0, n)
+                _write(work, first, z_bar, 0, n)
+                if not t:
+                    _write(bars[3][b], first, z_bar, 0, n)
 
 
 @merged

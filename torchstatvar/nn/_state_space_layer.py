@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,8 +13,14 @@ from .._checks import as_size, check_tensor, result_dtype
 from .._dispatch import takes_adjoints, with_adjoint
 from .._limits import check_counts
 from ..maps import eye_like, unconstrain
-from ..process import block_recurrence
+from ..process import block_recurrence, exports_to_onnx, orthonormal_rows, selective_recurrence
 from ._stationary_modes import as_span, rotations
+
+_HALF = torch.float16, torch.bfloat16
+_FEATURES = (
+    16  # of the input that a transition sees; all of a wide one would cost more than the loop
+)
+_MAX_GATE = 30.0  # beyond it a block has long since kept all or nothing, and exp would overflow
 
 
 class StateSpaceLayer(torch.nn.Module):
@@ -22,31 +29,50 @@ class StateSpaceLayer(torch.nn.Module):
         x[t] = phi @ x[t-1] + root @ b @ u[t]
         y[t] = c @ x[t] + d * u[t]
 
-    ``phi`` is block diagonal. Each block is ``to_pacf(a, root="cholesky")``, which reaches every
-    matrix of norm below one and no other, and ``root @ root.T = I - phi @ phi.T``. So the state
-    cannot blow up, and where ``b @ u`` is white with unit variance, the state has unit variance
-    however long its memory. The layer is linear: put a nonlinearity between two of them.
+    ``phi`` is block diagonal. Each block is ``to_pacf(anchor + a, root="cholesky")``, which reaches
+    every matrix of norm below one and no other, and ``root @ root.T = I - phi @ phi.T``. So the
+    state cannot blow up, and where ``b @ u`` is white with unit variance, the state has unit
+    variance however long its memory. The layer is linear: put a nonlinearity between two of them.
+
+    A selective layer is not linear. It maps a new matrix at each step, for each block::
+
+        z = features @ u[t]
+        exp(gate @ z) * (anchor + a + size * select @ z)
+
+    where ``size ** 2`` is one plus the mean square of the block's ``anchor``. It starts as the
+    fixed layer, and no input can make its state blow up either.
 
     Args:
         width: the size of the input and of the output.
         states: the size of the state; a multiple of ``block``.
         block: the size of each dense block. With one, the transition is real and diagonal.
+        selective: whether the transition depends on the input. Blocks of 4 are then the usual size.
         half_lives: the shortest and the longest half-life to start from, in steps.
         device: of the parameters.
         dtype: of the parameters.
 
     Attributes:
-        a: ``(states / block, block, block)`` unconstrained matrices.
+        anchor: the ``(states / block, block, block)`` unconstrained matrices that the layer starts
+            with. They are a buffer, so weight decay leads back to the memory of the start.
+        a: what training adds to them. Both stay in float32 when the layer is cast to less.
         b: ``(states, width)``. The rows of each block start orthonormal, if it is that wide.
         c: ``(width, states)``.
         d: ``(width,)``.
+        features: ``(16, width)``, if the layer is selective.
+        select: ``(block, block, states / block, 16)``, likewise.
+        gate: ``(states / block, 16)``, likewise.
 
     >>> layer, u = StateSpaceLayer(16), torch.randn(4, 100, 16)
     >>> y, state = layer(u)
     >>> y.shape, state.shape
     (torch.Size([4, 100, 16]), torch.Size([4, 64]))
     >>> y, state = layer(torch.randn(4, 1, 16), state)  # one more step
+    >>> StateSpaceLayer(16, block=4, selective=True)(u)[0].shape
+    torch.Size([4, 100, 16])
     """
+
+    anchor: Tensor
+    selective = False
 
     def __init__(
         self,
@@ -54,6 +80,7 @@ class StateSpaceLayer(torch.nn.Module):
         states: int = 64,
         block: int = 8,
         *,
+        selective: bool = False,
         half_lives: tuple[float, float] = (2.0, 200.0),
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -61,7 +88,9 @@ class StateSpaceLayer(torch.nn.Module):
         super().__init__()
         self.width, self.states = as_size("width", width), as_size("states", states)
         self.block = as_size("block", block)
-        check_counts(states * (2 * width + block), width=width, states=states, block=block)
+        self.selective = selective
+        size = states * (2 * width + block) + selective * (states * block + width) * _FEATURES
+        check_counts(size, width=width, states=states, block=block)
         if states % block:
             raise ValueError(
                 f"states must be a multiple of block, but they are {states} and {block}. "
@@ -73,24 +102,35 @@ class StateSpaceLayer(torch.nn.Module):
             return torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
 
         self.a = empty(states // block, block, block)
+        self.a.data = self.a.to(result_dtype(self.a))
+        self.register_buffer("anchor", torch.empty_like(self.a))
         self.b, self.c, self.d = empty(states, width), empty(width, states), empty(width)
+        if selective:
+            self.features = empty(_FEATURES, width)
+            self.select = empty(block, block, states // block, _FEATURES)
+            self.gate = empty(states // block, _FEATURES)
         self._last: Any = None
         self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw new weights, as is needed after ``to_empty``."""
-        self.a.copy_(unconstrain(_random_modes(self.a, *self._span), "cholesky"))
+        self.anchor.copy_(unconstrain(_random_modes(self.a, *self._span), "cholesky"))
         tall = self.a.new_empty(len(self.a), max(self.width, self.block), self.block)
         rows = torch.linalg.qr(tall.double().normal_()).Q.mT[..., : self.width].flatten(0, 1)
         self.b.copy_(rows / rows.norm(dim=1, keepdim=True))
         self.c.normal_(std=self.states**-0.5)
+        self.a.zero_()
         self.d.zero_()
+        if self.selective:
+            self.features.normal_(std=self.width**-0.5)
+            self.select.zero_()
+            self.gate.zero_()
 
     @property
     def phi(self) -> Tensor:
-        """The ``(states / block, block, block)`` blocks of the transition."""
-        return _map(self.a, self.b, result_dtype(self.a))[0]
+        """The ``(states / block, block, block)`` blocks of the transition, at an input of zero."""
+        return _map(self.anchor + self.a, self.b, result_dtype(self.a))[0]
 
     def _mapped(self, dtype: torch.dtype) -> Any:
         """:func:`_map`, which is not redone while the weights keep their values.
@@ -98,7 +138,7 @@ class StateSpaceLayer(torch.nn.Module):
         Values are compared, since writes through ``.data`` leave no other trace. The autograd graph
         is the same whether or not the map was redone, as activation checkpointing requires.
         """
-        a, b, reference = self.a, self.b, functools.partial(_map, dtype=dtype)
+        a, b, reference = self.anchor + self.a, self.b, functools.partial(_map, dtype=dtype)
         if not (_can_remember(a) and _can_remember(b)):
             return reference(a, b)
         key = a.device, dtype, torch.is_inference_mode_enabled()
@@ -130,13 +170,38 @@ class StateSpaceLayer(torch.nn.Module):
         state = u.new_zeros(*batch, self.states, dtype=dtype) if state is None else state.to(dtype)
         if mask is not None:
             u = torch.where(mask[..., None], u, 0.0)
-        phi, b = self._mapped(dtype)
-        x = linear(u, b.to(u.dtype)).to(dtype)
+        recur, c = self._recur_fixed, self.c
+        if self.selective:
+            recur, c, state = self._recur_selective, self._to_lanes(c), self._to_lanes(state)
         if u.shape[-2]:
-            x, state = _run(phi, x, state, mask)
-        y = linear(x.to(u.dtype), self.c.to(u.dtype))
+            x, state = _run(recur, u, state, mask)
+        else:
+            x = linear(u, self.b.to(u.dtype))
+        if self.selective:
+            state = state.unflatten(-1, (self.block, -1)).mT.flatten(-2)
+        y = linear(x.to(u.dtype), c.to(u.dtype))
         y = torch.addcmul(y, u.to(y.dtype), self.d.to(y.dtype))
         return y if mask is None else torch.where(mask[..., None], y, 0.0), state
+
+    def _recur_fixed(self, u: Tensor, start: Tensor) -> Tensor:
+        phi, b = self._mapped(start.dtype)
+        return block_recurrence(phi, linear(u, b.to(u.dtype)).to(start.dtype), start)
+
+    def _to_lanes(self, x: Tensor) -> Tensor:
+        """The states of the last axis in the selective kernel's order, entry by entry."""
+        return x.unflatten(-1, (-1, self.block)).mT.flatten(-2)
+
+    def _recur_selective(self, u: Tensor, start: Tensor) -> Tensor:
+        n, dtype, z = self.block, start.dtype, linear(u, self.features.to(u.dtype))
+        size = (1 + self.anchor.square().mean((1, 2))).sqrt()[:, None]
+        select = (size * self.select).flatten(0, 2).to(z.dtype)
+        fixed = (self.anchor + self.a).permute(1, 2, 0).flatten().to(dtype)
+        # In half precision the fixed part is added afterwards, and so keeps its digits.
+        a = linear(z, select, fixed) if z.dtype == dtype else linear(z, select) + fixed
+        leak = linear(z, -self.gate.to(z.dtype)).to(dtype).clamp(-_MAX_GATE, _MAX_GATE).exp()
+        drive = linear(u, self._to_lanes(self.b.T).T.to(u.dtype)).to(dtype)
+        given = (x.unflatten(-1, (-1, self.states // n)) for x in (a, leak, drive, start))
+        return selective_recurrence(*given).flatten(-2)
 
     def _check(self, u: Tensor, state: Tensor | None, mask: Tensor | None) -> None:
         if isinstance(u, torch.nn.utils.rnn.PackedSequence):
@@ -163,26 +228,54 @@ class StateSpaceLayer(torch.nn.Module):
         if mask is not None and mask.dtype != torch.bool:
             raise TypeError(f"mask must be boolean, and False on padding, not {mask.dtype}.")
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast to half precision passes over the transition, whose phase it would spoil."""
+        a = self._parameters.get("a")
+        kept = self.anchor, a, getattr(a, "grad", None)
+
+        def convert(x: Tensor) -> Tensor:
+            y = fn(x)
+            if y.dtype in _HALF and any(x is other for other in kept):
+                return x.to(y.device, torch.float32)
+            return y
+
+        return super()._apply(convert, recurse)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}anchor" not in state and f"{prefix}a" in state:  # a was once the whole matrix
+            a = state[f"{prefix}a"].detach()
+            state[f"{prefix}anchor"], state[f"{prefix}a"] = a, torch.zeros_like(a)
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "anchor" not in self._buffers:  # a stays whole, since an optimiser may have come with it
+            self.register_buffer("anchor", torch.zeros_like(self.a))
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_last": None}
 
     def extra_repr(self) -> str:
-        return f"{self.width}, states={self.states}, block={self.block}"
+        sizes = f"{self.width}, states={self.states}, block={self.block}"
+        return sizes + ", selective=True" * self.selective
 
 
-def _run(phi: Tensor, drive: Tensor, state: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+def _run(
+    recur: Callable[[Tensor, Tensor], Tensor], u: Tensor, state: Tensor, mask: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """The states, which mean nothing on padding, and the last of them."""
-    shape, start = drive.shape, state.reshape(-1, state.shape[-1])
-    drive = drive.reshape(-1, *shape[-2:])
+    shape, start = u.shape, state.reshape(-1, state.shape[-1])
+    u = u.reshape(-1, *shape[-2:])
     if mask is None:
-        x = block_recurrence(phi, drive, start)
-    else:  # with the real steps moved to the front, the transition is the same at every step
+        x = recur(u, start)
+    else:  # with the real steps moved to the front, the recurrence need not know of padding
         real = mask.reshape(-1, shape[-2], 1)
-        order = (~real).argsort(dim=1, stable=True).expand_as(drive)
-        x = torch.cat([start[:, None], block_recurrence(phi, drive.gather(1, order), start)], 1)
-        x = x.gather(1, real.cumsum(1).expand_as(drive))
+        count = real.long().cumsum(1)
+        place = torch.where(real, count, count[:, -1:] + (~real).long().cumsum(1)) - 1
+        x = recur(torch.zeros_like(u).scatter(1, place.expand_as(u), u), start)
+        x = torch.cat([start[:, None], x], 1).gather(1, count.expand_as(x))
     # A view would keep the whole path alive for as long as the state is held.
-    return x.reshape(shape), x[:, -1].reshape(state.shape).clone()
+    return x.reshape(*shape[:-1], state.shape[-1]), x[:, -1].reshape(state.shape).clone()
 
 
 def _map(a: Tensor, b: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -191,9 +284,13 @@ def _map(a: Tensor, b: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     QR never forms ``A A'``, so those rows are orthonormal to rounding however large A is.
     """
     a, block = a.double(), a.shape[-1]
-    q, r = torch.linalg.qr(torch.cat([a.mT, eye_like(a).expand_as(a)], -2))
-    signs = torch.where(r.diagonal(dim1=-2, dim2=-1) < 0, -1, 1)
-    phi, root = (q.mT * signs[..., None]).split(block, -1)
+    rows = torch.cat([a, eye_like(a).expand_as(a)], -1)
+    if exports_to_onnx():  # which has no QR
+        rows = orthonormal_rows(rows)
+    else:
+        q, r = torch.linalg.qr(rows.mT)
+        rows = q.mT * torch.where(r.diagonal(dim1=-2, dim2=-1) < 0, -1, 1)[..., None]
+    phi, root = rows.split(block, -1)
     drive = (root @ b.double().reshape(-1, block, b.shape[-1])).reshape(b.shape)
     # Rounding could lift a norm of all but one above it. This is more than it can add.
     margin = block**0.5 * torch.finfo(dtype).eps

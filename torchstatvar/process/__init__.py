@@ -18,7 +18,7 @@ from ._likelihood import (
     whiten_start,
 )
 from ._linear_gaussian import LinearGaussian, Moments, StateSpace, check_model
-from ._recurrence import block_recurrence, scan
+from ._recurrence import block_recurrence, exports_to_onnx, scan
 from ._recursion import Recursion
 from ._responses import (
     Shocks,
@@ -40,6 +40,7 @@ from ._second_order import (
     spectral_density,
     spectral_root,
 )
+from ._selective import orthonormal_rows, selective_recurrence
 from ._simulate import innovations, simulate
 from ._values import (
     all_finite,

@@ -55,7 +55,7 @@ def scan(phi: Tensor, inputs: Tensor, state: Tensor | None = None) -> Tensor:
 
 def recur_in_torch(phi: Tensor, inputs: Tensor, state: Tensor) -> Tensor:
     """:func:`scan` of float64 arguments that have been checked, in plain operators."""
-    if torch.onnx.is_in_onnx_export():
+    if exports_to_onnx():
         return _as_loop(phi, inputs, state)
     batch = torch.broadcast_shapes(phi.shape[:-3], inputs.shape[:-2], state.shape[:-1])
     phi = phi.expand(*phi.shape[:-3], inputs.shape[-2], -1, -1)
@@ -93,10 +93,20 @@ _SCAN = Operator(
 )
 
 
+def exports_to_onnx() -> bool:
+    """Whether ``torch.onnx.export`` is at work. An eager call is spared the import of it."""
+    if torch.jit.is_tracing() and torch.onnx.is_in_onnx_export():
+        raise NotImplementedError(
+            "The older, tracing exporter cannot write the loop over time. Call torch.onnx.export "
+            "with dynamo=True, which needs the package onnxscript."
+        )
+    return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
+
+
 def needs_plain_operators() -> bool:
     """Whether ``torch.func``, forward mode or ONNX is at work: none can use an operator of ours."""
     transformed = torch._C._are_functorch_transforms_active() or in_forward_mode()
-    return transformed or torch.onnx.is_in_onnx_export()
+    return transformed or exports_to_onnx()
 
 
 def block_recurrence(phi: Tensor, drive: Tensor, start: Tensor) -> Tensor:
@@ -110,7 +120,7 @@ def block_recurrence(phi: Tensor, drive: Tensor, start: Tensor) -> Tensor:
     Returns:
         x, in the shape of ``drive``.
     """
-    if torch.onnx.is_in_onnx_export():
+    if exports_to_onnx():
         blocks, state = (x.double().unflatten(-1, phi.shape[:2]) for x in (drive, start))
         x = _as_loop(phi.double()[:, None], blocks.transpose(1, 2), state)
         return x.transpose(1, 2).flatten(-2).to(drive.dtype)
