@@ -8,7 +8,7 @@ import torchstatvar as tsv
 from docs.pages import ROOT, WORKED, blocks, downloads, pictures, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-LONG = ("layer", "many-series", "own-model")  # worked pages that train to convergence
+LONG = ("layer", "many-series", "own-model", "switching")  # pages that train to convergence
 
 
 def words(output):
