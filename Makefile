@@ -6,7 +6,7 @@ DEMO ?= runs/demo-$(shell date +%Y%m%d-%H%M%S)
 # Tests run in parallel processes, which threads would only slow.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo docs test test-slow test-install test-lowest test-gpu lint benchmark
+.PHONY: demo docs command-help test test-slow test-install test-lowest test-gpu lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/torchstatvar fit --lags 4 --out $(DEMO)
@@ -16,6 +16,10 @@ docs: $(VENV)/.installed-docs
 	rm -rf build/docs docs/reference
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 	@echo "Open build/docs/index.html"
+
+# What each command's --help prints. Run it after changing a flag or the docstring behind one.
+command-help: $(VENV)/.installed
+	$(BIN)/python -m docs.command_help
 
 test: $(VENV)/.installed-test
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile

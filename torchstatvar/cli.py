@@ -1,15 +1,19 @@
 """The ``torchstatvar`` command."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from ._version import __version__
-from .commands import COMMANDS, run
+from .commands import COMMANDS, run, stored_help
 
 __all__ = ["main"]
 
+_BRIEF = ("summary", "forecast", "responses")
+_OBJECTS_PER_COLLECTION = 1_000_000  # more than importing torch and the rest makes
 _USAGE = "\n".join(
     [
         "usage: torchstatvar COMMAND [options]\n",
@@ -37,6 +41,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         unknown = f"torchstatvar: error: no command {command!r}; choose from {', '.join(COMMANDS)}"
         print(unknown if command else _USAGE, file=sys.stderr)
         return 2
+    if {"-h", "--help"} & set(rest):
+        print(stored_help(command).read_text("utf-8"), end="")
+        return 0
+    if argv is None and command in _BRIEF:  # a quarter of its time would go on collecting garbage
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)

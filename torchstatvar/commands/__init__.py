@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Sequence
+from pathlib import Path
 
 COMMANDS = {
     "fit": "fit a table, or the built-in example; write the fit, a forecast and a chart",
@@ -11,6 +12,11 @@ COMMANDS = {
     "backtest": "compare priors by their forecasts from rolling origins",
     "train": "train a Pyro model under Lightning, from a YAML config",
 }
+
+
+def stored_help(command: str) -> Path:
+    """The file that ``make command-help`` writes, as finding the flags takes seconds of imports."""
+    return Path(__file__).with_name("help") / f"{command}.txt"
 
 
 def run(command: str, argv: Sequence[str]) -> int:

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 import pyro
 import pyro.distributions as dist
-import scipy.optimize
+import scipy
 import torch
 from torch import Tensor
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from ..data import printable
@@ -70,6 +70,7 @@ def _sizes(errors: np.ndarray, doubt: np.ndarray, least: np.ndarray | float = 0.
     kept = counts - np.ceil(_TRIMMED * counts)
     squares = np.sort(errors, 0) ** 2
     trimmed = squares.sum(0, where=judged & (np.arange(len(errors))[:, None] < kept)) / kept
+    stats = scipy.stats  # which loads only now
     # Over the mean square of a standard normal that is cut off likewise.
     cut = stats.norm.isf((1 - kept / counts) / 2)
     variance = np.maximum(trimmed / (1 - 2 * cut * stats.norm.pdf(cut) * counts / kept), least**2)

@@ -4,7 +4,6 @@ import codecs
 import re
 
 import chardet
-import clevercsv
 import numpy as np
 import pandas as pd
 import pyarrow
@@ -79,6 +78,8 @@ def _as_utf8(raw: bytes, source: Source, encoding: str | None) -> bytes:
 
 def _find_separator(text: str, source: Source) -> str:
     """The separator that the dialect of the first rows has, unless the table is one column."""
+    import clevercsv  # which is slow to import
+
     lines = [x[:500].strip(" ") for x in text[:200_000].split("\n")[:150] if x.strip()] or [""]
     # Titles and notes would outvote a short table, so the lines with most digits speak for it.
     digits = {line: sum(map(str.isdigit, line)) for line in lines}

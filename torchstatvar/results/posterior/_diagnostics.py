@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from ._draws import count_draws, walk
 from ._fitted import Fitted, law_of
@@ -100,6 +99,8 @@ def _moments_and_tails(posterior: xr.Dataset) -> tuple[np.ndarray, ...]:
 @np.errstate(all="ignore")
 def diagnostics(posterior: xr.Dataset, *sizes: str) -> pd.DataFrame:
     """Each entry's effective ``sizes``, such as "ess_bulk", and "r_hat"; NaN if it is constant."""
+    from arviz_stats.base import array_stats  # which takes half as long to import as torch
+
     table = pd.DataFrame(np.nan, _names(posterior), [*sizes, "r_hat"])
     x = _entries(posterior, 2)
     spread = np.ptp(x, axis=(0, 1))
