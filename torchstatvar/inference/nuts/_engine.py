@@ -2,14 +2,12 @@
 
 import contextlib
 import importlib.util
-import sys
 import time
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..._checks import check_count
 from ..._errors import ConvergenceWarning
@@ -19,6 +17,7 @@ from ...parts import Draws, Model, Run
 from ..density import CapturedDensity, UserModel, make_density
 from ._chain import ChainJob, Draw, Event, Restart
 from ._metric import load_kernels
+from ._progress import Progress
 from ._sampler import Sampler, Tuning, run_nuts
 from ._starts import highest_point, is_far_below
 from ._trajectory import Stats
@@ -29,6 +28,7 @@ _ACCEPT = 0.8  # the usual target
 _CAUTIOUS_ACCEPT = 0.97  # after a divergence: about half the step size
 _JUDGED = 8  # a chain's first draws: one that escapes only later has still drawn in the wrong place
 _DRAW_OVERHEAD = 60  # doubles, for the Python objects that hold a draw and its statistics
+_QUICKER = "SVI approximates the posterior far sooner: pass method='svi' (--method svi). "
 
 
 @dataclass(eq=False)
@@ -37,14 +37,14 @@ class Chain:
 
     Attributes:
         job: what it runs.
-        bar: its progress bar.
-        draws: those since it last began again.
+        transitions: how many it has made since it last began again.
+        draws: those among them.
         set_aside: those from before it diverged and tuned again.
         stuck: whether it began again from a better place.
     """
 
     job: ChainJob
-    bar: tqdm
+    transitions: int = 0
     draws: list[Draw] = field(default_factory=list)
     set_aside: list[Draw] = field(default_factory=list)
     stuck: bool = False
@@ -54,11 +54,11 @@ class Chain:
         if isinstance(event, Restart):
             self.set_aside, self.draws = [] if event.stuck else self.draws, []
             self.stuck |= event.stuck
-            self.bar.reset()
+            self.transitions = 0
             return
         if isinstance(event, Draw):
             self.draws.append(event)
-        self.bar.update()
+        self.transitions += 1
 
 
 def fit_nuts(
@@ -189,7 +189,9 @@ def _gather(
     jobs: list[ChainJob], cores: int, *, progress: bool
 ) -> tuple[list[Chain], list[Failure]]:
     """Run the chains, and again any that draws far below another. No fault loses their draws."""
-    chains = [Chain(job, _bar(i, job, progress)) for i, job in enumerate(jobs)]
+    chains, first = [Chain(job) for job in jobs], jobs[0]
+    advice = "" if first.wide else _QUICKER
+    bars = Progress(len(jobs), first.warmup + first.draws, advice, shown=progress)
     faults: list[Failure] = []
 
     def run(some: list[Chain]) -> None:
@@ -204,18 +206,19 @@ def _gather(
                 for event in update:
                     chain.add(event)
                 stage = "smaller steps" if chain.set_aside else "warm-up"
-                chain.bar.set_postfix_str("sampling" if chain.draws else stage, refresh=False)
+                stage = "sampling" if chain.draws else stage
+                bars.show(chains.index(chain), chain.transitions, stage)
 
     try:
         run(chains)
-        may_move = jobs[0].warmup and jobs[0].start is None  # a start that was given is kept
+        may_move = first.warmup and first.start is None  # a start that was given is kept
         if may_move and not faults and (again := _second_tries(chains)):
             run(again)
     except KeyboardInterrupt as interrupt:
         faults.insert(0, Failure("sampling was interrupted", interrupt))
     finally:
+        bars.close()
         for chain in chains:
-            chain.bar.close()
             # One that was stopped before it caught up with its first attempt keeps that.
             chain.draws = max(chain.draws, chain.set_aside, key=len)
     if not any(chain.draws for chain in chains):
@@ -237,15 +240,3 @@ def _second_tries(chains: list[Chain]) -> list[Chain]:
             chain.add(Restart(stuck=True))
             again.append(chain)
     return again
-
-
-def _bar(number: int, job: ChainJob, progress: bool) -> Any:
-    return tqdm(
-        desc=f"chain {number}",
-        total=job.warmup + job.draws,
-        position=number,
-        disable=not progress,
-        mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15,
-        maxinterval=60,
-        bar_format="{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}{postfix}]",
-    )
