@@ -47,6 +47,19 @@ def test_posterior_is_near_stans_without_the_data():
         assert ratio == pytest.approx(1, abs=0.1)
 
 
+def relative_error_of_sd(x):
+    """The Monte Carlo error of the log sd of each entry of ``(chain, draw, entry)`` draws.
+
+    ArviZ's own uses the ESS of the mean, which antithetic chains inflate, so this one comes from
+    that of the squares. A run that misses an entry's tails finds both too small an sd and too small
+    an error, which would exaggerate low z. Entries' true errors differ by less than the noise of
+    these estimates, so none is taken to be below their median.
+    """
+    squares = (x - x.mean((0, 1))) ** 2
+    errors = array_stats.mcse(squares, 0, 1) / (2 * squares.mean((0, 1)))
+    return np.maximum(errors, np.median(errors))
+
+
 @pytest.mark.parametrize(
     ("m", "sampler"),
     [
@@ -68,12 +81,9 @@ def test_posterior_matches_stans(m, sampler, shared):
         z_mean = (x.mean((0, 1)) - theirs["mean"]) / np.hypot(
             np.hypot(mcse, theirs["mcse"]), rounding
         )
-        # ArviZ's error of an sd uses the ESS of the mean, which antithetic chains inflate, so it
-        # is derived from that of the squares. The reference has none: ours is scaled to its length.
-        squares = (x - x.mean((0, 1))) ** 2
-        error = array_stats.mcse(squares, 0, 1) / (2 * x.std((0, 1)))
-        error *= np.sqrt(1 + 4000 / reference["draws"])
-        z_sd = (x.std((0, 1)) - theirs["sd"]) / np.hypot(error, rounding)
+        # The reference gives no error for an sd, so ours is scaled to its length.
+        error = relative_error_of_sd(x) * np.sqrt(1 + 4000 / reference["draws"])
+        z_sd = np.log(x.std((0, 1)) / theirs["sd"]) / np.hypot(error, rounding / theirs["sd"])
         r_hat = array_stats.rhat(x, 0, 1).max()
         print(
             name,
