@@ -80,7 +80,8 @@ class ChainJob(NamedTuple):
             z, scale, settled = yield from self._pilot(self.rival, rng)
         piloted, factor = sum(_pilot_windows(self.warmup)), diagonal_factor(scale)
         if piloted >= _MIN_DENSE_PILOT and len(z) <= MAX_DENSE_SIZE:
-            factor = dense_factor(self.density, np.mean(settled, 0), scale) or factor
+            centre = np.mean(settled, 0)
+            factor = dense_factor(self.density, centre, scale, probe=self.wide) or factor
         for event in self._replace(warmup=self.warmup - piloted)._run(z, factor, rng):
             yield event
             if self.fallback and isinstance(event, Draw) and event.stats.diverging:

@@ -14,12 +14,13 @@ from scipy.linalg.blas import dtrmv
 
 from ..._settings import compiled_enabled
 from ...kernels import rounded
-from ..density import LogDensity, curvature
+from ..density import LogDensity, curvature, has_density
 
 # Thirty series at four lags, where finding a dense factor takes each chain about 600 MB.
 MAX_DENSE_SIZE = 4200
 # The curvature averaged over the posterior exceeds that at its centre where the latter is small.
 _RIDGES = (0.05, 0.15, 0.5, 1.5)
+_FLATTEST = 1e-8  # a curvature that differences of gradients can still tell from none
 _MAX_PLAIN_SIZE = 200  # up to here float64 stays in a core's cache, and one call to BLAS is best
 _MAX_DISTORTION = 0.2  # by which rounding may stretch any one direction; most move far less
 _POWER_STEPS = 10  # enough to find that stretch to a tenth
@@ -45,8 +46,13 @@ def diagonal_scale(points: np.ndarray, grads: np.ndarray, previous: np.ndarray) 
     return np.where(moved & np.isfinite(scale) & (scale > 0), scale, previous)
 
 
-def dense_factor(density: LogDensity, centre: np.ndarray, scale: np.ndarray) -> Factor | None:
-    """The factor that whitens the curvature at ``centre``; None if that is far from a bowl."""
+def dense_factor(
+    density: LogDensity, centre: np.ndarray, scale: np.ndarray, *, probe: bool = False
+) -> Factor | None:
+    """The factor that whitens the curvature at ``centre``; None if that is far from a bowl.
+
+    With ``probe``, a small posterior is searched for long, straight valleys, which get no ridge.
+    """
     if (precision := curvature(density, centre, scale)) is None:
         return None
 
@@ -58,6 +64,9 @@ def dense_factor(density: LogDensity, centre: np.ndarray, scale: np.ndarray) -> 
     # With half the ridge to spare, no direction is left nearly flat.
     if not (ridge := next((x for x in _RIDGES if not cholesky(x / 2)[1]), None)):
         return None
+    if probe and len(scale) <= _MAX_PLAIN_SIZE:
+        for axis in _straight_valleys(density, centre, scale, precision, ridge):
+            precision -= ridge * np.outer(axis, axis)
     root = cholesky(ridge)[0]
     upper = lapack.dtrtri(root)[0]
     for dtype in _integer_types(len(scale)):
@@ -65,6 +74,24 @@ def dense_factor(density: LogDensity, centre: np.ndarray, scale: np.ndarray) -> 
             return factor
     matrix = np.asfortranarray(scale[:, None] * upper)
     return Factor(partial(dtrmv, matrix), partial(dtrmv, matrix, trans=1))
+
+
+def _straight_valleys(
+    density: LogDensity, centre: np.ndarray, scale: np.ndarray, precision: np.ndarray, ridge: float
+) -> list[np.ndarray]:
+    """The axes that ``ridge`` would shorten, though they are as long as their curvature says.
+
+    Collinear regressors make such axes. Two sds along one, a normal's log density has fallen by 2.
+    """
+    values, axes = np.linalg.eigh(precision)
+    top, found = density(centre)[0], []
+    for value, axis in zip(values, axes.T, strict=True):
+        if _FLATTEST < value < 4 * ridge:
+            ends = centre + np.outer([-2, 2], scale * axis / np.sqrt(value))
+            is_finite = all(has_density(density, z) for z in ends)
+            if is_finite and abs(top - np.mean([density(z)[0] for z in ends]) - 2) < 0.5:
+                found.append(axis)
+    return found
 
 
 def load_kernels(size: int) -> None:
