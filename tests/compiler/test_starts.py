@@ -9,9 +9,11 @@ import pytest
 import torch
 
 import torchstatvar as tsv
-from tests import posteriordb_models
+from experiments.posteriordb.models import PYRO
+from experiments.posteriordb.posteriors import load
 from torchstatvar.inference.density import UserModel, make_density
 from torchstatvar.inference.nuts import _engine
+from torchstatvar.inference.nuts._metric import dense_factor
 from torchstatvar.inference.nuts._starts import highest_point, is_far_below, wide_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
@@ -97,8 +99,7 @@ def test_a_low_mode_counts_for_its_width(weight, stuck):
 @pytest.mark.slow
 def test_the_search_for_the_highest_mode_seldom_misses(shared):
     """Nearly half of its climbs end elsewhere, and some wander for as long as they may."""
-    y, _ = posteriordb_models.load(posteriordb_models.lotka_volterra, shared)
-    density = make_density(UserModel(posteriordb_models.lotka_volterra, (y,)))
+    density = make_density(UserModel(load("lotka_volterra", shared).model(PYRO)))
     rng = np.random.default_rng(0)
     assert np.ptp([density(highest_point(density, rng))[0] for _ in range(200)]) < 1
 
@@ -107,10 +108,25 @@ def test_the_search_for_the_highest_mode_seldom_misses(shared):
 @pytest.mark.parametrize(("sampler", "chains"), [("pyro", 4), ("nutpie", 4), ("kernel", 1)])
 @pytest.mark.parametrize("name", ["arma11", "lotka_volterra"])
 def test_every_chain_finds_posteriordbs_answer(name, sampler, chains, shared):
-    model = getattr(posteriordb_models, name)
-    y, reference = posteriordb_models.load(model, shared)
+    posterior = load(name, shared)
     for seed in range(100, 108):
-        found, _ = draw(sampler, model, y, chains=chains, draws=400, seed=seed)
-        for site, moments in reference.items():
+        found, _ = draw(sampler, posterior.model(PYRO), chains=chains, draws=400, seed=seed)
+        for site, moments in posterior.reference.items():
             mean, sd = np.transpose(moments)
             assert np.abs((found[site].mean(1) - mean) / sd).max() < 0.75, (seed, site)
+
+
+def test_a_long_straight_valley_is_whitened_and_a_flat_topped_one_is_not():
+    axes = np.array([[1, 1], [1, -1]]) / 2**0.5
+
+    def valley(quartic):
+        def density(z):
+            across, along = axes @ z
+            value = -(across**2) / 2 - 1e-4 * along**2 / 2 - quartic * along**4 / 4
+            return value, axes @ [-across, -1e-4 * along - quartic * along**3]
+
+        factor = dense_factor(density, np.zeros(2), np.ones(2), probe=True)
+        return np.linalg.norm(factor.transposed_times(axes[1]))
+
+    assert valley(0.0) == pytest.approx(100, rel=1e-3)
+    assert valley(0.01) < 5

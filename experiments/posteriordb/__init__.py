@@ -1,0 +1,1 @@
+"""Eleven posteriors of posteriordb, under our sampler and under NumPyro."""
