@@ -230,3 +230,15 @@ def test_chains_start_with_a_season_that_is_wrong_by_less_than_the_noise():
     starts = np.array([narrow_start(density, rng) for _ in range(10)])
     moves = (starts - density.start)[:, density.sites["coef"].span].reshape(10, -1, 2)
     assert 0.2 < (model.x[:, 1:].numpy() @ moves[:, 1:]).std() < 1
+
+
+def test_standard_errors_of_unlinked_series_are_those_of_the_full_curvature(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(240, 3)) + 0.3 * rng.normal(size=(240, 3)).cumsum(0)
+    y += np.sin(np.pi / 2 * np.arange(240))[:, None]
+    options = {"lags": 0, "periods": 4, "method": "mle", "progress": False}
+    together = tsv.fit(y, **options).summary()["sd"]
+    monkeypatch.setattr(tsv.parts.SeriesModel, "unlinked_axes", lambda self: {})
+    one_by_one = tsv.fit(y, **options).summary()["sd"]
+    assert one_by_one.notna().sum() > 12
+    np.testing.assert_allclose(together, one_by_one, rtol=0.01, atol=1e-6)

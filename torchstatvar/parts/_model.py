@@ -110,6 +110,10 @@ class Model(ABC):
         """The same likelihood, in the coordinates that suit an optimiser."""
         return self
 
+    def unlinked_axes(self) -> dict[str, int]:
+        """By site, an axis of series whose likelihoods are apart, given the other sites."""
+        return {}
+
     def starts(self, count: int | None, rng: np.random.Generator) -> list[Values]:
         """Up to ``count`` places to seek the maximum from; for None, as many as are needed."""
         return [self.start()]

@@ -187,6 +187,9 @@ class SeriesModel(Data, Model):
         free.parts, free.broadcasts = [state, FreeMean(self, state.move_mean), *others], False
         return free
 
+    def unlinked_axes(self) -> dict[str, int]:
+        return {} if self.spec.order else {"shocks": 0, "shift": 1}
+
     def starts(self, count: int | None, rng: np.random.Generator) -> list[Values]:
         starts: list[Values] = [{} for _ in range(count or max(part.peaks for part in self.parts))]
         for attempt, guess in enumerate(starts):

@@ -8,11 +8,19 @@ import scipy.optimize
 
 from ._density import LogDensity
 
+_NO_BLOCKS = np.empty((0, 0), int)
 
-def curvature(density: LogDensity, z: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
-    """Minus the second derivatives in units of ``scale``, by differences of gradients."""
-    step, rows = 1e-4, np.empty((len(z), len(z)))
-    for i in range(len(z)):
+
+def curvature(
+    density: LogDensity, z: np.ndarray, scale: np.ndarray, blocks: np.ndarray = _NO_BLOCKS
+) -> np.ndarray | None:
+    """Minus the second derivatives in units of ``scale``, by differences of gradients.
+
+    Each row of ``blocks`` lists coordinates that have no curvature with those of another row. One
+    gradient then serves a coordinate of every block.
+    """
+    step, rows, shared = 1e-4, np.empty((len(z), len(z))), np.setdiff1d(range(len(z)), blocks)
+    for i in [*shared, *blocks.T]:
         moved = z.copy()
         moved[i] += step * scale[i]
         value, rows[i] = density(moved)
@@ -20,6 +28,10 @@ def curvature(density: LogDensity, z: np.ndarray, scale: np.ndarray) -> np.ndarr
             return None
     rows -= density(z)[1]
     rows *= -scale / (2 * step)
+    for block in blocks:
+        own = rows[np.ix_(block, block)]
+        rows[block] = 0
+        rows[np.ix_(block, block)], rows[np.ix_(block, shared)] = own, rows[np.ix_(shared, block)].T
     return rows + rows.T
 
 

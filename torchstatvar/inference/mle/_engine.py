@@ -119,7 +119,7 @@ def fit_mle(
     if wanted and not (problems or interrupted):
         check_memory("The standard errors", 12 * len(best.z) ** 2, "Pass standard_errors=False")
         try:
-            moved = one_error_away(surface, likelihood.constrain, best.z)
+            moved = one_error_away(likelihood, surface, best.z)
         except KeyboardInterrupt:
             interrupted = True
         if moved is None and not interrupted:
