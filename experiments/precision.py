@@ -1,4 +1,4 @@
-"""How large A can be before ``to_var`` refuses it: ``python experiments/precision.py``."""
+"""How large A can be before ``to_var`` refuses it."""
 
 import torch
 

@@ -26,6 +26,7 @@ def shared():
         if os.environ.get("CI"):
             pytest.fail(reason)
         pytest.skip(reason)
+    os.environ["TORCHSTATVAR_SHARED"] = str(folder.resolve())  # where the experiments look
     return folder
 
 

@@ -11,10 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 from torchstatvar.priors import Adaptive, Minnesota
 from torchstatvar.results._white_noise import white_noise
 
-from .tasks import DATA, FITTED_ROWS
+from .tasks import FITTED_ROWS
 
 OUTPUT = Path("runs/adaptive/held_out.jsonl")
 SCORED = ["GDP251", "CPIAUCSL", "FYFF"]
@@ -24,9 +25,9 @@ AS_GIVEN = {"lags": 4, "mean": False, "standardize": False, "progress": False}
 def split(dim: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The fitted and the held-out rows, both standardised by the first."""
     if dim == 187:
-        table = pd.read_csv(DATA / "stock_watson.csv").rename(columns=str.strip).iloc[1:]
+        table = pd.read_csv(data_file("stock_watson.csv")).rename(columns=str.strip).iloc[1:]
     else:
-        table = pd.read_csv(DATA / "macro20.csv", index_col=0).iloc[:, :dim]
+        table = pd.read_csv(data_file("macro20.csv"), index_col=0).iloc[:, :dim]
     past = table.iloc[:FITTED_ROWS]
     table = ((table - past.mean()) / past.std()).reset_index(drop=True)
     return table.iloc[:FITTED_ROWS], table.iloc[FITTED_ROWS:]

@@ -3,16 +3,15 @@
 No row of US data from 1998 on is read: those are the rows that the study holds out.
 """
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import statsmodels.datasets
 
-DATA = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared")) / "data"
+from experiments.sources import data_file
+
 FITTED_ROWS = 154
 
 
@@ -48,7 +47,7 @@ def simulated() -> Iterator[Task]:
     loading = rng.normal(0.7, 0.7, 10)
     factor = 0.1 * np.eye(10) + 0.75 * np.outer(loading, np.ones(10)) / loading.sum()
     yield task("simulated", "factor 10", factor, 0.2)
-    dense = pd.read_csv(DATA / "order_m3_p2.csv").to_numpy()[:750]
+    dense = pd.read_csv(data_file("order_m3_p2.csv")).to_numpy()[:750]
     yield Task("simulated", "order_m3_p2", dense, 150)
     yield task("persistent", "mixed 6", np.diag([0.99, 0.97, 0.9, 0.6, 0.2, 0.0]), 0.5)
     yield task("persistent", "all 0.97", 0.97 * np.eye(8), 0.3)
@@ -58,18 +57,18 @@ def simulated() -> Iterator[Task]:
 
 
 def observed() -> Iterator[Task]:
-    macro = pd.read_csv(DATA / "macro20.csv", index_col=0, nrows=FITTED_ROWS).to_numpy()
+    macro = pd.read_csv(data_file("macro20.csv"), index_col=0, nrows=FITTED_ROWS).to_numpy()
     for dim in (3, 10, 20):
         yield Task("macro", f"macro20 {dim}", macro[:, :dim], 114)
     yield Task("macro", "macro20 last 10", macro[:120, 10:], 80)
-    fred = pd.read_csv(DATA / "fred_qd.csv", index_col=0, nrows=FITTED_ROWS).dropna(axis=1)
+    fred = pd.read_csv(data_file("fred_qd.csv"), index_col=0, nrows=FITTED_ROWS).dropna(axis=1)
     rng = np.random.default_rng(1)
     for dim, rows in ((3, 80), (5, 100), (7, 80), (10, 100), (14, 114)):
         columns = rng.choice(fred.columns, dim, replace=False)
         yield Task("macro", f"fred {dim}", fred[columns].to_numpy(), rows)
     rates = fred[["UNRATE", "FEDFUNDS", "GS10", "CPIAUCSL", "TB3MS"]].cumsum().to_numpy()
     yield Task("persistent", "rates in levels", rates, 110)
-    belts = np.log(pd.read_csv(DATA / "seatbelts.csv", index_col=0).iloc[:168, :6]).to_numpy()
+    belts = np.log(pd.read_csv(data_file("seatbelts.csv"), index_col=0).iloc[:168, :6]).to_numpy()
     yield Task("other", "seatbelts", belts[:, 1:5], 120, lags=12)
     danish = statsmodels.datasets.danish_data.load_pandas().data
     yield Task("other", "danish money", danish[["lrm", "lry", "ibo", "ide"]].to_numpy(), 38, lags=2)

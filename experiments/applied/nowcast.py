@@ -1,9 +1,8 @@
-"""Nowcasts of US GDP growth beside statsmodels': ``python experiments/applied/nowcast.py FOLDER``.
+"""Nowcasts of US GDP growth beside those of statsmodels' ``DynamicFactorMQ``.
 
-The folder has ``nowcast_gdp.csv`` and ``nowcast_gdp_meta.csv``, from FRED by way of the repository
-dhopp1/nowcasting_benchmark. Each library's number of factors and lags is chosen on 1992 to 2001,
-from a fit to the years before. It is then fitted up to 2001, and scored on 2002Q1 to 2022Q3. Each
-quarter is nowcast five times, from two months before its last month to two months after.
+Each library's number of factors and lags is chosen on 1992 to 2001, from a fit to the years before.
+It is then fitted up to 2001, and scored on 2002Q1 to 2022Q3. Each quarter is nowcast five times,
+from two months before its last month to two months after.
 """
 
 import argparse
@@ -11,13 +10,13 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 
 TARGET, FIRST = "gdpc1", "1960-01"
 PEER_HISTORY = 60  # months that its smoother is given: earlier ones only cost time
@@ -82,16 +81,15 @@ def root_mean_square(x: pd.DataFrame) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
     parser.add_argument(
         "--libraries", nargs="+", default=["ours", "peer"], choices=["ours", "peer"]
     )
     parser.add_argument("--validate", action="store_true", help="stop before the test years")
     given = parser.parse_args()
-    table = pd.read_csv(given.folder / "nowcast_gdp.csv", index_col=0, parse_dates=True).to_period(
-        "M"
-    )[FIRST:]
-    meta = pd.read_csv(given.folder / "nowcast_gdp_meta.csv", index_col=0)
+    table = pd.read_csv(data_file("nowcast_gdp.csv"), index_col=0, parse_dates=True).to_period("M")[
+        FIRST:
+    ]
+    meta = pd.read_csv(data_file("nowcast_gdp_meta.csv"), index_col=0)
     quarterly, delays = list(meta.index[meta["freq"] == "q"]), meta["months_lag"]
 
     def run(

@@ -1,10 +1,9 @@
-"""What 2020 does to a VAR of four US series: ``python experiments/applied/outliers.py FRED_QD``."""
-
-import sys
+"""What 2020 does to a VAR of four US series, under Gaussian and under Student-t noise."""
 
 import pandas as pd
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 
 SERIES, LAGS = ["GDPC1", "CPIAUCSL", "FEDFUNDS", "UNRATE"], 4
 
@@ -20,7 +19,7 @@ def describe(table: pd.DataFrame, noise: str) -> pd.Series:
 
 
 if __name__ == "__main__":
-    table = tsv.read_table(sys.argv[1])[SERIES]
+    table = tsv.read_table(data_file("fred_qd.csv"))[SERIES]
     for noise in ("gaussian", "student_t"):
         before, after = describe(table[:"2019"], noise), describe(table, noise)
         columns = {"to 2019": before, "to 2023": after, "ratio": after / before}

@@ -13,7 +13,6 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -76,7 +75,6 @@ def _compare(posterior: Posterior, seeds: int, warmups: list[str]) -> dict:
 
 
 def main() -> None:
-    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
     parser = argparse.ArgumentParser(prog="python -m experiments.posteriordb", description=__doc__)
     parser.add_argument("--posteriors", nargs="+", choices=MODELS, default=list(MODELS))
     warmups = list(in_numpyro.WARMUPS)
@@ -85,10 +83,10 @@ def main() -> None:
     args = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     # So that no posterior pays for what a process loads once.
-    _compare(load("blr", shared), 1, warmups[:1])
+    _compare(load("blr"), 1, warmups[:1])
     rows = []
     for name in args.posteriors:
-        rows.append(row := _compare(load(name, shared), args.seeds, args.warmups))
+        rows.append(row := _compare(load(name), args.seeds, args.warmups))
         rounded = {key: round(x, 2) if isinstance(x, float) else x for key, x in row.items()}
         print(json.dumps(rounded), flush=True)
     for key in ("warm", "cold"):

@@ -3,11 +3,12 @@
 import functools
 import json
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
+
+from experiments.sources import data_file
 
 from .models import MODELS, Library
 
@@ -46,9 +47,9 @@ class Posterior(NamedTuple):
         return float(array_stats.ess(x, 0, 1).min()), float(np.abs(misses).max())
 
 
-def load(name: str, shared: Path) -> Posterior:
-    """From the shared folder's copy of the data and the moments."""
-    entries = json.loads((shared / "reference" / "posteriordb.json").read_text())
+def load(name: str) -> Posterior:
+    """A posterior's data, and the moments of its reference draws."""
+    entries = json.loads(data_file("posteriordb.json", "reference").read_text())
     (entry,) = (x for key, x in entries.items() if key.endswith(f"-{name}"))
     moments: dict[str, list] = {}
     for key, x in entry["reference"].items():

@@ -1,6 +1,5 @@
 """``periods=`` against ridge: ``python -m experiments.sequences.ett --config configs/ett.yaml``."""
 
-import os
 import time
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +11,7 @@ from jsonargparse import auto_cli
 from torch import Tensor
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 from torchstatvar.results.predictive import Task
 
 TRAIN = 8640
@@ -79,19 +79,17 @@ def ett(
     """Fit each set's training rows, and print the scores of the model and of ridge.
 
     Args:
-        sets: Tables in data/ under TORCHSTATVAR_SHARED, or ../shared.
+        sets: The names of the data sets.
         split: The rows to score.
         horizons: How many rows to forecast from each origin.
         fit: Arguments of fit, for a point estimate.
         out: The folder for the fits and the scores.
     """
     torch.set_num_threads(1)
-    shared, (first, end) = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared")), SPLITS[split]
+    first, end = SPLITS[split]
     Path(out).mkdir(parents=True, exist_ok=True)
     for name in sets:
-        table = pd.read_csv(
-            shared / "data" / f"{name}.csv", index_col=0, parse_dates=True, nrows=end
-        )
+        table = pd.read_csv(data_file(f"{name}.csv"), index_col=0, parse_dates=True, nrows=end)
         table = (table - table[:TRAIN].mean()) / table[:TRAIN].std(ddof=0)
         y, clock = torch.tensor(table.to_numpy()), [time.process_time()]
         fitted = tsv.fit(table[:TRAIN], **fit)

@@ -1,4 +1,4 @@
-"""Run the speed benchmark.
+"""Effective draws a second and the time of a gradient, beside Stan, NumPyro and nutpie.
 
 Each measurement is appended to the output file as it is made, and one that is there already is
 not made again. So a run that was stopped can be resumed, and a new run needs a new file.
@@ -15,7 +15,9 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
-from . import gradients, machines, sampling
+from experiments.sources import data_file
+
+from . import gradients, sampling
 from .contenders import CONTENDERS
 from .report import read, report
 
@@ -26,16 +28,11 @@ PARTS = {
     "gaps": gradients.with_gaps,
     "sampling": sampling.ess_per_second,
     "first": sampling.first_result,
-    "vectors": machines.vectors,
-    "spawning": machines.spawning,
-    "parallel": machines.two_cores,
 }
 
 
 def main() -> None:
-    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
     parser = argparse.ArgumentParser(prog="python -m experiments.speed", description=__doc__)
-    parser.add_argument("--data", type=Path, default=shared / "data" / "macro20.csv")
     parser.add_argument("--out", type=Path, default=Path("runs/speed.jsonl"))
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
     parser.add_argument("--samplers", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
@@ -45,6 +42,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--device", default="cpu", help="for torchstatvar; the peers use the CPU")
     args = parser.parse_args()
+    args.data = data_file("macro20.csv")
     args.out.parent.mkdir(parents=True, exist_ok=True)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(args.out.parent / "jax-cache"))
     settings = {"warmup": args.warmup, "draws": args.draws, "device": args.device}

@@ -1,6 +1,5 @@
 """Run the study, or resume it: ``python -m experiments.study --config configs/study.yaml``."""
 
-import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 from jsonargparse import auto_cli
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 from torchstatvar._files import write_atomically
 from torchstatvar.data._writing import to_csv_text
 from torchstatvar.results.plots._canvas import as_png
@@ -43,12 +43,11 @@ def study(
         nuts: More of them, for the models that NUTS fits.
         models: Each model's own arguments, by name; null for white noise. Those under "at" hold
             at one size only.
-        data: The table; by default data/macro20.csv under TORCHSTATVAR_SHARED, or ../shared.
+        data: The table; by default macro20.csv among the data sets.
         reference: A folder of posterior_m*.json, with whose scores to compare Exchangeable.
         only: Run just these models.
     """
-    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
-    table, folder = tsv.read_table(data or shared / "data" / "macro20.csv"), Path(out)
+    table, folder = tsv.read_table(data or data_file("macro20.csv")), Path(out)
     if not scored <= min(sizes) <= max(sizes) <= table.shape[1]:
         raise ValueError(f"sizes must lie from {scored} to {table.shape[1]}, not {sizes}.")
     if unknown := set(only or ()) - set(models):

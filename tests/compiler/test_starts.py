@@ -99,7 +99,7 @@ def test_a_low_mode_counts_for_its_width(weight, stuck):
 @pytest.mark.slow
 def test_the_search_for_the_highest_mode_seldom_misses(shared):
     """Nearly half of its climbs end elsewhere, and some wander for as long as they may."""
-    density = make_density(UserModel(load("lotka_volterra", shared).model(PYRO)))
+    density = make_density(UserModel(load("lotka_volterra").model(PYRO)))
     rng = np.random.default_rng(0)
     assert np.ptp([density(highest_point(density, rng))[0] for _ in range(200)]) < 1
 
@@ -108,7 +108,7 @@ def test_the_search_for_the_highest_mode_seldom_misses(shared):
 @pytest.mark.parametrize(("sampler", "chains"), [("pyro", 4), ("nutpie", 4), ("kernel", 1)])
 @pytest.mark.parametrize("name", ["arma11", "lotka_volterra"])
 def test_every_chain_finds_posteriordbs_answer(name, sampler, chains, shared):
-    posterior = load(name, shared)
+    posterior = load(name)
     for seed in range(100, 108):
         found, _ = draw(sampler, posterior.model(PYRO), chains=chains, draws=400, seed=seed)
         for site, moments in posterior.reference.items():

@@ -30,7 +30,7 @@ def test_the_comparison_sees_a_wrong_mean_or_sd(mean, sd, matches):
 @pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_five_seeds_match_the_reference(name, shared, float64):
-    posterior = load(name, shared)
+    posterior = load(name)
     for seed in range(5):
         run = tsv.sample(posterior.model(PYRO), seed=seed, progress=False)
         ess, miss = posterior.judge(run.posterior)

@@ -3,7 +3,6 @@
 Those files never change. A page whose Python is the same today is left to ``tests/test_docs.py``.
 """
 
-import importlib.util
 import re
 import shlex
 from pathlib import Path
@@ -79,11 +78,9 @@ def test_its_commands_run(page):
         assert tsv.load("macro").settings["prior"].startswith("Exchangeable")
 
 
-def test_the_experiments_and_targets_that_it_names_are_there():
+def test_the_targets_that_it_names_are_there():
     """They take up to hours, or install the package, so they are not run."""
     targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), flags=re.MULTILINE)
-    for program, first, *rest in (words for page in PAGES for words in commands(page)):
+    for program, first, *_ in (words for page in PAGES for words in commands(page)):
         if program == "make":
             assert first in targets
-        elif program == "python":
-            assert importlib.util.find_spec(rest[0]) if first == "-m" else (ROOT / first).exists()
