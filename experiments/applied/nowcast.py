@@ -6,6 +6,7 @@ from two months before its last month to two months after.
 """
 
 import argparse
+import functools
 import itertools
 import time
 import warnings
@@ -38,13 +39,14 @@ def ours(table: pd.DataFrame, quarterly: list[str], factors: int, lags: int) -> 
     return nowcast
 
 
-def peer(table: pd.DataFrame, quarterly: list[str], factors: int, lags: int) -> Nowcast:
+def peer(table: pd.DataFrame, quarterly: list[str], factors: int, lags: int, ar1: bool) -> Nowcast:
     last = [name for name in quarterly if name in table]
     order = [*table.columns.drop(last), *last]
     options = {
         "k_endog_monthly": len(order) - len(last),
         "factors": 1,
         "factor_multiplicities": factors,
+        "idiosyncratic_ar1": ar1,
     }
     fit = DynamicFactorMQ(table[order], factor_orders=lags, **options).fit(disp=False)
 
@@ -81,9 +83,12 @@ def root_mean_square(x: pd.DataFrame) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--libraries", nargs="+", default=["ours", "peer"], choices=["ours", "peer"]
-    )
+    libraries = {
+        "ours": ours,
+        "peer-white": functools.partial(peer, ar1=False),
+        "peer-ar1": functools.partial(peer, ar1=True),  # its default law for each series' errors
+    }
+    parser.add_argument("--libraries", nargs="+", default=list(libraries), choices=libraries)
     parser.add_argument("--validate", action="store_true", help="stop before the test years")
     given = parser.parse_args()
     table = pd.read_csv(data_file("nowcast_gdp.csv"), index_col=0, parse_dates=True).to_period("M")[
@@ -102,7 +107,7 @@ def main() -> None:
         return errors(nowcast, table[train.columns], delays, f"{years[0]}-01", last), seconds
 
     for name in given.libraries:
-        library = {"ours": ours, "peer": peer}[name]
+        library = libraries[name]
         tried = {size: root_mean_square(run(library, size, range(1992, 2002))[0]) for size in SIZES}
         best = min(tried, key=tried.__getitem__)
         print(
