@@ -6,7 +6,7 @@ DEMO ?= runs/demo-$(shell date +%Y%m%d-%H%M%S)
 # Tests run in parallel processes, which threads would only slow.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo docs command-help test test-slow test-install test-lowest test-gpu lint benchmark
+.PHONY: demo docs command-help test test-slow test-install test-lowest test-standin test-gpu lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/torchstatvar fit --lags 4 --out $(DEMO)
@@ -36,6 +36,10 @@ test-lowest:
 	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install -c $(LOWEST)/constraints.txt -e '.[test]'
 	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The device tests, on a device with real values that the shared folder builds with g++.
+test-standin: $(VENV)/.installed-test
+	$(ONE_THREAD) TORCHSTATVAR_TEST_DEVICE=sim $(BIN)/pytest -q tests/gpu
 
 # With the Python at hand, since a GPU machine has its own torch. The script lists its settings.
 test-gpu:

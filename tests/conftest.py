@@ -35,6 +35,14 @@ def _seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def as_a_device(monkeypatch):
+    """The CPU takes a device's routes: no kernel, roots by products, and a filter without LU."""
+    monkeypatch.setattr(tsv._device, "_HOSTS", ())
+    with tsv.use_compiled(False):
+        yield
+
+
 @pytest.fixture(params=["compiled", "torch"])
 def both_paths(request):
     """Runs a test once on the kernels and once on their torch twins."""

@@ -1,6 +1,7 @@
 """A step on a device: how many operations it takes, what it waits for, and what it gives."""
 
 import functools
+import itertools
 
 import numpy as np
 import pyro
@@ -9,29 +10,53 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 from torch.utils.data import DataLoader
 
 import torchstatvar as tsv
 from tests.cases import random_a, random_cov
-from tests.operations import EIGH, Operations, ThirdStep
+from tests.operations import Operations, ThirdStep
+from tests.process.dense import random_model
 from tests.svi_cases import quiet, short_fit, simulated, trainer
 from torchstatvar._device import deferred_checks
 from torchstatvar.distributions import VAR, LatentVAR
 from torchstatvar.inference import SeriesDataModule, VariationalModule, VARModule
 from torchstatvar.inference.density._density import Density
+from torchstatvar.maps import _adjoint, _roots
+from torchstatvar.maps._products import newton_schulz, smith
 from torchstatvar.models import _training
 from torchstatvar.parts import SeriesModel, Spec, isolated
+from torchstatvar.process import StateSpace, _kalman_adjoint, kalman_log_likelihood
 
 pytestmark = quiet
 NOISE = np.random.default_rng(0).normal(size=(200, 20))
+ROOT = "newton_schulz"
 PRIORS = ["Adaptive", "Exchangeable", "Diagonal", "Horseshoe", "SpikeSlab", "UnknownOrder"]
 
 
 @pytest.fixture(autouse=True)
-def _as_a_gpu_runs():
+def _as_a_gpu_runs(as_a_device):
     # The first use of torch.compile in a process turns validation off.
-    with tsv.use_compiled(False), pyro.validation_enabled(True):
+    with pyro.validation_enabled(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _iterations_count_as_one(monkeypatch):
+    """A root by products, or the solution for its gradient, is then one entry, as eigh would be."""
+
+    def as_one(function):
+        def run(*args):
+            log = _get_current_dispatch_mode()
+            names = log.names if isinstance(log, Operations) else []
+            before, result = len(names), function(*args)
+            names[before:] = [function.__name__]
+            return result
+
+        return run
+
+    for module, function in itertools.product((_adjoint, _roots), (newton_schulz, smith)):
+        monkeypatch.setattr(module, function.__name__, as_one(function))
 
 
 def second_gradient(density):
@@ -53,11 +78,35 @@ def deep_step(monkeypatch, data=NOISE, **options):
     return step.counted
 
 
+def test_a_root_by_products_and_its_gradient():
+    x = random_cov(5, (3,))
+    with Operations() as forward:
+        roots = newton_schulz(x)
+    with Operations() as backward:
+        smith(*roots, x)
+    assert len(forward.names) <= 91 and len(backward.names) <= 65
+    assert not (forward.waits or forward.unfit or backward.waits or backward.unfit)
+
+
+def test_a_large_device_filters_long_series_in_one_chunk(monkeypatch):
+    def operations(chunk):
+        monkeypatch.setattr(_kalman_adjoint, "_CHUNK", chunk)
+        model = StateSpace(*(x.requires_grad_() for x in random_model("full", 1)))
+        with deferred_checks():
+            log = second_gradient(lambda: kalman_log_likelihood(model, torch.ones(256, 3)))
+        assert not log.unfit
+        return len(log.names)
+
+    whole, in_chunks = operations(2**40), operations(1)
+    monkeypatch.setattr(_kalman_adjoint, "device_memory", lambda device: 2**30)
+    assert operations(1) == whole < in_chunks / 3
+
+
 def test_the_map_and_the_likelihood():
     a, sigma, y = random_a(20, 4, scale=0.1), random_cov(20), torch.tensor(NOISE)
     a, sigma = a.requires_grad_(), sigma.requires_grad_()
     log = second_gradient(lambda: VAR(tsv.to_var(a, sigma), 200).log_prob(y))
-    assert len(log.names) <= 420 and len(log.waits) == 1 and log.names.count(EIGH) == 8
+    assert len(log.names) <= 356 and len(log.waits) == 1 and log.names.count(ROOT) == 8
 
 
 def test_data_that_change_are_searched_for_gaps_again():
@@ -101,7 +150,7 @@ def test_in_a_step_a_latent_var_adds_no_wait(noise, root):
 
     with deferred_checks() as verdicts:
         log = second_gradient(density)
-    assert len(log.names) <= 902 and not log.waits and (EIGH in log.names) == (root == "symmetric")
+    assert len(log.names) <= 902 and not log.waits and (ROOT in log.names) == (root == "symmetric")
     assert len(verdicts) == 2 and all(verdicts)
 
 
@@ -144,7 +193,7 @@ def test_a_gradient_under_nuts(prior, most):
 
 def test_a_step_of_svi():
     log = svi_step(NOISE, lags=4, prior=None)
-    assert len(log.names) <= 1890 and not log.waits and log.names.count(EIGH) == 13
+    assert len(log.names) <= 1770 and not log.waits and log.names.count(ROOT) == 13
 
 
 @pytest.mark.parametrize(
@@ -152,7 +201,7 @@ def test_a_step_of_svi():
 )
 def test_with_the_cholesky_root_svi_waits_for_nothing(prior):
     log = svi_step(simulated(), lags=2, prior=getattr(tsv.priors, prior)(), root="cholesky")
-    assert not log.waits and EIGH not in log.names
+    assert not log.waits and ROOT not in log.names
 
 
 def test_a_step_of_the_deep_model(monkeypatch):
@@ -163,12 +212,12 @@ def test_a_step_of_the_deep_model(monkeypatch):
 @pytest.mark.parametrize("prior", [None, tsv.priors.Adaptive()])
 def test_with_the_cholesky_root_the_deep_model_waits_for_nothing(monkeypatch, prior):
     log = deep_step(monkeypatch, root="cholesky", prior=prior, observations="student_t")
-    assert not log.waits and EIGH not in log.names
+    assert not log.waits and ROOT not in log.names
 
 
 def test_the_levels_of_persistent_series_add_no_wait(monkeypatch):
     log = deep_step(monkeypatch, NOISE.cumsum(0), root="cholesky")
-    assert not log.waits and EIGH not in log.names
+    assert not log.waits and ROOT not in log.names
 
 
 def test_periods_choices_and_a_warmup_add_no_wait(monkeypatch):
@@ -179,7 +228,7 @@ def test_periods_choices_and_a_warmup_add_no_wait(monkeypatch):
     y, known = ([x[:20], x[20:30], x[30:35]] for x in (1.0 * (NOISE[:, :2] > 0), NOISE[:, 2:3]))
     for window in (None, 8):
         model.fit(y, known, steps=4, kl_warmup=4, batch_size=2, window=window)
-        assert not step.counted.waits and EIGH not in step.counted.names
+        assert not step.counted.waits and ROOT not in step.counted.names
 
 
 def test_particles_go_in_one_batch():

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._settings import compiled_enabled
 
+_HOSTS = ("cpu",)
 _MAX_CONSTANTS = 256  # far more than one model has; a sweep over priors must not keep them all
 _CONSTANTS: dict[tuple[object, ...], Tensor] = {}
 
@@ -25,6 +26,16 @@ _STEP = _Step()
 def needs_no_sync(device: torch.device) -> bool:
     """Whether a look at a value costs nothing. Without kernels, the CPU stands in for a GPU."""
     return device.type == "cpu" and compiled_enabled()
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether ``x`` is where ``eigh`` and LU are cheap. Elsewhere a graph can hold neither."""
+    return x.device.type in _HOSTS
+
+
+def device_memory(device: torch.device) -> int:
+    """The bytes that a CUDA device has in all, which unlike those free do not change; or else 0."""
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else 0
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Every kind of model trains on the device, and gives finite answers."""
 
 import numpy as np
+import pyro
 import pytest
 import torch
 import xarray as xr
@@ -8,10 +9,11 @@ import xarray as xr
 import torchstatvar as tsv
 from tests.parts.test_devices import MODELS, arguments, with_gaps
 from tests.priors.cases import every_prior
-from tests.svi_cases import quiet, short_fit
+from tests.svi_cases import quiet, short_fit, simulated, trainer
+from torchstatvar.inference import SeriesDataModule, VARModule
 
 pytestmark = [quiet, pytest.mark.filterwarnings("ignore:NUTS on")]
-METHODS = {"svi": {"max_steps": 10}, "nuts": {"chains": 1, "warmup": 5, "max_tree_depth": 3}}
+BRIEFLY = {"chains": 1, "warmup": 3, "draws": 4, "max_tree_depth": 2, "progress": False}
 
 
 @every_prior
@@ -41,14 +43,50 @@ def test_the_deep_model_follows_persistent_series(device):
 
 
 @pytest.mark.parametrize("kind", ["var", *MODELS])
-@pytest.mark.parametrize("method", METHODS)
-def test_a_fit(device, method, kind):
+def test_nuts(device, kind):
     dim, options = MODELS.get(kind, (2, {}))
-    options = arguments(with_gaps(dim), options) | METHODS[method]
-    fit = tsv.fit(**options, lags=1, method=method, draws=5, device=device, progress=False)
+    fit = tsv.fit(**arguments(with_gaps(dim), options), lags=1, device=device, **BRIEFLY)
     assert np.isfinite(fit.posterior["phi"]).all()
 
 
+def test_nutpie_calls_the_device_from_its_own_thread(device):
+    pytest.importorskip("nutpie")
+    fit = tsv.fit(simulated(), 1, sampler="nutpie", device=device, **BRIEFLY)
+    assert np.isfinite(fit.posterior["phi"]).all()
+
+
+def test_a_function_as_the_prior_need_name_no_device(device):
+    def prior(dim, lags):
+        a = pyro.sample("a", pyro.distributions.Normal(torch.zeros(lags, dim, dim), 1).to_event(3))
+        return tsv.to_var(a, torch.eye(dim))
+
+    assert np.isfinite(short_fit(prior=prior, device=device).posterior["phi"]).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "mle", "ma_lags": 1, "starts": 1, "max_steps": 3},
+        {"method": "mle", "factors": 1, "starts": 1, "max_steps": 3},
+        {"method": "mle", "periods": 4, "lags": 0, "starts": 1, "max_steps": 3},
+        {"prior": tsv.priors.Minnesota(), **BRIEFLY},
+        {"prior": tsv.priors.SemiConjugate(), **BRIEFLY},
+    ],
+    ids=["varma", "factors", "periods", "Minnesota", "SemiConjugate"],
+)
+def test_the_other_engines(device, options):
+    options = {k: v for k, v in options.items() if k != "max_tree_depth"}
+    fit = tsv.fit(simulated(30, 3), **{"lags": 1, "progress": False} | options, device=device)
+    assert np.isfinite(fit.forecast(2).mean).all(axis=None)
+
+
+def test_a_var_module_gives_a_fit(device):
+    module, data = VARModule(1), SeriesDataModule(simulated())
+    trainer(accelerator=device, devices=1, max_steps=2).fit(module, data)
+    assert np.isfinite(module.to(device).to_fit(draws=3).posterior["phi"]).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("root", ["symmetric", "cholesky"])
 def test_svi_finds_what_it_does_on_the_cpu(device, root):
     options = {"root": root, "max_steps": 400, "draws": 400, "particles": 4}

@@ -71,13 +71,12 @@ def test_a_gradient_stays_on_its_device(case, fake):
     spec = Spec(tsv.priors.Adaptive(), 2, **options)
     with isolated(0, torch.device("cpu")):
         density = on_meta(Density(SeriesModel(torch.tensor(y), torch.randn(ROWS, 1), spec)))
-    with isolated(0, torch.device("cpu")), torch.device("meta"):
-        point = torch.zeros(len(density.start), requires_grad=True)
+    with isolated(0, torch.device("cpu")):
+        point = torch.zeros(len(density.start), requires_grad=True, device="meta")
         mode = FakeTensorMode(allow_non_fake_inputs=True) if fake else torch.enable_grad()
         with mode, pyro.validation_enabled(False), deferred_checks():
             assert torch.autograd.grad(density.evaluate(point), point)[0].device.type == "meta"
 
 
 def test_a_step_of_svi_reads_nothing_back(case):
-    """torch's ``HalfNormal`` uploads its zero."""
-    assert svi_step(**arguments(*case), lags=2).waits in ([], ["lift_fresh"])
+    assert not svi_step(**arguments(*case), lags=2).waits

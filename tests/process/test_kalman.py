@@ -15,6 +15,7 @@ from tests.process.dense import (
     random_model,
     with_gaps,
 )
+from torchstatvar._device import deferred_checks
 from torchstatvar.process import (
     StateSpace,
     _kalman_adjoint,
@@ -25,8 +26,10 @@ from torchstatvar.process import (
 )
 
 
-@pytest.fixture(params=["compiled", "scan"])
+@pytest.fixture(params=["compiled", "scan", "device"])
 def engine(request):
+    if request.param == "device":
+        request.getfixturevalue("as_a_device")
     with tsv.use_compiled(request.param == "compiled"):
         yield
 
@@ -183,6 +186,22 @@ def test_the_scans_short_cuts_change_nothing(monkeypatch, noise, k, gaps):
         )
     found, expected = ((x, *torch.autograd.grad(x @ weights, inputs)) for x in totals)
     torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("decades", [0, 6])
+def test_a_devices_scan_has_the_kernels_gradient(as_a_device, noise, decades):
+    """With and without a tape, where the curvatures are singular and the states' units differ."""
+    (f, q, p0, c, r), y = random_model(noise, 70), with_gaps(randn(70, 3))
+    y[20:40], units = torch.nan, torch.logspace(0, decades, len(f)).double()[:, None]
+    inputs = [x.requires_grad_() for x in (f, q, p0, c, r)]
+    model = StateSpace(units * f / units.T, *(units * x * units.T for x in (q, p0)), c / units.T, r)
+    with tsv.use_compiled(True):
+        right = kalman_log_likelihood(model, y)
+    with deferred_checks():
+        totals = [kalman_log_likelihood(model, y, by_row=taped).sum() for taped in (False, True)]
+    right, *found = ((x, *torch.autograd.grad(x, inputs, None, True)) for x in (right, *totals))
+    torch.testing.assert_close(found, [right, right], rtol=1e-8, atol=1e-8)
 
 
 def test_a_variance_is_settled_only_once_the_start_is_forgotten():

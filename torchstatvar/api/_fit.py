@@ -168,7 +168,7 @@ def fit(
         scaling = scaling._replace(scale=scaling.scale / sizes)
 
     with isolated(seed, device):
-        model = SeriesModel.of(series, regressors, scaling, spec)
+        model = SeriesModel.of(series, regressors, scaling, spec, device)
         result = engine(model, run, **options)
 
     settings = (result.spec or spec).settings(name, run, device, standardize=standardize)

@@ -23,7 +23,7 @@ def factor_from_free(free: Tensor) -> Tensor:
     m = dim_of(free.shape[-1])
     row, col = torch.tril_indices(m, m, -1, device=free.device)
     places = col.add(row, alpha=m)
-    lower = free.new_zeros(*free.shape[:-1], m * m).index_add(-1, places, free[..., m:])
+    lower = free.new_zeros(*free.shape[:-1], m * m).index_copy(-1, places, free[..., m:])
     unit = torch.eye(m, dtype=free.dtype, device=free.device)
     return free[..., :m, None].exp() * unit.add(lower.unflatten(-1, (m, m)), alpha=m**-0.5)
 

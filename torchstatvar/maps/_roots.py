@@ -2,7 +2,8 @@
 
 With X = U diag(r^2) U', a change dX moves the symmetric root R by the solution of
 R dR + dR R = dX, which in the eigenbasis is entrywise division by r_i + r_j. Autograd through
-``eigh`` divides by r_i - r_j instead, and gives NaN at X = I.
+``eigh`` divides by r_i - r_j instead, and gives NaN at X = I. A device does without the
+eigenbasis, and takes both the root and that solution by products.
 """
 
 from typing import Any, Literal
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from .._device import on_host
 from .._dispatch import (
     MAX_COMPILED_DIM,
     Buffer,
@@ -21,6 +23,7 @@ from .._dispatch import (
     in_forward_mode,
     with_adjoint,
 )
+from ._products import newton_schulz, smith
 
 Root = Literal["symmetric", "cholesky"]
 _FORWARD_MODE_ORDER = 4
@@ -88,7 +91,7 @@ def matrix_root(x: Tensor, root: Root) -> tuple[Tensor, Tensor]:
         factor = cholesky(x)
         return factor, solve(factor, eye_like(x))
     # Outside a graph, the kernel would save less time than it takes to compile.
-    found, inverse = _ROOTS(x, dtype=x.dtype) if capturing(x) else _by_eigh(x)
+    found, inverse = _ROOTS(x, dtype=x.dtype) if capturing(x) else _symmetric_roots(x)
     return found, inverse
 
 
@@ -105,43 +108,40 @@ def _by_kernel(launch: Launch, x: Buffer) -> tuple[Any, Any]:
     return (records[:, 0], records[:, 1]), backward
 
 
-def _by_eigh(x: Tensor) -> tuple[Tensor, Tensor]:
-    finite = x.isfinite().flatten(-2).all(-1)[..., None]
-    values, u = torch.linalg.eigh(torch.where(finite[..., None], x.detach(), 0.0))
-    r = torch.where(values > 0, values, torch.nan).sqrt()
-    if in_forward_mode():
-        return _root_by_series(x, u, r)
-    return _SymmetricRoot.apply(x, u, r)
+def _symmetric_roots(x: Tensor) -> tuple[Tensor, Tensor]:
+    u = r = None
+    if on_host(x):
+        finite = x.isfinite().flatten(-2).all(-1)[..., None]
+        values, u = torch.linalg.eigh(torch.where(finite[..., None], x.detach(), 0.0))
+        r = torch.where(values > 0, values, torch.nan).sqrt()[..., None, :]
+    return (_root_by_series if in_forward_mode() else _SymmetricRoot.apply)(x, u, r)
 
 
-_ROOTS = Operator({"x": "m m"}, _by_eigh, _by_kernel, MAX_COMPILED_DIM)
-
-
-def _divide(x: Tensor, r: Tensor) -> Tensor:
-    return x / (r[..., :, None] + r[..., None, :])
-
-
-def _root_by_series(x: Tensor, u: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+def _root_by_series(x: Tensor, *basis: Any) -> tuple[Tensor, Tensor]:
     """The root as a Taylor polynomial around ``x``, exact to ``_FORWARD_MODE_ORDER`` derivatives.
 
     torch cannot nest the forward-mode rules of custom functions, so this is in plain operators.
     """
-    change = u.mT @ (x - x.detach()) @ u
-    step = _divide(change, r)
-    for _ in range(_FORWARD_MODE_ORDER - 1):
-        step = _divide(change - step @ step, r)
-    inner = torch.diag_embed(r) + step
-    return u @ inner @ u.mT, u @ torch.linalg.inv_ex(inner).inverse @ u.mT
+    roots, step = _SymmetricRoot.forward(x.detach(), *basis), torch.zeros_like(x)
+    for _ in range(_FORWARD_MODE_ORDER):
+        step = _Sylvester.forward(x - x.detach() - step @ step, *roots, *basis)
+    return (root := roots[0] + step), torch.linalg.inv_ex(root).inverse
+
+
+_ROOTS = Operator({"x": "m m"}, _symmetric_roots, _by_kernel, MAX_COMPILED_DIM)
 
 
 class _SymmetricRoot(torch.autograd.Function):
-    """The root of ``x`` and its inverse, given the eigenvectors and the root's eigenvalues."""
+    """The root of ``x`` and its inverse, from the root's eigenvectors u and its eigenvalues r.
+
+    Without those, they come from products.
+    """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, u: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
-        return (u * r[..., None, :]) @ u.mT, (u / r[..., None, :]) @ u.mT
+    def forward(x: Tensor, u: Tensor | None, r: Tensor) -> tuple[Tensor, Tensor]:
+        return newton_schulz(x) if u is None else ((u * r) @ u.mT, (u / r) @ u.mT)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
@@ -149,8 +149,8 @@ class _SymmetricRoot(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, root_bar: Tensor, inverse_bar: Tensor) -> tuple[Tensor, None, None]:
-        root, inverse, u, r = ctx.saved_tensors
-        return _Sylvester.apply(root, root_bar - inverse @ inverse_bar @ inverse, u, r), None, None
+        _, inverse, *_ = saved = ctx.saved_tensors
+        return _Sylvester.apply(root_bar - inverse @ inverse_bar @ inverse, *saved), None, None
 
 
 class _Sylvester(torch.autograd.Function):
@@ -159,15 +159,15 @@ class _Sylvester(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(root: Tensor, g: Tensor, u: Tensor, r: Tensor) -> Tensor:
-        return u @ _divide(u.mT @ g @ u, r) @ u.mT
+    def forward(g: Tensor, root: Tensor, inverse: Tensor, u: Tensor | None, r: Tensor) -> Tensor:
+        return smith(root, inverse, g) if u is None else u @ (u.mT @ g @ u / (r + r.mT)) @ u.mT
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0], output, *inputs[2:])
+        ctx.save_for_backward(output, *inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, z_bar: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        root, z, u, r = ctx.saved_tensors
-        g_bar = _Sylvester.apply(root, z_bar, u, r)
-        return -(g_bar @ z.mT + z.mT @ g_bar), g_bar, None, None
+    def backward(ctx: Any, z_bar: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
+        z, *roots = ctx.saved_tensors
+        g_bar = _Sylvester.apply(z_bar, *roots)
+        return g_bar, -(g_bar @ z.mT + z.mT @ g_bar), None, None, None

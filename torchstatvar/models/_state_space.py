@@ -88,7 +88,7 @@ class DeepStateSpace(PyroModule):
         embedding_dim: the number of such features that are inferred; their prior is N(0, I).
         prior: a prior for the shared dynamics, from ``tsv.priors``. Without one they are estimated.
         unit_variance: whether Gamma_0 is fixed at the identity, which pins the hidden scale.
-        root: as in :func:`~torchstatvar.to_var`. With "cholesky", a step never waits for a GPU.
+        root: as in :func:`~torchstatvar.to_var`. With "cholesky", a step takes fewer operations.
         decoder: maps ``(batch, time, dim + covariate_dim)`` to ``(batch, time, series)``, the
             standardised mean or log mean, or the change in the logits; or to whatever your own
             ``observations`` take.

@@ -81,15 +81,13 @@ class Autoregression(Part):
         spec = self.spec
         with Reserved(self.data.own_sites):
             if spec.ma_lags:
-                return {
-                    "dyn": sample_varma(self.prior, self.dim, spec.lags, spec.ma_lags, spec.root)
-                }
-            return {"dyn": sample_var(self.prior, self.dim, spec.lags, spec.root)}
+                return {"dyn": sample_varma(self.prior, self.y, spec.lags, spec.ma_lags, spec.root)}
+            return {"dyn": sample_var(self.prior, self.y, spec.lags, spec.root)}
 
     def sample_matrices(self) -> tuple[Tensor, Tensor] | None:
         """A and Sigma of a VAR, unmapped; or None, with nothing sampled, if the prior maps them."""
         with Reserved(self.data.own_sites):
-            return matrices_of(self.prior, self.dim, self.spec.lags, self.spec.root)
+            return matrices_of(self.prior, self.y, self.spec.lags, self.spec.root)
 
     def start(self, guess: Values) -> Values:
         return self._own_lag_start() or self._linked_start()

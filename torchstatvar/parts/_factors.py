@@ -72,7 +72,7 @@ class FactorAutoregression(Autoregression):
 
     def sample(self, values: Parameters) -> Parameters:
         with Reserved(self.data.own_sites):
-            return {"dyn": unit_dynamics(*sample_matrices(self.prior, self.dim, *self.spec[1:3]))}
+            return {"dyn": unit_dynamics(*sample_matrices(self.prior, self.y, *self.spec[1:3]))}
 
     def _sigma_of_prior(self, start: Values) -> Tensor:
         return eye_like(start["sigma"])

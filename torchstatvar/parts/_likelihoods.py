@@ -135,7 +135,7 @@ class ScaledRegressions(Likelihood):
     def __call__(self, values: Parameters) -> Tensor:
         dyn, p, law, y = values["dyn"], self.spec.lags, self.law, self.known
         if GAPS in self.latents:
-            y = y.expand(*values[GAPS].shape[:-1], -1).index_add(-1, self.gaps, values[GAPS])
+            y = y.expand(*values[GAPS].shape[:-1], -1).index_copy(-1, self.gaps, values[GAPS])
         x, loc = y.unflatten(-1, self.y.shape), self.loc(values)
         x = x if loc is None else x - loc
         start = whiten_start(dyn.predictors, dyn.scales, x[..., :p, :])
@@ -195,6 +195,7 @@ class _Collapsed:
         # A row with no more cells than factors has no such regression, and keeps its own cells.
         self.full = (seen.sum(1) > factors)[:, None]
         self.cells = self.seen.argsort(dim=1, descending=True, stable=True)[:, :factors]
+        self.rows = torch.arange(len(y), device=y.device)[:, None]
         self.kept = self.seen.gather(1, self.cells) * ~self.full
         patterns, self.pattern = (self.seen * self.full).unique(dim=0, return_inverse=True)
         self.patterns, self.empty = patterns, (patterns.sum(1) == 0)[:, None, None]
@@ -214,7 +215,7 @@ class _Collapsed:
         estimate = torch.linalg.solve_triangular(root.mT, summary, upper=True)[..., 0]
         rest = ((y - estimate @ weights.mT).square() * self.seen).sum(1, keepdim=True) * self.full
 
-        cells = summary[..., 0] + y.gather(1, self.cells) * self.kept
+        cells = summary[..., 0] + y[self.rows, self.cells] * self.kept
         matrix = root.mT * self.full[..., None] + weights[self.cells] * self.kept[..., None]
         model = model._replace(obs_matrix=matrix @ model.obs_matrix[0], obs_cov=y.new_ones(1, k, 1))
         return (

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from ..data import Scaling
 from ..maps import Root
+from ..priors import HalfNormal
 from ..process import LinearGaussian
 from ._data import Data, root_mean_square
 from ._errors import sample_softly
@@ -157,7 +158,7 @@ class Modes(Part):
     def sample_added(self) -> Tensor:
         """The sd of what each mode adds over the length of the data."""
         knee = self.scale / 2
-        return sample_softly("mode_sd_raw", dist.HalfNormal(self.scale), knee, 0.0, knee)
+        return sample_softly("mode_sd_raw", HalfNormal(self.scale), knee, 0.0, knee)
 
     def sample(self, values: Parameters) -> Parameters:
         half_life = self.sample_half_lives()
@@ -188,7 +189,7 @@ class _FreeModes(Modes):
     peaks = 2  # a drift may be the VAR's or the level's
 
     def sample_added(self) -> Tensor:
-        return pyro.sample("mode_sd_raw", dist.HalfNormal(self.scale).to_event(2))
+        return pyro.sample("mode_sd_raw", HalfNormal(self.scale).to_event(2))
 
     def start(self, guess: Values) -> Values:
         return super().start(guess) | {"mode_sd_raw": 2 / 3 * self.scale}  # the prior's median

@@ -9,12 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 import pyro
-import pyro.distributions as dist
 import scipy
 import torch
 from torch import Tensor
 
 from ..maps import Root
+from ..priors import HalfNormal
 from ._data import Data, interpolate
 from ._model import GuidePlan, Values
 from ._modes import Modes, fading, mode_spectra
@@ -36,8 +36,8 @@ class ModesAlone(Modes):
 
     def sample(self, values: Parameters) -> Parameters:
         half_life = self.sample_half_lives()
-        added = pyro.sample("mode_sd_raw", dist.HalfNormal(self.scale[1:]).to_event(2))
-        noise_sd = pyro.sample("measurement_sd", dist.HalfNormal(self.spread).to_event(1))
+        added = pyro.sample("mode_sd_raw", HalfNormal(self.scale[1:]).to_event(2))
+        noise_sd = pyro.sample("measurement_sd", HalfNormal(self.spread).to_event(1))
         sd = added * fading(half_life[..., 1:, None], self.data.rows).rsqrt()
         return self.with_level(half_life, sd, noise_sd)
 

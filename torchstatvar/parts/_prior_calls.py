@@ -1,5 +1,9 @@
-"""Calls of any stationary prior: for a VAR, twice over for a VARMA, and for A alone."""
+"""Calls of any stationary prior: for a VAR, twice over for a VARMA, and for A alone.
 
+Each takes the rows ``y`` that the dynamics are for, and reads only their width and their device.
+"""
+
+import contextlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import TypeGuard, TypeVar
@@ -11,7 +15,7 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 
 from .._checks import value_check
-from ..maps import Dynamics, Root, VARMADynamics, join, unconstrain
+from ..maps import Dynamics, Root, VARMADynamics, eye_like, join, unconstrain
 from ..priors import Prior, dynamics_of_draw
 from ._spec import PriorLike
 
@@ -19,9 +23,14 @@ PREFIX = "ma_"
 _Drawn = TypeVar("_Drawn")
 
 
-def sample_var(prior: PriorLike, dim: int, lags: int, root: Root = "symmetric") -> Dynamics:
+def sample_var(prior: PriorLike, y: Tensor, lags: int, root: Root = "symmetric") -> Dynamics:
     """Call ``prior``, and check what it returns."""
-    dyn = prior(dim=dim, lags=lags, **_root_argument(prior, root))
+    dim = y.shape[-1]
+    if _samples_a_alone(prior):
+        return prior(dim, lags, device=y.device, root=root)
+    # A function is told of no device. A default one slows every call, so it holds only here.
+    with contextlib.nullcontext() if y.is_cpu else y.device:
+        dyn = prior(dim=dim, lags=lags, **_root_argument(prior, root))
     if not isinstance(dyn, Dynamics) or dyn.phi.shape[-3:-1] != (lags, dim):
         raise TypeError(
             f"prior(dim={dim}, lags={lags}) must sample its sites and return "
@@ -31,14 +40,14 @@ def sample_var(prior: PriorLike, dim: int, lags: int, root: Root = "symmetric") 
 
 
 def sample_matrices(
-    prior: PriorLike, dim: int, lags: int, ma_lags: int
+    prior: PriorLike, y: Tensor, lags: int, ma_lags: int
 ) -> tuple[Tensor | None, Tensor | None]:
     """A and its moving-average twin, for a model that sets Sigma itself; None for an order of 0."""
 
     def draw(order: int) -> Tensor:
         if _samples_a_alone(prior):
-            return prior._a_given(torch.eye(dim), order, "symmetric")
-        return unconstrain(sample_var(prior, dim, order).pacf, "symmetric")
+            return prior._a_given(eye_like(y), order, "symmetric")
+        return unconstrain(sample_var(prior, y, order).pacf, "symmetric")
 
     return _twice(draw, lags, ma_lags) if ma_lags else (draw(lags), None)
 
@@ -58,7 +67,7 @@ def _root_argument(prior: PriorLike, root: Root) -> dict[str, Root]:
 
 
 def sample_varma(
-    prior: PriorLike, dim: int, lags: int, ma_lags: int, root: Root = "symmetric"
+    prior: PriorLike, y: Tensor, lags: int, ma_lags: int, root: Root = "symmetric"
 ) -> VARMADynamics:
     """Sample the prior's sites for phi, and again, with names that start "ma_", for theta.
 
@@ -66,11 +75,11 @@ def sample_varma(
     """
     if _samples_a_alone(prior):
         prior._check_root(root)
-        ar = sample_var(prior, dim, lags, root) if lags else None
-        sigma = prior.sigma(dim, torch.empty(())) if ar is None else ar.sigma
+        ar = sample_var(prior, y, lags, root) if lags else None
+        sigma = prior.sigma(y.shape[-1], y.new_empty(())) if ar is None else ar.sigma
         with _SecondPass({}):
             return join(ar, dynamics_of_draw(prior._a_given(sigma, ma_lags, root), sigma, root))
-    ar, ma = _twice(lambda order: sample_var(prior, dim, order, root), lags, ma_lags)
+    ar, ma = _twice(lambda order: sample_var(prior, y, order, root), lags, ma_lags)
     if ar is not None:
         _check_shared("sigma", ar.sigma, ma.sigma)
     return join(ar, ma)

@@ -67,18 +67,16 @@ class Draws:
 
 @contextlib.contextmanager
 def isolated(seed: int, device: torch.device) -> Iterator[None]:
-    """A seeded world where new tensors are float64 on ``device``, and which leaves no trace.
+    """A seeded world for ``device``, where new tensors are float64, and which leaves no trace.
 
-    A user's prior can then make its tensors without naming a dtype or a device. These settings
-    belong to the whole process, so only one thread is in here at a time.
+    A user's prior can then make its tensors without naming a dtype. These settings belong to the
+    whole process, so only one thread is in here at a time.
     """
     with contextlib.ExitStack() as stack:
         stack.enter_context(forked_rng(seed, device))
         stack.enter_context(pyro.get_param_store().scope())
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
-        if device != torch.get_default_device():
-            stack.enter_context(device)
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float64)
         yield

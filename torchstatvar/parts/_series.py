@@ -92,11 +92,18 @@ class SeriesModel(Data, Model):
         )
 
     @classmethod
-    def of(cls, table: pd.DataFrame, exog: pd.DataFrame, scaling: Scaling, spec: Spec) -> Self:
-        """The model of a table, on torch's default device."""
+    def of(
+        cls,
+        table: pd.DataFrame,
+        exog: pd.DataFrame,
+        scaling: Scaling,
+        spec: Spec,
+        device: Any = None,
+    ) -> Self:
+        """The model of a table, on ``device``."""
         y = (table.to_numpy() - scaling.centre) / scaling.scale
         x = (exog.to_numpy() - scaling.exog_centre) / scaling.exog_scale
-        return cls(torch.tensor(y), torch.tensor(x), spec)
+        return cls(torch.tensor(y, device=device), torch.tensor(x, device=device), spec)
 
     def sample_parameters(self) -> Parameters:
         """The values of all parts. In a panel, "members" holds those in which they differ."""

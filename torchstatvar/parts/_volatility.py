@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution, LogNormal
 from torch.nn.functional import pad, softplus
 
+from ..priors import HalfNormal
 from ._innovations import Evidence, Innovations
 from ._part import Array, Parameters
 
@@ -36,7 +37,7 @@ class StochasticVolatility(Innovations, noise="stochastic_volatility"):
         ones = torch.ones_like(self.data.paths[0])
         a_prior = dist.LogNormal(_A_PRIOR[0] * ones, _A_PRIOR[1] * ones)
         a = pyro.sample("h_a_raw", a_prior.to_event(1))
-        sd = pyro.sample("h_sd", dist.HalfNormal(_SD_PRIOR * ones).to_event(1))
+        sd = pyro.sample("h_sd", HalfNormal(_SD_PRIOR * ones).to_event(1))
         return {"h_phi": a * (1 + a.square()).rsqrt(), "h_sd": sd}
 
     @staticmethod

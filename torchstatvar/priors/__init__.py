@@ -8,6 +8,7 @@ from ._diagonal import Diagonal
 from ._elicit import exchangeable_hyperparameters, exchangeable_means, unimodal_limit
 from ._entries import assemble, raw_sds
 from ._exchangeable import Exchangeable
+from ._families import HalfNormal
 from ._horseshoe import Horseshoe
 from ._lkj_sigma import LKJSigma
 from ._log_sigma import LogNormalSigma

@@ -140,12 +140,15 @@ def on_diagonals(prior: Any) -> Any:
     return prior._on_diagonals() if isinstance(prior, Prior) else prior
 
 
-def matrices_of(prior: object, dim: int, lags: int, root: Root) -> tuple[Tensor, Tensor] | None:
-    """Sample A and Sigma without the map, if the map is all that a call of ``prior`` adds."""
+def matrices_of(prior: object, like: Tensor, lags: int, root: Root) -> tuple[Tensor, Tensor] | None:
+    """Sample A and Sigma without the map, if the map is all that a call of ``prior`` adds.
+
+    The last axis of ``like`` counts the series.
+    """
     if not isinstance(prior, Prior) or type(prior).__call__ is not Prior.__call__:
         return None
     prior._check_root(root)
-    return prior._sample(dim, lags, torch.empty(()), root)
+    return prior._sample(like.shape[-1], lags, like.new_empty(()), root)
 
 
 def broadcasts(prior: object) -> bool:

@@ -53,6 +53,16 @@ class HalfCauchy(dist.HalfCauchy):
         return HalfCauchy(self.scale.expand(batch_shape))
 
 
+class HalfNormal(dist.HalfNormal):
+    """``HalfNormal(scale)``."""
+
+    def __init__(self, scale: Tensor) -> None:
+        TransformedDistribution.__init__(self, normal(scale), AbsTransform(), validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "HalfNormal":
+        return HalfNormal(self.scale.expand(batch_shape))
+
+
 class CentredT(StudentT):
     """``StudentT(df, 0, scale)`` for a plain ``df``, with no gamma function of every entry."""
 

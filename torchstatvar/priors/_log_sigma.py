@@ -67,7 +67,7 @@ class LogNormalSigma:
         law = dist.LowRankMultivariateNormal(mean / unit, shared, own, validate_args=False)
         entries = (unit * pyro.sample("log_sigma_raw", law)).double()
         lower = entries.new_zeros(*entries.shape[:-1], dim * dim)
-        lower = lower.index_add(-1, row * dim + col, entries).unflatten(-1, (dim, dim))
+        lower = lower.index_copy(-1, row * dim + col, entries).unflatten(-1, (dim, dim))
         sigma = symmetrize(torch.linalg.matrix_exp(lower + lower.tril(-1).mT))
         return pyro.deterministic("sigma", sigma.to(like.dtype), event_dim=2)
 

@@ -221,7 +221,7 @@ def _eliminate(
     if noise is not None:
         white = white + noise.flatten(-2)[..., cells, None]
     z = torch.linalg.solve_triangular(lower.mT, white, upper=True)[..., 0]
-    flat = z.new_zeros(*z.shape[:-1], steps * m).index_add(-1, cells, z)
+    flat = z.new_zeros(*z.shape[:-1], steps * m).index_copy(-1, cells, z)
     return total, flat.unflatten(-1, (steps, m))
 
 

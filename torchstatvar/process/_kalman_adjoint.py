@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._device import checks_are_deferred
+from .._device import checks_are_deferred, device_memory
 from .._dispatch import takes_adjoints, with_adjoint
 from ..maps import eye_like
 from ._kalman_scan import BLOCK, Block, Gains, joined
@@ -23,7 +23,8 @@ from ._linear_gaussian import take_rows
 from ._scan import linear_scan
 from ._values import is_readable
 
-_CHUNK = 2**21  # numbers in the variances and gains of the rows that are worked on at once
+_CHUNK = 2**21  # numbers in the variances and gains of the rows that a CPU works on at once
+_BYTES_PER_NUMBER = 512  # of a device's memory: the work takes about 70, so it leaves most free
 _MIN_CHUNK = 64  # rows, below which a chunk's time would be in its calls
 _MIN_ROWS = 512  # in all series, from which a look at the gaps saves more than its wait costs
 _HEADS = 32, 128, 512, 2048  # rows after which the filter may have settled; they go on a tape
@@ -93,7 +94,8 @@ def _in_chunks(*inputs: Tensor) -> tuple[list[Any], Any]:
         initial_cov.shape[-1],
     )
     width = n + min(k, BLOCK if obs_cov.shape[-1] == 1 else k) + columns
-    size = max(_CHUNK // max(batch * (n + k) * width, 1), _MIN_CHUNK)
+    room = max(_CHUNK, device_memory(obs_cov.device) // _BYTES_PER_NUMBER)
+    size = max(room // max(batch * (n + k) * width, 1), _MIN_CHUNK)
     chunks = [slice(first, first + size) for first in range(0, steps, size)]
     starts: dict[int, tuple[Any, Tensor]] = {0: (0, initial_cov)}  # predicted moments, by row
 

@@ -15,11 +15,14 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from .._device import checks_are_deferred, on_host
+from .._dispatch import takes_adjoints
 from ..maps import cholesky, eye_like, solve, symmetrize
 from ._scan import Parts, affine_scan, scan
 
 BLOCK = 32  # cells absorbed at once under diagonal noise, whose cost is then linear in k
 _MAX_CANCELLATION = 2.0**48  # a variance this much smaller than its terms is only rounding
+_ROUNDING, _TINY = 2.0**-49, 1e-100  # for each term of a sum; and a curvature that stands for none
 
 
 class Block(NamedTuple):
@@ -166,11 +169,29 @@ def _observe(
 
 def _combine(earlier: Parts, later: Parts) -> Parts:
     (a1, p1, j1), (a2, p2, j2) = earlier, later
-    inverse = torch.linalg.inv_ex(eye_like(p1) + p1 @ j2).inverse
+    inverse, left, right = _update(p1, j2)
     onward = a2 @ inverse
-    return onward @ a1, onward @ p1 @ a2.mT + p2, (inverse @ a1).mT @ j2 @ a1 + j1
+    return onward @ a1, onward @ p1 @ a2.mT + p2, (left @ a1).mT @ (right @ a1) + j1
 
 
 def _apply(step: Parts, cov: Tensor) -> Tensor:
     a, p, j = step
-    return a @ torch.linalg.inv_ex(eye_like(p) + cov @ j).inverse @ cov @ a.mT + p
+    return a @ _update(cov, j)[0] @ cov @ a.mT + p
+
+
+def _update(p: Tensor, j: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``(I + P J)^-1``; and the curvature that P leaves of J, as ``left' @ right``.
+
+    A graph cannot hold a batch of LU factors, so a device takes ``J = L L'`` as observations
+    ``L' x`` with unit noise. J may be singular, and its diagonal is raised by its own rounding
+    error. That leaves the first derivatives exact, but not the higher ones.
+    """
+    eye = eye_like(p)
+    first_order = checks_are_deferred() or (takes_adjoints() and not torch.is_grad_enabled())
+    if on_host(p) or not first_order:
+        inverse = torch.linalg.inv_ex(eye + p @ j).inverse
+        return inverse, inverse, j
+    factor, failed = torch.linalg.cholesky_ex(j.addcmul(j + _TINY, eye, value=_ROUNDING * len(eye)))
+    inner, too = torch.linalg.cholesky_ex(eye + factor.mT @ p @ factor)
+    white = solve(inner, factor.mT).masked_fill(failed.logical_or(too)[..., None, None], math.nan)
+    return eye - (white @ p).mT @ white, white, white

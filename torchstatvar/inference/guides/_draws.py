@@ -8,7 +8,7 @@ import numpy as np
 import pyro
 import torch
 
-from ..._device import float32_products
+from ..._device import device_memory, float32_products
 from ..._errors import DomainError, RangeWarning
 from ...formats import checkpoints
 from ...parts import Model, Values, isolated, record_draw
@@ -17,6 +17,7 @@ from ._guide import Guide
 _ATTEMPTS = 50  # so many failures in a row are no accident of the tail
 _MAX_BLOCK = 50  # draws, which hide the cost of running the model's program
 _BLOCK_ENTRIES = 2**17  # in all the sites of a block: beyond that, its time is in its products
+_BYTES_PER_ENTRY = 8192  # of a device's memory, which so holds far larger blocks with ease
 
 Draw = dict[str, np.ndarray]
 
@@ -32,9 +33,8 @@ class GuideDraws:
 
     def __init__(self, model: Model, guide: Guide, seed: int) -> None:
         self.model, self.guide, self.seed = model, guide, seed
-        self.block = (
-            min(max(_BLOCK_ENTRIES // guide.size, 1), _MAX_BLOCK) if model.broadcasts else 1
-        )
+        entries = max(_BLOCK_ENTRIES, device_memory(model.device) // _BYTES_PER_ENTRY)
+        self.block = min(max(entries // guide.size, 1), _MAX_BLOCK) if model.broadcasts else 1
         self.float32_noise = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:

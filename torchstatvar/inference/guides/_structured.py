@@ -10,7 +10,7 @@ from torch.distributions import biject_to
 
 from ..._device import product_dtype
 from ...distributions import covariance
-from ...maps import eye_like, side_by_side, solve, split_blocks
+from ...maps import cholesky, eye_like, side_by_side, solve, split_blocks
 from ...priors import assemble
 from ._factors import Diagonal, Draw, Factor, Noise, Score, Start, solve_triangle, squared, zeros
 from ._tuning import Tuning
@@ -117,20 +117,24 @@ class Kronecker(Diagonal):
         # Not buffers, which weight averaging would average, and then round down.
         self.order = side_by_side(index.view(p, m, m))
         self.back = self.order.flatten().argsort()
-        self.lag = self.back // m % p
         self.row_factor, self.column_factor = zeros(loc, m, m), zeros(loc, m * p, m * p)
         self.right_slope, self.left_slope = zeros(loc, m, m * p), zeros(loc, m * p, m)
         # A prior's scale and the spread of all its entries can only change together.
         self.log_lag_scale = zeros(loc, p)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.order, self.back, self.lag = map(fn, (self.order, self.back, self.lag))
+        self.order, self.back = map(fn, (self.order, self.back))
         return super()._apply(fn, recurse)
 
     def current(self) -> tuple[Tensor, Tensor]:
         """``loc`` without ``shift``, which is added to the noise, and so moves along R and C."""
-        offsets = self.log_scale + self.log_lag_scale.index_select(0, self.lag)
+        m = len(self.order)
+        offsets = self.log_scale + self._by_site(self.log_lag_scale[:, None].expand(m, -1, m))
         return self.loc, self.scale * self.growth(offsets)
+
+    def _by_site(self, wide: Tensor) -> Tensor:
+        """The vector of the sites. Unlike a selection's, this gradient needs no atomic add."""
+        return wide.new_zeros(wide.numel()).scatter(0, self.order.flatten(), wide.flatten())
 
     def draw(self, noise: Noise, root_change: Tensor | None = None) -> Draw:
         (loc, scale), (m, width) = self.current(), self.order.shape
@@ -154,7 +158,7 @@ class Kronecker(Diagonal):
             descent = pull.flatten().index_select(0, self.back) / scale
             return Score(squared(white), scale.log().sum() + log_det, descent, root_descent)
 
-        return loc.addcmul(scale, wide.flatten().index_select(0, self.back)), score
+        return loc.addcmul(scale, self._by_site(wide)), score
 
     def _mix(self, wide: Tensor, root_change: Tensor | None) -> tuple[Tensor, Unmix]:
         """A further invertible map of the noise, for a subclass to give."""
@@ -201,7 +205,9 @@ class Coupled(Kronecker):
         turned = left @ x.addcmul(share, x.mT) @ right
 
         def unmix(descent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            inverses = torch.linalg.inv_ex(sides).inverse.mT
+            # The sides are near the identity, so the normal equations serve, and spare an LU.
+            factor = cholesky(sides.mT @ sides)
+            inverses = solve(factor, solve(factor, sides.mT), transposed=True).mT
             own = split_blocks(descent)
             own = inverses[0] @ (own - (share * own).mT) @ inverses[1]
             m, total = len(wide), own
@@ -212,7 +218,7 @@ class Coupled(Kronecker):
             # A side moves the noise that a given draw implies, and has a log determinant.
             moved = (own @ turned.mT) @ inverses[0], inverses[1] @ (turned.mT @ own)
             through = (torch.stack(moved).sub(inverses, alpha=m) * turn).sum((0, 1))
-            log_det = m * torch.linalg.slogdet(sides).logabsdet.sum()
+            log_det = m * factor.diagonal(dim1=-2, dim2=-1).log().sum()
             return side_by_side(total), log_det, through * -self.tuning.root_rate
 
         terms = ties @ torch.stack([turned.mT, turned, turned]).flatten(1, 2)

@@ -104,7 +104,7 @@ def fit_mle(
         "starts": len(climbs),
         "fitting_time": time.monotonic() - began,
     }
-    maximum = {name: torch.tensor(x[0]) for name, x in values.items()}
+    maximum = {name: torch.tensor(x[0], device=model.device) for name, x in values.items()}
     problems = model.problems(maximum, converged=converged)
     if not converged:
         remedy = "Raise max_steps" if best.steps >= max_steps else "It may have no maximum"

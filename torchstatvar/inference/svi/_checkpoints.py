@@ -97,9 +97,9 @@ class AtomicCheckpoints(TorchCheckpointIO):
 class _FixedPoint(Messenger):
     """Gives each latent site a value that depends on its name alone, and keeps the densities."""
 
-    def __init__(self, spread: float) -> None:
+    def __init__(self, spread: float, device: torch.device) -> None:
         super().__init__()
-        self.spread = spread
+        self.spread, self.device = spread, device
         self.found: Any = Counter()
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -111,7 +111,7 @@ class _FixedPoint(Messenger):
             shape = transform.inverse_shape(law.batch_shape + law.event_shape)
             stream = np.random.RandomState(zlib.crc32(name.encode()))  # NumPy never changes it
             noise = torch.tensor(stream.standard_normal(shape)) / math.sqrt(max([1, *shape[-1:]]))
-            msg["value"] = transform(self.spread * noise)
+            msg["value"] = transform(self.spread * noise.to(self.device))
         self.found[name] += (law.log_prob(msg["value"]) * msg["scale"]).sum().item()
 
 
@@ -122,7 +122,7 @@ def probe(program: Program, device: torch.device, spreads: Sequence[float] = _SP
     and code, and would change when the prior gains a field that has no effect.
     """
     densities = []
-    for point in map(_FixedPoint, spreads):
+    for point in (_FixedPoint(spread, device) for spread in spreads):
         # The point may be beyond the model's domain, and a deep model's prior may take only
         # float32 or a GPU. That must not stop a save, and the sites before it still count.
         with (

@@ -141,13 +141,15 @@ class VARModule(VariationalModule):
         scaling = Scaling.of(pooled, no_exog, mean=spec.mean, standardize=options["standardize"])
         with isolated(self.seed, self.device):
             model = checkpoints.as_begun(
-                SeriesModel.of(pooled, no_exog, scaling, spec), self._began_in
+                SeriesModel.of(pooled, no_exog, scaling, spec, self.device), self._began_in
             )
             if self.guide is _unbuilt:
                 starts = starts_from_data(model, settle=settle)
                 self.guide = Guide(starts, options["guide"], options["rank"])
                 self._probe = probe(model, self.device)
-            self.model = WindowedModel(model, *map(torch.tensor, (scaling.centre, scaling.scale)))
+            self.model = WindowedModel(
+                model, *map(model.y.new_tensor, (scaling.centre, scaling.scale))
+            )
         self._tables = known
         return scaling
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._limits import MAX_NUTS_COEFFICIENTS, check_counts, check_memory
 from ...data import Scaling
 from ...maps import unconstrain
+from ...priors import HalfNormal
 from .._data import Data
 from .._estimates import yule_walker
 from .._innovations import Innovations
@@ -145,7 +146,7 @@ class Pooling(Part):
         One that is flat in the logarithm would put most of the posterior there. Factors have one
         spread a lag, and so stay free to rotate.
         """
-        law = dist.HalfNormal(_LEVEL_RANGE * self.level_median, validate_args=False)
+        law = HalfNormal(_LEVEL_RANGE * self.level_median)
         level = pyro.sample("spread_level", law.to_event(2))
         if self.spec.factors:
             return {"spread": self.by_entry(level)}

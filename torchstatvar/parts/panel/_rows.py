@@ -60,8 +60,8 @@ class _Batches(Likelihood):
 
     def _take(self, values: Parameters, at: Tensor) -> Parameters:
         dyn, names = values["dyn"], ["coef", *["measurement_sd"] * bool(self.spec.factors)]
-        taken = {name: values[name].index_select(0, at) for name in names}
-        return taken | {"dyn": map_fields(dyn, lambda x, _: x.index_select(0, at))}
+        taken = {name: values[name][at] for name in names}
+        return taken | {"dyn": map_fields(dyn, lambda x, _: x[at])}
 
 
 class _Complete:

@@ -57,7 +57,7 @@ class Population:
             root, inverse = matrix_root(_correlation(sigma), "symmetric")
             z = (root - inverse) / 2
             self.diagonal, log_sd = z.diagonal(0, -2, -1), sigma.diagonal(0, -2, -1).log() / 2
-            links = z.flatten(-2).index_select(-1, _below(z.shape[-1], z.device))
+            links = z.flatten(-2)[..., _below(z.shape[-1], z.device)]
         self.centre = Pieces(values["a"], values["coef"], log_sd, links)
 
     def spreads(self, values: Parameters) -> Tensor:
@@ -75,7 +75,7 @@ class Population:
         else:
             m = sd.shape[-1]
             lower = own.links.new_zeros(*own.links.shape[:-1], m * m)
-            lower = lower.index_add(-1, _below(m, lower.device), own.links).unflatten(-1, (m, m))
+            lower = lower.index_copy(-1, _below(m, lower.device), own.links).unflatten(-1, (m, m))
             z = lower + lower.mT + self.diagonal.diag_embed()
             root = z + matrix_root(eye_like(z) + z @ z, "symmetric")[0]
             sigma = (
