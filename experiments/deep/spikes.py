@@ -31,11 +31,7 @@ def read(milliseconds: int, split: str) -> tuple[np.ndarray, np.ndarray]:
 
 def bits_a_spike(model: tsv.models.DeepStateSpace, y: np.ndarray, held_out: np.ndarray) -> float:
     """The gain of the model's rates for the held-out neurons over their own mean rates."""
-    seen = torch.tensor(np.where(held_out, np.nan, y), dtype=torch.float32)
-    with torch.no_grad():
-        paths = (model.guide(seen) for _ in range(100))
-        draws = (model.observations(model.decoder(x.float())).mean for x in paths)
-        rates = (sum(draws) / 100).numpy()[..., held_out]
+    rates = model.reconstruct(np.where(held_out, np.nan, y)).to_numpy()[..., held_out]
     counts = y[..., held_out]
     mean = np.nanmean(counts, (0, 1))
     gain = np.nansum(xlogy(counts, rates) - xlogy(counts, mean) - rates + mean)

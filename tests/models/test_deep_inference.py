@@ -180,7 +180,7 @@ def test_members_are_scored_by_key_and_random_dynamics_are_filtered():
     drawn = states["bo"].update(test["bo"]).forecast(1, samples=4000).samples.values
     expected = model.forecast(y["bo"], 1, context=[[1]], samples=4000).samples.values
     assert_close(drawn.mean(0), expected.mean(0), 5 * expected.std() * (2 / 4000) ** 0.5)
-    with pytest.raises(ValueError, match="same members"):
+    with pytest.raises(ValueError, match=r"test must have one entry for each.* lacks 'bo'"):
         model.score(history, {"ann": test["ann"], "cy": test["bo"]}, 1, context=context)
 
 

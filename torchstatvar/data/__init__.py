@@ -34,6 +34,7 @@ from ._transforms import (
     transformed,
     transforms_of,
 )
+from ._uneven import uneven_table
 from ._writing import printable, to_csv_text
 from .reading import read_table
 from .time import Calendar, is_dated, local_clock, longest_holiday, rows_ahead

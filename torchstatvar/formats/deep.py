@@ -42,22 +42,23 @@ def model_attributes(state: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def state_attributes(state: dict[str, Any], new_filter: type, new_hidden: type) -> dict[str, Any]:
-    """The attributes of a pickled ``DeepState``, given the classes of its filter and dynamics.
+def state_attributes(state: dict[str, Any], new_filter: type) -> dict[str, Any]:
+    """The attributes of a pickled ``DeepState``, given the class of its filter.
 
-    Format 2 held all the rows, or else a filter whose state left out what covariates had driven.
+    Format 2 held all the rows, or else a filter of the next row's state, which left out what
+    covariates had driven. That is taken back to a state of the last row which leads to it.
     """
     if "_law" not in state:
         return state
     model, past, summary = state["_model"], state.pop("_past"), None
     if past[0] is model:
-        _, (dyn, modes, reading, driven), (transition, *_), (mean, cov) = past
-        hidden = new_hidden(dyn, modes, modes and reading.double())
+        _, (dyn, modes, _, driven), (transition, noise_cov, *_), (mean, cov) = past
+        back = torch.linalg.pinv(transition, rtol=1e-6)
+        mean, first = (back @ mean[..., None])[..., 0], modes.dim if modes else 0
         if driven is not None:
             lags = driven.flip(-2).flatten(-2).double()
-            lags = pad(lags, (hidden.first, mean.shape[-1] - hidden.first - lags.shape[-1]))
-            mean = mean + (transition @ lags[..., None])[..., 0]
-        summary = new_filter(model, hidden, Moments(mean, cov))
+            mean = mean + pad(lags, (first, mean.shape[-1] - first - lags.shape[-1]))
+        summary = new_filter(model, dyn, Moments(mean, back @ (cov - noise_cov) @ back.mT))
         past = torch.full((1, model.series), torch.nan), model.covariate_units.centre[None]
     args = *past[:2], state.pop("_law").arrays["context"]
     rows = model._checked(*(torch.as_tensor(x).to(model._like) for x in args))

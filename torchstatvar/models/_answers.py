@@ -17,9 +17,10 @@ from torch import Tensor
 from .._checks import check_count
 from ..data import Table, rows_ahead
 from ..inference.batches import as_arguments
-from ..maps import Dynamics
 from ..results import Forecast
 from ._drawing import observe, outputs, paths, rows_after
+from ._hidden import HiddenPath
+from ._observations import mean_of
 from ._running import Batch, Deep, chunk_sizes, isolated
 from ._tables import as_batch, in_kind, labelled, read, warn_if_untrained
 
@@ -27,7 +28,7 @@ from ._tables import as_batch, in_kind, labelled, read, warn_if_untrained
 def forecast(
     self: Deep,
     data: Any,
-    steps: int,
+    steps: Any,
     covariates: Any = None,
     context: Any = None,
     *,
@@ -38,7 +39,8 @@ def forecast(
 
     Args:
         data: the series.
-        steps: how many rows to forecast.
+        steps: how many rows to forecast. In continuous time, the times of those rows: the same
+            for all sequences, or a list or dict with those of each.
         covariates: for the data and for those rows, if the model has any.
         context: of the members, if the model has any.
         samples: the number of paths.
@@ -56,15 +58,28 @@ def forecast(
                 "The covariates of the stack's members skip different days of the forecast. Give "
                 "them the same dates, or pass the members as a list or a dict."
             )
-        labels, kept = rows_ahead(table.series[0].index, steps, dates[:1])
+        if self.continuous:
+            labels, kept = dates[0][past:], np.arange(len(dates[0]) - past)
+        else:
+            labels, kept = rows_ahead(table.series[0].index, steps, dates[:1])
         # The model steps over a day that the covariates skip, with those of the day before.
         latest = past - 1 + np.searchsorted(kept, range(len(labels)), "right") * bool(dates)
         draws = rows_after(self, batch.cut(0, past), batch.covariates[:, latest], samples)
         each = zip(draws[:, :, kept].unbind(1), table.series, strict=True)
         return table.in_kind([as_forecast(x, labels[kept], history) for x, history in each])
 
-    check_count("steps", steps)
+    check_steps(self, steps)
     return in_kind(self, read(self, data, covariates, context, ahead=steps), seed, answer)
+
+
+def check_steps(model: Deep, steps: Any) -> None:
+    """Refuse what is no number of rows; or in continuous time, no list of times."""
+    if not model.continuous:
+        check_count("steps", steps)
+    elif not (pd.api.types.is_list_like(steps) and len(steps)):
+        raise ValueError(
+            f"In continuous time, steps must list the times to forecast, not {steps!r}."
+        )
 
 
 def as_forecast(draws: Tensor, labels: pd.Index, history: pd.DataFrame) -> Forecast:
@@ -95,9 +110,50 @@ def impute(
     """
 
     def answer(table: Table, batch: Batch) -> Any:
-        y, draws = as_arguments(table)[0], observe(self, outputs(self, batch, samples, slice(None)))
+        y, draws = as_arguments(table)[0], observe(self, outputs(self, batch, samples))
         return labelled(table, y.where(y == y, draws), table.series[0].columns.rename("series"))
 
+    return in_kind(self, read(self, data, covariates, context), seed, answer)
+
+
+def reconstruct(
+    self: Deep,
+    data: Any,
+    covariates: Any = None,
+    context: Any = None,
+    *,
+    samples: int = 200,
+    seed: int | None = 0,
+) -> Any:
+    """The posterior mean of every cell, observed or not, without its noise: rates, for counts.
+
+    Args:
+        data: the series. Empty rows, between the others or after them, are answered too.
+        covariates: theirs, if the model has any.
+        context: their constant features, if the model has any.
+        samples: the hidden paths to average over. A model with no encoder needs none.
+        seed: of the draws; None uses torch's global generator.
+
+    Returns:
+        A table like each of ``data``, or for a stack a DataArray ``(sequence, time, series)``.
+    """
+
+    def smoothed(batch: Batch) -> Tensor:
+        hidden = self._hidden(self._draw_dynamics(batch, 1, [-1]), batch.covariates, whole=True)
+        x = hidden.read(HiddenPath(hidden, *self._encode(batch)[:2]).mean)
+        return self._decode(x, batch.covariates)
+
+    def answer(table: Table, batch: Batch) -> Any:
+        lots, count, frame = outputs(self, batch, samples), samples, table.series[0]
+        if self.encoder is None and not self._is_random:
+            lots, count = iter([torch.cat([smoothed(x) for x in batch.chunks(self)])[None]]), 1
+        mean: Any = sum(mean_of(self.observations(x)).double().sum(0, True) for x in lots) / count
+        if table.form == "stack":
+            return labelled(table, mean, frame.columns.rename("series"))[0]
+        return pd.DataFrame(mean[0, 0].numpy(force=True), frame.index, frame.columns)
+
+    if self.observations.categories:
+        raise ValueError("Categories have no mean. For the chance of each, count impute's draws.")
     return in_kind(self, read(self, data, covariates, context), seed, answer)
 
 
@@ -124,7 +180,7 @@ def states(
     """
 
     def answer(table: Table, batch: Batch) -> Any:
-        draws = torch.cat([x[..., -self.dim :].cpu() for x in paths(self, batch, samples)])
+        draws = torch.cat([x[..., : self.dim].cpu() for x in paths(self, batch, samples)])
         return labelled(table, draws, pd.RangeIndex(self.dim, name="state"))
 
     return in_kind(self, read(self, data, covariates, context), seed, answer)
@@ -138,7 +194,7 @@ def dynamics(
     *,
     samples: int | None = None,
     seed: int | None = 0,
-) -> Dynamics:
+) -> Any:
     """The hidden dynamics: estimates, or draws from the guide where they are random.
 
     They are those of the VAR alone. ``modes.scales`` has the time scales of ``periods``.
@@ -152,7 +208,8 @@ def dynamics(
 
     Returns:
         Dynamics whose batch has an axis for ``samples``, if given, and then one for the
-        sequences, if each has its own.
+        sequences, if each has its own. In continuous time, the ``(..., dim, dim)`` drift F of
+        ``dx = F x dt + noise`` instead, for one unit of the times, which for dates is a second.
     """
     if samples is not None:
         check_count("samples", samples)
@@ -164,7 +221,8 @@ def dynamics(
         shape.append(len(batch.y))
     warn_if_untrained(self)
     with isolated(self, seed):
-        return self._draw_dynamics(batch, samples or 1, shape)
+        dyn = self._draw_dynamics(batch, samples or 1, shape)
+    return dyn / self.covariate_units.spread[-1] if self.continuous else dyn
 
 
 def elbo(
@@ -195,7 +253,7 @@ def elbo(
 
 def elbo_of(model: Deep, batch: Batch, samples: int) -> float:
     """The bound on all of ``batch``, with the prior's part counted once."""
-    groups = batch.groups()
+    groups = _lots(model, batch)
     lots = (lot for group in groups for lot in _log_weights(model, group, samples))
     return sum(float(own.sum() + shared / len(groups)) for own, shared in lots) / samples
 
@@ -227,10 +285,14 @@ def log_likelihood(
     batch, total = as_batch(self, read(self, data, covariates, context)), 0.0
     warn_if_untrained(self)
     with isolated(self, seed):
-        for group in batch.groups():
+        for group in _lots(self, batch):
             weights = torch.cat([own for own, _ in _log_weights(self, group, samples)])
             total += float((weights.logsumexp(0) - math.log(samples)).sum())
     return total
+
+
+def _lots(model: Deep, batch: Batch) -> list[Batch]:
+    return [x for group in batch.groups() for x in group.chunks(model)]
 
 
 def _log_weights(model: Deep, batch: Batch, samples: int) -> Iterator[tuple[Any, Any]]:

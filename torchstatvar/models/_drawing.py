@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..maps import cholesky
-from ..process import LinearGaussian, Moments, kalman_filter, linear_scan, times_root
-from ._hidden import Hidden
+from ..process import LinearGaussian, Moments, kalman_filter, times_root
 from ._networks import MISFITS, Decoder, flat, own_networks
 from ._running import Batch, Deep, chunk_sizes
 
@@ -21,14 +20,14 @@ _ALL = slice(None)
 
 def paths(model: Deep, batch: Batch, samples: int) -> Iterator[Tensor]:
     """Lots of ``(draw, sequence, time, width)`` hidden paths from the guide."""
-    encoding = model._encode(batch)
+    parts = [(x, model._encode(x)) for x in batch.chunks(model)]
     for size in chunk_sizes(model, samples, batch.y.shape[:2].numel()):
         with pyro.plate("draws", size, dim=-2):
-            x = model._program(batch, encoding)
+            x = torch.cat([model._program(*part) for part in parts], 1)
         yield x
 
 
-def outputs(model: Deep, batch: Batch, samples: int, kept: Any) -> Iterator[Tensor]:
+def outputs(model: Deep, batch: Batch, samples: int, kept: Any = _ALL) -> Iterator[Tensor]:
     """Lots of the decoder's ``(draw, sequence, time, ...)`` outputs for the ``kept`` rows."""
     # A user's decoder may look along the path, and so must see all of it.
     before, after = (kept, _ALL) if type(model.decoder) is Decoder else (_ALL, kept)
@@ -36,7 +35,7 @@ def outputs(model: Deep, batch: Batch, samples: int, kept: Any) -> Iterator[Tens
         yield model._decode(x[:, :, before], batch.covariates[:, before])[:, :, after]
 
 
-def observe(model: Deep, lots: Iterator[Tensor]) -> Tensor:
+def observe(model: Deep, lots: Any) -> Tensor:
     """A draw of the rows for each of the decoder's outputs, in float64 on the CPU."""
     return torch.cat([model.observations(x).sample().cpu().double() for x in lots])
 
@@ -69,44 +68,39 @@ def works_by_rows(model: Deep) -> bool:
 
 
 class Filter(NamedTuple):
-    """What the rows so far say of one sequence's next state, under each draw of its dynamics.
+    """What the rows so far say of one sequence's latest state, under each draw of its dynamics.
 
     It needs networks that take each row on its own: see :func:`works_by_rows`.
 
     Attributes:
         model: the trained networks.
-        hidden: the dynamics, with a batch of draws.
-        state: the ``(draw, n)`` means and ``(draw, n, n)`` variances of the next state, before its
-            covariates drive it.
+        dyn: the shared dynamics, with a batch of draws.
+        state: the ``(draw, n)`` means and ``(draw, n, n)`` variances.
     """
 
     model: Deep
-    hidden: Hidden
+    dyn: Any
     state: Moments
 
     @classmethod
     def of(cls, model: Deep, history: Batch) -> "Filter":
         """Before any row. The ``history`` alone decides the sequence's embedding."""
-        draws = _DRAWS if model.embedding_dim or getattr(model.latent, "prior", None) else 1
-        hidden = model._hidden(model._draw_dynamics(history, draws, (draws,)))
-        cov = hidden.system(_identity(model), None).initial_cov
-        return cls(model, hidden, Moments(torch.zeros_like(cov[..., 0]), cov))
+        draws = _DRAWS if model._is_random else 1
+        dyn = model._draw_dynamics(history, draws, (draws,))
+        cov = _system(model, dyn, history.covariates[:, :1]).initial_cov.expand(draws, -1, -1)
+        return cls(model, dyn, Moments(torch.zeros_like(cov[..., 0]), cov))
 
     @property
     def stride(self) -> int:
         """How many rows :meth:`through` should take at once."""
         return max(_HELD // self.state.cov.numel(), 1)
 
-    def _system(self, covariates: Tensor, w: Tensor) -> LinearGaussian:
-        system = self.hidden.system(w, self.model._push(covariates))
-        return system._replace(initial_mean=self.state.mean, initial_cov=self.state.cov)
-
     def through(self, rows: Batch) -> tuple["Filter", Moments]:
         """Given further ``rows``; and the ``(draw, time, ...)`` filtered moments of each."""
         z, w = (x.double() for x in self.model._encode(rows)[:2])
-        states = kalman_filter(system := self._system(rows.covariates, w), z)
-        later: Any = system.after(Moments(*(x[:, -1] for x in states)))
-        return self._replace(state=Moments(later.initial_mean, later.initial_cov)), states
+        system = self.model._hidden(self.dyn, rows.covariates).system(w)
+        states = kalman_filter(system.after(self.state), z)
+        return self._replace(state=Moments(*(x[:, -1].clone() for x in states))), states
 
     def after(self, rows: Batch) -> "Filter":
         """Given further ``rows``, however many they are."""
@@ -116,46 +110,45 @@ class Filter(NamedTuple):
 
     def sample(self, covariates: Tensor, samples: int) -> Tensor:
         """``(sample, 1, time, series)`` draws of the next rows, which have these covariates."""
-        (model, hidden, (mean, cov)), rows = self, covariates.shape[1]
-        system = self._system(covariates, _identity(model))
-
-        def lot(size: int) -> Tensor:
-            noise = mean.new_empty(-(-size // len(mean)), len(mean), rows, system.size).normal_()
-            first = mean[:, None] + times_root(cov[:, None], noise[:, :, :1])
-            shocks = torch.cat([first, times_root(system.noise_cov, noise[:, :, 1:])], 2)
-            if system.drive is not None:
-                shocks += system.drive
-            x = hidden.read(linear_scan(system.transition[:, 0], shocks)).flatten(0, 1)
-            return model._decode(
-                x[torch.randperm(len(x), device=x.device)[:size], None], covariates
-            )
-
-        return observe(model, map(lot, chunk_sizes(model, samples, rows)))
+        model, dyn, (mean, cov) = self
+        system = _system(model, dyn, covariates)
+        lots = chunk_sizes(model, samples, covariates.shape[1])
+        noise = mean.new_empty(len(mean), -(-samples // len(mean)), system.size)
+        x, path = mean[:, None] + times_root(cov[:, None], noise.normal_()), []
+        kept = torch.randperm(noise.shape[:2].numel(), device=x.device)[:samples]
+        for row in range(covariates.shape[1]):
+            step = system.rows(slice(row, row + 1))
+            x = x @ step.transition[:, 0].mT + times_root(step.noise_cov, noise.normal_())
+            x = x if step.drive is None else x + step.drive
+            path.append((x @ step.obs_matrix[0].T).flatten(0, 1)[kept, None].to(covariates))
+        return observe(
+            model, (model._decode(x, covariates) for x in torch.stack(path, 2).split(lots))
+        )
 
     def ahead(
         self, states: Moments, covariates: Tensor, horizons: list[int]
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """At each horizon, the mean and Cholesky factor of x from origins with these ``states``.
+        """At each horizon, the path's mean and Cholesky factor from origins with these ``states``.
 
         The covariates run from the row after the first origin to the last target.
         """
-        system, (mean, cov) = self._system(covariates, _identity(self.model)), states
-        f, q, carried, added = (
-            system.transition,
-            system.noise_cov,
-            system.obs_matrix,
-            cov.new_zeros(()),
-        )
-        for step in range(horizons[-1]):
-            mean = mean @ f[:, 0].mT
+        system, (mean, cov) = _system(self.model, self.dyn, covariates), states
+        # At each row: the map from the state before it to the path at the horizon, and the mean
+        # and variance that the rows between add. The map from a row on is that from the next.
+        found = system.obs_matrix, *cov.new_zeros(2, 1, 1, 1)
+        for step in range(1, horizons[-1] + 1):
+            carried, shift, added = (x.roll(-1, -3) for x in found)
             if system.drive is not None:
-                mean = mean + system.drive[:, step:][:, : mean.shape[1]]
-            added, carried = added + carried @ q @ carried.mT, carried @ f
-            if step + 1 in horizons:
-                moved = torch.einsum("dmi,dtij,dnj->dtmn", carried[:, 0], cov, carried[:, 0])
-                yield self.hidden.read(mean), cholesky(moved + added)
+                shift = shift + carried @ system.drive[..., None]
+            added = added + carried @ system.noise_cov @ carried.mT
+            found = carried @ system.transition, shift, added
+            if step in horizons:
+                carried, shift, added = (x[..., : mean.shape[1], :, :] for x in found)
+                moved = torch.einsum("dtmi,dtij,dtnj->dtmn", carried, cov, carried)
+                yield (carried @ mean[..., None] + shift)[..., 0], cholesky(moved + added)
 
 
-def _identity(model: Deep) -> Tensor:
-    """The factors' W that shows the hidden path itself."""
-    return model._like.new_ones(1, model._path_width).double().diag_embed()
+def _system(model: Deep, dyn: Any, covariates: Tensor) -> LinearGaussian:
+    """The state-space form of rows with these covariates, which shows the hidden path itself."""
+    identity = model._like.new_ones(1, model._path_width).double().diag_embed()
+    return model._hidden(dyn, covariates).system(identity)

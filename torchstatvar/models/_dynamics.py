@@ -19,10 +19,12 @@ from ..maps import (
     from_pacf,
     to_var,
 )
+from ..nn import drift_of
 from ..priors import Prior
 from ._running import run_network
 
 Shared = tuple[Tensor, Tensor]
+_CORRELATIONS = (0.2, 1 - 1e-6)  # bounds on those across a mean gap, at the start
 _START_LOG_SD = -3.0  # narrow, so that the first draws keep the dynamics that the data gave
 
 
@@ -31,9 +33,14 @@ class LatentDynamics(nn.Module):
 
     Under a prior, the guide of each of its sites is an independent normal on the unconstrained
     scale. Unlike an autoguide's, its parameters exist from the start.
+
+    In continuous time the sum is the matrix of a ``StationaryOU``, whose starting ``log_rates``
+    are for one mean gap between rows, and the dynamics are its drift.
     """
 
     root: Root = "symmetric"
+    continuous = False
+    log_rates: Tensor
 
     def __init__(
         self,
@@ -43,6 +50,7 @@ class LatentDynamics(nn.Module):
         unit_variance: bool,
         network: nn.Module | None,
         root: Root,
+        continuous: bool,
     ) -> None:
         super().__init__()
         check_root(root)
@@ -50,7 +58,9 @@ class LatentDynamics(nn.Module):
         if root == "cholesky":  # A means something else, so a state dict of the other must not load
             self.register_buffer("cholesky_root", torch.zeros(0))
         self.dim, self.lags, self.prior, self.unit_variance = dim, lags, prior, unit_variance
-        self.network = network
+        self.network, self.continuous = network, continuous
+        if continuous:
+            self.register_buffer("log_rates", torch.zeros(dim))
         if prior is None:
             self.a = nn.Parameter(torch.zeros(lags, dim, dim))
             if not unit_variance:
@@ -80,12 +90,19 @@ class LatentDynamics(nn.Module):
             x.zero_()
         for x in () if self.prior is None else self.log_sds:
             x.fill_(_START_LOG_SD)
+        for x in self.buffers(recurse=False):
+            x.zero_()
 
     def start(self, correlation: Tensor) -> None:
         """Start at the VAR(1) with unit variance and this ``Cov(x[t], x[t-1])``.
 
         From zero, Adam would need thousands of steps to reach the large A of persistent dynamics.
         """
+        if self.continuous:
+            rates = -correlation.norm(dim=1).clamp(*_CORRELATIONS).log()
+            self.log_rates.copy_(rates.log())
+            self.a.copy_((correlation - correlation.T).triu() / (4 * rates.outer(rates).sqrt()))
+            return
         a = correlation.new_zeros(self.lags, self.dim, self.dim)
         a[0] = from_pacf(correlation, root=self.root)
         sigma = self.eye - correlation @ correlation.T
@@ -130,7 +147,7 @@ class LatentDynamics(nn.Module):
         with poutine.block(), poutine.condition(data=values):
             return self.model()
 
-    def forward(self, shared: Shared, features: Tensor) -> Dynamics:
+    def forward(self, shared: Shared, features: Tensor) -> Dynamics | Tensor:
         """The dynamics of sequences with these ``(..., context_dim + embedding_dim)`` features."""
         a, variance = shared
         if self.network is not None:
@@ -141,6 +158,8 @@ class LatentDynamics(nn.Module):
                     f"sequence, not {tuple(change.shape[1:])}."
                 )
             a = a + change.reshape(*features.shape[:-1], *a.shape[-3:])
+        if self.continuous:
+            return drift_of(a[..., 0, :, :], self.log_rates)
         if self.unit_variance:
             return to_var(a, gamma0=variance, root=self.root)
         return to_var(a, variance, root=self.root)

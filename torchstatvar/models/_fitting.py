@@ -16,6 +16,7 @@ from ._running import Deep, isolated
 from ._tables import as_batch, read, remember_names
 
 _VALIDATIONS = 20  # in a run, by default
+_SEQUENCES, _ROWS = 8, 2048  # at least so many of each in a step, by default
 _WINDOWS = 16  # in a step by default: enough to steady the gradient, at little more cost than one
 _SEASONAL_WINDOWS = 2  # the same with periods, whose rows cost far more
 _CYCLES = 4  # of the longest period in each of those
@@ -56,7 +57,8 @@ def fit(
         validation_covariates: their covariates.
         validation_context: their context.
         steps: the most to take.
-        batch_size: the sequences in a step, all by default; or the windows, 16 by default.
+        batch_size: the sequences in a step, by default at least 8 and enough for 2,048 rows; or
+            the windows, 16 by default.
         window: the rows in a window. By default no sequence is cut, but with ``periods`` a
             long one is: into windows of four of the longest, of which a step takes at least
             two, and at least 1,024 rows.
@@ -92,9 +94,10 @@ def fit(
     check_held_out(*owed, validation_covariates, validation_context)
     seed = int(torch.randint(2**31, ())) if seed is None else seed
     run = Run(self, int(steps), lr, kl_warmup, seed)
+    table = read(self, data, covariates, context)
     if not self.initialized:
-        self.initialize(data, covariates, context)
-    remember_names(self, table := read(self, data, covariates, context))
+        self.initialize(table)
+    remember_names(self, table)
     if validation is not None:
         known = validation_covariates, validation_context
         held_out = as_batch(self, read(self, validation, *known, name="validation"))
@@ -111,8 +114,7 @@ def fit(
     if window and window < whole.y.shape[1]:
         batches = Batches(as_batch(self, table, window), batch_size or _WINDOWS, seed=seed)
     else:
-        batches = Batches(
-            whole, batch_size, seed=seed, lengths=lengths if np.ptp(lengths) else None
-        )
+        size = batch_size or max(_SEQUENCES, math.ceil(_ROWS / lengths.mean()))
+        batches = Batches(whole, size, seed=seed, lengths=lengths if np.ptp(lengths) else None)
     with isolated(self, None, training=True):
         return run.train(batches, weight_decay, max_gradient_norm, progress)

@@ -5,13 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from pyro.distributions import TorchDistribution, constraints
+from pyro.distributions import MultivariateNormal, Normal, TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
-from ..maps import Dynamics
+from ..maps import Dynamics, cholesky, eye_like
 from ..process import (
     LinearGaussian,
     kalman_log_likelihood,
@@ -23,76 +24,113 @@ from ..process import (
 
 
 class Hidden(NamedTuple):
-    """The hidden series x, as a linear map of modes u and a VAR v.
+    """The hidden path over some rows: the shared series, and then the states of single series.
 
-    What is sampled is the state: u and v side by side. Without modes, that is x. Any levels of
-    single series count among the modes, and come first in both u and x.
+    The shared series are a linear map of modes u and a VAR v. What is sampled is u, v and the
+    single series' states side by side, which without modes is the path itself.
 
     Attributes:
-        dyn: of v.
-        modes: the dynamics of u, if there are any.
-        reading: the map from the state to x, if there are.
+        dyn: the ``Dynamics`` of v; or in continuous time its ``Transitions``, whose time axis may
+            have length one.
+        decays: ``(..., time or 1, count)``, the log coefficient of each state of a single series.
+        push: ``(..., time, m)``, the mean of v's shocks in units of their sd; or in continuous
+            time, the point that v relaxes towards.
+        modes: the dynamics of u. This, like the two above, is None if there are none.
+        reading: the map from u and v to the shared series, if there are modes.
     """
 
-    dyn: Dynamics
+    dyn: Any
+    decays: Any
+    push: Any
     modes: Any = None
     reading: Any = None
 
     @property
-    def first(self) -> int:
-        """Where v begins in the state."""
-        return 0 if self.modes is None else self.modes.dim
+    def sizes(self) -> list[int]:
+        """Of u, of v and of the single series' states."""
+        own = 0 if self.decays is None else self.decays.shape[-1]
+        return [0 if self.modes is None else self.modes.dim, self.dyn.dim, own]
 
     def read(self, state: Tensor) -> Tensor:
-        """x, from ``(..., time, n)`` states, with or without the older lags of v."""
-        state = state[..., : self.first + self.dyn.dim]
+        """The path, from ``(..., time, n)`` states."""
         if self.modes is None:
             return state
-        return (state.double() @ self.reading.T).to(state.dtype)  # out of TF32's reach
+        shared, own = state.double().tensor_split([self.reading.shape[1]], -1)  # beyond TF32
+        return torch.cat([shared @ self.reading.T, own], -1).to(state.dtype)
 
-    def system(self, w: Tensor, push: Tensor | None) -> LinearGaussian:
-        """The state and its older lags, seen as ``w[t] @ x[t]`` with noise of unit variance.
-
-        ``push`` is the ``(..., time, m)`` mean of the VAR's shocks, in units of their own sd.
-        """
-        seen = w if self.modes is None else w.double() @ self.reading
-        system = LinearGaussian.of(self.dyn, seen[..., self.first :], w.new_ones(1, w.shape[-2], 1))
-        if push is not None:
-            drive = push.double() @ self.dyn.scales[..., -1, :, :].double().mT
-            system = system._replace(drive=pad(drive, (0, system.size - self.dyn.dim)))
-        if self.modes is None:
+    def system(self, w: Tensor) -> LinearGaussian:
+        """The states and the older lags of v, seen as ``w[t] @ path[t]`` with unit noise."""
+        first, m, count = self.sizes
+        seen = w[..., :m] if self.modes is None else w[..., :m].double() @ self.reading
+        noise = w.new_ones(1, w.shape[-2], 1)
+        system = LinearGaussian.of(self.dyn, seen[..., first:], noise)
+        if self.push is not None:
+            system = system._replace(drive=pad(self._drive(), (0, system.size - m)))
+        if first:
+            system = LinearGaussian.of(self.modes, seen[..., :first]).beside(system)
+        if not count:
             return system
-        return LinearGaussian.of(self.modes, seen[..., : self.first]).beside(system)
+        # These come last, since the filter takes the gradient of a leading corner as a whole.
+        f, q = self.decays.exp().diag_embed(), (-(2 * self.decays).expm1()).diag_embed()
+        free = np.eye(count, dtype=bool)
+        return system.beside(LinearGaussian(f, q, eye_like(f), w[..., m:], 0 * noise, free=free))
 
-    def log_density(self, state: Tensor, push: Tensor | None) -> Tensor:
-        """Of a whole path of states."""
-        u, v = state.double().tensor_split([self.first], -1)
-        if push is not None:
-            v = v - simulate(self.dyn, push, history=push.new_zeros(self.dyn.lags, self.dyn.dim))
-        density = log_likelihood(self.dyn, v)
+    def _drive(self) -> Tensor:
+        """What the push adds to v in each row."""
+        if isinstance(self.dyn, Dynamics):
+            return self.push.double() @ self.dyn.scales[..., -1, :, :].double().mT
+        return self.push - (self.dyn.phi @ self.push.double()[..., None])[..., 0]
+
+    def log_density(self, state: Tensor) -> Tensor:
+        """Of a whole path of states. A step of no length adds a constant."""
+        (u, v, own), dyn = state.double().split(self.sizes, -1), self.dyn
+        if isinstance(dyn, Dynamics):
+            if self.push is not None:
+                v = v - simulate(dyn, self.push, history=v.new_zeros(dyn.lags, dyn.dim))
+            density = log_likelihood(dyn, v)
+        else:
+            mean = (dyn.phi @ _before(v)[..., None])[..., 0]
+            mean = mean if self.push is None else mean + self._drive()
+            sigma = dyn.sigma.where(_is_later(v)[..., None], 0.0)
+            root = cholesky(sigma + eye_like(sigma) * (sigma == 0))
+            density = MultivariateNormal(mean, None, None, root, False).log_prob(v).sum(-1)
+        if self.decays is not None:
+            variance = -(2 * self.decays).expm1() * _is_later(own)
+            sd = (variance + (variance == 0)).sqrt()
+            law = Normal(self.decays.exp() * _before(own), sd, validate_args=False)
+            density = density + law.log_prob(own).sum((-2, -1))
         return density if self.modes is None else density + log_likelihood(self.modes, u)
 
 
-class HiddenPath(TorchDistribution):
-    """The law of the states, times the factors ``exp(-|z[t] - w[t] x[t]|^2 / 2)``.
+def _before(x: Tensor) -> Tensor:
+    """The row before each, which for the first is zero."""
+    return pad(x, (0, 0, 1, -1))
 
-    The modes and the VAR are smoothed together, since either can explain a slow change.
+
+def _is_later(x: Tensor) -> Tensor:
+    """A ``(time, 1)`` mask of the rows after the first."""
+    return torch.arange(x.shape[-2], device=x.device)[:, None] > 0
+
+
+class HiddenPath(TorchDistribution):
+    """The law of the states, times the factors ``exp(-|z[t] - w[t] path[t]|^2 / 2)``.
+
+    All the states are smoothed together, since any of them can explain a slow change.
 
     Args:
         hidden: their dynamics.
-        push: as in :meth:`Hidden.system`.
-        z: ``(batch, time, r)``, with NaN in the rows that have no factor.
-        w: ``(batch, time, r, width)``; or None for the prior, whose z is all NaN.
+        z: ``(batch, time, r)``, with NaN where there is no factor.
+        w: ``(batch, time, r, width)``, or ``(1, r, width)``; None for the prior, whose z is NaN.
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
 
-    def __init__(self, hidden: Hidden, push: Tensor | None, z: Tensor, w: Tensor | None) -> None:
-        self.hidden, self.push, self.z, self.w = hidden, push, z, w
+    def __init__(self, hidden: Hidden, z: Tensor, w: Tensor | None) -> None:
+        self.hidden, self.z, self.w = hidden, z, w
         self._own_shape = torch.broadcast_shapes(hidden.dyn.batch_shape, z.shape[:1])
-        event_shape = torch.Size([z.shape[1], hidden.first + hidden.dyn.dim])
+        event_shape = torch.Size([z.shape[1], sum(hidden.sizes)])
         super().__init__(self._own_shape, event_shape, validate_args=False)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "HiddenPath":
@@ -102,10 +140,8 @@ class HiddenPath(TorchDistribution):
 
     @lazy_property
     def _system(self) -> LinearGaussian:
-        hidden, w = self.hidden, self.w
-        if w is None:
-            w = torch.zeros_like(hidden.read(self.z.new_empty(1, 1, self.event_shape[1])))
-        return hidden.system(w, self.push)
+        width = sum(self.hidden.sizes[1:])
+        return self.hidden.system(self.z.new_zeros(1, 1, width) if self.w is None else self.w)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         # Leading axes that only ``expand`` added are more draws, which share one pass of variances.
@@ -119,15 +155,16 @@ class HiddenPath(TorchDistribution):
         return self._newest(kalman_smoother(self._system, self.z).mean).expand(self.shape())
 
     def _newest(self, states: Tensor) -> Tensor:
-        return states[..., : self.event_shape[1]].to(self.z.dtype)
+        """Without the older lags of v."""
+        first, m, count = self.hidden.sizes
+        kept = states[..., : first + m]
+        return (torch.cat([kept, states[..., -count:]], -1) if count else kept).to(self.z.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        density, z = self.hidden.log_density(value, self.push), self.z
+        density, z = self.hidden.log_density(value), self.z
         if self.w is not None:
-            errors = (
-                z.nan_to_num()
-                - (self.w.double() @ self.hidden.read(value.double())[..., None])[..., 0]
-            )
+            path = self.hidden.read(value.double())
+            errors = z.nan_to_num() - torch.einsum("...ij,...j->...i", self.w.double(), path)
             squares = ((z == z) * (errors.square() + math.log(2 * math.pi))).sum((-2, -1))
             density = density - squares / 2 - kalman_log_likelihood(self._system, z)
         return density.to(value.dtype)

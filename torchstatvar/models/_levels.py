@@ -1,4 +1,4 @@
-"""What the deep model adds for series that are too persistent for its shared hidden series."""
+"""The hidden states that single series have beside the shared ones."""
 
 import torch
 from torch import Tensor, nn
@@ -11,10 +11,11 @@ _LEAST_SHARE = 0.1  # a variance that is found by subtraction starts at no small
 
 
 class Levels(nn.Module):
-    """A hidden AR(1) for each of some series, which is added to the decoder's output for it.
+    """Hidden AR(1) series, each of which is added to the decoder's output for one series.
 
     A few shared hidden series and white noise cannot follow many series that each persist in their
     own way. A level carries what they leave of one series, so a forecast starts where that stands.
+    With ``own_states`` each series has two levels: all the slow ones, and then all the fast ones.
 
     A series that wanders, as a random walk does, will also leave the range on which the networks
     were trained. So it is read by the decoder's linear part alone. For both kinds of series the
@@ -23,71 +24,79 @@ class Levels(nn.Module):
 
     Args:
         series: the number of observed series.
-        count: how many of them have a level.
+        count: the number of levels.
 
     Attributes:
         selection: ``(series, count)``, with a one where a level belongs to a series.
         wanders: ``(series,)``, with a one for each series that wanders.
         gains: ``(series,)``, how far the decoder's output moves for a unit of the encoder's cell.
             That is one, but for small counts.
-        log_a: ``(series,)``. Each level's coefficient is ``a / sqrt(1 + a^2)``.
-        log_step: ``(series,)``, the log sd of each level's shocks, on the standardised scale.
+        fixed: ``(count,)``, with a one where a is not learned, as the likelihood would shrink it.
+        log_a: ``(count,)``. Each level's coefficient is ``a / sqrt(1 + a^2)``.
+        log_step: ``(count,)``, the log sd of each level's shocks, on the standardised scale.
     """
 
     selection: Tensor
     wanders: Tensor
     gains: Tensor
+    fixed: Tensor
 
     def __init__(self, series: int, count: int) -> None:
         super().__init__()
+        self.count = count
         # Masks are held as numbers, since weight averaging can average nothing else.
         self.register_buffer("selection", torch.zeros(series, count))
         self.register_buffer("wanders", torch.zeros(series))
         self.register_buffer("gains", torch.ones(series))
-        self.log_a = nn.Parameter(torch.zeros(series))
-        self.log_step = nn.Parameter(torch.zeros(series))
+        self.register_buffer("fixed", torch.zeros(count))
+        self.log_a = nn.Parameter(torch.zeros(count))
+        self.log_step = nn.Parameter(torch.zeros(count))
 
     @property
-    def count(self) -> int:
-        """The number of levels."""
-        return self.selection.shape[1]
+    def _squares(self) -> Tensor:
+        """Each ``a^2``."""
+        return (2 * self.log_a.lerp(self.log_a.detach(), self.fixed).double()).exp()
 
     @property
-    def _sizes(self) -> Tensor:
-        """Each a. For a series that wanders it is fixed, since the likelihood would shrink it."""
-        return self.log_a.lerp(self.log_a.detach(), self.wanders).exp()
-
-    @property
-    def a(self) -> Tensor:
-        """The ``(count, count)`` unconstrained matrix of the levels, for ``gamma0 = I``."""
-        return (self._sizes.double() @ self.selection.double()).diag()
+    def decays(self) -> Tensor:
+        """The log of each level's coefficient."""
+        return -self._squares.reciprocal().log1p() / 2
 
     @property
     def loadings(self) -> Tensor:
         """The ``(series, count)`` map from levels of unit variance to the decoder's output."""
-        sds = self.log_step.exp() * (1 + self._sizes.square()).sqrt()
-        return sds[:, None] * self.selection
+        return self.log_step.exp() * (1 + self._squares).sqrt() * self.selection
 
-    def start(self, cells: Tensor, factors: Factors) -> None:
+    def start(self, cells: Tensor, factors: Factors, has_level: Tensor) -> None:
         """Start each level as persistent as its series, with the shocks that ``factors`` leave."""
         shocks, left = (mean_square_change(x) for x in (cells, factors.residuals))
         shocks = (shocks - 2 * factors.noise).fmax(_LEAST_SHARE * factors.noise)
         # This is about 1 - rho^2, which a short sample of a series that wanders overstates.
         reversion, rows = shocks / mean_square(cells), (cells == cells).sum((0, 1))
         reversion = (reversion - self.wanders * _BIAS / rows).maximum(self.wanders / rows)
-        self.log_a.copy_(-reversion.clamp(max=1).log() / 2)
         own = (left - 2 * factors.noise).fmax(_LEAST_SHARE * shocks)
-        self.log_step.copy_((self.gains * own.sqrt()).log())
+        self._set(has_level.diag()[:, has_level], reversion[has_level], own[has_level])
+        self.fixed.copy_(self.wanders[has_level])
 
-    def decode(self, decoder: nn.Module, rows: Tensor, levels: Tensor) -> Tensor:
-        """The decoder's output for ``rows``, with the ``(..., count)`` levels added."""
-        added = levels.double() @ self.loadings.double().T
-        return decoder(rows, 1 - self.wanders) + added.to(rows.dtype)
+    def start_pairs(self, variance: Tensor, shocks: Tensor, length: Tensor) -> None:
+        """Start a slow level that outlasts a sequence of that ``length``, and a fast one.
+
+        Each has that ``variance``, unless its steps would then have more than ``shocks``.
+        """
+        reversion = torch.stack([1 / length, 2 / length.sqrt()])[:, None].expand(2, len(variance))
+        pairs = torch.ones_like(variance).diag().repeat(1, 2)
+        self._set(pairs, reversion.flatten(), (reversion * variance).fmin(shocks).flatten())
+        self.fixed[: len(variance)] = self.wanders
+
+    def _set(self, selection: Tensor, reversion: Tensor, shocks: Tensor) -> None:
+        self.selection.copy_(selection)
+        self.log_a.copy_(-reversion.clamp(max=1).log() / 2)
+        self.log_step.copy_((self.gains @ self.selection * shocks.sqrt()).log())
 
     def tie(self, linear: nn.Linear, dim: int) -> Tie:
         """What the encoder takes from the linear part of a decoder of ``dim`` hidden series."""
         loadings, slopes = linear.weight.tensor_split([dim], -1)
         tied = (self.wanders + self.selection.sum(-1))[:, None] > 0
-        directions = torch.cat([self.loadings, loadings], -1) / self.gains[:, None]
+        directions = torch.cat([loadings, self.loadings.to(loadings)], -1) / self.gains[:, None]
         offsets = torch.cat([linear.bias[:, None], slopes], -1) / self.gains[:, None]
         return Tie(tied, directions, offsets, 1 - self.wanders)

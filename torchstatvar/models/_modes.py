@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..maps import Dynamics, eye_like, to_var
 from ..nn import StationaryModes
 
 _HARMONICS = 6  # of the shortest period
@@ -57,15 +58,12 @@ class Modes(nn.Module):
         nn.init.normal_(self.loadings, std=self.loadings.shape[1] ** -0.5)
         nn.init.eye_(self.mixing).mul_(0.5**0.5)
 
-    @property
-    def reading(self) -> Tensor:
-        """The map from u and v, side by side, to x."""
-        return torch.cat([self.mixing @ self._fixed_levels(self.loadings, -1), self.mixing], -1)
-
-    @property
-    def a(self) -> Tensor:
-        """The unconstrained matrix of u, for ``gamma0 = I``."""
-        return self._fixed_levels(self.scales.a[0].double(), -2)
+    def forward(self) -> tuple[Dynamics, Tensor]:
+        """The dynamics of u, and the map from u and v, side by side, to x."""
+        a = self._fixed_levels(self.scales.a.double(), -2)
+        reading = torch.cat([self.mixing @ self._fixed_levels(self.loadings, -1), self.mixing], -1)
+        # Both roots give the same dynamics to these blocks, and this one needs no eigenvalues.
+        return to_var(a, gamma0=eye_like(a), root="cholesky"), reading.double()
 
     def _fixed_levels(self, x: Tensor, axis: int) -> Tensor:
         """``x``, with no gradient for the levels along that axis of modes."""

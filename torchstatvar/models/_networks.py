@@ -50,7 +50,7 @@ class Tie(NamedTuple):
 
     Attributes:
         series: ``(series, 1)``, true for those series.
-        directions: ``(series, levels + dim)`` weights of the hidden path.
+        directions: ``(series, dim + levels)`` weights of the hidden path.
         offsets: ``(series, 1 + covariate_dim)``, the bias and the weights of the covariates.
         bends: ``(series,)``, as the decoder takes it.
     """
@@ -87,7 +87,7 @@ class Encoder(nn.Module):
         offsets: Tensor = self.offsets
         level, slope, tail = self.log_precision
         if tie is not None:
-            own = pad(directions, (tie.directions.shape[1] - directions.shape[1], 0))
+            own = pad(directions, (0, tie.directions.shape[1] - directions.shape[1]))
             directions = tie.directions.where(tie.series, own)
             # Its own offsets then correct the decoder's, in units of the noise's sd.
             corrected = tie.offsets + offsets * (-level.detach() / 2).exp()[:, None]

@@ -232,6 +232,14 @@ class Observations(nn.Module):
         return filled.double() if self.counts else filled
 
 
+def mean_of(law: torch.distributions.Distribution) -> Tensor:
+    """The mean, or one draw if the law does not know it."""
+    try:
+        return law.mean
+    except NotImplementedError:
+        return law.sample()
+
+
 def _trust(events: Tensor) -> Tensor:
     """What shrinks the starting weights of a series with few events, which are mostly noise."""
     return events / (events + _FEW_EVENTS)

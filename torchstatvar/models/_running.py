@@ -54,6 +54,11 @@ class Batch(NamedTuple):
         times = torch.arange(1, self.y.shape[1] + 1, device=self.y.device)
         return ((self.y == self.y).any(-1) * times).amax(-1).clamp(min=1)
 
+    def chunks(self, model: Deep) -> list["Batch"]:
+        """The sequences in lots for which a variance of the state in each row fits in memory."""
+        size = max(_CHUNK // (self.y.shape[1] * model._states**2), 1)
+        return [self.cut(0, None, slice(at, at + size)) for at in range(0, len(self.y), size)]
+
     def groups(self) -> list["Batch"]:
         """The sequences in groups of like lengths, each without the padding that all of it has."""
         lengths, order = self.lengths().sort()
@@ -69,7 +74,7 @@ class Batch(NamedTuple):
 def chunk_sizes(model: Deep, samples: int, rows: int) -> list[int]:
     """``samples`` draws of so many rows, in lots that fit in memory."""
     check_count("samples", samples)
-    states = model._path_width + (0 if model.modes is None else model.modes.scales.dim)
+    states = model._states ** (1 + model.continuous)  # a draw then takes each row's own matrices
     size = max(_CHUNK // (rows * max(model.observations.width, states, _LEAST_WIDTH)), 1)
     return [min(size, samples - start) for start in range(0, samples, size)]
 

@@ -43,6 +43,8 @@ def save(self: Deep, path: str | os.PathLike[str], *, overwrite: bool = False) -
         "drive": self.drive is not None,
         "unit_variance": latent.unit_variance,
         "root": latent.root,
+        "continuous": self.continuous,
+        "own_states": self.own_states,
     }
     try:
         prior = to_config(latent.prior)

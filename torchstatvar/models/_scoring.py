@@ -20,8 +20,9 @@ from ..data import Names, Table, positions, split
 from ..parts import Prediction, Targets
 from ..results.predictive import average, check_horizons, losses
 from ._drawing import Filter, outputs, works_by_rows
+from ._observations import mean_of
 from ._running import Batch, Deep, chunk_sizes, isolated
-from ._tables import as_batch, read, warn_if_untrained
+from ._tables import as_batch, followed, read, read_series, warn_if_untrained
 
 _MOST_BIAS = 0.05  # nats by which half of the draws may give a worse log score than all
 
@@ -77,26 +78,14 @@ def score(
 
     check_count("samples", samples)
     warn_if_untrained(self)
-    past = read(self, history, name="history")
-    pairs = zip(past.series, _members_of(test, past), strict=True)
-    joined = [Table([frame]).with_rows(rows, "test", revise=False) for frame, rows in pairs]
+    past = read_series(self, history, "history")
+    later = split(test, past.axes, name="test")
+    pairs = zip(past.series, split(history, past.axes).match(later, "test"), strict=True)
+    joined = [followed(self, frame, rows, "test") for frame, rows in pairs]
     keyed = past if past.keys is None else replace(past, form="dict")  # as covariates are matched
     whole = read(self, keyed.in_kind(joined), covariates, context, name="history and test")
     with isolated(self, seed):
         return past.in_kind([of_member(whole.member(i), len(x)) for i, x in enumerate(past.series)])
-
-
-def _members_of(test: Any, past: Table) -> list[Any]:
-    """The rows of ``test`` for each member of ``past``, by key if both have keys."""
-    if past.form == "table":
-        return [test]
-    later = split(test, past.axes, name="test")
-    order = np.arange(len(later.parts))
-    if past.keys is not None and later.keys is not None:
-        order = later.keys.get_indexer(past.keys)
-    if len(later.parts) != len(past.series) or (order < 0).any():
-        raise ValueError("test must have the same members as history.")
-    return [later.parts[at] for at in order.tolist()]
 
 
 class Rolling(NamedTuple):
@@ -130,10 +119,7 @@ class Rolling(NamedTuple):
         for at, output in lots(rows, max(math.ceil(samples / 2), copies)):
             law, outcome = model.observations(output[None]), rows.y[:, targets.rows()[at]]
             drawn[:, *at] = model.observations(output[:copies]).sample()
-            try:
-                mean[at] = law.mean[0].mean(0)
-            except NotImplementedError:
-                mean[at] = law.sample()[0].double().mean(0)
+            mean[at] = mean_of(law)[0].double().mean(0)
             if not law.event_shape:
                 each = law.log_prob(model.observations.filled(law, outcome))[0]
                 halves = torch.stack([_log_mean(each[0::2]), _log_mean(each[1::2])])

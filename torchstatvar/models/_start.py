@@ -19,6 +19,7 @@ from ._moments import (
     autocorrelation,
     carried_forward,
     mean_square,
+    mean_square_change,
     needing_levels,
     trending,
     wandering,
@@ -28,6 +29,7 @@ from ._running import Batch, Deep
 from ._tables import as_batch, read, remember_names
 
 _MOST_LEVELS = 100  # the filter's cost is cubic in them
+_TINY = 1e-6  # a variance for series that have none
 _TRUSTED = 0.8  # of the variance that the starting factors explain; the rest is left to the noise
 _MOST_ZEROS = 0.05  # of a series of counts whose logs are taken for its log mean
 
@@ -75,34 +77,43 @@ def _start(model: Deep, data: Batch) -> None:
     cells, sds = observations.measure(data.y)
     model.covariate_units.measure(data.covariates[present])
     model.context_units.measure(data.context)
-    known = model.covariate_units(data.covariates).double()
+    if model.continuous:  # the unit of time is the mean gap, which rows of padding also take
+        gaps, units = data.covariates[present][:, -1], model.covariate_units
+        units.centre[-1] = units.spread[-1] = gaps[gaps > 0].double().mean().nan_to_num(1.0)
+    known = model._known(data.covariates).double()
     slopes = torch.linalg.pinv(known[present], rtol=1e-6) @ cells[present].nan_to_num()
     cells = cells - known @ slopes
 
     wanders = wandering(cells, present) & (not observations.choices)
     # A gap that was filled with the mean would be a jump in a series that wanders.
-    filled = carried_forward(cells).where(wanders & present[..., None], cells)
+    filled = carried_forward(cells).where((wanders | model.own_states) & present[..., None], cells)
     factors = Factors.of(filled, present, model.dim)
     _refuse_trends(wanders & trending(cells))
     needy = needing_levels(filled, factors.residuals, present, wanders) & (not observations.choices)
-    has_level = _granted_levels(model, needy, wanders)
+    has_level = needy | True if model.own_states else _granted_levels(model, needy, wanders)
     tied = linear = (wanders | has_level) & model._starts_from_data
     if observations.counts:  # of small ones the cell is far from linear in the log mean
         linear = tied & ((data.y == 0).sum((0, 1)) < _MOST_ZEROS * seen.sum((0, 1)))
         tied = linear | has_level
 
+    if model.own_states:  # the noise, each level and the shared series start with like shares
+        variance, shocks = mean_square(cells).clamp(min=_TINY) / 4, mean_square_change(cells) / 4
+        shocks, length = shocks.clamp(min=_TINY), present.sum() / len(present)
+        factors = factors._replace(loadings=factors.loadings / 2, noise=shocks.fmin(variance / 2))
     explained = factors.loadings.square().sum(-1)
     # With little noise, an encoder that is not tied could hardly follow the decoder as that learns.
     noise = (mean_square(cells) - _TRUSTED * explained).maximum(factors.noise)
     noise = factors.noise.where(tied, noise)
     explained += (known[present] @ slopes).square().mean(0)
     gains = observations.start(data.y[present], explained, noise, linear)
-    model._make_levels(int(has_level.sum()) if tied.any() else None)
+    model._make_levels(int(has_level.sum()) * (1 + model.own_states) if tied.any() else None)
     if (levels := model.levels) is not None:
-        levels.selection.copy_(has_level.diag()[:, has_level])
         levels.wanders.copy_(wanders & linear)
         levels.gains.copy_(gains)
-        levels.start(filled, factors)
+        if model.own_states:
+            levels.start_pairs(variance, shocks, length)
+        else:
+            levels.start(filled, factors, has_level)
     if isinstance(model.decoder, Decoder) and not callable(observations.family):
         weight, rank = model.decoder.linear.weight, factors.loadings.shape[1]
         weight[:, rank:] *= 0.1  # states beyond the data's rank start small, but not at a saddle
@@ -123,7 +134,11 @@ def _start_dynamics(model: Deep, factors: Factors, present: Tensor, sizes: Tenso
     if model.modes is not None:
         rest = model.modes.start(pad(scores, (0, model.dim - rank)), present, sizes)
         scores, signal = rest[..., :rank], eye_like(signal)
-    model.latent.start(pad(autocorrelation(scores, present, signal), (0, model.dim - rank) * 2))
+    correlation = pad(autocorrelation(scores, present, signal), (0, model.dim - rank) * 2)
+    if model.own_states:  # series may share any time scale, from a sequence's length to one row
+        shares = torch.linspace(1, 0, model.dim).to(correlation)
+        correlation = (0.5 ** (present.sum() / len(present)) ** -shares).diag()
+    model.latent.start(correlation)
 
 
 def _refuse_trends(trends: Tensor) -> None:

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_count, check_finite
+from .._checks import check_finite
 from ..data import Table, match_rows, read_covariates, rows_ahead
 from ..formats import deep
+from ..inference.batches import as_arguments
 from ..parts import as_float64
 from ..results import Forecast
-from ._answers import as_forecast
+from ._answers import as_forecast, check_steps
 from ._drawing import Filter, rows_after, works_by_rows
-from ._hidden import Hidden
 from ._running import Batch, Deep, isolated
-from ._tables import as_batch, check_values, read, warn_if_untrained
+from ._tables import as_batch, check_values, followed, read, warn_if_untrained
 
 _RECENT = 256  # rows that are kept for their dates, and for a forecast's plot
 
@@ -83,11 +83,10 @@ class DeepState:
         Returns:
             A new state. This one is unchanged.
         """
-        recent = Table([self._recent]).with_rows(rows, "rows", revise=False)
+        recent = followed(self._model, self._recent, rows, "rows")
         new, summary = recent.iloc[len(self._recent) :], self._filter
         check_values(self._model, Table([new]), "rows")
-        known = self._read(covariates, len(new))
-        later = self._later(new.to_numpy(), new.index, known, new.isna().all(axis=1))
+        later = self._later(new, self._read(covariates, len(new)), new.isna().all(axis=1))
         if summary is None:
             later = self._rows.extended(later.covariates, later.y)
         else:
@@ -96,12 +95,12 @@ class DeepState:
         return DeepState(self._model, recent.iloc[-_RECENT:], later, summary)
 
     def forecast(
-        self, steps: int, covariates: Any = None, *, samples: int = 1000, seed: int | None = 0
+        self, steps: Any, covariates: Any = None, *, samples: int = 1000, seed: int | None = 0
     ) -> Forecast:
         """Forecast the rows that come next.
 
         Args:
-            steps: how many.
+            steps: how many; or in continuous time, their times.
             covariates: for those rows, if the model has any. A day that their dates skip is
                 passed over.
             samples: the number of paths.
@@ -110,12 +109,16 @@ class DeepState:
         Returns:
             A forecast with ``(sample, step, series)`` samples.
         """
-        check_count("steps", steps)
-        known = self._read(covariates, steps)
-        dates = [] if known is None else [known.dropna(how="all").index]
-        labels, kept = rows_ahead(self._recent.index, steps, dates)
-        empty = np.full((len(labels), self._model.series), np.nan)
-        ahead = self._later(empty, labels, known, ~np.isin(range(len(labels)), kept)).covariates
+        check_steps(self._model, steps)
+        if self._model.continuous:
+            known, labels = self._read(covariates, len(steps)), pd.Index(steps)
+            kept = np.arange(len(labels))
+        else:
+            known = self._read(covariates, steps)
+            dates = [] if known is None else [known.dropna(how="all").index]
+            labels, kept = rows_ahead(self._recent.index, steps, dates)
+        empty = pd.DataFrame(np.nan, labels, self._recent.columns)
+        ahead = self._later(empty, known, ~np.isin(range(len(labels)), kept)).covariates
         with isolated(self._model, seed):
             if self._filter is None:
                 draws = rows_after(self._model, self._rows, ahead, samples)
@@ -123,28 +126,32 @@ class DeepState:
                 draws = self._filter.sample(ahead, samples)
         return as_forecast(draws[:, 0][:, kept], labels[kept], self._recent)
 
-    def _read(self, covariates: Any, rows: int) -> pd.DataFrame | None:
+    def _read(self, covariates: Any, rows: int) -> Any:
         """The covariates of that many ``rows``, with their columns in the model's order."""
         if covariates is None:
             return None
         if rows == 1 and np.ndim(covariates) == 1 and self._model.covariate_dim > 1:
             is_labelled = isinstance(covariates, pd.Series)
             covariates = covariates.to_frame().T if is_labelled else np.asarray(covariates)[None]
+        if self._model.continuous:
+            return covariates
         known = read_covariates(covariates, self._recent.index, "covariates")
         table: Any = Table([self._recent], [known]).like(self._model.column_names)
         return table.covariates[0]
 
-    def _later(self, values: np.ndarray, index: pd.Index, known: Any, is_gap: Any) -> Batch:
+    def _later(self, rows: pd.DataFrame, known: Any, is_gap: Any) -> Batch:
         """The next rows with their ``known`` covariates, which may lack those that are gaps."""
         y, last, context = self._rows
-        if known is not None:
+        if self._model.continuous:
+            known = as_arguments(read(self._model, rows, known, after=self._recent.index))[1].to(y)
+        elif known is not None:
             before = dict(zip(known, last[0, -1].tolist(), strict=False))
-            known = as_float64(match_rows(known, index, "covariates", is_gap, before=before))
+            known = as_float64(match_rows(known, rows.index, "covariates", is_gap, before=before))
             check_finite("covariates", known := known.to(y))
-        return self._model._checked(as_float64(values).to(y), known, context)
+        return self._model._checked(as_float64(rows.to_numpy()).to(y), known, context)
 
     def __repr__(self) -> str:
         return f"DeepState(after {self._recent.index[-1]})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(deep.state_attributes(state, Filter, Hidden))
+        vars(self).update(deep.state_attributes(state, Filter))

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from types import NoneType
 from typing import Any, NamedTuple
 
 import pyro
@@ -12,15 +13,18 @@ import torch
 from pyro import poutine
 from pyro.nn import PyroModule
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from .._checks import check_count, check_finite, check_positive, check_tensor, value_check
+from .._device import checks_are_deferred, needs_no_sync
 from .._limits import check_counts
 from ..data import TableNames
 from ..formats import deep
-from ..maps import Dynamics, Root, eye_like, map_fields, to_var
-from ..nn import as_periods
+from ..maps import Root, map_fields
+from ..nn import as_periods, discretize
 from ..priors import Prior
-from ._answers import dynamics, elbo, forecast, impute, log_likelihood, states
+from ..process import kalman_log_likelihood
+from ._answers import dynamics, elbo, forecast, impute, log_likelihood, reconstruct, states
 from ._dynamics import LatentDynamics, Shared
 from ._fitting import fit
 from ._hidden import Hidden, HiddenPath
@@ -36,6 +40,7 @@ from ._state import filter_rows
 from ._tables import CALENDAR
 
 _check_finite = value_check(check_finite, faults=lambda x: ~x.isfinite())
+_GAPS = " and continuous=True (whose last covariate is the time since the row before)"
 _WIDTH = 32  # of the networks that read or describe a whole sequence
 
 
@@ -59,6 +64,7 @@ class DeepStateSpace(PyroModule):
 
     A series that is too persistent for the ``dim`` hidden series also gets a hidden AR(1) of its
     own, so that its forecasts start from where it stands. The first data decide which series do.
+    With ``own_states`` every series has two.
 
     ``model`` and ``guide`` take tensors. The other methods take as ``data`` a table, a
     ``(sequence, time, series)`` array, or a list or dict of tables of any lengths, and answer in
@@ -78,6 +84,11 @@ class DeepStateSpace(PyroModule):
             the cells or of the rows.
         categories: how many values a categorical series can take; they are 0, 1, and so on. The
             networks then see ``series * categories`` cells in place of ``series``.
+        continuous: whether rows come at uneven times, which are read from each table's index. The
+            hidden series are then a :class:`~torchstatvar.nn.StationaryOU`, with no ``lags``,
+            ``periods`` or ``prior``.
+        own_states: whether each series keeps a slow and a fast state of its own. If the model is
+            also linear and Gaussian it has no encoder, and is trained by its exact likelihood.
         periods: the lengths of cycles, in rows. The hidden series then get wandering levels, and
             cycles of these periods and of the harmonics of the shortest.
         hidden: the widths of the default networks' layers. Empty makes them linear.
@@ -106,6 +117,7 @@ class DeepStateSpace(PyroModule):
     """
 
     validation_elbo: Any = None
+    continuous = own_states = False
 
     def __init__(
         self,
@@ -115,6 +127,8 @@ class DeepStateSpace(PyroModule):
         *,
         observations: str | Callable[[Tensor], Any] = "gaussian",
         categories: int | None = None,
+        continuous: bool = False,
+        own_states: bool = False,
         periods: float | Sequence[float] = (),
         hidden: Sequence[int] = (32,),
         covariate_dim: int = 0,
@@ -149,26 +163,43 @@ class DeepStateSpace(PyroModule):
             raise ValueError("drive has no input: set covariate_dim.")
         if features and dynamics_net is None:
             dynamics_net = Perceptron([features, _WIDTH, lags * dim * dim])
-        self.periods = as_periods(periods)
-        self.latent = LatentDynamics(dim, lags, prior, unit_variance, dynamics_net, root)
+        self.periods, self.continuous, self.own_states = as_periods(periods), continuous, own_states
+        if continuous and (lags > 1 or self.periods or prior or not unit_variance):
+            raise ValueError(
+                "continuous=True takes no lags, periods, prior or unit_variance=False. Raise dim "
+                "for a longer memory, and pass the sine and cosine of a cycle as covariates."
+            )
+        self.latent = LatentDynamics(
+            dim, lags, prior, unit_variance, dynamics_net, root, continuous
+        )
         self.observations = Observations(observations, series, categories)
         width = self.observations.width
-        self.decoder = Decoder(dim + covariate_dim, hidden, width) if decoder is None else decoder
-        self.encoder = Encoder(width, covariate_dim, hidden, dim) if encoder is None else encoder
+        self.decoder: Any = decoder
+        if decoder is None:
+            self.decoder = Decoder(dim + covariate_dim, hidden, width)
+        self.encoder: Any = encoder
+        if encoder is None and (hidden or not own_states or observations != "gaussian"):
+            self.encoder = Encoder(width, covariate_dim, hidden, dim)
+        if own_states and not self._starts_from_data:
+            raise ValueError(
+                "own_states needs the default decoder and encoder, and observations that are "
+                "real values or counts."
+            )
         if embedding_dim:
             self.summary = Summary(2 * width + covariate_dim, _WIDTH, embedding_dim)
         self.modes = Modes(dim, self.periods) if self.periods else None
-        self.levels: Levels | None = None  # until the data show that some series need them
+        self.levels: Any = None  # until the data show that some series need them
         self.drive = (
             Drive(covariate_dim, dim) if drive is True else None if drive is False else drive
         )
-        self.covariate_units = Standardizer(covariate_dim)
+        self.covariate_units = Standardizer(covariate_dim + continuous)
         self.context_units = Standardizer(context_dim)
         self.initialized, self._untrained = False, True
         self._names: dict[str, Any] = {}
 
     initialize, fit, save = initialize, fit, save
     forecast, impute, states, dynamics = forecast, impute, states, dynamics
+    reconstruct = reconstruct
     elbo, log_likelihood, score, filter = elbo, log_likelihood, score, filter_rows
 
     @property
@@ -188,7 +219,8 @@ class DeepStateSpace(PyroModule):
 
         Args:
             y: ``(batch, time, series)`` or ``(time, series)``, with NaN where it is not observed.
-            covariates: ``(batch, time, covariate_dim)``; the batch axis may be left out.
+            covariates: ``(batch, time, covariate_dim)``; the batch axis may be left out. In
+                continuous time they have one more column, the last: the time since the row before.
             context: ``(batch, context_dim)``.
             scale: how many times larger than this minibatch the whole data are. It weights the
                 sequences' sites, and not the prior's.
@@ -212,9 +244,10 @@ class DeepStateSpace(PyroModule):
             scale: as there.
 
         Returns:
-            The ``(batch, time, dim)`` hidden paths that it drew.
+            The ``(batch, time, dim)`` hidden paths that it drew. A model with no encoder
+            integrates them out, has no site "x", and returns an empty tensor.
         """
-        return self._run(y, covariates, context, scale=scale, is_guide=True)[..., -self.dim :]
+        return self._run(y, covariates, context, scale=scale, is_guide=True)[..., : self.dim]
 
     def forward(self, *args: Any, **kwargs: Any) -> None:
         """The same as ``model``.
@@ -290,13 +323,23 @@ class DeepStateSpace(PyroModule):
     @property
     def _starts_from_data(self) -> bool:
         """Whether its networks start at a linear model that is already a good one."""
-        default = type(self.decoder) is Decoder and type(self.encoder) is Encoder
+        default = type(self.decoder) is Decoder and type(self.encoder) in (Encoder, NoneType)
         return default and self.observations.starts_linear
 
     @property
+    def _is_random(self) -> bool:
+        """Whether the guide draws the dynamics."""
+        return bool(self.embedding_dim or getattr(self.latent, "prior", None))
+
+    @property
     def _path_width(self) -> int:
-        """The columns of a hidden path: the levels of single series, and then the shared series."""
+        """The columns of a hidden path: the shared series, and then the levels of single ones."""
         return self.dim + (0 if self.levels is None else self.levels.count)
+
+    @property
+    def _states(self) -> int:
+        """The size of the filter's state, but for older lags."""
+        return self._path_width + (0 if self.modes is None else self.modes.scales.dim)
 
     def _checked(self, *args: Any, scale: float = 1.0, **kwargs: Any) -> Batch:
         """The arguments of ``model`` as in ``_shaped``, if the model can take their values."""
@@ -308,6 +351,8 @@ class DeepStateSpace(PyroModule):
         covariates = torch.where(padding, self.covariate_units.centre, covariates)
         _check_finite("covariates", covariates)
         _check_finite("context", context)
+        if self.continuous:
+            _check_gaps("covariates", covariates[..., -1])
         return Batch(y, covariates, context)
 
     def _shaped(self, y: Tensor, covariates: Any = None, context: Any = None) -> Batch:
@@ -319,8 +364,11 @@ class DeepStateSpace(PyroModule):
                 f"be empty, but has {tuple(y.shape)}."
             )
         y = y.to(self._like.dtype).reshape(-1, *y.shape[-2:])
-        covariates = _extra("covariates", covariates, y, *y.shape[:2], self.covariate_dim)
-        context = _extra("context", context, y, len(y), self.context_dim)
+        size = f"covariate_dim={self.covariate_dim}" + _GAPS * self.continuous
+        width = self.covariate_dim + self.continuous
+        covariates = _extra("covariates", size, covariates, y, *y.shape[:2], width)
+        size = f"context_dim={self.context_dim}"
+        context = _extra("context", size, context, y, len(y), self.context_dim)
         return Batch(y, covariates, context)
 
     def _run(self, *args: Any, scale: float, is_guide: bool) -> Tensor:
@@ -328,9 +376,12 @@ class DeepStateSpace(PyroModule):
         batch = self._checked(*args, scale=scale)
         show_parameters(self)
         with full_precision(batch.y.device):
-            return self._program(batch, self._encode(batch) if is_guide else None, float(scale))
+            encoding = self._encode(batch) if is_guide else None
+            return self._program(batch, encoding, float(scale), marginal=self.encoder is None)
 
-    def _program(self, batch: Batch, encoding: Encoding | None, scale: float = 1.0) -> Tensor:
+    def _program(
+        self, batch: Batch, encoding: Encoding | None, scale: float = 1.0, *, marginal: bool = False
+    ) -> Tensor:
         """The guide's sites, given an ``encoding``, and otherwise the model's. Returns the path."""
         y, shared = batch.y, self.latent.guide() if encoding else self.latent.model()
         zeros = y.new_zeros(len(y), self.embedding_dim)
@@ -339,14 +390,24 @@ class DeepStateSpace(PyroModule):
             pyro.plate("sequences", len(y), dim=-1, device=str(y.device)),
             poutine.scale(scale=scale),
         ):
-            hidden = self._hidden(self._sample_dynamics(shared, batch.context, *code))
-            x = hidden.read(
-                pyro.sample("x", HiddenPath(hidden, self._push(batch.covariates), z, w))
-            )
+            dyn = self._sample_dynamics(shared, batch.context, *code)
+            if marginal:
+                if not encoding:
+                    pyro.factor("y", self._log_marginal(dyn, batch))
+                return y[..., :0]
+            hidden = self._hidden(dyn, batch.covariates, whole=True)
+            x = hidden.read(pyro.sample("x", HiddenPath(hidden, z, w)))
             if not encoding:
                 law, filled = self._observed(x, batch)
                 pyro.sample("y", law, obs=filled)
         return x
+
+    def _log_marginal(self, dyn: Any, batch: Batch) -> Tensor:
+        """Each sequence's exact log likelihood, where the factors are the observations' own law."""
+        (z, w, *_), observations = self._encode(batch), self.observations
+        system = self._hidden(dyn, batch.covariates, whole=True).system(w)
+        units = (z == z) * (observations.log_scale + observations.units.spread.log())
+        return kalman_log_likelihood(system, z).to(z.dtype) - units.sum((-2, -1))
 
     def _observed(self, x: Tensor, batch: Batch) -> tuple[Any, Tensor]:
         """The law of the observed cells given the path ``x``, and values for it to score."""
@@ -356,16 +417,24 @@ class DeepStateSpace(PyroModule):
         """All that the guide's networks make of the data; no draw changes it."""
         cells = self.observations.units(self.observations.link(batch.y))
         seen = cells == cells
-        parts = torch.where(seen, cells, 0.0), seen, self.covariate_units(batch.covariates)
+        parts = torch.where(seen, cells, 0.0), seen, self._known(batch.covariates)
         rows, present = torch.cat(parts, -1), seen.any(-1)
         z, w = self._factors(rows)
         code = run_network(self.summary, rows, present) if self.embedding_dim else (None, None)
-        return Encoding(torch.where(present[..., None], z, torch.nan), w, *code)
+        return Encoding(
+            z.where(seen if self.encoder is None else present[..., None], math.nan), w, *code
+        )
 
     def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """z and W of each row's factor, ``exp(-|z - W x|^2 / 2)``."""
-        if self.levels is not None:
-            return self.encoder(rows, self.levels.tie(self.decoder.linear, self.dim))  # type: ignore[arg-type]
+        tie = self.levels and self.levels.tie(self.decoder.linear, self.dim)
+        if self.encoder is None:
+            weights = (-self.observations.log_scale).exp()
+            directions = tie.directions if tie else self.decoder.linear.weight[:, : self.dim]
+            mean = self.decoder(pad(rows[..., 2 * self.series :], (self.dim, 0)))
+            return weights * (rows[..., : self.series] - mean), weights[None, :, None] * directions
+        if tie:
+            return self.encoder(rows, tie)
         output, m = run_network(self.encoder, rows), self.dim
         if isinstance(output, Tensor) and output.shape == (*rows.shape[:2], 2 * m):
             mean, log_sd = output.chunk(2, -1)
@@ -381,7 +450,7 @@ class DeepStateSpace(PyroModule):
 
     def _sample_dynamics(
         self, shared: Shared, context: Tensor, mean: Tensor, log_sd: Tensor
-    ) -> Dynamics:
+    ) -> Any:
         """Sample the sequences' embeddings, if they have any, and make their dynamics."""
         features = self.context_units(context)
         if self.embedding_dim:
@@ -390,50 +459,66 @@ class DeepStateSpace(PyroModule):
             features = torch.cat([features.expand(*code.shape[:-1], -1), code], -1)
         return self.latent(shared, features)
 
-    def _draw_dynamics(self, batch: Batch | None, draws: int, shape: Sequence[int]) -> Dynamics:
+    def _draw_dynamics(self, batch: Batch | None, draws: int, shape: Sequence[int]) -> Any:
         """Draws from the guide, for each sequence of any ``batch``, with that batch ``shape``."""
         with pyro.plate("draws", draws, dim=-2):
             own = (batch.context, *self._encode(batch)[2:]) if batch else (self._like[None], 0, 0)
             dyn = self._sample_dynamics(self.latent.guide(), *own)
+        if self.continuous:
+            return dyn.expand(draws, len(own[0]), -1, -1).reshape(*shape, self.dim, self.dim)
         return map_fields(
             dyn.expand((draws, len(own[0]))), lambda x, event: x.reshape(*shape, *event)
         )
 
-    def _hidden(self, dyn: Dynamics) -> Hidden:
-        if self.modes is None and self._path_width == self.dim:
-            return Hidden(dyn)
-        a = torch.block_diag(*(x.a for x in (self.levels, self.modes) if x is not None))
-        reading = torch.eye(self._path_width, dtype=a.dtype, device=a.device)
-        if self.modes is not None:
-            reading = torch.block_diag(reading[self.dim :, self.dim :], self.modes.reading.double())
-        # Both roots give the same dynamics to these blocks, and this one needs no eigenvalues.
-        return Hidden(dyn, to_var(a[None], gamma0=eye_like(a), root="cholesky"), reading)
+    def _hidden(self, dyn: Any, covariates: Tensor, *, whole: bool = False) -> Hidden:
+        """The law of the path over rows with these covariates; ``whole`` if none came before."""
+        decays, push = self.levels and self.levels.decays[None], None
+        if self.drive is not None:
+            push = run_network(self.drive, self._known(covariates))
+            check_output("drive", covariates, push, self.dim)
+        if self.continuous:
+            gaps = covariates[..., -1].double() / self.covariate_units.spread[-1]
+            # Even rows share one transition. That into a sequence's first row serves only a push.
+            can_look = needs_no_sync(gaps.device) and not checks_are_deferred()
+            if whole and push is None and can_look and (gaps[:, 1:] == gaps[0, -1]).all():
+                gaps = gaps[:1, -1:]
+            dyn = discretize(dyn, gaps)
+            decays = decays if decays is None else decays * gaps[..., None]
+        return Hidden(dyn, decays, push, *self.modes() if self.modes else ())
 
-    def _push(self, covariates: Tensor) -> Tensor | None:
-        """The mean that the covariates give to each row's shocks, if they drive the state."""
-        if self.drive is None:
-            return None
-        push = run_network(self.drive, self.covariate_units(covariates))
-        return check_output("drive", covariates, push, self.dim)
+    def _known(self, covariates: Tensor) -> Tensor:
+        """The standardised covariates as the networks see them, without any gaps in time."""
+        return self.covariate_units(covariates)[..., : self.covariate_dim]
 
     def _decode(self, x: Tensor, covariates: Tensor) -> Tensor:
         """The decoder's output for a hidden path, or for its shared series alone.
 
         A user's decoder sees one batch axis, whatever axes of draws ``x`` has.
         """
-        known = self.covariate_units(covariates).expand(*x.shape[:-1], -1)
-        rows = torch.cat([x[..., -self.dim :].to(known.dtype), known], -1)
+        known = self._known(covariates).expand(*x.shape[:-1], -1)
+        rows = torch.cat([x[..., : self.dim].to(known.dtype), known], -1)
         if self.levels is not None and x.shape[-1] == self._path_width:
-            return self.levels.decode(self.decoder, rows, x[..., : -self.dim])
+            added = x[..., self.dim :].double() @ self.levels.loadings.T
+            return self.decoder(rows, 1 - self.levels.wanders) + added.to(rows.dtype)
         rows = rows.flatten(0, -3)
         width = None if callable(self.observations.family) else self.observations.width
         output = check_output("decoder", rows, run_network(self.decoder, rows), width)
         return output.unflatten(0, x.shape[:-2])
 
 
-def _extra(name: str, x: Tensor | None, y: Tensor, *shape: int) -> Tensor:
+def _refuse_gaps(name: str, gaps: Tensor) -> None:
+    if (gaps < 0).any():
+        raise ValueError(
+            f"The last column of {name} is the time since the row before, but it holds "
+            f"{gaps.min():g}. Sort the rows by time."
+        )
+
+
+_check_gaps = value_check(_refuse_gaps, faults=lambda x: x < 0)
+
+
+def _extra(name: str, size: str, x: Tensor | None, y: Tensor, *shape: int) -> Tensor:
     """Covariates or context in their whole ``shape``, of which a missing one has no columns."""
-    size = f"{name.rstrip('s')}_dim={shape[-1]}"
     if x is None:
         if shape[-1]:
             raise ValueError(f"The model was built with {size}, so it needs {name}.")

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torch.utils._pytree import tree_map_only
 
 from .._checks import check_finite
-from ..data import Calendar, Table, make_table
+from ..data import Calendar, Table, make_table, uneven_table
 from ..inference.batches import as_arguments
 from ._observations import not_codes
 from ._running import Batch, Deep, isolated
@@ -20,12 +20,31 @@ from ._running import Batch, Deep, isolated
 CALENDAR = "calendar"  # kept beside the names: that of the first dated table that was fitted
 
 
-def read(model: Deep, *data: Any, name: str = "data", ahead: int = 0) -> Table:
+def read(model: Deep, *data: Any, name: str = "data", **rows: Any) -> Table:
     """The data, covariates and context in the model's order of columns, with checked values."""
     calendar = Calendar(*model._names[CALENDAR]) if CALENDAR in model._names else None
-    table = make_table(*data, like=model._names, calendar=calendar, ahead=ahead, name=name)
+    if model.continuous:
+        table = uneven_table(*data, like=model._names, width=model.covariate_dim, name=name, **rows)
+    else:
+        table = make_table(*data, like=model._names, calendar=calendar, name=name, **rows)
     check_values(model, table, name)
     return table
+
+
+def read_series(model: Deep, data: Any, name: str) -> Table:
+    """As :func:`read`, without the covariates that the model may have."""
+    if model.continuous:
+        return uneven_table(data, like=model._names | {"covariates": None}, width=0, name=name)
+    return read(model, data, name=name)
+
+
+def followed(model: Deep, frame: pd.DataFrame, rows: Any, name: str) -> pd.DataFrame:
+    """``frame`` and then ``rows``, which are a table or one row."""
+    if not model.continuous:
+        return Table([frame]).with_rows(rows, name, revise=False)
+    if isinstance(rows, pd.Series) and model.series > 1:
+        rows = rows.to_frame().T
+    return pd.concat([frame, read_series(model, rows, name).frame])
 
 
 def check_values(model: Deep, table: Table, name: str) -> None:
@@ -42,7 +61,8 @@ def check_values(model: Deep, table: Table, name: str) -> None:
 
 def remember_names(model: Deep, table: Table) -> None:
     """Keep what later data are matched with."""
-    dated = {CALENDAR: list(calendar)} if (calendar := table.calendar) else {}
+    calendar = not model.continuous and table.calendar
+    dated = {CALENDAR: list(calendar)} if calendar else {}
     model._names = dated | model._names | table.names
 
 

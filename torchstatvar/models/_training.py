@@ -42,7 +42,8 @@ _JUDGED_AFTER = 10  # steps, below which a run is too short to say whether it wa
 _JUDGED_BATCHES, _JUDGED_DRAWS = 4, 2  # from which that is said
 _IMPROVING = 0.1  # nats a cell, for each unit of the last quarter's rates, above which it was
 _SEASONAL_PACE = 0.25  # of the learning rate, for modes that start from the data
-_BEND_PACE = 0.025  # the same for the perceptrons beside them
+_SCALES_PACE = 4.0  # the same with own states, for time scales and sds, which start at a guess
+_BEND_PACE = 0.025  # the same for the perceptrons beside modes
 
 
 class DeepStart(Objective):
@@ -242,6 +243,8 @@ class Run(lightning.Callback):
         decays = "decoder.bend." if isinstance(model.decoder, Decoder) else "decoder."
         for name, x in model.named_parameters():
             pace = (_BEND_PACE if "coder.bend." in name else _SEASONAL_PACE) if is_slow else 1
+            if model.own_states and "coder." not in name:
+                pace *= _SCALES_PACE
             groups[pace * self.lr, decay * (name.startswith(decays) and x.dim() > 1)].append(x)
         return [{"params": x, "lr": lr, "weight_decay": own} for (lr, own), x in groups.items()]
 

@@ -170,7 +170,8 @@ class StateSpaceLayer(torch.nn.Module):
         state = u.new_zeros(*batch, self.states, dtype=dtype) if state is None else state.to(dtype)
         if mask is not None:
             u = torch.where(mask[..., None], u, 0.0)
-        recur, c = self._recur_fixed, self.c
+        c: Tensor = self.c
+        recur = self._recur_fixed
         if self.selective:
             recur, c, state = self._recur_selective, self._to_lanes(c), self._to_lanes(state)
         if u.shape[-2]:

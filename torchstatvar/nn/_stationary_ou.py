@@ -68,21 +68,15 @@ class StationaryOU(torch.nn.Module):
         ends = (math.log(math.log(2) / half_life) for half_life in self._span)
         torch.linspace(next(ends), next(ends), self.dim, out=self.log_rates)
 
-    def _drift(self, a: Tensor) -> Tensor:
-        x = a.double()
-        size = (2 * (self.log_rates + x.diagonal(0, -2, -1)).exp()).sqrt()
-        lower, upper = eye_like(x) + x.tril(-1) / self.dim**0.5, x.triu(1)
-        return size[..., None] * (upper - upper.mT - lower @ lower.mT / 2) * size[..., None, :]
-
     @property
     def drift(self) -> Tensor:
         """The current ``(m, m)`` matrix F."""
-        return self._drift(a := self.a).to(result_dtype(a))
+        return drift_of(a := self.a, self.log_rates).to(result_dtype(a))
 
     @property
     def half_lives(self) -> Tensor:
         """The ``(m,)`` times in which the roots of F halve, longest first."""
-        rates = -torch.linalg.eigvals(self._drift(a := self.a)).real
+        rates = -torch.linalg.eigvals(drift_of(a := self.a, self.log_rates)).real
         return (math.log(2) / rates.sort().values).to(result_dtype(a))
 
     def forward(self, times: Tensor) -> Transitions:
@@ -108,14 +102,22 @@ class StationaryOU(torch.nn.Module):
         token = _check_times("times", times)
         exact = times.double() if times.is_floating_point() else times.long()
         gaps = exact.diff(prepend=exact[..., :1]).double()
-        steps = _discretize(self._drift(a), gaps if token is None else gaps + token)
+        steps = discretize(drift_of(a, self.log_rates), gaps if token is None else gaps + token)
         return steps.to(result_dtype(a))
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"
 
 
-def _discretize(drift: Tensor, gaps: Tensor) -> Transitions:
+def drift_of(a: Tensor, log_rates: Tensor) -> Tensor:
+    """F in float64, from ``(..., m, m)`` matrices like ``StationaryOU.a`` and the first rates."""
+    x = a.double()
+    size = (2 * (log_rates + x.diagonal(0, -2, -1)).exp()).sqrt()
+    lower, upper = eye_like(x) + x.tril(-1) / x.shape[-1] ** 0.5, x.triu(1)
+    return size[..., None] * (upper - upper.mT - lower @ lower.mT / 2) * size[..., None, :]
+
+
+def discretize(drift: Tensor, gaps: Tensor) -> Transitions:
     """The steps of a ``(..., m, m)`` drift over ``(..., time)`` gaps.
 
     It scales and squares ``phi - I`` and not ``phi``. So a short gap keeps its digits however often
