@@ -81,6 +81,28 @@ def test_two_ranks_agree_with_each_other_and_with_one_process(tmp_path, forked_r
     torch.testing.assert_close(first["gradient"], list(expected), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_two_ranks_take_static_steps_as_they_take_others(tmp_path, forked_ranks, monkeypatch):
+    class Counts(Witness):
+        def on_train_end(self, trainer, module):
+            self.seen["replays"] = module._static.static.replays
+            super().on_train_end(trainer, module)
+
+    def train():
+        runner = trainer(max_steps=14, devices=2, strategy="ddp_fork", callbacks=[Counts(tmp_path)])
+        runner.fit(VARModule(1, prior=tsv.priors.Exchangeable()), panel())
+
+    found = []
+    for first in (14, 4):
+        monkeypatch.setattr("torchstatvar.inference.svi._static.FIRST_STATIC", first)
+        assert exit_code_of(train) == 0
+        ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)]
+        torch.testing.assert_close(*ranks, rtol=0, atol=0)
+        assert ranks[0]["replays"] == 14 - first
+        found.append(ranks[0]["state"])
+    torch.testing.assert_close(*found)
+
+
 def test_two_ranks_with_a_plain_loader_take_the_units_of_all_the_data(forked_ranks):
     y = 500 + torch.randn(6, 12, 2) + 10 * torch.arange(6.0)[:, None, None]
 

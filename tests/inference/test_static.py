@@ -243,6 +243,8 @@ def test_minibatches_of_two_sizes_and_an_annealed_weight():
         "module['WEIGHT'] /= 2",
         "pyro.get_param_store()['mean'] = pyro.param('mean').detach().clone()",
         "pyro.param('mean').data.zero_()",
+        "pyro.param('mean').square().backward()",
+        "pyro.param('mean').unconstrained().grad = torch.ones(())",
         "pyro.clear_param_store()",
         "svi.optim = optim.SGD({'lr': 0.01})",
         "[x.param_groups[0].update(eps=i) for x in svi.optim.optim_objs.values()]",

@@ -6,6 +6,7 @@ the graph into steps, ``_loops`` writes them for LLVM, ``_machine`` compiles and
 ``Program`` runs them. ``_in_place`` does the same for a function that changes tensors.
 """
 
-from ._graph import CaptureError, leaves, map_leaves
+from ._graph import CaptureError, TooLargeError, leaves, map_leaves
 from ._in_place import Storage, Survey, capture_in_place
+from ._place import in_library, place_of
 from ._program import Program, capture

@@ -28,6 +28,10 @@ class CaptureError(Exception):
     """A function is not one fixed graph. The message says what was found, and where."""
 
 
+class TooLargeError(CaptureError):
+    """A function's time is in its arithmetic, so that compiling it would gain nothing."""
+
+
 @dataclass(eq=False)
 class Node:
     """A step, and those whose results it reads."""
@@ -136,7 +140,7 @@ class Graph:
         start = self.size + (-self.size % _LINE if size >= _LINE else 0)
         self.size = start + size
         if self.size > _MAX_CELLS:
-            raise CaptureError(f"it holds over {_MAX_CELLS:,} numbers, and would gain nothing")
+            raise TooLargeError(f"it holds over {_MAX_CELLS:,} numbers, and would gain nothing")
         self._starts.append(start)
         return Block(start, tuple(shape))
 

@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from .._dispatch import recording
 from ._exits import Exits
-from ._graph import CaptureError, leaves
+from ._graph import CaptureError, TooLargeError, leaves
 from ._loops import loop_routine, transfer_routine
 from ._program import Program
 from ._recorder import Recorder
@@ -32,18 +32,26 @@ class Storage:
     Attributes:
         tensors: those that are known to use it.
         flat: all of it, as a vector.
-        view: its bytes, for as long as ``flat`` keeps its address.
-        first: a copy of them, from when it was first met.
+        first: a copy of that, from when it was first met.
+        view: on a CPU its bytes, for as long as ``flat`` keeps its address; otherwise none.
         is_written: whether the surveyed run wrote to it.
     """
 
     def __init__(self, x: Tensor) -> None:
         self.tensors, self.is_written, storage = {id(x): x}, False, x.untyped_storage()
-        self.flat = torch.empty(0, dtype=x.dtype, device="cpu").set_(storage)
+        self.flat = torch.empty(0, dtype=x.dtype, device=x.device).set_(storage)
+        self.first, self.address = self.flat.clone(), storage.data_ptr()
         # Unlike ``numpy()``, this leaves the tensor free to be resized.
-        raw = (ctypes.c_char * storage.nbytes()).from_address(storage.data_ptr())
+        raw = (ctypes.c_char * (storage.nbytes() * x.is_cpu)).from_address(self.address)
         self.view = memoryview(raw).cast("B")
-        self.first = bytearray(self.view)
+
+    def has_moved(self) -> bool:
+        """Whether it has been resized."""
+        return self.flat.data_ptr() != self.address
+
+    def has_changed(self) -> bool:
+        """Whether any byte differs from the ``first``."""
+        return not torch.equal(self.flat.view(torch.uint8), self.first.view(torch.uint8))
 
 
 class Survey(TorchDispatchMode):
@@ -68,8 +76,8 @@ class Survey(TorchDispatchMode):
         """The record of ``x``, if it is a tensor from before the run."""
         if not isinstance(x, Tensor) or not x.numel():
             return None
-        if not (x.is_cpu and torch._C._has_storage(x)):
-            self.fault = "only dense tensors on the CPU are compiled"
+        if x.is_meta or not torch._C._has_storage(x):
+            self.fault = "only dense tensors are traced"
             return None
         if (key := x.untyped_storage()._cdata) in self._made:
             return None
@@ -121,7 +129,7 @@ def capture_in_place(
     if recorder.fault:
         raise CaptureError(recorder.fault)
     if graph.size > _MAX_CELLS_A_NODE * len(graph.nodes):
-        raise CaptureError("its tensors are so large that it would gain nothing")
+        raise TooLargeError("its tensors are so large that it would gain nothing")
     failed = graph.reduce("add", np.array(graph.guards, np.int64))
     target = graph.block(np.concatenate([failed, *map(memory.read, results)], axis=None))
     loads, stores, needed = [], [], [target.cells]

@@ -28,13 +28,14 @@ from ._graph import (
 from ._loops import PRIMITIVES
 from ._memory import Memory, as_real
 from ._moves import MOVES, move
-from ._place import in_library, place
+from ._place import in_library, place_of
 from ._rules import QUESTIONS, rule_for
 
 _REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 _GUARDED = (torch.int32, torch.int64)  # arithmetic in other whole types is left to torch
 _LARGEST_EXACT = 2**53 - 1  # a float64 cell holds every whole number up to this one
 _PLACES = ("index", "indices", "mask")  # the arguments that say where values move to
+_FILLS = {"randn": "normal_", "rand": "uniform_"}  # the same draws, with no tensor to make
 # Operators that read only the shape of their argument.
 # fmt: off
 _SHAPE_ONLY = frozenset({
@@ -71,7 +72,7 @@ class Recorder(TorchDispatchMode):
 
     def refuse(self, what: str) -> None:
         """Note a fault. Raising it here would let the watched code catch it."""
-        self.fault = self.fault or f"{what} {place()}"
+        self.fault = self.fault or f"{what} {place_of()}"
 
     def any_live(self, tree: Any) -> bool:
         """Whether any tensor in nested lists, tuples and dicts depends on the input."""
@@ -92,7 +93,7 @@ class Recorder(TorchDispatchMode):
             results = leaves(result := func(*args, **kwargs))
             if random:
                 blocks = self._reserve(results)
-                self.graph.add(Unknown(f"it makes a random draw {place()}"), [], blocks)
+                self.graph.add(Unknown(f"it makes a random draw {place_of()}"), [], blocks)
                 self._store(results, [block.cells for block in blocks])
             else:
                 self._record(func, name, args, kwargs, results)
@@ -122,6 +123,8 @@ class Recorder(TorchDispatchMode):
             lambda x: self._operand(x, lambda own: own), (args[len(filled) :], kwargs)
         )
         results = leaves(result := func(*args, **kwargs))
+        if name in _FILLS:
+            name, filled, given, options = _FILLS[name], [torch.empty_like(result)], (), {}
         draw = Draw((func.namespace, name), ((*filled, *given), options), self._reserve(results))
         self.graph.add(draw, [x.block.cells for x in draw.operands], draw.results)
         draw.needs.update(x for x in self.graph.draws[-1:] if x.needs)  # others go first anyway

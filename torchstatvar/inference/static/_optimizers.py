@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
+from ._cuda import takes_graphs
+
 _READERS = ("torch_item", "_get_value")  # by which Pyro reads a loss, and torch a count of steps
 _SCALED = {"add": "alpha", "sub": "alpha", "addcmul": "value", "addcdiv": "value"}
 
@@ -26,18 +28,27 @@ class _Numbers(TorchFunctionMode):
 
 
 @contextlib.contextmanager
-def numbers_as_tensors() -> Iterator[None]:
-    """Here the losses of Pyro's ELBOs, and the step sizes of optimisers, stay tensors."""
-    with mock.patch("pyro.optim.clipped_adam.math", torch), _Numbers():
-        yield
+def traceable(optimizers: Iterable[Optimizer]) -> Iterator[None]:
+    """Here the losses of Pyro's ELBOs, and the step sizes of ``optimizers``, stay tensors.
 
-
-@contextlib.contextmanager
-def unfused(optimizers: Iterable[Optimizer]) -> Iterator[None]:
-    """Here optimisers take their plain route, whose operators the compiler fuses itself."""
-    with contextlib.ExitStack() as undo:
+    On a CPU those take their plain route, whose operators the compiler fuses itself.
+    """
+    with mock.patch("pyro.optim.clipped_adam.math", torch), contextlib.ExitStack() as undo:
         for group in (group for x in optimizers for group in x.param_groups):
-            for key in filter(group.get, ("fused", "foreach")):
-                undo.callback(group.__setitem__, key, True)
-                group[key] = False
-        yield
+            is_graph = any(takes_graphs(x.device) for x in group["params"])
+            own: Any = {"capturable": is_graph, "foreach": False, "fused": False}
+            if is_graph and group.get("fused"):
+                rate = group["lr"]
+                own |= {"fused": True, "lr": rate.float() if isinstance(rate, Tensor) else rate}
+            for key in own.keys() & group.keys():
+                undo.callback(group.__setitem__, key, group[key])
+                group[key] = own[key]
+        with _Numbers():
+            yield
+
+
+def count_on_device(optimizer: Optimizer) -> None:
+    """Move the counts of steps to their parameters' GPU, where a graph can advance them."""
+    for x, state in optimizer.state.items():
+        if takes_graphs(x.device) and isinstance(state.get("step"), Tensor):
+            state["step"] = state["step"].to(x.device)

@@ -8,14 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ...compiler import CaptureError
+from ...compiler import CaptureError, TooLargeError
 from ._trace import Trace
 from ._variables import Variables
 
 _MAX_TRACES = 8  # that are kept, and that may be made without paying for themselves
 _PAID_AFTER = 1000  # replays
 _LONGEST_GAP = 2000  # replays between checks, each of which costs about a hundred
-_PATIENCE = 3  # steps that no trace serves, before another is made
 _MAX_FAILURES = 20  # of a trace's guards, before it must serve at least half of its steps
 
 
@@ -32,7 +31,7 @@ class _Use:
 
 
 class StaticStep:
-    """A step that is replayed as machine code wherever that gives what the step itself would.
+    """A step that is replayed wherever that gives what the step itself would.
 
     A trace takes all that the step reads for constant, and each replay first makes sure of that. A
     number or a tensor that is seen to change becomes an input of the next trace. Replays are also
@@ -43,35 +42,45 @@ class StaticStep:
         traced: does the same with no look at a value, and gives the loss as a tensor.
         roots: gives, by name, the objects from which all that the step reads can be reached.
         wait: the steps to take before the first trace. They show what changes between steps.
+        patience: the steps that no trace serves, before another is made.
 
     Attributes:
         replays: how many steps were replayed.
+        latest: what stands for the trace that served the last step; None if none did.
+        has_given_up: whether every further step will be eager.
         varying: the places of the variables that are inputs, and the identities of such storages.
+        reports_size: whether to warn of a step that is too large to gain from a trace.
     """
+
+    reports_size, has_given_up = True, False
+    latest: _Use | None = None
 
     def __init__(
         self,
         eager: Callable[[], Any],
         traced: Callable[[], Tensor],
         roots: Callable[[], Mapping[str, Any]],
+        *,
         wait: int,
+        patience: int,
     ) -> None:
         self.eager, self.traced, self.roots, self.replays = eager, traced, roots, 0
         self.varying: set[Any] = set()
-        self._wait, self._allowance = wait, _MAX_TRACES
+        self._wait, self._patience, self._allowance = wait, patience, _MAX_TRACES
         self._uses: list[_Use] = []
-        self._seen: Variables | None = None
+        self._seen: Variables | None = Variables({})
         self._changes: collections.Counter[Any] = collections.Counter()
         self._cause, self._has_warned = "what it reads keeps changing", False
 
-    def __call__(self) -> Any:
-        """Take a step, and give its loss."""
-        for use in self._uses:
-            if use.trace.holds():
-                break
-        else:
-            if (use := self._retrace()) is None:  # type: ignore[assignment]
-                return self.eager()
+    def __call__(self, *, is_repeat: bool = False) -> Any:
+        """Take a step, and give its loss.
+
+        With ``is_repeat`` the caller vouches that only inputs have changed since the last step.
+        """
+        use, self.latest = self.latest if is_repeat else None, None
+        use = use or next((x for x in self._uses if x.trace.holds()), None) or self._retrace()
+        if use is None:
+            return self.eager()
         loss = self._check(use) if use.replays >= use.due else use.trace.replay()
         if loss is None:
             use.failures += 1
@@ -79,6 +88,7 @@ class StaticStep:
                 self._uses.remove(use)
                 self._cause = "its loss is not finite, or a library's branch goes both ways"
             return self.eager()
+        self.latest = use if use in self._uses else None
         use.replays += 1
         self.replays += 1
         self._allowance += use.replays == _PAID_AFTER
@@ -86,9 +96,9 @@ class StaticStep:
 
     def _retrace(self) -> _Use | None:
         """Note what has changed, and make a trace if it is time for one."""
-        if self._allowance < 0:
+        if self._seen is None:
             return None
-        for x in self._seen.found if self._seen else ():
+        for x in self._seen.found:
             if x.is_changed():
                 self._changes[x.place] += 1
                 self._cause = f"{x.name} keeps changing, in more than its values"
@@ -100,13 +110,16 @@ class StaticStep:
         self._seen, self._wait = Variables(self.roots()), self._wait - 1
         if self._wait >= 0:
             return None
-        self._wait, self._allowance = _PATIENCE, self._allowance - 1
+        self._wait, self._allowance = self._patience, self._allowance - 1
         try:
             if self._allowance < 0:
                 raise CaptureError(self._cause)
             with warnings.catch_warnings(action="ignore"):  # the step itself will give them
                 use = _Use(Trace(self.eager, self.traced, self._seen, self.varying))
+        except FloatingPointError:  # such a step takes branches that no other does
+            self._allowance += 1
         except CaptureError as error:
+            self._has_warned |= isinstance(error, TooLargeError) and not self.reports_size
             self._give_up(str(error).replace("a sampled value", "a changing value"))
         except Exception as error:  # if it is the step's own, the eager one raises it next
             self._give_up(f"tracing it raised {type(error).__name__}: {error}")
@@ -141,7 +154,7 @@ class StaticStep:
         return expected
 
     def _give_up(self, reason: str) -> None:
-        self._allowance, self._seen = -_PAID_AFTER, None
+        self._seen, self.has_given_up = None, not self._uses
         if not self._has_warned:
             message = f"The step is not compiled, and runs at Pyro's speed: {reason}"
             warnings.warn(message.splitlines()[0].rstrip(".") + ".", RuntimeWarning, stacklevel=5)

@@ -9,15 +9,14 @@ from torch import Tensor
 
 from ..._settings import compiled_enabled
 from ...compiler import CaptureError, leaves, map_leaves
-from ._optimizers import numbers_as_tensors, unfused
+from ._optimizers import count_on_device, traceable
 from ._step import StaticStep
 
-_WAIT = 8  # steps before the first trace
 _NESTED = frozenset({list, tuple, dict})
 
 
 class SVI(pyro.infer.SVI):
-    """In place of ``pyro.infer.SVI``: the same steps, replayed as machine code on a CPU.
+    """In place of ``pyro.infer.SVI``: the same steps, replayed as machine code or a CUDA graph.
 
     After eight steps by Pyro, one is traced whole: the guide's draw, the model, the gradient and
     the optimiser. A replay draws the noise that Pyro would, and updates the parameters and the
@@ -57,7 +56,7 @@ class SVI(pyro.infer.SVI):
     def _begin(self) -> None:
         self._arguments: list[Any] = []
         self._setting: dict[str, Any] = {}
-        self._static = StaticStep(self._eager, self._traced, self._roots, _WAIT)
+        self._static = StaticStep(self._eager, self._traced, self._roots, wait=8, patience=3)
 
     @property
     def compiled_steps(self) -> int:
@@ -88,6 +87,8 @@ class SVI(pyro.infer.SVI):
         setting["model"], setting["guide"] = self.model, self.guide
         setting["optimiser"], setting["loss"] = self.optim, self.loss_and_grads
         setting["autocast"] = torch._C._is_any_autocast_enabled()
+        # A script may add to the gradients, or replace them. A size is compared by its numbers.
+        setting["gradients"] = torch.Size([id(x.grad) for x in self.optim.optim_objs])
         return self._static()
 
     def _call(self) -> tuple[Any, dict[str, Any]]:
@@ -104,19 +105,27 @@ class SVI(pyro.infer.SVI):
 
     def _eager(self) -> Any:
         args, kwargs = self._call()
-        return super().step(*args, **kwargs)
+        grads = {x: x.grad for x in self.optim.optim_objs}
+        loss = super().step(*args, **kwargs)
+        for x, grad in grads.items():
+            if grad is not None and x.grad is not grad:  # Pyro's zeros would be at a new address
+                x.grad = grad.zero_()
+        for optimizer in () if self._static.has_given_up else self._optimizers():
+            count_on_device(optimizer)
+        return loss
 
     def _traced(self) -> Tensor:
         """Pyro's step, with the parameters in a fixed order so that its code can be cached."""
         args, kwargs = self._call()
         # A value out of range shows in the loss, and Pyro then takes that step with its checks.
-        with pyro.validation_enabled(False), unfused(self._optimizers()), numbers_as_tensors():
+        with pyro.validation_enabled(False), traceable(self._optimizers()):
             with pyro.poutine.trace(param_only=True) as seen:
                 loss = self.loss_and_grads(self.model, self.guide, *args, **kwargs)
             sites: Any = seen.trace.nodes.values()
             params = dict.fromkeys(x["value"].unconstrained() for x in sites)
             self.optim(params)
-        pyro.infer.util.zero_grads(params)
+        for grad in (x.grad for x in params if x.grad is not None):
+            grad.zero_()
         if not isinstance(loss, Tensor):
             raise CaptureError("its loss is not one number that depends on a parameter")
         return loss.detach()

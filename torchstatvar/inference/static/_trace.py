@@ -11,20 +11,22 @@ import torch
 from torch import Tensor
 
 from ...compiler import CaptureError, Storage, Survey, capture_in_place
+from ._cuda import CudaGraph, generators, takes_graphs
 from ._variables import PLAIN, Variable, Variables
 
 _COMPARED = 2**18  # bytes of a constant that each step compares; a larger one has only its version
 _TOLERANCE = 1e-7  # of the loss, and a hundred times this of the change of each tensor
 _FLOAT32_TOLERANCE = 2e-4  # a program computes in float64, so such a step differs by its rounding
 _VERSION, _LEARNS = operator.attrgetter("_version"), operator.attrgetter("requires_grad")
+_FORM = operator.attrgetter("shape", "dtype", "device")
 
 
 class State(NamedTuple):
-    """All that a step changes: the bytes of tensors, Python's numbers, and torch's generator."""
+    """All that a step changes: tensors, Python's numbers, and torch's generators."""
 
-    contents: list[bytes]
+    contents: list[Tensor]
     numbers: list[Any]
-    generator: Tensor
+    generators: list[Tensor]
 
 
 class Trace:
@@ -39,6 +41,7 @@ class Trace:
 
     Raises:
         CaptureError: the step is no fixed graph.
+        FloatingPointError: its loss is not finite this time.
     """
 
     def __init__(
@@ -49,10 +52,13 @@ class Trace:
         varying: Collection[Any],
     ) -> None:
         self._variables = variables
+        devices = {x.device for x in variables.objects.values() if isinstance(x, Tensor)}
+        device = min(devices, key=lambda x: x.type == "cpu", default=torch.device("cpu"))
+        self._generators = generators(device)
         inputs = [x for x in variables.found if x.place in varying]
         # A tensor that is replaced between steps is copied to one address.
         self._buffers = [(x, x.value.clone()) for x in inputs if _is_data(x.value)]
-        survey, self._counters = self._survey(eager)
+        survey, self._counters = self._survey(eager, device)
         given = [x for x in inputs if _is_number(x.value) and not _among(x, self._counters)]
         self._numbers = self._counters + given
         buffers = {id(survey.note(x)) for _, x in self._buffers}
@@ -73,26 +79,30 @@ class Trace:
             return [traced(), *(x.space[x.key] for x in self._counters)]
 
         with self._undone(survey):
-            self._program = capture_in_place(run, [x.value for x in self._numbers], read)
+            what = run, [x.value for x in self._numbers], read
+            self._program: Any = (
+                CudaGraph(*what, device) if takes_graphs(device) else capture_in_place(*what)
+            )
         self._watch(survey)
 
     @contextlib.contextmanager
     def _undone(self, survey: Survey) -> Iterator[None]:
         """Put the buffers in place, and afterwards all as it was before ``survey``."""
-        generator = torch.get_rng_state()
+        states = self._states()
         leaves = [x for x in self._variables.objects.values() if _is_parameter(x)]
-        grads = [None if x.grad is None else x.grad.clone() for x in leaves]
+        grads = [x.grad for x in leaves]
         try:
             for x, buffer in self._buffers:
                 x.space[x.key] = buffer
             yield
         finally:
-            torch.set_rng_state(generator)
+            self._set_states(states)
             for storage in survey.storages.values():
-                if len(storage.view) != storage.flat.untyped_storage().nbytes():
+                if storage.has_moved():
                     survey.fault = "it resizes a tensor"
-                elif storage.first != storage.view:
-                    storage.is_written, storage.view[:] = True, storage.first
+                elif storage.has_changed():
+                    storage.is_written = True
+                    storage.flat.copy_(storage.first)
             for x in filter(Variable.is_changed, self._variables.found):
                 x.space[x.key] = x.value
             for container, length, _ in self._variables.containers:
@@ -101,29 +111,47 @@ class Trace:
             for leaf, grad in zip(leaves, grads, strict=True):
                 leaf.grad = grad
 
-    def _survey(self, eager: Callable[[], Any]) -> tuple[Survey, list[Variable]]:
+    def _states(self) -> list[Tensor]:
+        return [x.get_state() for x in self._generators]
+
+    def _set_states(self, states: list[Tensor]) -> None:
+        for generator, state in zip(self._generators, states, strict=True):
+            generator.set_state(state)
+
+    def _survey(
+        self, eager: Callable[[], Any], device: torch.device
+    ) -> tuple[Survey, list[Variable]]:
         """The tensors that a step uses, and the Python numbers that it changes."""
         survey, variables, replaced = Survey(), self._variables, [x for x, _ in self._buffers]
         others = [x for x in variables.found if not _among(x, replaced)]
-        generators = variables.generators()
-        before = pickle.dumps(list(map(_state_of, generators)))
+        sources, on_host = variables.generators(), torch.get_rng_state()
+        before = pickle.dumps(list(map(_state_of, sources)))
         with self._undone(survey):
             passing = {id(x.value) for x in replaced} - {id(x.value) for x in others}
             for key, x in variables.objects.items():
                 if key not in passing:
                     survey.note(x)
             with survey:
-                eager()
+                loss = eager()
+            if len(self._generators) > 1 and not torch.equal(on_host, torch.get_rng_state()):
+                survey.fault = "it draws random numbers on the CPU, which a graph would not repeat"
             changed = [x for x in others if x.is_changed()]
             faults = [x.name for x, buffer in self._buffers if x.space[x.key] is not buffer]
             faults += [x.name for x in changed if not _is_number(x.value)]
             faults += [name for x, length, name in variables.containers if len(x) != length]
-        if pickle.dumps(list(map(_state_of, generators))) != before:
-            for generator, state in zip(generators, pickle.loads(before), strict=True):
+        if pickle.dumps(list(map(_state_of, sources))) != before:
+            for generator, state in zip(sources, pickle.loads(before), strict=True):
                 _set_state(generator, state)
             raise CaptureError("it draws random numbers outside torch")
+        if isinstance(loss, float) and not np.isfinite(loss):
+            raise FloatingPointError("the loss is not finite")
         if faults:
             raise CaptureError(f"it changes {faults[0]}, which a replay would not")
+        if {x.flat.device for x in survey.storages.values()} - {
+            device,
+            torch.device("cpu"),
+        } or not (device.type == "cpu" or takes_graphs(device)):
+            raise CaptureError("only steps on the CPU or on one CUDA device are replayed")
         if survey.fault:
             raise CaptureError(survey.fault)
         return survey, changed
@@ -140,14 +168,15 @@ class Trace:
         self._tensors = [x for own in survey.storages.values() for x in own.tensors.values()]
         self._leaves = [x for x in self._variables.objects.values() if isinstance(x, Tensor)]
         constants = self._constants.values()
-        self._large = [x for own in constants if not _is_small(own) for x in own.tensors.values()]
+        large = (x for own in constants if not _is_small(own) for x in own.tensors.values())
+        self._large = [x for x in large if not x.is_inference()]
         arrays = [x for x in self._variables.objects.values() if _is_small_array(x)]
         self._views = [x.view for x in constants if _is_small(x)] + [x.data for x in arrays]
         self._contents, self._marks = list(map(bytearray, self._views)), self._mark()
         self._versions = {key: _versions(x) for key, x in self._constants.items()}
         for storage in survey.storages.values():
             if not _is_small(storage):
-                storage.first = bytearray()
+                storage.first = storage.flat
 
     def _mark(self) -> list[Any]:
         return [
@@ -163,7 +192,7 @@ class Trace:
         try:
             for x, buffer in self._buffers:
                 now = x.space[x.key]
-                if not _is_data(now) or (now.shape, now.dtype) != (buffer.shape, buffer.dtype):
+                if not _is_data(now) or _FORM(now) != _FORM(buffer):
                     return False
             return (
                 all(map(operator.is_, map(get, *same), objects))
@@ -181,17 +210,17 @@ class Trace:
             key
             for key, x in self._constants.items()
             if _versions(x) != self._versions[key]
-            or (_is_small(x) and _is_in_place(x) and x.first != x.view)
+            or (_is_small(x) and not x.has_moved() and x.has_changed())
         ]
 
     def replay(self) -> float | None:
         """Take the step, and give its loss; or where a guard fails, change nothing."""
         for x, buffer in self._buffers:
             buffer.copy_(x.space[x.key])
-        generator = torch.default_generator.get_state()
-        found: Any = self._program(list(map(operator.getitem, *self._given)))  # type: ignore[arg-type]
+        states = self._states()
+        found = self._program(list(map(operator.getitem, *self._given)))
         if found is None:
-            torch.set_rng_state(generator)
+            self._set_states(states)
             return None
         loss, *numbers = found.tolist()
         for x, number in zip(self._counters, numbers, strict=True):
@@ -201,33 +230,30 @@ class Trace:
     def save(self) -> State:
         """What a step would change, as it is now."""
         numbers = [x.space[x.key] for x in self._counters]
-        return State([bytes(x.view) for x in self._written], numbers, torch.get_rng_state())
+        return State([x.flat.clone() for x in self._written], numbers, self._states())
 
     def restore(self, state: State) -> None:
         """Go back to what :meth:`save` gave."""
         for storage, contents in zip(self._written, state.contents, strict=True):
-            storage.view[:] = contents
+            storage.flat.copy_(contents)
         for x, number in zip(self._counters, state.numbers, strict=True):
             x.space[x.key] = number
-        torch.set_rng_state(state.generator)
+        self._set_states(state.generators)
 
     def agrees(self, start: State, losses: tuple[float, float], ends: tuple[State, State]) -> bool:
         """Whether two steps from ``start`` differ by no more than rounding."""
         rounding, (one, other) = self._program.rounding, ends
         tolerance = _FLOAT32_TOLERANCE if rounding else _TOLERANCE
-        for storage, *contents in zip(
-            self._written, start.contents, one.contents, other.contents, strict=True
-        ):
-            kind = torch.empty(0, dtype=storage.flat.dtype, device="cpu").numpy().dtype
-            before, x, y = (np.frombuffer(x, kind).astype(float) for x in contents)
-            change, size = (np.abs(z[np.isfinite(z)]).max(initial=0) for z in (y - before, y))
-            last_digits = 4 * np.finfo(kind).eps * size if kind.kind == "f" else 0
-            if not np.allclose(x, y, 0, 100 * tolerance * change + last_digits + 1e-12, True):
+        for contents in zip(start.contents, one.contents, other.contents, strict=True):
+            before, x, y = (z.cpu().double() for z in contents)
+            change, size = (z.nan_to_num(0, 0, 0).abs().max().item() for z in (y - before, y))
+            eps = torch.finfo(contents[0].dtype).eps if contents[0].is_floating_point() else 0
+            if not x.allclose(y, 0, 100 * tolerance * change + 4 * eps * size + 1e-12, True):
                 return False
         return bool(
             np.isclose(*losses, tolerance, tolerance + rounding)
             and np.allclose(one.numbers, other.numbers, _TOLERANCE, 0)
-            and torch.equal(one.generator, other.generator)
+            and all(map(torch.equal, one.generators, other.generators))
         )
 
 
@@ -258,7 +284,7 @@ def _is_number(x: Any) -> bool:
 
 
 def _is_data(x: Any) -> bool:
-    return type(x) is Tensor and x.is_cpu and not x.requires_grad
+    return type(x) is Tensor and not x.requires_grad
 
 
 def _is_parameter(x: Any) -> bool:
@@ -266,18 +292,14 @@ def _is_parameter(x: Any) -> bool:
 
 
 def _is_small(storage: Storage) -> bool:
-    # A tensor that was made in inference mode has no version.
-    return len(storage.view) <= _COMPARED or any(map(Tensor.is_inference, storage.tensors.values()))
+    # A tensor that was made in inference mode has no version. A graph reads a device's afresh.
+    has_version = not any(map(Tensor.is_inference, storage.tensors.values()))
+    return storage.flat.is_cpu and (len(storage.view) <= _COMPARED or not has_version)
 
 
 def _is_small_array(x: Any) -> bool:
     plain = isinstance(x, np.ndarray) and x.dtype.kind in "biuf"
     return plain and x.flags.c_contiguous and x.nbytes <= _COMPARED
-
-
-def _is_in_place(storage: Storage) -> bool:
-    """Whether its view still shows its memory."""
-    return storage.flat.data_ptr() == np.asarray(storage.view).ctypes.data
 
 
 def _versions(storage: Storage) -> list[int]:

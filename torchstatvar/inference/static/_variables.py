@@ -148,7 +148,8 @@ def _attributes(x: Any) -> list[str]:
         return keys
     if not _is_library(type(x).__module__):
         return keys
-    if isinstance(x, nn.Module | Messenger | ELBO) or "fn" in keys:  # a model within a handler
+    is_ours = type(x).__module__.startswith("torchstatvar.")
+    if is_ours or isinstance(x, nn.Module | Messenger | ELBO) or "fn" in keys:  # as a handler has
         return [key for key in keys if key in (*_CONTENTS, "_model") or not key.startswith("_")]
     return []
 

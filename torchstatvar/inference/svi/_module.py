@@ -35,6 +35,7 @@ from ._lightning import (
     require_float64,
 )
 from ._objective import Call, GuideObjective, Objective
+from ._static import ModuleStep, is_finite
 
 READ_EVERY = 10  # steps between looks at a device's flags, each of which empties its queue
 _BETAS = (0.8, 0.95)  # short memories, since the gradients' scale changes as the guide narrows
@@ -102,6 +103,7 @@ class VariationalModule(lightning.LightningModule):
     optimization: Any = None  # what ``configure_optimizers`` is to return in place of Adam
     needs_float64 = False
     _example: Any = None
+    _static: Any = None  # while it trains
     _refusal: ValueError | None = None
     _plated = _scales_itself = False
     _recent: tuple[Call, ...] = ()
@@ -156,8 +158,10 @@ class VariationalModule(lightning.LightningModule):
 
     def _seeded(self, *key: int) -> contextlib.AbstractContextManager[None]:
         """Random numbers that depend on the seed and ``key`` alone, and leave the caller's."""
-        (seed,) = np.random.SeedSequence([self.seed, *key]).generate_state(1).tolist()
-        return self._objective.seeded(seed, self.device)
+        return self._objective.seeded(self._seed_of(*key), self.device)
+
+    def _seed_of(self, *key: int) -> int:
+        return np.random.SeedSequence([self.seed, *key]).generate_state(1).item()
 
     def _unpack(self, batch: Any, loader: Any = None) -> Call:
         """What ``batch`` asks for. Even a plain one stands for all of its ``loader``, if given."""
@@ -290,19 +294,23 @@ class VariationalModule(lightning.LightningModule):
         Returns:
             A scalar.
         """
+        batch = batch if isinstance(batch, Call) else move_data_to_device(batch, self.device)
         self.initialize(batch)
-        call, kl_share = self._unpack(batch), (step + 1) / (self.kl_warmup or 1)
-        is_warming = kl_share < 1 and torch.is_grad_enabled()
-        one: Any = torch.ones((), device=self.device, requires_grad=True) if is_warming else 1
+        with self._seeded(rank, step + 1):
+            return self._warmed_loss(self._unpack(batch), self._kl_share(step))
+
+    def _kl_share(self, step: int) -> float | None:
+        """The weight of the KL term in the gradient; None once that is one."""
+        share = (step + 1) / (self.kl_warmup or 1)
+        return share if share < 1 and torch.is_grad_enabled() else None
+
+    def _warmed_loss(self, call: Call, kl_share: Any) -> Tensor:
+        one: Any = 1 if kl_share is None else torch.ones((), device=self.device, requires_grad=True)
+        weigh = Weigh(call.weight, self._plated, one)
         # Pyro's validation has run once; here a value out of range is a step to skip, not an error.
-        with (
-            self._seeded(rank, step + 1),
-            self.param_store(),
-            pyro.validation_enabled(False),
-            Weigh(call.weight, self._plated, one),
-        ):
+        with self.param_store(), pyro.validation_enabled(False), weigh:
             loss = self._objective.loss(call, self.elbo)
-        if not is_warming:
+        if kl_share is None:
             return loss
         # Under any estimator the loss is linear in the KL term's weight, so its slope is that term.
         (kl,) = torch.autograd.grad(loss, one, create_graph=True)
@@ -312,6 +320,7 @@ class VariationalModule(lightning.LightningModule):
         usual = self._objective.begin(self.trainer)
         if self.kl_warmup is None:  # and no checkpoint has set it
             self.kl_warmup = usual
+        self._static = ModuleStep(self, VariationalModule)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._objective.before_step(self.steps)
@@ -320,28 +329,36 @@ class VariationalModule(lightning.LightningModule):
         """The loss; or for a step that is to be skipped, NaN with a NaN gradient.
 
         The CPU learns of a fault at once. On another device the step's checks are gathered into one
-        flag, which a fused optimiser reads there.
+        flag, which a fused optimiser reads there. A static step has done its backward pass already,
+        and if it has also updated the parameters, it leaves Lightning no gradient to apply.
         """
         call = self._unpack(batch, self.trainer.train_dataloader if self._plated else None)
+        self._recent = (call, *self._recent)[:_RECENT]
         compute = functools.partial(self.loss, call, step=self.steps, rank=self.global_rank)
-        self.steps, self._recent = self.steps + 1, (call, *self._recent)[:_RECENT]
-        reads = needs_no_sync(self.device)
-        checking: Any = contextlib.nullcontext() if reads else deferred_checks()
-        with float32_products(), checking as checks:
-            loss = self._attempt(compute)
-        if not reads:
-            self._unexplained += (compute,)
-        if loss is None or (reads and not loss.isfinite()):
+        self._unexplained += () if needs_no_sync(self.device) else (compute,)
+        is_static = self._static and self._static.takes(call)
+        loss = self._static(call) if is_static else self._checked(compute)
+        self.steps += 1
+        if loss is None:
             # Every rank must still join the sum of gradients, and from it learns to skip.
             return torch.stack([x.sum() for x in self.parameters()]).sum() * torch.nan
-        if not reads:
-            passed = torch.stack([loss.detach().abs() < torch.inf, *checks]).all()
-            loss = loss * (passed / passed)  # one, or else NaN
         if self.logs_steps:
             self.log("loss", loss.detach(), prog_bar=True, batch_size=1)
         else:  # where callbacks look for it
             self.trainer.callback_metrics["loss"] = loss.detach()
         return loss
+
+    def _checked(self, compute: Callable[[], Tensor]) -> Tensor | None:
+        """The loss of a step; or if the step has failed None, or on a device perhaps NaN."""
+        with float32_products():
+            if needs_no_sync(self.device):
+                loss = self._attempt(compute)
+                return loss if loss is not None and loss.isfinite() else None
+            with deferred_checks() as checks:
+                if (loss := self._attempt(compute)) is None:
+                    return None
+        passed = torch.stack([loss.detach().abs() < torch.inf, *checks]).all()
+        return loss * (passed / passed)  # one, or else NaN
 
     def _attempt(self, compute: Callable[[], Tensor]) -> Tensor | None:
         try:
@@ -351,9 +368,7 @@ class VariationalModule(lightning.LightningModule):
             return None
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        grads = [x.grad for x in self.parameters() if x.grad is not None]
-        size = torch.stack(torch._foreach_norm(grads)).norm() if grads else torch.zeros(())
-        self.failed = ~(size < torch.finfo(size.dtype).max ** 0.5)  # Adam will square it
+        self.failed = ~is_finite(self.parameters(), self.device)
         self._unread += (self.failed,)
         if optimizer.defaults.get("fused") and not needs_no_sync(self.device):
             optimizer.found_inf = self.failed.float()  # type: ignore[attr-defined]
@@ -369,13 +384,16 @@ class VariationalModule(lightning.LightningModule):
         flags = torch.stack(self._unread).tolist() if self._unread else []
         steps, self._unread, self._unexplained = self._unexplained, (), ()
         for failed in flags:
-            self.skipped += failed
-            self.skipped_in_a_row = self.skipped_in_a_row + 1 if failed else 0
+            self._count(failed)
         for compute in steps if any(flags) else ():
             with torch.enable_grad():
                 self._attempt(compute)
         if not self.skipped_in_a_row:
             self.last_error = None
+
+    def _count(self, failed: bool) -> None:
+        self.skipped += failed
+        self.skipped_in_a_row = self.skipped_in_a_row + 1 if failed else 0
 
     def on_train_epoch_end(self) -> None:
         self.log("skipped", sum(self._unread, float(self.skipped)), sync_dist=True)
@@ -383,7 +401,7 @@ class VariationalModule(lightning.LightningModule):
     def on_train_end(self) -> None:
         self._count_skipped()
         self._objective.before_use()
-        recent, self._recent = self._recent, ()
+        recent, self._recent, self._static = self._recent, (), None
         if recent and self.trainer.is_global_zero:
             with self._seeded():
                 self._objective.finish(recent)
@@ -473,7 +491,7 @@ class VariationalModule(lightning.LightningModule):
     def __getstate__(self) -> dict[str, Any]:
         with contextlib.suppress(ValueError):  # a copy is no place to complain of the data
             self._count_skipped()
-        return super().__getstate__()
+        return super().__getstate__() | {"_static": None}  # a trace holds addresses
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(checkpoints.module_attributes(state))

@@ -11,7 +11,7 @@ from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites, site_is_factor
 from torch import Tensor, nn
 
-from ..._device import needs_no_sync
+from ..._device import checks_are_deferred
 from ..._random import forked_rng
 from ...parts import isolated
 from ._elbo import apart, owner_of
@@ -120,10 +120,10 @@ class GuideObjective(Objective):
         def one(_: object) -> Tensor:
             return self.guide.loss(self.module.model, *call.args, **call.kwargs)
 
-        count, device = elbo.num_particles, self.module.device
-        if count > 1 and not needs_no_sync(device) and getattr(self.model, "broadcasts", False):
+        count = elbo.num_particles
+        if count > 1 and checks_are_deferred() and getattr(self.model, "broadcasts", False):
             each = torch.func.vmap(one, randomness="different")
-            return each(torch.empty(count, device=device)).mean()
+            return each(torch.empty(count, device=self.module.device)).mean()
         return sum(map(one, range(1, count)), one(0)) / count
 
     def parameter_groups(self, rate: float) -> list[dict[str, Any]]:

@@ -46,7 +46,7 @@ class Plateau(lightning.Callback):
         self.window, self.factor, self.cuts, self.tolerance = window, factor, cuts, tolerance
         self.converged = self.stalled = False
         self.history: list[float] = []
-        self._losses: list[torch.Tensor] = []
+        self._losses: list[torch.Tensor | float] = []
         self._made = 0
 
     @property
@@ -61,7 +61,10 @@ class Plateau(lightning.Callback):
         self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         # The window's losses stay on their device until they are needed.
-        self._losses.append(trainer.strategy.reduce(outputs["loss"].detach().clone()))
+        self._observe(trainer, pl_module, trainer.strategy.reduce(outputs["loss"].detach().clone()))
+
+    def _observe(self, trainer: lightning.Trainer, pl_module: Any, loss: Any) -> None:
+        self._losses.append(loss)
         if len(self._losses) < self.window:
             return
         losses, self._losses = np.array(list(map(float, self._losses))), []

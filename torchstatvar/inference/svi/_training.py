@@ -16,8 +16,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
 from ..batches import Batches
-from ._checkpoints import AtomicCheckpoints
+from ._checkpoints import AtomicCheckpoints, Resumable
 from ._module import READ_EVERY, VariationalModule
+from ._plateau import Plateau
+from ._static import RunAhead
 
 
 class _Console(lightning.Callback):
@@ -34,9 +36,12 @@ class _Console(lightning.Callback):
         self.interrupted = True
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, *_: Any) -> None:
+        self._observe(trainer, pl_module, outputs["loss"].detach())
+
+    def _observe(self, trainer: Any, pl_module: Any, loss: Any) -> None:
         trainer.should_stop |= self.interrupted
         if not self.bar.disable and pl_module.steps % READ_EVERY == 0:
-            text = f"ELBO {-float(outputs['loss']):.1f}"
+            text = f"ELBO {-float(loss):.1f}"
             if (held_out := trainer.callback_metrics.get("val_loss")) is not None:
                 text += f", validation {-float(held_out):.1f}"
             self.bar.set_postfix_str(text, refresh=False)
@@ -72,7 +77,9 @@ def train(
     """
     device, hidden = module.device, None if progress is None else not progress
     console = _Console(tqdm(None, "SVI", total, unit=" steps", disable=hidden, file=sys.stderr))
-    module.logs_steps = bool(logger)
+    module.logs_steps, callbacks = bool(logger), [*callbacks, console]
+    if not (logger or batches.args) and {Plateau, Resumable, _Console} >= set(map(type, callbacks)):
+        callbacks.append(RunAhead([x for x in callbacks if not isinstance(x, Resumable)]))
     with (
         console.bar,
         raising_interrupts(),
@@ -96,7 +103,7 @@ def train(
             # Inside a cluster's job, this fit is still one process on its own.
             plugins=[LightningEnvironment(), AtomicCheckpoints()],
             max_epochs=-1,
-            callbacks=[*callbacks, console],
+            callbacks=callbacks,
             logger=logger,
             enable_checkpointing=any(isinstance(x, Checkpoint) for x in callbacks),
             enable_progress_bar=False,

@@ -21,6 +21,7 @@ from ._data_module import SeriesDataModule
 from ._elbo import Program
 from ._engine import DEFAULT_RATE, draws_of
 from ._module import VariationalModule
+from ._objective import Call
 from ._plateau import Plateau
 from ._windowed import WindowedModel
 
@@ -152,6 +153,12 @@ class VARModule(VariationalModule):
             )
         self._tables = known
         return scaling
+
+    def _warmed_loss(self, call: Call, kl_share: Any) -> torch.Tensor:
+        # The model is no submodule, so it stays behind when Lightning moves the rest to the CPU.
+        if self._tables and self.model.centre.device != next(self.parameters()).device:
+            self._build(self._tables)
+        return super()._warmed_loss(call, kl_share)
 
     def get_extra_state(self) -> dict[str, Any]:
         for callback in getattr(self._trainer, "callbacks", ()):

@@ -1,0 +1,133 @@
+"""A step as a CUDA graph, with the interface of the compiler's ``Program``."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..._device import deferred_checks
+from ...compiler import CaptureError, Storage, Survey, in_library, leaves, place_of
+
+_DEVICE = "cuda"
+_UPLOADS = ("tensor", "as_tensor", "new_tensor")
+
+
+def takes_graphs(device: torch.device) -> bool:
+    """Whether steps on ``device`` are replayed as CUDA graphs."""
+    return device.type == _DEVICE
+
+
+def generators(device: torch.device) -> list[torch.Generator]:
+    """Torch's generators from which a step on ``device`` may draw. The CPU's comes first."""
+    own = [torch.cuda.default_generators[device.index]] if device.type == "cuda" else []
+    return [torch.default_generator, *own]
+
+
+class _Rehearsed(TorchFunctionMode):
+    """Spares a step its usual waits, mostly by giving what they gave in an earlier run.
+
+    A tensor of Python's numbers, as in ``Normal(loc, 1.0)``, is a constant. A library's branch on a
+    value goes as it went, and the test that it still would is added to ``verdicts``, as is the
+    success of a Cholesky factorisation.
+
+    Args:
+        answers: those of the earlier run, in order. If there are none, this run supplies them.
+        verdicts: of the step's checks.
+    """
+
+    def __init__(self, answers: list[Any], verdicts: list[Tensor]) -> None:
+        super().__init__()
+        self.answers, self.verdicts, self.turn = answers, verdicts, 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        if func is torch.linalg.cholesky:
+            factor, info = torch.linalg.cholesky_ex(*args, **kwargs)
+            self.verdicts.append((info == 0).all())
+            return factor
+        is_branch = name == "__bool__" and takes_graphs(args[0].device) and in_library()
+        data = leaves([args[name == "new_tensor" :], kwargs]) if name in _UPLOADS else None
+        if not (is_branch or (data and not any(isinstance(x, Tensor) for x in data))):
+            return func(*args, **kwargs)
+        if self.turn == len(self.answers):
+            self.answers.append(func(*args, **kwargs))
+        answer, self.turn = self.answers[self.turn], self.turn + 1
+        if not is_branch:
+            return answer.clone()
+        self.verdicts.append(args[0].bool().reshape(()) == answer)
+        return answer
+
+
+class CudaGraph:
+    """The kernels that ``function`` launches. The arguments are those of ``capture_in_place``.
+
+    A replay waits once, after its last kernel, for the results and for the verdict of its checks.
+    If one has failed, the graph itself has put back all that it wrote.
+
+    Raises:
+        CaptureError: the function waits for the device, or CUDA refuses to capture it.
+    """
+
+    rounding = 1e-12  # an optimiser that can be captured has its step sizes in float32
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Sequence[Tensor]],
+        point: Sequence[float],
+        inputs: Sequence[Storage],
+        device: torch.device,
+    ) -> None:
+        self._numbers, self._graph = list(point), torch.cuda.CUDAGraph()
+        self._point = torch.tensor(point, dtype=torch.float64, device=device)
+        if any(x.flat.device != device for x in inputs):
+            raise CaptureError(f"it uses a tensor that changes, and is not on {device}")
+        written = [x.flat for x in inputs if x.is_written]
+
+        def run(answers: list[Any]) -> Tensor:
+            # Whatever was learned of the inputs' values, and kept by their version, is forgotten.
+            for x in (x for own in inputs for x in own.tensors.values()):
+                torch.autograd.graph.increment_version(x)
+            saved = [x.clone() for x in written]
+            with deferred_checks() as verdicts, _Rehearsed(answers, verdicts):
+                results = torch.stack([x.detach().double() for x in function(self._point)])
+            holds = torch.stack([results[0].abs() < torch.inf, *verdicts]).all()
+            for x, old in zip(written, saved, strict=True):
+                x.copy_(x.where(holds, old))
+            return torch.cat([holds.double()[None], results])
+
+        stream, mode = torch.cuda.Stream(device), torch.cuda.get_sync_debug_mode()
+        generator, self._kept = generators(device)[-1], Survey()
+        spare, answers = generator.clone_state(), list[Any]()
+        torch.cuda.synchronize(device)
+        try:
+            with torch.cuda.stream(stream):
+                run([])  # which fills caches, and lets libraries set themselves up
+                run(answers)
+                # A wait in a capture spoils the stream, so a rehearsal looks for one first. Its
+                # survey keeps alive the tensors whose addresses the graph will hold.
+                torch.cuda.set_sync_debug_mode("error")
+                with self._kept:
+                    run(answers)
+                torch.cuda.set_sync_debug_mode(mode)
+                with torch.cuda.graph(self._graph, None, stream, "thread_local"):
+                    self._output = run(answers)
+        except RuntimeError as error:
+            if generator.device.type == "cuda":  # which a failed capture leaves unable to draw
+                generator.graphsafe_set_state(spare)
+            cause = str(error).partition("\n")[0]
+            raise CaptureError(f"CUDA cannot capture it {place_of(error)}: {cause}") from error
+        finally:
+            torch.cuda.set_sync_debug_mode(mode)
+            torch.cuda.synchronize(device)
+
+    def __call__(self, point: list[float]) -> np.ndarray | None:
+        """Take the step, and give its results; None if a check has failed."""
+        if point != self._numbers:
+            self._numbers = point
+            self._point.copy_(torch.tensor(point, dtype=torch.float64, device="cpu"))
+        self._graph.replay()
+        output = self._output.numpy(force=True)
+        return output[1:] if output[0] else None
