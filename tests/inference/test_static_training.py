@@ -106,6 +106,7 @@ def test_a_run_ends_the_same_however_it_is_watched_or_broken(replays, tmp_path):
     assert resumed.settings["info"]["elbo"] == watched.settings["info"]["elbo"]
 
 
+@SLOW
 def test_running_ahead_of_lightning_leaves_the_same_checkpoints(replays, tmp_path, monkeypatch):
     saved, entered, step = [], [], VariationalModule.on_train_batch_start
     monkeypatch.setattr(
@@ -188,7 +189,7 @@ def test_a_var_module_takes_them(options, windows, replays):
 def test_the_deep_model_takes_them(options, replays):
     def run():
         torch.manual_seed(0)
-        model = tsv.models.DeepStateSpace(2, 2).double()
+        model = tsv.models.DeepStateSpace(2, 5).double()
         return model.fit(**{"data": simulated()} | options, steps=16), list(model.parameters())
 
     with eagerly():

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..._device import deferred_checks
 from ...compiler import CaptureError, Storage, Survey, in_library, leaves, place_of
 
 _DEVICE = "cuda"
@@ -35,12 +34,11 @@ class _Rehearsed(TorchFunctionMode):
 
     Args:
         answers: those of the earlier run, in order. If there are none, this run supplies them.
-        verdicts: of the step's checks.
     """
 
-    def __init__(self, answers: list[Any], verdicts: list[Tensor]) -> None:
+    def __init__(self, answers: list[Any]) -> None:
         super().__init__()
-        self.answers, self.verdicts, self.turn = answers, verdicts, 0
+        self.answers, self.verdicts, self.turn = answers, list[Tensor](), 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -91,14 +89,14 @@ class CudaGraph:
             for x in (x for own in inputs for x in own.tensors.values()):
                 torch.autograd.graph.increment_version(x)
             saved = [x.clone() for x in written]
-            with deferred_checks() as verdicts, _Rehearsed(answers, verdicts):
+            with _Rehearsed(answers) as mode:
                 results = torch.stack([x.detach().double() for x in function(self._point)])
-            holds = torch.stack([results[0].abs() < torch.inf, *verdicts]).all()
+            holds = torch.stack([results[0].abs() < torch.inf, *mode.verdicts]).all()
             for x, old in zip(written, saved, strict=True):
                 x.copy_(x.where(holds, old))
             return torch.cat([holds.double()[None], results])
 
-        stream, mode = torch.cuda.Stream(device), torch.cuda.get_sync_debug_mode()
+        stream, usual = torch.cuda.Stream(device), torch.cuda.get_sync_debug_mode()
         generator, self._kept = generators(device)[-1], Survey()
         spare, answers = generator.clone_state(), list[Any]()
         torch.cuda.synchronize(device)
@@ -111,7 +109,7 @@ class CudaGraph:
                 torch.cuda.set_sync_debug_mode("error")
                 with self._kept:
                     run(answers)
-                torch.cuda.set_sync_debug_mode(mode)
+                torch.cuda.set_sync_debug_mode(usual)
                 with torch.cuda.graph(self._graph, None, stream, "thread_local"):
                     self._output = run(answers)
         except RuntimeError as error:
@@ -120,7 +118,7 @@ class CudaGraph:
             cause = str(error).partition("\n")[0]
             raise CaptureError(f"CUDA cannot capture it {place_of(error)}: {cause}") from error
         finally:
-            torch.cuda.set_sync_debug_mode(mode)
+            torch.cuda.set_sync_debug_mode(usual)
             torch.cuda.synchronize(device)
 
     def __call__(self, point: list[float]) -> np.ndarray | None:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._device import deferred_checks
 from ...compiler import CaptureError, Storage, Survey, capture_in_place
 from ._cuda import CudaGraph, generators, takes_graphs
 from ._variables import PLAIN, Variable, Variables
@@ -76,7 +77,11 @@ class Trace:
         def run(point: Tensor) -> list[Tensor]:
             for x, number in zip(self._numbers, point, strict=True):
                 x.space[x.key] = number.long() if type(x.value) is int else number.clone()
-            return [traced(), *(x.space[x.key] for x in self._counters)]
+            with deferred_checks() as verdicts:
+                loss = traced()
+            for passed in verdicts:
+                loss = loss.where(passed, torch.nan)
+            return [loss, *(x.space[x.key] for x in self._counters)]
 
         with self._undone(survey):
             what = run, [x.value for x in self._numbers], read

@@ -11,7 +11,7 @@ from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites, site_is_factor
 from torch import Tensor, nn
 
-from ..._device import checks_are_deferred
+from ..._device import checks_are_deferred, needs_no_sync
 from ..._random import forked_rng
 from ...parts import isolated
 from ._elbo import apart, owner_of
@@ -121,7 +121,8 @@ class GuideObjective(Objective):
             return self.guide.loss(self.module.model, *call.args, **call.kwargs)
 
         count = elbo.num_particles
-        if count > 1 and checks_are_deferred() and getattr(self.model, "broadcasts", False):
+        is_batched = count > 1 and checks_are_deferred() and not needs_no_sync(self.module.device)
+        if is_batched and getattr(self.model, "broadcasts", False):
             each = torch.func.vmap(one, randomness="different")
             return each(torch.empty(count, device=self.module.device)).mean()
         return sum(map(one, range(1, count)), one(0)) / count
