@@ -116,6 +116,14 @@ def test_data_that_change_are_searched_for_gaps_again():
     assert_close(law.log_prob(y), VAR(law.dyn, 4).log_prob(y[:-1]))
 
 
+def test_in_a_step_gaps_add_no_wait():
+    a, y = random_a(2, 2).requires_grad_(), torch.tensor(NOISE[:9, :2])
+    y[3] = y[6, 0] = torch.nan
+    with deferred_checks():
+        log = second_gradient(lambda: VAR(tsv.to_var(a, torch.eye(2)), 9).log_prob(y))
+    assert not log.waits and not log.unfit
+
+
 def latent_inputs(dense):
     noise = random_cov(8) if dense else torch.ones(8).double()
     inputs = random_a(8, 1), random_cov(8), torch.randn(8, 8).double(), noise, torch.randn(8)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ._jit import kernel, merged
 from ._linalg import Array, mul_add, set_diagonal, symmetrize, transpose, transpose_square
-from ._simd import LANES, add_lanes, axpy, keep_loops_plain, load, prefetch, store, zeros
+from ._simd import LANES, add_lanes, axpy, keep_loops_plain, load, store, zeros
 
 _TINY = 4  # rows, up to which single entries are moved sooner than a whole square
 
@@ -73,17 +73,6 @@ def find_patterns(patterns: Array, x: Array, sums: Array) -> None:
                 row[j] += abs(x[t, i, j])
     _find_pattern(patterns[0], sums[:, : x.shape[2]])
     _find_pattern(patterns[1], sums[:, : x.shape[2]].T)
-
-
-@merged
-def fetch(tape: Array, t: int, part: int) -> None:
-    """Ask early for a quarter of a variance on the tape, which a long series leaves uncached."""
-    keep_loops_plain()
-    n = tape.shape[1]
-    if n > LANES and 0 <= t < len(tape):
-        for i in range(part * n >> 2, (part + 1) * n >> 2):
-            for col in range(0, n, LANES):
-                prefetch(tape[t], i, col)
 
 
 @merged

@@ -47,7 +47,7 @@ from ._simd import (
     store,
     zeros,
 )
-from ._sparse import add_row, apply, dot_rows, fetch, find_patterns, mirror, turn
+from ._sparse import add_row, apply, dot_rows, find_patterns, mirror, turn
 
 _MAX_CANCELLATION = 2.0**48  # a variance this much smaller than its terms is only rounding
 _SPAN = 64  # rows whose outer products are summed at once, so that they stay in the cache
@@ -121,13 +121,9 @@ def _predict(model: Arrays, t: int, space: Space) -> None:
         mirror(noise, np.bool_(True))
     copy(p, noise)
     if t:
-        fetch(space.covs, t + 1, 0)
         mul(fp, f, space.covs[t - 1], space.patterns[0])
-        fetch(space.covs, t + 1, 1)
         turn(pf, fp)
-        fetch(space.covs, t + 1, 2)
         mul_add(p, f, pf, 1.0, space.patterns[0])
-        fetch(space.covs, t + 1, 3)
     for j in range(len(p)):
         space.vectors[0, j] = p[j, j]
 
@@ -255,13 +251,9 @@ def _predict_back(f: Array, t: int, bars: Arrays, space: Space) -> None:
         set_diagonal(total, 0.0)
     if t:
         f_bar, p = _at(bars[0], t), space.covs[t - 1]
-        fetch(space.covs, t - 2, 0)
         mul(fn, f.T, var, space.patterns[1])
-        fetch(space.covs, t - 2, 1)
         turn(nf, fn)
-        fetch(space.covs, t - 2, 2)
         mul(var, f.T, nf, space.patterns[1])
-        fetch(space.covs, t - 2, 3)
         for col in range(0, space.corner[1], WIDE):
             panel(f_bar[: space.corner[0]], col, np.bool_(True), -1.0, nf, None, p, col)
         for e in range(len(space.entries)):

@@ -1,4 +1,4 @@
-"""Linear recurrences. Mirrors ``linear_scan`` and ``affine_scan`` of ``process._scan``.
+"""Linear recurrences. Mirrors the scans of ``process._scan``, and ``process._simulate._path``.
 
 The adjoint of ``recur`` is itself, run backwards with each block transposed.
 """
@@ -42,29 +42,30 @@ def recur(
 
 
 @entry
-def scan(phi: Array, inputs: Array, start: Array, x: Array) -> None:
-    """``x[n, t] = phi[n, t] @ x[n, t-1] + inputs[n, t]``, after ``start[n]``."""
-    count = len(x)
+def run(coefs: Array, x: Array) -> None:
+    """Add to each row of ``x`` after its first p the products of the p before it with ``coefs``.
+
+    ``coefs`` are ``(batch, time, p, m, m)``, and their last time serves all later rows.
+    """
+    count, (times, p, m) = len(x), coefs.shape[1:4]
     for n in range(count):
-        steps, given, old = pick(phi, n, count), pick(inputs, n, count), pick(start, n, count)
-        for t in range(x.shape[1]):
-            step = steps[min(t, len(steps) - 1)]
-            for i in range(len(old)):
-                x[n, t, i] = given[t, i] + dot(old, step[i])
-            old = x[n, t]
+        own = pick(coefs, n, count)
+        for t in range(p, x.shape[1]):
+            for lag in range(p):
+                step, old = own[min(t - p, times - 1), lag], x[n, t - 1 - lag]
+                for i in range(m):
+                    x[n, t, i] += dot(old, step[i])
 
 
 @entry
-def scan_adjoint(
-    phi: Array, start: Array, x: Array, phi_bar: Array, x_bar: Array, start_bar: Array
-) -> None:
-    """Add to ``phi_bar`` and ``start_bar``, and turn ``x_bar`` into the adjoint of the inputs."""
-    count = len(x)
+def run_adjoint(coefs: Array, x: Array, coefs_bar: Array, x_bar: Array) -> None:
+    """Add to ``coefs_bar``, and turn ``x_bar`` into the adjoint of the rows that ``run`` took."""
+    count, (times, p, m) = len(x), coefs.shape[1:4]
     for n in range(count):
-        steps, bars = pick(phi, n, count), pick(phi_bar, n, count)
-        for t in range(x.shape[1] - 1, -1, -1):
-            old = x[n, t - 1] if t else pick(start, n, count)
-            old_bar, at = x_bar[n, t - 1] if t else start_bar[n], min(t, len(steps) - 1)
-            for i in range(len(old)):
-                add_scaled(bars[at, i], x_bar[n, t, i], old)
-                add_scaled(old_bar, x_bar[n, t, i], steps[at, i])
+        own, bars = pick(coefs, n, count), pick(coefs_bar, n, count)
+        for t in range(x.shape[1] - 1, p - 1, -1):
+            at = min(t - p, times - 1)
+            for lag in range(p):
+                for i in range(m):
+                    add_scaled(bars[at, lag, i], x_bar[n, t, i], x[n, t - 1 - lag])
+                    add_scaled(x_bar[n, t - 1 - lag], x_bar[n, t, i], own[at, lag, i])

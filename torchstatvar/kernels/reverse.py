@@ -79,11 +79,11 @@ def _coefficients(a: Array, tape: Array, symmetric: bool, t: Array, u: Array) ->
         rung, after = tape[s], tape[s + 1]
         mul(t, rung[S], rung[PACF])
         mul(after[FORWARD + s], t, rung[STAR + 1])
-        mul_t(after[GAMMA], rung[STAR], t)
+        mul_t(after[GAMMA], tape[0, GAMMA], after[FORWARD + s])
         for i in range(s):
-            mul_t_add(after[GAMMA], tape[s - i, GAMMA], rung[FORWARD + i], 1.0)
             copy(after[FORWARD + i], rung[FORWARD + i])
             mul_add(after[FORWARD + i], after[FORWARD + s], rung[backward + s - 1 - i], -1.0)
+            mul_t_add(after[GAMMA], tape[s - i, GAMMA], after[FORWARD + i], 1.0)
         if s == p - 1:
             break
         mul(t, rung[PACF].T, rung[S_INV])

@@ -24,17 +24,11 @@ from .roots import root_adjoint
 
 
 @kernel
-def _autocovariances(tape: Array, bars: Array, t: Array) -> None:
-    for s in range(len(tape) - 2, -1, -1):
-        rung, bar, g = tape[s], bars[s], bars[s + 1, GAMMA]
+def _autocovariances(tape: Array, bars: Array) -> None:
+    for s in range(len(tape) - 1, 0, -1):
         for i in range(s):
-            mul_add(bars[s - i, GAMMA], g, rung[FORWARD + i], 1.0)
-            mul_add(bar[FORWARD + i], g.T, tape[s - i, GAMMA], 1.0)
-        mul(t, rung[S], rung[PACF])
-        mul_add(bar[STAR], g, t, 1.0)
-        mul(t, g.T, rung[STAR])
-        mul_t_add(bar[S], t, rung[PACF], 1.0)
-        mul_add(bar[PACF], rung[S].T, t, 1.0)
+            mul_add(bars[s - 1 - i, GAMMA], bars[s, GAMMA], tape[s, FORWARD + i], 1.0)
+            mul_add(bars[s, FORWARD + i], bars[s, GAMMA].T, tape[s - 1 - i, GAMMA], 1.0)
     add(bars[0, VARIANCE], bars[0, GAMMA])
 
 
@@ -156,7 +150,7 @@ def reverse_map_adjoint(
             root_adjoint(bar[VARIANCE], tape[s][SCALE:], u, np.bool_(False), t)
         add(bars[p, VARIANCE], sigma_bar[n])
         if with_gamma:
-            _autocovariances(tape, bars, t)
+            _autocovariances(tape, bars)
         _coefficients(a, tape, symmetric, a_bar[n], bars, scratch)
         if from_sigma:
             _variances_from_sigma(tape, symmetric, bars, scratch)

@@ -21,7 +21,6 @@ from .._dispatch import (
     Operator,
     capturing,
     in_forward_mode,
-    with_adjoint,
 )
 from ._products import newton_schulz, smith
 
@@ -64,24 +63,9 @@ def gaussian_terms(cov: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
     These are what normal and inverse Wishart densities take from a ``(..., m, m)`` covariance.
     ``half`` is ``(..., m, k)``.
     """
-    log_det, trace = with_adjoint(lambda *x: _terms(*x)[0], _terms, cov, half.to(cov.dtype))
-    return log_det, trace
-
-
-def _terms(cov: Tensor, half: Tensor) -> tuple[list[Tensor], Any]:
     factor = cholesky(symmetrize(cov))
-    white = solve(factor, half)
-
-    def backward(*grads: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Autograd would differentiate the factorisation, at twice the cost of these solves."""
-        log_det_bar, trace_bar = (0 if x is None else x[..., None, None] for x in grads)
-        pull = white * -trace_bar
-        inner = (pull @ white.mT).sum_to_size(cov.shape) + eye_like(cov) * (log_det_bar / 2)
-        inner, pull = (solve(factor, x, transposed=True) for x in (inner, pull))
-        return solve(factor, inner.mT, transposed=True), -2 * pull
-
     log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return [log_det, white.square().sum((-2, -1))], backward
+    return log_det, solve(factor, half.to(cov.dtype)).square().sum((-2, -1))
 
 
 def matrix_root(x: Tensor, root: Root) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .. import kernels
 from .._checks import check_rows, result_dtype, value_check
+from .._device import checks_are_deferred
 from .._dispatch import Buffer, Launch, Operator, takes_kernels
 from .._errors import DomainError
 from ..maps import Dynamics, check_dynamics, cholesky, eye_like
@@ -184,7 +185,7 @@ def _check_filled(name: str, y: Tensor, filled: Tensor) -> None:
 
 def suits_dense(dyn: Dynamics, missing: Tensor) -> bool:
     """Whether the elimination can run in torch, and in less memory than a scan over the states."""
-    if not is_readable(missing):
+    if checks_are_deferred() or not is_readable(missing):
         return False
     count = len(_cells(missing))
     return count**2 <= 8 * missing.shape[-2] * max(dyn.lags * dyn.dim, 8) ** 2

@@ -49,18 +49,17 @@ def scan(phi: Tensor, inputs: Tensor, state: Tensor | None = None) -> Tensor:
         check_tensor(name, x)
         if x.device != inputs.device:
             raise ValueError(f"inputs is on {inputs.device}, but {name} is on {x.device}.")
-    broadcast_batches(**batch_shapes(_AXES, [x.shape for x in given]))
-    return _SCAN(*given, dtype=result_dtype(*given))[0]
+    batch = broadcast_batches(**batch_shapes(_AXES, [x.shape for x in given]))
+    rows = torch.cat([x.expand(*batch, -1, -1) for x in (given[2][..., None, :], inputs)], -2)
+    return _SCAN(rows, phi.unsqueeze(-3), dtype=result_dtype(*given))[0]
 
 
 def recur_in_torch(phi: Tensor, inputs: Tensor, state: Tensor) -> Tensor:
-    """:func:`scan` of float64 arguments that have been checked, in plain operators."""
+    """:func:`scan` in plain operators, for float64 arguments of which ``inputs`` has the batch."""
     if exports_to_onnx():
         return _as_loop(phi, inputs, state)
-    batch = torch.broadcast_shapes(phi.shape[:-3], inputs.shape[:-2], state.shape[:-1])
     phi = phi.expand(*phi.shape[:-3], inputs.shape[-2], -1, -1)
-    offsets = inputs.expand(*batch, -1, -1)[..., None]
-    return affine_scan(phi, offsets, state[..., None, :, None])[..., 1:, :, 0]
+    return affine_scan(phi, inputs[..., None], state[..., None, :, None])[..., 1:, :, 0]
 
 
 def _as_loop(phi: Tensor, inputs: Tensor, state: Tensor) -> Tensor:
@@ -76,20 +75,25 @@ def _as_loop(phi: Tensor, inputs: Tensor, state: Tensor) -> Tensor:
     return loop(step, state.detach().contiguous(), steps)[1].movedim(0, -2)
 
 
-def _scan_by_kernel(launch: Launch, inputs: Buffer, phi: Buffer, state: Buffer) -> tuple[Any, Any]:
-    x = launch.empty((launch.count, *inputs.shape[1:]))
-    launch(kernels.recurrence.scan, phi, inputs, state, x)
+def run_by_kernel(launch: Launch, rows: Buffer, coefs: Buffer) -> tuple[Any, Any]:
+    """The path after the first p ``rows``, to which the others are the inputs. All have a batch."""
+    x, p = launch.copy(rows), coefs.shape[2]
+    launch(kernels.recurrence.run, coefs, x)
 
-    def backward(grad: Buffer) -> list[Buffer]:
-        bars = launch.zeros(phi.shape), launch.copy(grad), launch.zeros((len(x), x.shape[-1]))
-        launch(kernels.recurrence.scan_adjoint, phi, state, x, *bars)
-        return [bars[1], bars[0], bars[2]]
+    def backward(grad: Buffer) -> tuple[Buffer, Buffer]:
+        x_bar, coefs_bar = launch.zeros(x.shape), launch.zeros(coefs.shape)
+        x_bar[:, p:] = grad
+        launch(kernels.recurrence.run_adjoint, coefs, x, coefs_bar, x_bar)
+        return x_bar, coefs_bar
 
-    return [1 * x], backward  # a copy, since the caller may write to it
+    return [1 * x[:, p:]], backward  # a copy, since the caller may write to it
 
 
+RUN_AXES = {"rows": "t m", "coefs": "q p m m"}
 _SCAN = Operator(
-    _AXES, lambda inputs, phi, state: [recur_in_torch(phi, inputs, state)], _scan_by_kernel
+    RUN_AXES,
+    lambda rows, phi: [recur_in_torch(phi.squeeze(-3), rows[..., 1:, :], rows[..., 0, :])],
+    run_by_kernel,
 )
 
 

@@ -1,15 +1,11 @@
 """From standard normal innovations to paths, and back."""
 
-from typing import Any
-
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import kernels
 from .._checks import check_rows, result_dtype
-from .._dispatch import MAX_COMPILED_DIM, Buffer, Launch, Operator
+from .._dispatch import MAX_COMPILED_DIM, Operator
 from ..maps import (
     Dynamics,
     Transitions,
@@ -22,7 +18,7 @@ from ..maps import (
     solve,
 )
 from ._likelihood import lagged, whiten_rest, whiten_start
-from ._recurrence import scan
+from ._recurrence import RUN_AXES, run_by_kernel, scan
 from ._scan import refined_scan
 from ._values import times_root
 
@@ -59,12 +55,16 @@ def simulate(
     history = noise[..., :0, :] if history is None else history
     batch = torch.broadcast_shapes(batch, check_rows("history", history, dyn.sigma))
     dtype = result_dtype(dyn.phi, noise, history)
-    coefs = torch.cat([dyn.predictors, dyn.phi.unsqueeze(-4)], -4)
-    known, noise = (
-        x.double().expand(*batch, -1, -1) for x in (history[..., -dyn.lags :, :], noise)
+    p, known, scales = dyn.lags, min(history.shape[-2], dyn.lags), dyn.scales.double()
+    first, rest = noise.double().tensor_split([p - known], -2)
+    parts = (
+        pad(history[..., -p:, :], (0, 0, p - known, 0)),
+        (scales.narrow(-3, known, first.shape[-2]) @ first[..., None])[..., 0],
+        rest @ scales[..., p, :, :].mT,
     )
-    rows = torch.cat([known, noise], -2)
-    return _PATH(coefs, dyn.scales, rows, known=known.shape[-2], dtype=dtype)[0]
+    rows = torch.cat([x.expand(*batch, -1, -1) for x in parts], -2)
+    coefs = torch.cat([dyn.predictors[..., known:, :, :, :], dyn.phi.unsqueeze(-4)], -4)
+    return _PATH(rows, coefs, dtype=dtype)[0]
 
 
 def innovations(dyn: Dynamics | Transitions, y: Tensor) -> Tensor:
@@ -123,44 +123,23 @@ def _from_unit_variance(sigma: Tensor) -> Tensor:
     return torch.cat([eye_like(sigma).expand_as(sigma[..., :1, :, :]), sigma[..., 1:, :, :]], -3)
 
 
-def drive_path(coefs: Tensor, scales: Tensor, rows: Tensor, *, known: int) -> list[Tensor]:
-    """The path after its first ``known`` rows, at most p, which the later ``rows`` drive.
+def _path(rows: Tensor, coefs: Tensor) -> list[Tensor]:
+    """The path after the first p ``rows``, to which the others are the shocks.
 
-    ``coefs[s]`` predicts from s rows. The first rows are taken one at a time, and the others by a
-    scan, unless they are too few to repay its squaring of the companion matrix.
+    The rows that have their own ``coefs`` are taken one at a time, and the others by a scan, unless
+    they are too few to repay its squaring of the companion matrix.
     """
-    (p, m), noise = coefs.shape[-3:-1], rows[..., known:, :]
-    stepwise = p - known if noise.shape[-2] > max(_SHORT, p * m) else noise.shape[-2]
-    state = pad(rows[..., :known, :].flip(-2).flatten(-2), (0, (p - known) * m))[..., None, :]
-    path, blocks = [noise[..., :0, :]], side_by_side(coefs).mT
-    for t, shock in enumerate(noise[..., :stepwise, :].unbind(-2), known):
-        block, scale = blocks[..., min(t, p), :, :], scales[..., min(t, p), :, :]
-        path.append(state @ block + shock[..., None, :] @ scale.mT)
+    (times, p, m), blocks = coefs.shape[-4:-1], side_by_side(coefs).mT
+    state, shocks = rows[..., :p, :].flip(-2).flatten(-2)[..., None, :], rows[..., p:, :]
+    stepwise = times - 1 if shocks.shape[-2] > max(_SHORT, p * m) else shocks.shape[-2]
+    path = [shocks[..., :0, :]]
+    for t in range(stepwise):
+        path.append(state @ blocks[..., min(t, times - 1), :, :] + shocks[..., t, None, :])
         state = torch.cat([path[-1], state[..., :-m]], -1)
-    if stepwise < noise.shape[-2]:
-        shocks = pad(noise[..., stepwise:, :] @ scales[..., p, :, :].mT, (0, (p - 1) * m))
-        states = refined_scan(companion(coefs[..., p, :, :, :]), torch.cat([state, shocks], -2))
-        path.append(states[..., 1:, :m])
+    if stepwise < shocks.shape[-2]:
+        later = torch.cat([state, pad(shocks[..., stepwise:, :], (0, (p - 1) * m))], -2)
+        path.append(refined_scan(companion(coefs[..., -1, :, :, :]), later)[..., 1:, :m])
     return [torch.cat(path, -2)]
 
 
-def _path_by_kernel(launch: Launch, *inputs: Buffer, known: int) -> tuple[Any, Any]:
-    paths = launch.empty((launch.count, *inputs[2].shape[1:]))
-    launch(kernels.simulate.drive, *inputs, known, paths)
-
-    def backward(grad: Buffer) -> list[Buffer]:
-        bars = [launch.zeros(x.shape) for x in (*inputs[:2], paths)]
-        bars[2][:, known:] = grad
-        work = np.empty(paths.shape[-1])
-        launch(kernels.simulate.drive_adjoint, *inputs, known, paths, *bars, work)
-        return bars
-
-    return [1 * paths[:, known:]], backward  # a copy, since the caller may write to it
-
-
-_PATH = Operator(
-    {"coefs": "q p m m", "scales": "p+1 m m", "rows": "t m"},
-    drive_path,
-    _path_by_kernel,
-    MAX_COMPILED_DIM,
-)
+_PATH = Operator(RUN_AXES, _path, run_by_kernel, MAX_COMPILED_DIM)

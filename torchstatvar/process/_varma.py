@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from .._checks import broadcast_batches, check_rows, result_dtype
 from ..maps import VARMADynamics, check_varma, cholesky
-from ._kalman import kalman_filter, kalman_log_likelihood
-from ._linear_gaussian import LinearGaussian, Moments
+from ._kalman import kalman_filter, kalman_log_likelihood, last_state
+from ._linear_gaussian import LinearGaussian
 from ._scan import refined_scan
 
 _CHUNK = 2**22  # entries of filtered variances held at once
@@ -101,7 +101,6 @@ def _after(dyn: VARMADynamics, history: Tensor) -> tuple[LinearGaussian, Tensor]
     model = LinearGaussian.of(dyn)
     if not history.shape[-2]:
         return model, model.initial_cov.new_zeros(1, model.size)
-    mean, cov = kalman_filter(model, history)
-    model = model.after(Moments(mean[..., -1, :], cov[..., -1, :, :]))
+    model = model.after(last_state(model, history))
     assert model.initial_mean is not None
     return model, model.initial_mean[..., None, :]
