@@ -53,3 +53,39 @@ def test_nuts_finds_the_smoothers_mean():
     paths, exact = paths.reshape(400, 6, 2), LatentVAR(dyn, torch.eye(2), 4.0, 6).posterior(y)
     error = (exact.variance / effective_sample_size(paths[None]).clamp(1, 400)).sqrt()
     assert ((paths.mean(0) - exact.mean).abs() < 4 * error).all()
+
+
+@pytest.mark.parametrize(("rows", "lags"), [(1, 2), (7, 2), (12, 1), (13, 3)])
+def test_given_gaussian_readings_the_innovations_are_exactly_standard(rows, lags):
+    dyn, loc, y, sd = random_dyn(2, lags, (3,)), randn(2), randn(rows, 2), randn(rows, 2).exp()
+    y[-1, 0] = torch.nan
+    readings = dist.Normal(y, sd.where(y == y, torch.inf), validate_args=False)
+    config = {"x": InnovationReparam(readings=readings)}
+    model = poutine.reparam(lambda: pyro.sample("x", VAR(dyn, rows, loc)), config)
+    noise = randn(3, rows, 2)
+    trace = poutine.trace(poutine.condition(model, {"x_innovations": noise})).get_trace()
+    trace.compute_log_prob()
+    path = trace.nodes["_RETURN"]["value"]
+    joint = trace.nodes["x_innovations"]["log_prob"] + readings.log_prob(path).nansum((1, 2))
+    evidence = LatentVAR(dyn, torch.eye(2), sd**2, rows, loc, time_varying=True).log_prob(y)
+    assert_close(joint - evidence, dist.Normal(0, 1).log_prob(noise).sum((1, 2)))
+    start = poutine.trace(InitMessenger(init_to_value(values={"x": path}))(model)).get_trace()
+    assert_close(start.nodes["x_innovations"]["value"], noise)
+
+
+def test_counts_leave_the_prior_as_it_is():
+    dyn, loc = random_dyn(2, 2), randn(2)
+    config = {"x": InnovationReparam(torch.arange(10).view(5, 2), exposure=2.0)}
+    with pyro.plate("draws", 6000):
+        paths = poutine.reparam(lambda: pyro.sample("x", VAR(dyn, 5, loc)), config)()
+    assert_gaussian(paths, np.tile(loc, 5), var_cov(dyn, 5))
+
+
+def test_bad_counts_are_refused():
+    with pytest.raises(ValueError, match=r"counts\[1, 0\] is 0.5, which is no count"):
+        InnovationReparam(torch.tensor([[1, torch.nan], [0.5, -1]]))
+    with pytest.raises(ValueError, match="exposure must be positive"):
+        InnovationReparam(torch.ones(3, 2), 0.0)
+    config = {"x": InnovationReparam(torch.ones(3, 2))}
+    with pytest.raises(ValueError, match="as many rows and series"):
+        poutine.reparam(lambda: pyro.sample("x", VAR(random_dyn(2, 1), 4)), config)()

@@ -11,6 +11,7 @@ from torchstatvar.inference.density import Density
 from torchstatvar.parts import SeriesModel, Spec, isolated, law_from
 
 CPU, ROWS, DIM, PAST = torch.device("cpu"), 12, 3, 250
+INPUTS = {"x": {"column": 0, "centre": 0.0}}
 NOISES = ["gaussian", "student_t", "stochastic_volatility"]
 
 
@@ -34,6 +35,11 @@ def model_of(parts, rng, dim=DIM):
     y, exog = rng.normal(size=(ROWS, dim)), rng.normal(size=(ROWS, 1))
     y[0, 1] = y[3] = y[5, 1:] = y[-2, -1] = np.nan
     spec = Spec(tsv.priors.Adaptive(), **parts)
+    if spec.counts:
+        y, scale = np.floor(np.exp(1 + y)), np.linspace(0.5, 1, dim)
+        if spec.noise == "stochastic_volatility":  # whose root of Sigma is on the fitted scale
+            scale[:] = 0.7
+        spec = spec._replace(scaling=Scaling(1 - scale, scale, np.zeros(1), np.ones(1)))
     if spec.members and spec.periods:
         spec = spec._replace(
             clock=tuple(np.hstack([np.arange(n) + i for i, n in enumerate(spec.members)]))
@@ -44,9 +50,8 @@ def model_of(parts, rng, dim=DIM):
 def draws_of(model, points, scale=None):
     """The posterior's arrays at these points, for series of this scale."""
     scale = np.ones(model.dim) if scale is None else scale
-    return model.in_data_units(
-        Density(model).constrain(points), Scaling(0 * scale, scale, np.zeros(1), np.ones(1))
-    )
+    scaling = model.spec.scaling or Scaling(0 * scale, scale, np.zeros(1), np.ones(1))
+    return model.in_data_units(Density(model).constrain(points), scaling)
 
 
 def law_at_random(parts, rng, draws=2, scale=None, dim=DIM):
@@ -56,16 +61,39 @@ def law_at_random(parts, rng, draws=2, scale=None, dim=DIM):
         model = model_of(parts, rng, dim)
         start = Density(model).start
         arrays = draws_of(model, start + 0.3 * rng.normal(size=(draws, len(start))), scale)
+    scale = model.spec.scaling.scale if model.spec.counts else scale
     law = law_from(arrays, parts | {"law": model.spec.kind, "scale": scale})
     return law, {name: x[-1] for name, x in arrays.items()}, model.exog.numpy()
 
 
 def location(draw, exog, times):
-    mean = draw["mean"] + exog @ draw["beta"]
+    effect = exog @ draw["beta"]
+    mean = draw["mean"] + (carried(draw, effect) if "input_start" in draw else effect)
     if "cosine" not in draw:
         return mean
     angles = 2 * np.pi * np.outer(times, draw["harmonic_frequency"])
     return mean + np.cos(angles) @ draw["cosine"] + np.sin(angles) @ draw["sine"]
+
+
+def carried(draw, impact):
+    """The whole effect of inputs. Factors carry on what a weighted regression gives them."""
+    impact = impact + np.eye(len(impact), len(draw["phi"])) @ draw["input_start"]
+    loadings, drive = draw.get("loadings", np.eye(impact.shape[1])), impact
+    if "loadings" in draw:
+        sd = draw["measurement_sd"][:, None]
+        drive = np.linalg.lstsq(loadings / sd, impact.T / sd)[0].T
+    path = []
+    for row in drive:
+        path.append(row + sum(phi @ x for phi, x in zip(draw["phi"], path[::-1], strict=False)))
+    return impact + (path - drive) @ loadings.T
+
+
+def count_law(draw, logs):
+    """That of counts with these log rates."""
+    if "overdispersion" not in draw:
+        return stats.poisson(np.exp(logs))
+    size = 1 / (draw["overdispersion"] ** 2 + 1e-8)
+    return stats.nbinom(size, size / (size + np.exp(logs)))
 
 
 def variance(draw, rows, scales=None):

@@ -21,17 +21,20 @@ PARTS = {
     "error": {"measurement_error": True},
     "varma": {"ma_lags": 1},
     "panel": {},
+    "poisson": {"observations": "poisson"},
+    "overdispersed": {"observations": "negative_binomial"},
 }
 COMBINATIONS = [
     *("factors+t", "factors+volatility", "factors+periods", "volatility+periods", "t+error"),
     *("varma+periods", "panel+t", "panel+error", "panel+periods", "panel+factors"),
     "panel+factors+periods+varma+volatility",
 ]
+OF_COUNTS = ["poisson", "overdispersed+factors+t", "poisson+panel+periods+volatility"]
 QUICK = {
     "svi": {"max_steps": 2, "draws": 4},
     "nuts": {"chains": 1, "draws": 4, "warmup": 4, "max_tree_depth": 2},
 }
-TABLE = dense.table(20)
+TABLE, SEEDS = dense.table(20), 78
 
 
 def arguments(name):
@@ -74,19 +77,32 @@ def log_density(draw, spec, x):
     return total
 
 
-@pytest.mark.parametrize("seed", range(48))
+def parts_at(seed, rng):
+    """The later seeds add inputs, counts or both."""
+    if seed < 48:
+        return dense.random_parts(rng)
+    observations = ("gaussian", "poisson", "negative_binomial")[seed % 3]
+    inputs = dense.INPUTS if seed % 3 == 0 or seed % 4 == 0 else None
+    return dense.random_parts(rng, observations=observations, inputs=inputs)
+
+
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_the_density_of_any_combination_is_that_of_the_manual(seed):
     """The arrays are those of a posterior, so factors have been rotated and must fit as well."""
     rng = np.random.default_rng(seed)
     with isolated(0, dense.CPU):
-        model = dense.model_of(dense.random_parts(rng), rng)
+        model = dense.model_of(parts_at(seed, rng), rng)
         spec, density = model.spec, Density(model)
         point = density.start + 0.2 * rng.normal(size=len(density.start))
         draw = {name: x[0] for name, x in dense.draws_of(model, point[None]).items()}
         with density.feed(torch.tensor(point), scored=False):
             values = model.sample_parameters()
         found, y = model.log_likelihood(values).item(), model.y.numpy().copy()
-        for path in {"h", "log_scale"} & values.keys():  # whose coordinates have a Jacobian
+        for path in {
+            "h",
+            "log_scale",
+            "log_rate",
+        } & values.keys():  # whose coordinates have a Jacobian
             own = values | values.get("members", {})
             place = lambda raw: model.likelihood.place(own | {f"{path}_raw": raw})[path].flatten()  # noqa: B023, E731
             found -= (
@@ -102,9 +118,18 @@ def test_the_density_of_any_combination_is_that_of_the_manual(seed):
         np.split(np.arange(dense.ROWS), np.cumsum(spec.members, dtype=int)[:-1])
     ):
         own = member_of(draw, spec, at) if spec.members else draw
-        expected += log_density(
-            own, spec, y[rows] - dense.location(own, model.exog.numpy()[rows], times[rows])
-        )
+        x, exog, when = y[rows], model.exog.numpy()[rows], times[rows]
+        if spec.counts:  # a short member's rates run on, with no regressors and so no mean
+            x, counts = own["log_rate"], model.readings.numpy()[rows]
+            expected += np.nansum(dense.count_law(own, x[: len(rows)]).logpmf(counts))
+            exog = np.pad(exog, [(0, len(x) - len(rows)), (0, 0)])
+            mean = dense.location(own, exog, np.resize(when, len(x)))
+            static = {k: v for k, v in own.items() if k != "input_start"}
+            mean[len(rows) :] -= dense.location(static, exog, np.resize(when, len(x)))[len(rows) :]
+            mean[len(rows) :] += spec.scaling.centre
+            expected += log_density(own, spec, x - mean)
+        else:
+            expected += log_density(own, spec, x - dense.location(own, exog, when))
     assert found == pytest.approx(expected, rel=1e-7)
 
 
@@ -121,6 +146,13 @@ def test_those_draws_meet_every_pair_of_parts():
         ]
     )
     assert (has.T @ has == 0).sum() == 2  # the two laws of the noise
+    later = [parts_at(seed, np.random.default_rng(seed)) for seed in range(48, SEEDS)]
+    for group in (
+        [x for x in later if x["inputs"]],
+        [x for x in later if x["observations"] != "gaussian"],
+    ):
+        assert all(any(x[name] for x in group) for name in names)
+        assert {x["noise"] for x in group} == set(dense.NOISES)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +162,7 @@ def test_those_draws_meet_every_pair_of_parts():
         "panel+periods",
         *(
             pytest.param(x, marks=pytest.mark.slow)
-            for x in COMBINATIONS
+            for x in COMBINATIONS + OF_COUNTS
             if x not in ("factors+t", "panel+periods")
         ),
     ],
@@ -153,10 +185,16 @@ def test_the_density_is_compiled_with_its_gradient(name):
 
 
 @pytest.mark.parametrize("method", ["svi", pytest.param("nuts", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", COMBINATIONS)
+@pytest.mark.parametrize(
+    "name", COMBINATIONS + [pytest.param(x, marks=pytest.mark.slow) for x in OF_COUNTS]
+)
 def test_a_combination_is_fitted_and_answers_alike_after_saving(name, method, tmp_path):
-    train, test = TABLE[:16], TABLE[16:]
-    data = {"x": train, "y": dense.table(9, 1, start=3)} if "panel" in name else train
+    table, other = (
+        x.mul([1, 1, 10]).abs().round() if name in OF_COUNTS else x
+        for x in (TABLE, dense.table(9, 1, start=3))
+    )
+    train, test = table[:16], table[16:]
+    data = {"x": train, "y": other} if "panel" in name else train
     result = tsv.fit(data, 1, method=method, progress=False, **QUICK[method], **arguments(name))
     result.save(tmp_path / "fit.nc")
     fits = [
@@ -172,10 +210,13 @@ def test_a_combination_is_fitted_and_answers_alike_after_saving(name, method, tm
         assert np.isfinite(ours).all()
         np.testing.assert_array_equal(ours, theirs)
     total = fits[0].historical_decomposition().sum("shock")[0]
-    np.testing.assert_allclose(total.where(train.notna().values), train)
+    if name in OF_COUNTS:
+        np.testing.assert_allclose(total, fits[0].posterior["log_rate"][0, 0])
+    else:
+        np.testing.assert_allclose(total.where(train.notna().values), train)
     assert "Not shown" not in repr(result)
     if "panel" in name:
-        new = result.new_member(TABLE[:2], draws=2) if method == "nuts" else result.new_member()
+        new = result.new_member(table[:2], draws=2) if method == "nuts" else result.new_member()
         assert np.isfinite(new.forecast(2).samples).all()
 
 
@@ -203,11 +244,12 @@ MINNESOTA = {"prior": tsv.priors.Minnesota()}
     [
         *((name, MINNESOTA, "exact sampler of its own") for name in PARTS),
         *((f"periods+{name}", {"lags": 0}, "there is none") for name in ("t", "factors")),
+        ("varma", {"lags": 0, "inputs": np.arange(20.0)}, "pass them as exog"),
         ("panel+varma", {"lags": 0}, "the population's A"),
         ("factors", {"method": "svi", "root": "cholesky"}, "symmetric root"),
         *(
             (x, {"method": "mle"}, "integrated out")
-            for x in ("panel", "volatility", "t+error", "t")
+            for x in ("panel", "volatility", "t+error", "t", "poisson")
         ),
     ],
 )

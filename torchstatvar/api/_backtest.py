@@ -27,7 +27,7 @@ from ..priors import Comparator
 from ..results import Fit, Panel, white_noise
 from ..results.posterior import rows_of, seeded, table_of
 from ..results.predictive import Task, average, check_horizons, losses
-from ._fit import fit
+from ._fit import fit, table_with_inputs
 
 WHITE_NOISE = "white noise"
 _NUTS_OPTIONS = ("sampler", "cores", "target_accept", "max_tree_depth")
@@ -44,6 +44,7 @@ def backtest(
     window: int | None = None,
     scaled: bool = False,
     exog: Any = None,
+    inputs: Any = None,
     member: str | Sequence[str] | bool | None = None,
     rows_as_steps: bool = False,
     seed: int = 0,
@@ -70,6 +71,7 @@ def backtest(
         scaled: whether to score each series in units of its sd before the test rows, rather than
             in the data's, so that none dominates the energy score.
         exog: regressors for all rows. Their future values are taken as known.
+        inputs: likewise, those that feed through the dynamics, as for :func:`fit`.
         member: the column that says whose each row is, if ``data`` is a panel in one long table.
             False says that a table which looks like a panel is none.
         rows_as_steps: whether each row is the step after the one before, whatever its time.
@@ -87,9 +89,10 @@ def backtest(
     >>> list(scores)
     ['model', 'horizon', 'metric', 'series', 'value']
     """
-    whole = make_table(
-        data, exog, member=member, rows_as_steps=rows_as_steps, covariates_name="exog"
+    whole, inputs = table_with_inputs(
+        data, exog, inputs, member=member, rows_as_steps=rows_as_steps
     )
+    options |= {"inputs": inputs} if inputs else {}
     arguments, lengths = _arguments(models, options), member_lengths(whole)
     table, x = end_to_end(whole)
     check_complete(x)
@@ -176,7 +179,7 @@ def _check_combination(table: Table, settings: dict[str, Any]) -> None:
     """Refuse arguments of ``fit`` that no model or engine takes together."""
     given = {key: x for key, x in settings.items() if key in Spec._fields and x is not None}
     spec = Spec(None, lags=1)._replace(**given, members=member_lengths(table))
-    spec = spec._replace(periods=as_periods(spec.periods))
+    spec = spec._replace(periods=as_periods(spec.periods), inputs=given.get("inputs") is not None)
     choose_engine(spec, end_to_end(table)[0], settings.get("method", "nuts"))
 
 

@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from .._checks import check_count
@@ -17,9 +19,12 @@ from ..data import (
     check_moving,
     check_regressors,
     end_to_end,
+    listing,
     local_clock,
     make_table,
+    member_keys,
     member_lengths,
+    positions,
     within_members,
     without_regressors,
 )
@@ -30,12 +35,15 @@ from ..parts import (
     Run,
     SeriesModel,
     Spec,
+    as_float64,
+    check_counts,
     check_prior,
     check_size,
     choose_engine,
     first_times,
     isolated,
     read_aggregates,
+    rough_log_rates,
     weights_of,
 )
 from ..results import Fit, Panel, assemble, gross_outliers
@@ -55,7 +63,9 @@ def fit(
     factors: int | None = None,
     measurement_error: bool = False,
     aggregate: dict[str, str] | None = None,
+    observations: str = "gaussian",
     exog: Any = None,
+    inputs: Any = None,
     member: str | Sequence[str] | bool | None = None,
     rows_as_steps: bool = False,
     mean: bool = True,
@@ -92,7 +102,11 @@ def fit(
         aggregate: series that are read only every few rows, such as quarterly ones among monthly,
             each in the last row of its period. It maps their names to "growth", "mean" or "sum",
             which says how the period's value follows from the hidden rows.
+        observations: ``"poisson"`` or ``"negative_binomial"`` if the series are counts. The rest of
+            the model is then that of the logs of their rates.
         exog: ``(time, k)`` regressors for the mean; for a panel, also one table a member.
+        inputs: regressors whose effect feeds through the dynamics, as in a VARX: a table like
+            ``exog``, or the names of some of its columns. Forecasts take them in their ``exog``.
         member: the column that says whose each row is, if ``data`` is a panel in one long table.
             False says that a table which looks like a panel is none.
         rows_as_steps: whether each row is the step after the one before, whatever its date or
@@ -140,10 +154,10 @@ def fit(
         spec = spec._replace(root=options.pop("root", spec.root))
         check_root(spec.root)
     device = _as_device(device)
-    table = make_table(
-        data, exog, member=member, rows_as_steps=rows_as_steps, covariates_name="exog"
+    table, inputs = table_with_inputs(
+        data, exog, inputs, member=member, rows_as_steps=rows_as_steps
     )
-    spec = spec._replace(members=member_lengths(table))
+    spec = spec._replace(members=member_lengths(table), observations=observations, inputs=inputs)
     series, regressors = end_to_end(table)
     spec = spec._replace(clock=_clock(table) if periods else ())
     spec = spec._replace(aggregate=aggregate and read_aggregates(aggregate, table.series))
@@ -151,7 +165,8 @@ def fit(
     engine = load_engine(name, options)
     check_size(spec, series.shape, name, chains * draws)
     check_regressors(regressors, centred=mean or standardize)
-    rest = without_regressors(series, regressors, centred=mean or standardize)
+    rest = _log_rates(table, series) if spec.counts else series
+    rest = without_regressors(rest, regressors, centred=mean or standardize)
     rest = within_members(rest, spec.members) if mean else rest
     check_fittable(
         rest,
@@ -160,12 +175,17 @@ def fit(
         full_covariance=not factors,
         may_wander=bool(periods) and not factors,
     )
-    check_moving(series, noise)
-    warn_of_members(table)
+    if not spec.counts:  # whose noise does not vanish where they repeat
+        check_moving(series, noise)
+        warn_of_members(table)
     scaling = Scaling.of(rest, regressors, mean=mean, standardize=standardize)
     if spec.aggregate and standardize:  # so that it is the hidden rows whose sd is about one
         sizes = np.linalg.norm(weights_of(spec.aggregate, series.shape[1]), axis=1)
         scaling = scaling._replace(scale=scaling.scale / sizes)
+    if inputs:
+        columns = zip(inputs, positions(regressors.columns, inputs), strict=True)
+        found = {x: {"column": at, "centre": float(scaling.exog_centre[at])} for x, at in columns}
+        spec = spec._replace(inputs=found)
 
     with isolated(seed, device):
         model = SeriesModel.of(series, regressors, scaling, spec, device)
@@ -176,9 +196,44 @@ def fit(
     for problem in fitted.warnings:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     found = Panel._of(fitted, table, scaling, member) if spec.members else fitted
-    if outliers := gross_outliers(found):
+    if not spec.counts and (outliers := gross_outliers(found)):
         warnings.warn(outliers, DataWarning, stacklevel=2)
     return found
+
+
+def table_with_inputs(data: Any, exog: Any, inputs: Any, **options: Any) -> tuple[Table, Any]:
+    """The table whose covariates are the regressors and the inputs, and the names of the inputs."""
+    table = make_table(data, exog, covariates_name="exog", **options)
+    if inputs is None:
+        return table, None
+    known = table.names.get("covariates", [])
+    if inputs is True or (
+        isinstance(inputs, str | list | tuple) and all(isinstance(x, str) for x in inputs)
+    ):
+        if not known:
+            raise ValueError("inputs names columns of exog, and there is none. Pass it the table.")
+        return table, [
+            known[at] for at in positions(known, None if inputs is True else inputs, "inputs")
+        ]
+    own = make_table(data, inputs, covariates_name="inputs", **options)
+    if not own.covariates:
+        raise ValueError("inputs has no columns. Leave it out.")
+    if both := [name for name in own.covariates[0] if name in known]:
+        raise ValueError(
+            f"exog and inputs both have {listing(both)}. Give each column a name of its own, or "
+            "pass one table as exog, and the names of some of its columns as inputs."
+        )
+    pairs = zip(*filter(None, [table.covariates, own.covariates]), strict=True)
+    return replace(own, covariates=[pd.concat(x, axis=1) for x in pairs]), list(own.covariates[0])
+
+
+def _log_rates(table: Table, series: pd.DataFrame) -> pd.DataFrame:
+    """A guess at those of the table's counts, which ``series`` has end to end."""
+    for key, frame in zip(member_keys(table), table.series, strict=True):
+        check_counts(frame, f" of member {key!r}" * (len(table.series) > 1))
+    if empty := list(series.columns[series.max() == 0]):
+        raise ValueError(f"Series with no count above zero: {listing(empty)}. Leave these out.")
+    return pd.DataFrame(rough_log_rates(as_float64(series)).numpy(), series.index, series.columns)
 
 
 def _clock(table: Table) -> tuple[float, ...]:

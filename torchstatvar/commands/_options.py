@@ -66,6 +66,9 @@ def add_model_options(parser: Parser) -> None:
     parser.flag("periods", list[float] | float | str | None, help="Rows in each cycle: 24,168.")
     parser.flag("device", str, "cpu", help="Where the log density is computed.")
     parser.add_argument("--measurement_error", type=bool, default=False, help="In each series.")
+    parser.flag(
+        "inputs", NAMES, help="Columns of --exog that feed through the dynamics; or a file."
+    )
     parser.flags_of(fit, "prior")
     for name, (kind, text) in _OF_NUTS.items():
         parser.flag(name, kind, help=f"NUTS: {text}.")
@@ -80,6 +83,9 @@ def fit_arguments(args: Namespace) -> dict[str, Any]:
             found["periods"] = [float(x) for x in text.split(",")]
         except ValueError:
             raise ValueError(f"--periods must be numbers, such as 24,168, not {text!r}.") from None
+    if args.inputs and args.exog is None:  # a file of regressors, all of which are inputs
+        args.exog, args.inputs = args.inputs, True
+    args.inputs = found["inputs"] = args.inputs is True or split_names(args.inputs, ())
     return found | (args.options or {})
 
 

@@ -2,7 +2,8 @@
 
 from . import _student_t, _volatility  # noqa: F401  (each enters itself among the innovations)
 from ._autoregression import Autoregression
-from ._errors import MeasurementErrors
+from ._counts import LOG_RATE
+from ._errors import MeasurementErrors, Overdispersion
 from ._factors import FactorAutoregression, Loadings
 from ._innovations import innovations_named
 from ._likelihoods import samples_scales
@@ -17,14 +18,16 @@ from .panel import Pooling, member_arrays
 def parts_of(spec: Spec) -> list[type[Part]]:
     """In the order of their sites, on which stored guides depend."""
     mean = SeasonalMean if spec.periods else Mean
+    spread = [Overdispersion] * (spec.observations == "negative_binomial")
     if not spec.order:
-        return [ModesAlone, mean]
+        return [ModesAlone, mean, *spread]
     chosen = [
         FactorAutoregression if spec.factors else Autoregression,
         mean,
         Loadings if spec.factors else None,
         Modes if spec.periods else None,
         MeasurementErrors if spec.measurement_error and not spec.factors else None,
+        *spread,
         None if spec.is_gaussian else innovations_named(spec.noise),
         Pooling if spec.members else None,
     ]
@@ -37,7 +40,9 @@ def arrays_of(spec: Spec, *, exog: bool = True) -> dict[str, Array]:
     if samples_scales(spec):
         law = innovations_named(spec.noise)
         arrays[law.path] = law.path_array
+    if spec.counts:
+        arrays[LOG_RATE] = Array(("time", "series"), internal=True)
     if spec.members:
         arrays = member_arrays(arrays, spec)
-    absent = {"ma_lag": not spec.ma_lags, "regressor": not exog}
+    absent = {"ma_lag": not spec.ma_lags, "regressor": not exog, "first_row": not spec.inputs}
     return {name: x.under(spec) for name, x in arrays.items() if not any(map(absent.get, x.axes))}

@@ -51,7 +51,7 @@ class MeasurementErrors(Part):
 
     def __init__(self, data: Data) -> None:
         super().__init__(data)
-        x = data.deviations
+        x, self.shares_sigma = data.deviations, self.spec.order and not self.spec.factors
         pairs = (x[1:] * x[:-1]).isfinite()
         now, before = (rows.nan_to_num() * pairs for rows in (x[1:], x[:-1]))
         # One more pair, with no correlation, keeps a short or broken series from the edge.
@@ -64,14 +64,17 @@ class MeasurementErrors(Part):
 
     def sample(self, values: Parameters) -> Parameters:
         squares = dist.Gamma(torch.full_like(self.scale, 0.5), 0.5 / self.scale.square())
-        loc, unit = self._beside(values["dyn"].sigma), _FIRST_SHARE * self.left
-        return {"measurement_sd": sample_softly(_SITE, squares, self.knee, loc, unit).sqrt()}
+        loc = self._beside(values["dyn"].sigma if self.shares_sigma else None)
+        drawn = sample_softly(self.sites[0], squares, self.knee, loc, _FIRST_SHARE * self.left)
+        return {next(iter(self.arrays)): drawn.sqrt()}
 
     def start(self, guess: Values) -> Values:
-        return {_SITE: 1 - self._beside(guess["sigma"]) / (_FIRST_SHARE * self.left)}
+        return {self.sites[0]: 1 - self._beside(guess.get("sigma")) / (_FIRST_SHARE * self.left)}
 
-    def _beside(self, sigma: Tensor) -> Tensor:
-        """The variances that lie on the ridge at this Sigma."""
+    def _beside(self, sigma: Tensor | None) -> Tensor:
+        """The variances that lie on the ridge at this Sigma, if the series have one."""
+        if sigma is None or not self.shares_sigma:
+            return 0 * self.left
         return self.slope * (self.left - sigma.diagonal(0, -2, -1))
 
     def complete(self, arrays: Arrays, scaling: Scaling) -> Arrays:
@@ -79,6 +82,19 @@ class MeasurementErrors(Part):
 
     def without_prior(self, root: Root) -> Part:
         return _SignedErrors(self.data, self.left.sqrt())
+
+
+class Overdispersion(MeasurementErrors):
+    """The sd of the gamma factor in each negative binomial count's rate.
+
+    It acts much as an error in the log rate does, and so has that prior and those coordinates.
+    """
+
+    arrays: ClassVar = {"overdispersion": Array(("series",), (1,))}
+    sites = ("overdispersion_raw",)
+
+    def complete(self, arrays: Arrays, scaling: Scaling) -> Arrays:
+        return arrays
 
 
 class _SignedErrors(Part):

@@ -12,21 +12,34 @@ from torch import Tensor
 
 from .._device import needs_no_sync
 from .._dispatch import takes_kernels
-from ..maps import cholesky, eye_like, matrix_root
+from ..distributions import Whitening, stand_ins
+from ..maps import (
+    Dynamics,
+    cholesky,
+    eye_like,
+    matrix_root,
+    partial_autocorrelations,
+    to_var,
+    unconstrain,
+)
 from ..process import (
     Compressed,
     CompressedGaps,
     LinearGaussian,
     kalman_log_likelihood,
     lagged,
+    log_likelihood,
     marginal_log_likelihood,
     whiten_rest,
     whiten_start,
 )
-from ._data import interpolate
+from ._counts import LOG_RATE, count_log_density, gamma_variance
+from ._data import interpolate, on_fitted_scale
 from ._innovations import innovations_named
+from ._inputs import response
 from ._model import Values
 from ._part import Parameters
+from ._seasons import driving_columns
 from ._spec import Spec
 from ._state_space import StateSpaceForm, with_scales
 
@@ -53,6 +66,7 @@ def likelihood_of(
         inside: ``(..., time)``, which rows are not padding, if any are.
     """
     route = Filtered if spec.is_hidden else Regressions if spec.is_gaussian else ScaledRegressions
+    route = Counted if spec.counts else route
     return route(y, x, spec, coef, torch.ones_like(y[..., 0]) if inside is None else inside)
 
 
@@ -66,6 +80,7 @@ class Likelihood(ABC):
 
     def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
         self.y, self.x, self.spec, self.inside = y, x, spec, inside
+        self.form, self.driving = StateSpaceForm(spec, y), driving_columns(x, spec)
         self.latents: Values = {}
         self.units: Values = {}
         if spec.is_gaussian:
@@ -88,7 +103,10 @@ class Likelihood(ABC):
 
     def loc(self, values: Parameters) -> Tensor | None:
         """The mean of the series, if they have one."""
-        return self.x @ values["coef"] if "coef" in values else None
+        if not self.spec.inputs:
+            return self.x @ values["coef"] if "coef" in values else None
+        impact, rest = (self.x * x @ values["coef"] for x in (self.driving, 1 - self.driving))
+        return rest + response(impact, values["dyn"].phi, values, self.form.weights)
 
     @abstractmethod
     def __call__(self, values: Parameters) -> Tensor: ...
@@ -100,6 +118,8 @@ class Regressions(Likelihood):
     def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
         super().__init__(y, x, spec, coef, inside)
         self.compressed: Compressed | CompressedGaps | None = None
+        if spec.inputs:  # the mean is then no regression
+            return
         if y.dim() == 2 and not y.isnan().any():
             self.compressed = Compressed.of(y, x, spec.lags)
         elif y.dim() == 2 and y.is_cpu and len(y) > spec.lags:
@@ -158,7 +178,6 @@ class Filtered(Likelihood):
 
     def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
         super().__init__(y, x, spec, coef, inside)
-        self.form = StateSpaceForm(spec, y)
         collapses = spec.factors and not spec.aggregate and y.dim() == 2
         self.collapsed = _Collapsed(y, spec.factors) if collapses else None
 
@@ -179,6 +198,61 @@ class Filtered(Likelihood):
             total = kalman_log_likelihood(model, y, loc=loc)
             total = total.sum(-1) if self.form.is_split else total
         return total if prior is None else total + prior
+
+
+class Counted(Filtered):
+    """Counts y, jointly with their log rates, for which the sites are about standard normal.
+
+    Those coordinates take the log rates for a VAR: the model's own, or else the one of one lag
+    that has their first two autocovariances.
+    """
+
+    def __init__(self, y: Tensor, x: Tensor, spec: Spec, coef: Tensor, inside: Tensor) -> None:
+        super().__init__(on_fitted_scale(y, spec).nan_to_num(), x, spec, coef, inside)
+        self.counts, self.seen, self.readings = y.nan_to_num(), y == y, stand_ins(y)[1]
+        self.centre, self.unit = map(y.new_tensor, spec.scaling[:2])
+        self.is_var = not spec._replace(observations="gaussian").is_hidden
+        self.latents[f"{LOG_RATE}_raw"] = torch.zeros_like(y)
+
+    def _autoregression(self, values: Parameters) -> Dynamics:
+        if self.is_var:
+            return values["dyn"]
+        model = self.form.observed(self.form.state(values), values)
+        model = model.joined() if self.form.is_split else model
+        seen = model.obs_matrix @ model.initial_cov[..., None, :, :]
+        now = seen @ model.obs_matrix.mT + model.obs_cov[..., 0].diag_embed()
+        gamma = torch.cat(
+            torch.broadcast_tensors(now, seen @ (model.obs_matrix @ model.transition).mT), -3
+        )
+        a = unconstrain(partial_autocorrelations(gamma, "cholesky"), "cholesky")
+        return to_var(a, gamma0=gamma[..., 0, :, :], root="cholesky", check=False)
+
+    def place(self, values: Parameters) -> Parameters:
+        """The log rates too, and the log density of the counts and of that change of variable."""
+        loc, sd, spread = super().loc(values), self.readings.scale, None
+        loc = 0 * self.unit if loc is None else loc
+        if "overdispersion" in values:
+            spread = gamma_variance(values["overdispersion"] * self.unit)[..., None, :]
+        weights = sd**-2 / (1 if spread is None else 1 + spread * sd**-2) * self.unit.square()
+        target = (self.readings.loc - self.centre) / self.unit
+        whitening = Whitening(self._autoregression(values), loc, target, weights)
+        path = whitening.inv(values[f"{LOG_RATE}_raw"])
+        logs = self.centre + self.unit * path
+        cells = count_log_density(self.counts, logs * self.seen, spread) * self.seen
+        return super().place(values) | {
+            LOG_RATE: logs,
+            "deviations": path - loc,
+            "of_counts": cells.sum((-2, -1)) - whitening.log_det,
+        }
+
+    def loc(self, values: Parameters) -> Tensor:
+        """The mean about which the filter's fixed rows deviate as the log rates do."""
+        return self.y - values["deviations"]
+
+    def __call__(self, values: Parameters) -> Tensor:
+        if self.is_var and self.spec.is_gaussian:
+            return values["of_counts"] + log_likelihood(values["dyn"], values["deviations"])
+        return values["of_counts"] + super().__call__(values)
 
 
 class _Collapsed:

@@ -29,6 +29,7 @@ class Mean(Part):
     arrays: ClassVar = {
         "mean": Array(("series",), (1,)),
         "beta": Array(("regressor", "series"), (0, 1)),
+        "input_start": Array(("first_row", "series"), (0, 1), internal=True),
     }
     sites = ("coef",)
 
@@ -121,11 +122,14 @@ def regression_steps(x: Tensor) -> Tensor:
 def split_coef(coef: np.ndarray, scaling: Scaling, spec: Spec) -> Arrays:
     """The ``(..., k, m)`` coefficients, or their spreads, by name and in the data's units."""
     harmonics = harmonics_of(spec.periods)
-    ends = np.cumsum([spec.mean, len(scaling.exog_scale), len(harmonics)])
-    level, slopes, cosine, some = np.split(coef * scaling.scale, ends, -2)
+    ends = np.cumsum(
+        [spec.mean, len(scaling.exog_scale), len(harmonics), sum(map(has_sine, harmonics))]
+    )
+    level, slopes, cosine, some, first = np.split(coef * scaling.scale, ends, -2)
     sine = np.zeros_like(cosine)
     sine[..., : some.shape[-2], :] = some
     found = {"beta": slopes / scaling.exog_scale[:, None], "cosine": cosine, "sine": sine}
+    found["input_start"] = first
     return {"mean": level.sum(-2)} | {name: x for name, x in found.items() if x.shape[-2]}
 
 
@@ -137,15 +141,22 @@ def join_coef(found: Mapping[str, np.ndarray], scaling: Scaling, spec: Spec) -> 
     if spec.periods:
         sines = sum(map(has_sine, harmonics_of(spec.periods)))
         blocks += [found["cosine"], found["sine"][..., :sines, :]]
+    if spec.inputs:
+        blocks.append(found["input_start"])
     return np.concatenate(blocks, -2) / scaling.scale
 
 
 def mean_in_data_units(coef: np.ndarray, scaling: Scaling, spec: Spec) -> Arrays:
-    """As :func:`split_coef`, with the level that the series have where the regressors are zero."""
+    """As :func:`split_coef`, with the level that the series have where the regressors are zero.
+
+    Inputs are instead at their centres.
+    """
     found = split_coef(coef, scaling, spec)
-    return found | {"mean": found["mean"] + origin_of(found, scaling)}
+    return found | {"mean": found["mean"] + origin_of(found, scaling, spec)}
 
 
-def origin_of(found: Mapping[str, np.ndarray], scaling: Scaling) -> np.ndarray:
+def origin_of(found: Mapping[str, np.ndarray], scaling: Scaling, spec: Spec) -> np.ndarray:
     """The level that zero on the fitted scale stands for, given any slopes among ``found``."""
-    return scaling.centre - (scaling.exog_centre @ found["beta"] if "beta" in found else 0)
+    centre = scaling.exog_centre.copy()
+    centre[[x["column"] for x in (spec.inputs or {}).values()]] = 0
+    return scaling.centre - (centre @ found["beta"] if "beta" in found else 0)

@@ -16,6 +16,7 @@ class Members:
         ys: the series.
         xs: the regressors.
         peers: the series of the members that set the ``floor``; by default, these.
+        readings: what the likelihood reads, if not the series: the counts that they stand for.
 
     Attributes:
         counts: ``(member, m)`` how many values each series has.
@@ -25,9 +26,14 @@ class Members:
     """
 
     def __init__(
-        self, ys: Sequence[Tensor], xs: Sequence[Tensor], peers: Sequence[Tensor] | None = None
+        self,
+        ys: Sequence[Tensor],
+        xs: Sequence[Tensor],
+        peers: Sequence[Tensor] | None = None,
+        readings: Sequence[Tensor] | None = None,
     ) -> None:
         self.ys, self.xs, self.counts = ys, xs, _counts(ys)
+        self.readings = readings or ys
         self.floor = constant_series(ys) * _least_variances(peers or ys)
 
     def around(self, coef: Tensor, *, mean: bool) -> tuple[Tensor, list[Tensor], Tensor]:

@@ -71,8 +71,20 @@ def first_times(members: Sequence[pd.DataFrame]) -> list[float]:
 
 
 def design_of(exog: Tensor, spec: Spec) -> Tensor:
-    """The mean's regressors: ones if the level is a parameter, ``exog``, cosines and sines."""
+    """The mean's regressors: ones if the level is a parameter, ``exog``, cosines and sines.
+
+    With inputs, a dummy for each of a member's first p rows comes last.
+    """
     harmonics = harmonics_of(spec.periods)
     cos, sin = waves(exog.new_tensor(harmonics), spec.clock or np.arange(len(exog)))
     sines = sum(map(has_sine, harmonics))
-    return torch.cat([exog.new_ones(len(exog), int(spec.mean)), exog, cos, sin[:, :sines]], 1)
+    first = [np.eye(n, spec.lags * bool(spec.inputs)) for n in spec.members or [len(exog)]]
+    level = exog.new_ones(len(exog), int(spec.mean))
+    return torch.cat([level, exog, cos, sin[:, :sines], exog.new_tensor(np.vstack(first))], 1)
+
+
+def driving_columns(x: Tensor, spec: Spec) -> Tensor:
+    """Ones for the columns of such a design that feed through the dynamics, and else zeros."""
+    found = np.arange(x.shape[-1]) >= x.shape[-1] - spec.lags
+    found[[spec.mean + one["column"] for one in (spec.inputs or {}).values()]] = True
+    return x.new_tensor(found)

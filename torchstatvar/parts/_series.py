@@ -77,7 +77,7 @@ class SeriesModel(Data, Model):
         if spec.members:
             self.likelihood = members_likelihood(self.members, spec, self.coef_loc)
         else:
-            self.likelihood = likelihood_of(y, self.x, spec, self.coef_loc)
+            self.likelihood = likelihood_of(self.readings, self.x, spec, self.coef_loc)
         self.own_sites |= self.likelihood.latents.keys()
 
         state, latents = self.parts[0], self.likelihood.latents.values()
@@ -103,6 +103,8 @@ class SeriesModel(Data, Model):
         """The model of a table, on ``device``."""
         y = (table.to_numpy() - scaling.centre) / scaling.scale
         x = (exog.to_numpy() - scaling.exog_centre) / scaling.exog_scale
+        if spec.counts:
+            y, spec = table.to_numpy(), spec._replace(scaling=scaling)
         return cls(torch.tensor(y, device=device), torch.tensor(x, device=device), spec)
 
     def sample_parameters(self) -> Parameters:

@@ -9,18 +9,21 @@ import torch
 from ..maps import Dynamics, Root
 from ..priors import Adaptive, Comparator
 from ._aggregates import Aggregates
+from ._inputs import Inputs
 from ._run import Run
 
 METHODS = ("nuts", "svi", "mle")
+OBSERVATIONS = ("gaussian", "poisson", "negative_binomial")
 PriorLike = Callable[..., Dynamics]
 
 
 class Spec(NamedTuple):
-    """The arguments of ``fit`` that describe the model, and two facts about its table.
+    """The arguments of ``fit`` that describe the model, and some facts about its table.
 
     Attributes:
         members: the number of rows of each member, if the table is a panel's, end to end.
         clock: each row's time for the seasons, in rows, unless that is its number.
+        scaling: from the data's units, or the logs of counts' rates, to the scale that is fitted.
     """
 
     prior: Any
@@ -35,6 +38,9 @@ class Spec(NamedTuple):
     members: tuple[int, ...] = ()
     clock: tuple[float, ...] = ()
     aggregate: Aggregates | None = None
+    observations: str = "gaussian"
+    inputs: Inputs | None = None
+    scaling: Any = None
 
     @classmethod
     def of_settings(cls, settings: Mapping[str, Any]) -> "Spec":
@@ -57,6 +63,11 @@ class Spec(NamedTuple):
         return self.noise == "gaussian"
 
     @property
+    def counts(self) -> bool:
+        """Whether the series are counts."""
+        return self.observations != "gaussian"
+
+    @property
     def kind(self) -> str:
         """The model's name in ``settings["law"]``. A combination joins the names of its parts."""
         if self.members:
@@ -70,6 +81,8 @@ class Spec(NamedTuple):
             "varma": self.ma_lags,
             "aggregate": self.aggregate,
             self.noise.removeprefix("stochastic_") + "_var": not self.is_gaussian,
+            "inputs": self.inputs,
+            self.observations: self.counts,
         }
         return "+".join(name for name, present in names.items() if present) or "var"
 
@@ -97,6 +110,8 @@ class Spec(NamedTuple):
             "periods": list(self.periods),
             "local_clock": bool(self.clock),
             "aggregate": self.aggregate,
+            "observations": self.counts and self.observations,
+            "inputs": self.inputs,
         }
         return settings | {name: value for name, value in rare.items() if value}
 
@@ -114,6 +129,8 @@ class Spec(NamedTuple):
             "measurement_error": self.measurement_error and "measurement_error=True",
             "periods": self.periods and "periods",
             "aggregate": self.aggregate and "aggregate",
+            "counts": self.counts and f"observations={self.observations!r}",
+            "inputs": self.inputs and "inputs",
             "no lags": not self.lags and "lags=0",
             "no VAR": not self.order and "lags=0",
             "root": self.root != "symmetric" and f"root={self.root!r}",
@@ -123,11 +140,11 @@ class Spec(NamedTuple):
         return {name: words for name, words in asked.items() if words}
 
 
-_HIDING = ("ma_lags", "factors", "measurement_error", "periods", "aggregate")
+_HIDING = ("ma_lags", "factors", "measurement_error", "periods", "aggregate", "counts")
 _CONFLICTS = [
     (
         "comparator",
-        ("panel", "noise", *_HIDING, "root", "gaps", "svi", "mle"),
+        ("panel", "noise", *_HIDING, "inputs", "root", "gaps", "svi", "mle"),
         "It has an exact sampler of its own, for a Gaussian VAR of one complete table. Leave that "
         "out, or use a stationary prior such as Adaptive().",
     ),
@@ -137,6 +154,16 @@ _CONFLICTS = [
         "That describes a VAR, and there is none. Use lags=1.",
     ),
     ("no lags", ("panel",), "Members vary around the population's A, so it needs one. Use lags=1."),
+    (
+        "no lags",
+        ("inputs",),
+        "No autoregression carries them on. Use lags=1, or pass them as exog.",
+    ),
+    (
+        "counts",
+        ("aggregate",),
+        "A period's count is no weighted sum of log rates. Add up the other series instead.",
+    ),
     ("factors", ("root",), "Only the symmetric root lets factors be rotated. Leave root out."),
 ]
 """Parts that the mathematics keeps apart: one, those that it cannot go with, and why."""
@@ -153,20 +180,23 @@ def check_parts(spec: Spec, table: pd.DataFrame, method: str, *, closed_form: bo
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    if spec.observations not in OBSERVATIONS:
+        raise ValueError(f"observations must be one of {OBSERVATIONS}, not {spec.observations!r}.")
     asked = spec._asked(table, method)
     for part, others, reason in _CONFLICTS:
         if part in asked and (other := next((x for x in others if x in asked), None)):
             raise ValueError(
                 f"{_opening(asked[part])} cannot be combined with {asked[other]}. {reason}"
             )
-    sampled = ["panel"] if spec.members else []
+    sampled = [name for name in ("panel", "counts") if name in asked]
     if not spec.is_gaussian:
         hiding = [name for name in (*_HIDING, "gaps") if name in asked]
         sampled += ["noise", *hiding] if hiding or not closed_form else []
     if method == "mle" and sampled:
+        words = " with ".join(asked[name] for name in dict.fromkeys(sampled))
         raise ValueError(
-            f"{_opening(' with '.join(asked[name] for name in sampled))} cannot be fitted by "
-            "method='mle': its members, scales or missing cells are random, and cannot be "
+            f"{_opening(words)} cannot be fitted by "
+            "method='mle': its members, scales, rates or missing cells are random, and cannot be "
             "integrated out exactly. Use method='nuts' or 'svi'."
         )
 

@@ -30,7 +30,9 @@ class MemberEstimates:
     def __init__(self, members: Members, guess: Population) -> None:
         self.floor, self.guess, spec = members.floor, guess, guess.spec
         (a, coef, log_sd, links), count = guess.centre, len(members.ys)
-        self.likelihood = members_likelihood(members, spec._replace(noise="gaussian"), coef)
+        self.likelihood = members_likelihood(
+            members, spec._replace(noise="gaussian", observations="gaussian"), coef
+        )
         levels, deviations, variance = members.around(coef, mean=spec.mean)
         usual, rho = self._moments()
         variance, known = variance.where(variance == variance, usual), variance == variance

@@ -26,7 +26,7 @@ def draw_newcomer(
     Returns:
         The values that are the member's own, and whether the chains have mixed.
     """
-    population, (y,), (x,) = Population(spec, values), member.ys, member.xs
+    population, (y,), (x,) = Population(spec, values), member.readings, member.xs
     centre, spread = population.centre.join(), population.spreads(values)
     guess = Population(spec, {name: draws.mean(0) for name, draws in values.items()})
     loc, scale = MemberEstimates(member, guess).frame(centre, spread)

@@ -32,7 +32,7 @@ _ENTRY_LOG_SD, _COEF_LOG_SD = 0.3, 1.5
 _LEVEL_RANGE = 3.0  # the scale of a level's half-normal prior, over where it starts
 _RAW_SD, _SPREAD_SD = 1.0, 0.1  # where a guide's sds begin
 _MAX_CORRELATED = 1000  # parameters of a member; the guide's correlations cost their square
-_OF_THE_MEAN = ("mean", "beta", "cosine", "sine")
+_OF_THE_MEAN = ("mean", "beta", "cosine", "sine", "input_start")
 
 
 def member_arrays(arrays: dict[str, Array], spec: Spec) -> dict[str, Array]:

@@ -21,10 +21,11 @@ _MAX_PADDING = 3  # members share a batch with those up to this many times as lo
 
 def members_likelihood(members: Members, spec: Spec, coef: Tensor) -> Likelihood:
     """That of all members, for values whose last leading axis runs over them where they differ."""
-    rows = [torch.cat(both, 1) for both in zip(members.ys, members.xs, strict=True)]
-    if spec.is_gaussian:
+    ys = members.readings if spec.counts else members.ys
+    rows = [torch.cat(both, 1) for both in zip(ys, members.xs, strict=True)]
+    if spec.is_gaussian and not (spec.counts or spec.inputs):
         return _Batches(rows, spec, coef)
-    return _padded(rows, spec, coef)  # one batch, since its sites have a place for every row
+    return _padded(rows, spec, coef)  # one batch, since every row has a site or an input
 
 
 def _padded(rows: Sequence[Tensor], spec: Spec, coef: Tensor) -> Likelihood:

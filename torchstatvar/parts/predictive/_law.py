@@ -67,9 +67,10 @@ class Law(Process, ABC):
     def relevant_from(self, values: np.ndarray) -> int:
         """The first row of ``values`` that bears on what follows them.
 
-        In a VAR that is seen exactly, p complete rows in a row screen off the past.
+        In a VAR that is seen exactly, p complete rows in a row screen off the past, but for
+        the effect of inputs.
         """
-        if self.spec.is_hidden or not len(values):
+        if self.spec.is_hidden or self.spec.inputs or not len(values):
             return 0
         complete = np.convolve(~np.isnan(values).any(1), np.ones(p := self.spec.lags))
         return int(np.flatnonzero(complete == p).max(initial=p - 1)) + 1 - p
@@ -103,7 +104,7 @@ class Law(Process, ABC):
 
         The first ``past`` are history. Any known cell after them is a condition on a forecast.
         """
-        x, location = self.deviations(rows), self.location(rows.cut(first))
+        x, location = self.deviations(rows), self.location(rows)[:, first:]
         known = as_float64(rows.values[first:])
         shared = self.system.sampler(x, past, first, generator) if self.spec.is_gaussian else None
 
@@ -120,7 +121,9 @@ class Law(Process, ABC):
     def latent(self, rows: Rows, copies: int, generator: torch.Generator) -> Latent:
         """The factors at each of ``rows`` given them all; or the series, less their errors."""
         spec, system = self.spec, self.system
-        has_more = spec.periods or spec.aggregate or "measurement_sd" in self.described
+        has_more = (
+            spec.periods or spec.aggregate or spec.counts or "measurement_sd" in self.described
+        )
         if not (isinstance(system, HiddenState) and has_more):
             raise self.lacks("factors. Fit again with factors= or measurement_error=True")
         scales, weights = self.draw_scales(rows, copies, generator), system.signal

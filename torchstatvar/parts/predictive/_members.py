@@ -9,6 +9,7 @@ import torch
 from ...data import Scaling
 from .._autoregression import arrays_of_dynamics
 from .._catalogue import arrays_of
+from .._data import on_fitted_scale
 from .._errors import with_signal_share
 from .._mean import join_coef, mean_in_data_units, origin_of
 from .._members import Members
@@ -59,13 +60,16 @@ def arrays_of_newcomer(
     spec = panel.spec._replace(members=(), clock=() if rows.clock is None else tuple(rows.clock))
     arrays = {name: np.array(panel.arrays[name]) for name in panel.names}
     spreads = {name: arrays.get(f"{name}_spread", x) for name, x in arrays.items()}
-    arrays["mean"] -= origin_of(arrays, scaling)
+    arrays["mean"] -= origin_of(arrays, scaling, spec)
     values = {name: panel.read(name) for name in panel.names}
     for name, found in (("coef", arrays), ("coef_spread", spreads)):
         values[name] = as_float64(join_coef(found, scaling, spec))
-    y, *others = (as_float64((y - scaling.centre) / scaling.scale) for y in (rows.values, *peers))
+    spec, raw = spec._replace(scaling=scaling), as_float64(rows.values)
+    y, *others = (on_fitted_scale(as_float64(y), spec) for y in (rows.values, *peers))
     x = design_of(as_float64((rows.exog - scaling.exog_centre) / scaling.exog_scale), spec)
-    own, mixed = draw_newcomer(spec, values, Members([y], [x], others), generator)
+    own, mixed = draw_newcomer(
+        spec, values, Members([y], [x], others, [raw] if spec.counts else None), generator
+    )
     own["sigma"], described = own["dyn"].sigma, arrays_of(spec)
     kept = {
         name: x.numpy() * described[name].unit(scaling.scale)

@@ -20,7 +20,6 @@ from ...maps import matrix_root
 from ...process import times_root
 from .._innovations import Evidence, Innovations, innovations_named
 from .._spec import Spec
-from ._gaussian import GaussianLaw
 from ._hidden import HiddenState
 from ._law import Law
 from ._observed import ObservedVAR, Regression
@@ -37,22 +36,9 @@ from ._rows import (
     times,
 )
 
-_PARTICLES = 32  # for each draw; proposals that have seen the row make so few enough
+PARTICLES = 32  # for each draw; proposals that have seen the row make so few enough
 _SPARE_DOUBLES = 2**16  # few draws cannot average out the filter's noise: they get this much more
-_REFILTERED = 30  # fitted rows whose scales later rows may still revise
-
-
-def law_from(arrays: Mapping[Any, Any], settings: Mapping[str, Any]) -> Law:
-    """The law of some ``(draw, ...)`` arrays of a fit with these settings."""
-    kind = settings["law"]
-    spec = Spec.of_settings(settings)._replace(members=(0,) * (kind == "panel"))  # of any lengths
-    if kind not in (spec.kind, "conditional_var"):
-        raise ValueError(
-            f"The fit is of a kind of model, {kind!r}, that this release does not know. Upgrade "
-            "torchstatvar."
-        )
-    law = GaussianLaw if spec.is_gaussian else ParticleLaw
-    return law(arrays, np.array(settings["scale"]), spec, stationary=kind != "conditional_var")
+REFILTERED = 30  # fitted rows whose scales later rows may still revise
 
 
 class Particles(NamedTuple):
@@ -100,7 +86,7 @@ class ParticleLaw(Law):
 
     def relevant_from(self, values: np.ndarray) -> int:
         return super().relevant_from(
-            values[: max(self.fitted - _REFILTERED, 0)] if self.law.persistent else values
+            values[: max(self.fitted - REFILTERED, 0)] if self.law.persistent else values
         )
 
     def footprint(self, rows: Rows, drawn: int = 0) -> tuple[int, int]:
@@ -113,7 +99,7 @@ class ParticleLaw(Law):
     def _count(self, rows: Rows) -> int:
         """How many particles a draw needs. One will do where every row's density is exact."""
         exact = self.law.closed_form and not self.uncertain_entries(rows)
-        return 1 if exact else _PARTICLES
+        return 1 if exact else PARTICLES
 
     def _particle_size(self, rows: Rows) -> int:
         m, unsure = len(self.unit), self.uncertain_entries(rows)
@@ -128,7 +114,7 @@ class ParticleLaw(Law):
         x = self.deviations(rows)
         known = self._known_scales(rows.first, x)
         seen = max(last_seen(x), known.shape[1])
-        with _seeded_by(generator):
+        with seeded_by(generator):
             path = list(known.expand(copies, *known.shape).unbind(2))
             if seen > len(path):
                 history = [x[:2] for x in self._filter(rows.cut(0, seen), known, copies)]
@@ -142,7 +128,7 @@ class ParticleLaw(Law):
         if not self.fitted:  # rows that begin later than the first begin with p complete ones
             return x.new_ones(len(x), self.spec.lags * bool(first), self.width)
         news = not x[:, self.fitted - first :].isnan().all()
-        stop = max(self.fitted - _REFILTERED, 0) if news else self.fitted
+        stop = max(self.fitted - REFILTERED, 0) if news else self.fitted
         return self.read(self.law.path)[:, first:stop].exp()
 
     def _prior(self, last: Tensor | None, batch: tuple[int, ...]) -> Distribution:
@@ -160,7 +146,7 @@ class ParticleLaw(Law):
         noise, outcomes = system.regression, x[..., chosen].movedim(0, 1)[at]
         cells = (Innovations if self.spec.is_hidden else self.law).cells
         found = []
-        with _seeded_by(generator):
+        with seeded_by(generator):
             filtered = self._filter(rows.cut(0, origins[-1]), known, count)
             starts = (
                 _draw_states(x, count)
@@ -240,7 +226,7 @@ class ParticleLaw(Law):
         white = times(model.inverse, error)
         scales, ratio = self._propose(prior, Evidence(white.square(), torch.ones_like(white)))
         terms = -(white.square() / scales + (2 * math.pi * scales).log()) / 2
-        parents, log_density = _resample(terms.sum_to_size(scales.shape) + ratio)
+        parents, log_density = resample(terms.sum_to_size(scales.shape) + ratio)
         after = State.known(torch.cat([y, state.mean[0, :, : -y.shape[-1]]], -1)[None])
         step = Step(
             error,
@@ -262,7 +248,7 @@ class ParticleLaw(Law):
         assert typical.evidence is not None
         scales, ratio = self._propose(prior, typical.evidence)
         step = model.step(state, y, scales)
-        parents, log_density = _resample((step.log_density + ratio.sum(-1))[..., None])
+        parents, log_density = resample((step.log_density + ratio.sum(-1))[..., None])
         chosen, (mean, at, cov) = (
             (parents[..., 0], torch.arange(len(y), device=y.device)),
             step.state,
@@ -280,7 +266,7 @@ class ParticleLaw(Law):
         return scales, prior.log_prob(scales) - proposal.log_prob(scales)
 
 
-def _resample(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+def resample(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Systematic resampling along the first axis, and the log mean weight summed over the last."""
     count, by_particle = len(log_weights), log_weights.movedim(0, -1).contiguous()
     totals = by_particle.softmax(-1).cumsum(-1)
@@ -289,7 +275,7 @@ def _resample(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     return parents, (by_particle.logsumexp(-1) - math.log(count)).sum(-1)
 
 
-def _picks(count: int, copies: int) -> Tensor:
+def picks(count: int, copies: int) -> Tensor:
     """Positions of ``copies`` among so many particles, which repeat only if there are too few."""
     return torch.randperm(max(count, copies), device="cpu")[:copies] % count
 
@@ -298,24 +284,24 @@ def _draw_states(particles: Particles, copies: int) -> tuple[Tensor, Tensor, Ten
     """The state's mean, and ``copies`` draws of it with their scales."""
     (mean, at, cov), scales = particles.step.state, particles.scales
     assert scales is not None
-    picks = _picks(len(scales), copies)
-    states = mean[picks % len(mean)]
+    at_random = picks(len(scales), copies)
+    states = mean[at_random % len(mean)]
     if len(at):
-        states[..., at] += times_root(cov[picks % len(mean)], normal(states[..., at].shape))
-    return mean.mean(0), states, scales[picks]
+        states[..., at] += times_root(cov[at_random % len(mean)], normal(states[..., at].shape))
+    return mean.mean(0), states, scales[at_random]
 
 
 def _trace_back(history: list[Any], copies: int) -> list[Tensor]:
     """From each row's scales and parents, the scales of the ancestors of some last particles."""
     last = history[-1][0]
-    at, path = _picks(len(last), copies)[:, None, None].expand(-1, *last.shape[1:]), []
+    at, path = picks(len(last), copies)[:, None, None].expand(-1, *last.shape[1:]), []
     for scales, parents in reversed(history):
         path.append(scales.gather(0, at))
         at = parents.gather(0, at)
     return path[::-1]
 
 
-def _seeded_by(generator: torch.Generator) -> contextlib.AbstractContextManager[None]:
+def seeded_by(generator: torch.Generator) -> contextlib.AbstractContextManager[None]:
     """torch's distributions take no generator."""
     seed = torch.randint(2**62, (), generator=generator, device=generator.device)
     return forked_rng(int(seed), generator.device)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ... import process
 from ..._errors import DomainError
@@ -24,6 +25,7 @@ from ...maps import (
 from ...process import Recursion
 from .._catalogue import arrays_of
 from .._factors import factor_names
+from .._inputs import response
 from .._modes import mode_spectra
 from .._seasons import waves
 from .._spec import Spec
@@ -106,8 +108,17 @@ class Process:
     def location(self, rows: Rows) -> Tensor:
         """The mean of ``rows`` on the fitted scale, ``(draw, time, m)``."""
         mean = self.read("mean")[:, None].expand(-1, len(rows.exog), -1)
-        if rows.exog.shape[1]:
-            mean = mean + as_float64(rows.exog) @ self.read("beta")
+        exog = as_float64(rows.exog)
+        if self.spec.inputs:
+            inputs = torch.zeros_like(exog)
+            for x in self.spec.inputs.values():
+                inputs[:, x["column"]], exog[:, x["column"]] = exog[:, x["column"]] - x["centre"], 0
+            first = pad(self.read("input_start"), (0, 0, 0, len(exog) - self.spec.lags))
+            values = {x: self.read(x) for x in ("loadings", "measurement_sd") if x in self.names}
+            impact = inputs @ self.read("beta") + first
+            mean = mean + response(impact, self.phi, values, self.form.weights)
+        if exog.shape[1]:
+            mean = mean + exog @ self.read("beta")
         if not self.spec.periods:
             return mean
         numbers = rows.first + np.arange(len(rows.values))

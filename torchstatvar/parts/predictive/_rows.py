@@ -27,16 +27,18 @@ class Rows(NamedTuple):
         first: the number of the first of them, counting the first row that was fitted as zero.
         clock: the time for the seasons of every row from that one, in rows, unless it is their
             number. It differs once the clocks have changed, and for a member that joined late.
+        revised: the number of the first fitted row whose values have changed since, if any has.
     """
 
     values: np.ndarray
     exog: np.ndarray
     first: int = 0
     clock: np.ndarray | None = None
+    revised: int | None = None
 
     def cut(self, start: int, stop: int | None = None) -> "Rows":
         """Those from ``start`` to just before ``stop``."""
-        return Rows(self.values[start:stop], self.exog[start:stop], self.first + start, self.clock)
+        return Rows(self.values[start:stop], self.exog[start:stop], self.first + start, *self[3:])
 
 
 class Targets(NamedTuple):

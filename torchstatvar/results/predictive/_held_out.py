@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ...data import Names, check_horizon, positions
-from ...parts import Prediction, Rows, Targets
+from ...parts import Prediction, Rows, Targets, check_counts
 from ..posterior import Fitted, count_draws, law_of, laws, rows_of, table_of
 
 
@@ -26,6 +26,8 @@ class Task(NamedTuple):
     def of(cls, fit: Fitted, test: Any, horizons: Any, series: Names, exog: Any) -> "Task":
         """Every origin from the end of the fitted rows to the last but one of ``test``."""
         table = table_of(fit).with_rows(test, "test", revise=False)
+        if law_of(fit).spec.counts:
+            check_counts(table)
         horizons = check_horizons(horizons, len(table) - len(fit.data))
         x, chosen = table_of(fit).regressors(table, exog), positions(table.columns, series)
         targets = Targets(range(len(fit.data), len(table)), horizons, chosen)

@@ -5,12 +5,13 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ..._checks import check_count
 from ..._limits import check_memory
 from ...data import Levels, check_horizon
-from ...parts import Rows
+from ...parts import Rows, check_counts
 from .._forecast import Forecast
 from ..posterior import CHUNK_DOUBLES, Fitted, count_draws, law_of, laws, rows_of, seeded, table_of
 
@@ -63,7 +64,13 @@ def forecast(
     check_memory("The forecast", size, "Take fewer steps or samples")
 
     ahead = table_of(fit).ahead(table, steps, exog, given)
+    if law_of(fit).spec.counts:
+        check_counts(table)
+        check_counts(pd.DataFrame(ahead.given, ahead.labels, table.columns))
     rows, count = rows_of(fit, np.vstack([table, ahead.given]), ahead.exog), len(ahead.labels)
+    old, now = fit.data.to_numpy(), rows.values[: len(fit.data)]
+    changed = np.flatnonzero(~np.isclose(old, now, 0, 0, equal_nan=True).all(1))
+    rows = rows._replace(revised=min(changed, default=None))
     rows = rows.cut(law_of(fit).relevant_from(rows.values[: len(table) - kept]))
     paths, mean = sample_rows(fit, rows, count, kept + count, samples, generator)
     if undo is not None:
