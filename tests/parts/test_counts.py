@@ -49,7 +49,9 @@ def test_the_filter_agrees_with_importance_sampling_from_the_prior(case):
     found = law.errors(rows).log_density.sum(1).logsumexp(0) - np.log(1500)
     assert found == pytest.approx(special.logsumexp(cells.sum((1, 2)), b=1 / len(logs)), abs=0.05)
     generator = torch.Generator().manual_seed(0)
-    ahead = law.predict(rows, Targets(range(2, 4), [1, 2], [0, 1]), 2, generator)
+    ahead = law.take(np.arange(100)).predict(
+        rows, Targets(range(2, 4), [1, 2], [0, 1]), 400, generator
+    )
     for horizon, origin in ((1, 0), (0, 1)):  # both of the last row
         weights = given(2 + origin)
         probability = ahead.log_density[:, horizon, origin].exp().mean(0)

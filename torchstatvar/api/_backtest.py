@@ -179,7 +179,9 @@ def _check_combination(table: Table, settings: dict[str, Any]) -> None:
     """Refuse arguments of ``fit`` that no model or engine takes together."""
     given = {key: x for key, x in settings.items() if key in Spec._fields and x is not None}
     spec = Spec(None, lags=1)._replace(**given, members=member_lengths(table))
-    spec = spec._replace(periods=as_periods(spec.periods), inputs=given.get("inputs") is not None)
+    spec = spec._replace(
+        periods=as_periods(spec.periods), inputs={"": {}} if "inputs" in given else None
+    )
     choose_engine(spec, end_to_end(table)[0], settings.get("method", "nuts"))
 
 

@@ -160,7 +160,9 @@ def fit(
     spec = spec._replace(members=member_lengths(table), observations=observations, inputs=inputs)
     series, regressors = end_to_end(table)
     spec = spec._replace(clock=_clock(table) if periods else ())
-    spec = spec._replace(aggregate=aggregate and read_aggregates(aggregate, table.series))
+    spec = spec._replace(
+        aggregate=None if aggregate is None else read_aggregates(aggregate, table.series)
+    )
     name = choose_engine(spec, series, method)
     engine = load_engine(name, options)
     check_size(spec, series.shape, name, chains * draws)
@@ -184,8 +186,8 @@ def fit(
         scaling = scaling._replace(scale=scaling.scale / sizes)
     if inputs:
         columns = zip(inputs, positions(regressors.columns, inputs), strict=True)
-        found = {x: {"column": at, "centre": float(scaling.exog_centre[at])} for x, at in columns}
-        spec = spec._replace(inputs=found)
+        inputs = {x: {"column": at, "centre": float(scaling.exog_centre[at])} for x, at in columns}
+        spec = spec._replace(inputs=inputs)
 
     with isolated(seed, device):
         model = SeriesModel.of(series, regressors, scaling, spec, device)

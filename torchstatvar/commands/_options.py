@@ -46,7 +46,10 @@ class Parser(ArgumentParser):
         """Add a flag for each argument that has none yet, with its type, default and docstring."""
         texts = {x.arg_name: x.description for x in docstring_parser.parse(function.__doc__).params}
         for name, argument in inspect.signature(function).parameters.items():
-            if name not in (*_NO_FLAG, *skipped) and f"--{name}" not in self._option_string_actions:
+            if (
+                name not in (*_NO_FLAG, *skipped, "inputs")
+                and f"--{name}" not in self._option_string_actions
+            ):
                 kind = NAMES if argument.annotation == Names else argument.annotation
                 text = str(texts.get(name)).replace("``", "").replace("%", "%%")
                 self.flag(name, kind, argument.default, help=text)
@@ -66,9 +69,7 @@ def add_model_options(parser: Parser) -> None:
     parser.flag("periods", list[float] | float | str | None, help="Rows in each cycle: 24,168.")
     parser.flag("device", str, "cpu", help="Where the log density is computed.")
     parser.add_argument("--measurement_error", type=bool, default=False, help="In each series.")
-    parser.flag(
-        "inputs", NAMES, help="Columns of --exog that feed through the dynamics; or a file."
-    )
+    parser.flag("inputs", NAMES, help="Columns of --exog that enter the dynamics; or their file.")
     parser.flags_of(fit, "prior")
     for name, (kind, text) in _OF_NUTS.items():
         parser.flag(name, kind, help=f"NUTS: {text}.")

@@ -38,7 +38,7 @@ def stand_ins(counts: Tensor, exposure: Tensor | float = 1.0) -> tuple[Tensor, N
     phi = (lagged[..., None, None] / variance).clamp(max=_MOST_PERSISTENCE)
     model = LinearGaussian.of(to_var((phi / (1 - phi**2).sqrt())[..., None], gamma0=variance))
     level = usual.log() - variance[..., 0].mT / 2
-    logs, spread = ((y + 0.5) / exposure).log().where(seen, level), 0
+    logs, spread = ((y + 0.5) / exposure).log().where(seen, level), 0 * level
     for _ in range(_PASSES):
         rate = (exposure * (logs + spread / 2).exp()).where(seen, 1.0)
         reading = logs + y / rate - 1
@@ -87,7 +87,7 @@ class Whitening(Transform):
         own = own + terms[..., b:, b:] + _following(terms[..., :b, :b], self.count)
         pull = self._blocks(weights * (readings - loc))
         links, own, pull = torch.broadcast_tensors(terms[..., b:, :b], own, pull)
-        self.levels, self.log_det, pull = [], 0, pull[..., :1]
+        self.levels, self.log_det, pull = [], pull.new_zeros(()), pull[..., :1]
         for _ in range(self.count.bit_length()):
             factor, count = cholesky(own[..., ::2, :, :]), own.shape[-3]
             after = _following(links, count)[..., ::2, :, :].mT
@@ -110,7 +110,7 @@ class Whitening(Transform):
         rows = pad(rows, (0, 0, 0, self.count * self.lags - self.rows))
         return rows.reshape(*rows.shape[:-2], self.count, -1, 1)
 
-    def _convert(self, given: Tensor, level: int, inverse: bool) -> tuple[Tensor, Tensor]:
+    def _convert(self, given: Tensor, level: int, inverse: bool) -> tuple[Tensor, ...]:
         """The path and the normals of the blocks that are left at a level, from either."""
         (factor, sides), even = self.levels[level], given[..., ::2, :, :]
         odd = other = torch.zeros_like(even)

@@ -18,6 +18,7 @@ from ..priors import Comparator, broadcasts
 from ..process import Compressed, likelihood_from_matrices
 from ._autoregression import Autoregression
 from ._catalogue import arrays_of, parts_of
+from ._counts import LOG_RATE
 from ._data import Data
 from ._factors import FreeFactors
 from ._innovations import Innovations, innovations_named
@@ -160,6 +161,7 @@ class SeriesModel(Data, Model):
         for part in others:
             part.prepare_guide(plan)
         plan.guess |= self.likelihood.latents
+        plan.sds[f"{LOG_RATE}_raw"] = 1.0  # any such site is about standard normal already
         return plan
 
     def describe(self, parameters: Parameters, sites: Values) -> Values:

@@ -188,7 +188,7 @@ def check_parts(spec: Spec, table: pd.DataFrame, method: str, *, closed_form: bo
             raise ValueError(
                 f"{_opening(asked[part])} cannot be combined with {asked[other]}. {reason}"
             )
-    sampled = [name for name in ("panel", "counts") if name in asked]
+    sampled: list[str] = [name for name in ("panel", "counts") if name in asked]
     if not spec.is_gaussian:
         hiding = [name for name in (*_HIDING, "gaps") if name in asked]
         sampled += ["noise", *hiding] if hiding or not closed_form else []

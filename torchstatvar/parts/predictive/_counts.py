@@ -1,11 +1,13 @@
-"""The predictive distribution of counts, by a particle filter over their log rates.
+"""The predictive distribution of counts, given whose log rates the model is a Gaussian one.
 
-Given those the model is a Gaussian one, so a Kalman filter integrates out each particle's state.
+Rolling forecasts come from a particle filter over the log rates, in which a Kalman filter
+integrates out each one's state. A whole path is picked by weight from Gaussian ones near its mode.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +16,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._random import forked_rng
-from ...process import LinearGaussian, Moments, times_root
+from ...process import LinearGaussian, Moments, kalman_sample, kalman_smoother, times_root
 from .._counts import LOG_RATE, count_log_density, gamma_variance
 from .._state_space import with_scales
 from ._law import Law
-from ._particles import PARTICLES, REFILTERED, ParticleLaw, picks, resample, seeded_by
+from ._particles import PARTICLES, REFILTERED, ParticleLaw, picks, resample, seeded_by, trace_back
 from ._rows import Errors, Paths, Prediction, Rows, Targets, as_float64, normal, times
 
 _NEWTON_STEPS = 5  # towards the mode of a log rate given its count
@@ -47,6 +49,8 @@ class _Particles(NamedTuple):
 class CountLaw(Law):
     """The draws hold the log rates of the fitted rows, which shocks and moments describe."""
 
+    system: Any  # always a hidden state
+
     @cached_property
     def _fitted_logs(self) -> Tensor:
         """``(draw, time, m)``. A panel's population has no rows."""
@@ -62,7 +66,7 @@ class CountLaw(Law):
     @cached_property
     def _model(self) -> LinearGaussian:
         """That of all the series, whether a VAR links them or not."""
-        model = self.system.model  # type: ignore[union-attr]
+        model = self.system.model
         return model.joined() if self.form.is_split else model
 
     def deviations(self, rows: Rows) -> Tensor:
@@ -77,11 +81,12 @@ class CountLaw(Law):
         return max((fitted if rows.revised is None else rows.revised) - REFILTERED, 0)
 
     def footprint(self, rows: Rows, drawn: int = 0) -> tuple[int, int]:
-        (shared, each), size, later = super().footprint(rows, drawn), self.state_size, rows.values
-        particle = 3 * size * (1 if self.spec.is_gaussian else size) + 8 * len(self.unit)
-        later = later[self._settled(rows) :]
-        filters = not (drawn and np.isnan(later).all())
-        return shared + filters * PARTICLES * particle * (4 + len(later)), each + 4 * particle
+        (shared, each), size = super().footprint(rows, drawn), self.state_size
+        particle = size * (1 if self.spec.is_gaussian else size) + 3 * len(self.unit)
+        later = rows.values[self._settled(rows) :]
+        if not drawn:  # the particles of every origin are held, and those of the rows before not
+            return shared + PARTICLES * particle * max(len(later) - REFILTERED + 8, 8), each
+        return shared, each + particle * len(later) * (1 if np.isnan(later).all() else PARTICLES)
 
     def _earlier_scales(self, x: Tensor) -> Tensor | None:
         """``(draw, time, 1 or k)``, of these settled rows."""
@@ -112,15 +117,16 @@ class CountLaw(Law):
         spread, variance = self._spread[:, series], cov.diagonal(0, -2, -1)
         mode = mean.lerp((y + 0.5).log(), 1 - 1 / (1 + (y + 0.5) * variance))
         for _ in range(_NEWTON_STEPS):
-            damping = 1 + spread * (rate := mode.exp())
-            slope = (y - rate) / damping - (mode - mean) / variance
-            curvature = rate * (1 + spread * y) / damping.square() + 1 / variance
-            mode += (slope / curvature).clamp(-1, 1)
-        share, scale = torch.rand_like(mode).clamp(min=1e-300), _WIDTH * curvature.rsqrt()
+            reading, doubt = _stand_in(y, mode, spread)
+            mode = mean.lerp(reading, gain := variance / (variance + doubt)).minimum(mode + 1)
+        share, scale = torch.rand_like(mode).clamp(min=1e-300), _WIDTH * (gain * doubt).sqrt()
         logs = mode + scale * share.logit()
         prior = -((logs - mean).square() / variance + (2 * math.pi * variance).log()) / 2
-        density = count_log_density(y, logs, spread if spread.any() else None)
+        density = self._log_density(y, logs, spread)
         return logs, prior + density - (share * (1 - share) / scale).log()
+
+    def _log_density(self, y: Tensor, logs: Tensor, spread: Tensor) -> Tensor:
+        return count_log_density(y, logs, spread if spread.any() else None)
 
     def _draw_counts(self, logs: Tensor, series: Any = slice(None)) -> Tensor:
         """From ``(..., draw, series)`` log rates."""
@@ -130,67 +136,98 @@ class CountLaw(Law):
         return torch.poisson(rate.clamp(max=math.exp(_MAX_LOG_RATE)))
 
     def _follow(
-        self, rows: Rows, start: int, count: int, kept: int = 0
+        self, rows: Rows, start: int, count: int
     ) -> Iterator[tuple[_Particles, Tensor, Tensor]]:
         """After the ``start`` settled rows, and then after each further one, a cell at a time.
 
         Yields:
-            ``count`` particles; the log probability of the row given the earlier ones; and the
-            particles' ``(particle, draw, cell)`` log rates, in any of the last ``kept`` rows.
+            ``count`` particles; for each, the one before the row that it came from; and the log
+            probability of the row given the earlier ones.
         """
-        x, first = self.deviations(rows.cut(0, start)), len(rows.values) - kept
-        scales, location = self._earlier_scales(x), self.location(rows)
-        mean, _, cov = self.system.state_after(x, scales)  # type: ignore[arg-type]
+        x, location = self.deviations(rows.cut(0, start)), self.location(rows)
+        mean, _, cov = self.system.state_after(x, scales := self._earlier_scales(x))
         if self.form.is_split:
-            mean, cov = mean.flatten(1), self.system.model._replace(initial_cov=cov).joined()[2]  # type: ignore[union-attr]
+            mean, cov = mean.flatten(1), self.system.model._replace(initial_cov=cov).joined()[2]
         last = None if scales is None or not start else scales[None, :, -1]
-        now = _Particles(mean.expand(count, -1, -1), cov[None], last)
-        path = self._fitted_logs[:, first:start].flatten(1).expand(count, -1, -1)
-        yield now, x, path
+        now, draws = (
+            _Particles(mean.expand(count, -1, -1), cov[None], last),
+            torch.arange(len(x), device=x.device),
+        )
+        own = torch.arange(count, device=x.device)[:, None, None].expand(-1, len(x), 1)
+        yield now, own, x
         for t, row in enumerate(as_float64(rows.values[start:]), start):
-            now, total = self._advance(now), x.new_zeros(len(x))
-            for i, y in enumerate(row):
+            now, parents, total = self._advance(now), own, x.new_zeros(len(x))
+            for i in np.flatnonzero(row == row).tolist():
                 mean, cov, cross = self._cells(now, location[:, t], [i])
-                if y.isnan():
-                    logs = mean + times_root(cov, normal(mean.shape))
-                else:
-                    logs, weights = self._weigh(y, mean, cov, [i])
-                gain = cross / cov
-                moved = now.mean + gain[..., 0, :] * (logs - mean)
-                now = _Particles(moved, now.cov - gain.mT * cross, now.scales)
-                path = torch.cat([path, logs], -1) if t >= first else path
-                if not y.isnan():
-                    parents, density = resample(weights)
-                    at = parents[..., 0], torch.arange(len(x), device=x.device)
-                    now, path, total = now.take(*at), path[at], total + density
-            yield now, total, path
+                (logs, weights), gain = self._weigh(row[i], mean, cov, [i]), cross / cov
+                moved, (at, density) = now.mean + gain[..., 0, :] * (logs - mean), resample(weights)
+                now = _Particles(moved, now.cov - gain.mT * cross, now.scales).take(
+                    at[..., 0], draws
+                )
+                parents, total = parents.gather(0, at), total + density
+            yield now, parents, total
 
     def sampler(
         self, rows: Rows, past: int, first: int, generator: torch.Generator
     ) -> Callable[[int], Paths]:
-        start, known = self._settled(rows), as_float64(rows.values[first:])
-        least = 1 if np.isnan(rows.values[start:]).all() else PARTICLES
+        start, known = (
+            min(self._settled(rows), len(rows.values) - 1),
+            as_float64(rows.values[first:]),
+        )
 
         def draw(copies: int) -> Paths:
+            scales = self.draw_scales(rows, copies, generator)
             with seeded_by(generator):
-                for *_, path in self._follow(rows, start, max(copies, least), len(known)):
-                    logs = path.unflatten(-1, (-1, len(self.unit)))
-                counts = self._draw_counts(logs[picks(len(logs), copies)].transpose(1, 2))
-            both = counts.transpose(1, 2), logs.exp().mean(0)
-            return Paths(*(known.where(known == known, x) for x in both))
+                logs = self._draw_logs(rows, start, copies, scales)
+                earlier = self._fitted_logs[:, first:start].expand(copies, -1, -1, -1)
+                logs = torch.cat([earlier, logs], 2)[:, :, -len(known) :]
+                counts = self._draw_counts(logs.transpose(1, 2)).transpose(1, 2)
+            return Paths(*(known.where(known == known, x) for x in (counts, logs.exp().mean(0))))
 
         return draw
+
+    def _draw_logs(self, rows: Rows, start: int, copies: int, scales: Tensor | None) -> Tensor:
+        """``(copy, draw, time, m)`` log rates of the rows from ``start`` on, given their counts."""
+        y, form, spread = as_float64(rows.values[start:]), self.form, self._spread[:, None]
+        model = self.system.given(self.deviations(rows), start, scales)[0]
+        location, errors = (
+            self.location(rows)[:, start:],
+            self.error_variances(slice(None))[:, None],
+        )
+        logs, steps = (y + 0.5).log(), 0 if y.isnan().all() else _NEWTON_STEPS
+        for left in range(steps, -1, -1):
+            reading, doubt = _stand_in(y, logs, spread)
+            variance = ((errors + doubt) / self.unit.square()).nan_to_num(1.0)
+            given = model._replace(obs_cov=form.split(variance)[..., None])
+            seen = form.split(reading / self.unit - location)
+            shape = (PARTICLES if steps else 1, *[copies] * (scales is None))
+            states = (
+                kalman_smoother(given, seen).mean if left else kalman_sample(given, seen, shape)
+            )
+            signal = (location + form.join(states @ self.system.matrices[2].mT)) * self.unit
+            share = (errors / (errors + doubt)).nan_to_num()
+            mean = signal.lerp(reading.nan_to_num(), share)
+            logs = (
+                mean.minimum(logs + 1)
+                if left
+                else mean + (errors - share * errors).sqrt() * normal(mean.shape)
+            )
+        weights = self._log_density(y, logs, spread) + (logs - reading).square() / (2 * doubt)
+        chosen = resample(weights.nansum((-2, -1))[..., None])[0][picks(len(logs), 1)]
+        return logs.take_along_dim(chosen[..., None], 0)[0]
 
     def predict(
         self, rows: Rows, targets: Targets, copies: int, generator: torch.Generator
     ) -> Prediction:
-        (origins, horizons, chosen), found = targets, []
+        (origins, horizons, chosen), found = targets, list[tuple[Tensor, ...]]()
         past, count = rows.cut(0, origins[-1]), max(copies, PARTICLES)
         start = min(self._settled(past), origins[0])
         location = self.location(rows).movedim(1, 0)[targets.rows().clip(max=len(rows.values) - 1)]
         outcomes = as_float64(targets.outcomes(rows.values))[:, :, None]
         with seeded_by(generator):
-            filtered = [x[0] for x in self._follow(past, start, count)][origins[0] - start :]
+            filtered = (
+                x[0] for x in islice(self._follow(past, start, count), origins[0] - start, None)
+            )
             now = _Particles(*map(_by_origin, zip(*filtered, strict=True)))  # type: ignore[arg-type]
             for step in range(1, horizons[-1] + 1):  # with the axes (particle, origin, draw, ...)
                 now = self._advance(now)
@@ -208,7 +245,7 @@ class CountLaw(Law):
         found, location = [], self.location(rows)
         with forked_rng(0, self.unit.device):
             last = next(steps := self._follow(rows, 0, PARTICLES))[0]
-            for t, (now, density, _) in enumerate(steps):
+            for t, (now, _, density) in enumerate(steps):
                 mean, cov, _ = self._cells(self._advance(last), location[:, t], slice(None))
                 variance = cov.diagonal(0, -2, -1)
                 rate, square = ((k * mean + k**2 * variance / 2).exp().mean(0) for k in (1, 2))
@@ -218,6 +255,13 @@ class CountLaw(Law):
         return Errors(*(torch.stack(x, 1) for x in zip(*found, strict=True)))
 
 
+def _stand_in(counts: Tensor, logs: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal reading, and its variance, whose density has the counts' shape at these logs."""
+    damping = 1 + spread * (rate := logs.exp())
+    share = damping / (rate * (1 + spread * counts))
+    return logs + (counts - rate) * share, damping * share
+
+
 def _by_origin(fields: tuple[Any, ...]) -> Tensor | None:
     return None if fields[0] is None else torch.stack(torch.broadcast_tensors(*fields), 1)
 
@@ -225,10 +269,19 @@ def _by_origin(fields: tuple[Any, ...]) -> Tensor | None:
 class ScaledCountLaw(CountLaw, ParticleLaw):
     """Counts over innovations of another law, whose scales each particle draws from that law."""
 
+    def draw_scales(self, rows: Rows, copies: int, generator: torch.Generator) -> Tensor:
+        start = self._settled(rows)
+        known = self._earlier_scales(self.deviations(rows.cut(0, start)))
+        count = max(copies, 1 if np.isnan(rows.values[start:]).all() else PARTICLES)
+        with seeded_by(generator):
+            _, *steps = self._follow(rows, start, count)
+            history = [(x.scales, at.expand_as(x.scales)) for x, at, _ in steps]  # type: ignore[arg-type]
+            later = trace_back(history, copies) if history else []
+        return torch.stack([*known.expand(copies, *known.shape).unbind(2), *later], 2)
+
     def _earlier_scales(self, x: Tensor) -> Tensor:
         return self._known_scales(0, x)[:, : x.shape[1]]
 
     def _next_model(self, last: _Particles) -> tuple[LinearGaussian, Tensor]:
         scales = self._prior(last.scales, last.mean.shape[:-1]).sample()
-        inverse = self.system.inverse_root  # type: ignore[union-attr]
-        return with_scales(self._model, inverse, scales[..., None, :]), scales
+        return with_scales(self._model, self.system.inverse_root, scales[..., None, :]), scales

@@ -118,7 +118,7 @@ class ParticleLaw(Law):
             path = list(known.expand(copies, *known.shape).unbind(2))
             if seen > len(path):
                 history = [x[:2] for x in self._filter(rows.cut(0, seen), known, copies)]
-                path += _trace_back(history[1:], copies)
+                path += trace_back(history[1:], copies)
             while len(path) < x.shape[1]:
                 path.append(self._prior(path[-1] if path else None, (copies, len(x))).sample())
         return torch.stack(path, 2)
@@ -291,7 +291,7 @@ def _draw_states(particles: Particles, copies: int) -> tuple[Tensor, Tensor, Ten
     return mean.mean(0), states, scales[at_random]
 
 
-def _trace_back(history: list[Any], copies: int) -> list[Tensor]:
+def trace_back(history: list[Any], copies: int) -> list[Tensor]:
     """From each row's scales and parents, the scales of the ancestors of some last particles."""
     last = history[-1][0]
     at, path = picks(len(last), copies)[:, None, None].expand(-1, *last.shape[1:]), []

@@ -114,7 +114,7 @@ class Process:
             for x in self.spec.inputs.values():
                 inputs[:, x["column"]], exog[:, x["column"]] = exog[:, x["column"]] - x["centre"], 0
             first = pad(self.read("input_start"), (0, 0, 0, len(exog) - self.spec.lags))
-            values = {x: self.read(x) for x in ("loadings", "measurement_sd") if x in self.names}
+            values = {x: self.read(x) for x in {"loadings", "measurement_sd"} & set(self.names)}
             impact = inputs @ self.read("beta") + first
             mean = mean + response(impact, self.phi, values, self.form.weights)
         if exog.shape[1]:
@@ -239,7 +239,7 @@ class Process:
             total = total + (white * self.error_variances(series)[:, None]).diag_embed()
         return self.where_stationary(total)
 
-    def error_variances(self, series: list[int]) -> Tensor:
+    def error_variances(self, series: list[int] | slice) -> Tensor:
         """``(draw or 1, series)``, of the measurement errors, which may be zero."""
         sd = self.read("measurement_sd") if "measurement_sd" in self.described else 0
         return (sd * self.unit[None])[:, series].square()

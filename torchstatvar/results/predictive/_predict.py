@@ -70,7 +70,7 @@ def forecast(
     rows, count = rows_of(fit, np.vstack([table, ahead.given]), ahead.exog), len(ahead.labels)
     old, now = fit.data.to_numpy(), rows.values[: len(fit.data)]
     changed = np.flatnonzero(~np.isclose(old, now, 0, 0, equal_nan=True).all(1))
-    rows = rows._replace(revised=min(changed, default=None))
+    rows = rows._replace(revised=min(changed.tolist(), default=None))
     rows = rows.cut(law_of(fit).relevant_from(rows.values[: len(table) - kept]))
     paths, mean = sample_rows(fit, rows, count, kept + count, samples, generator)
     if undo is not None:

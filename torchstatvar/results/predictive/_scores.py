@@ -87,7 +87,7 @@ def msfe(
 
 
 def average(
-    losses: Losses | list[Losses], horizons: list[int], names: Sequence[str]
+    losses: Losses | list[Losses], horizons: list[int], names: Sequence[str] | np.ndarray
 ) -> pd.DataFrame:
     """The table of scores, from the :func:`losses` of one task, or of the origins of several."""
     parts = [losses] if isinstance(losses, dict) else losses
