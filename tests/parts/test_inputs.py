@@ -8,6 +8,7 @@ from statsmodels.tsa.api import VAR
 
 import torchstatvar as tsv
 from tests.parts import dense
+from torchstatvar.commands import run
 from torchstatvar.parts import Rows
 
 PHI = np.array([[[0.6, 0.2], [-0.2, 0.5]], [[0.15, 0.0], [0.1, 0.2]]])
@@ -61,7 +62,7 @@ def test_the_multipliers_are_the_unit_responses_times_the_slopes(fit):
 def test_a_saved_fit_scores_as_a_backtest_does(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     scores = tsv.load(tmp_path / "fit.nc").score(Y[400:], (1, 2), exog=X)
-    models = {"inputs": {}, "mean": {"inputs": None}}
+    models = {"inputs": {}, "mean": {"exog": X, "inputs": None}}
     both = tsv.backtest(Y, models, test_size=8, horizons=(1, 2), inputs=X, lags=2, **MLE)
     np.testing.assert_allclose(both.query("model == 'inputs'")["value"], scores["value"])
     errors = both.query("metric == 'msfe'").groupby("model")["value"].mean()
@@ -117,3 +118,12 @@ def test_the_truth_is_recovered_with_gaps(noise, method):
         )
         assert (abs(mean - truth) < 3.5 * sd).all(), name
         assert (sd < 0.2 * noise).all(), name
+
+
+@pytest.mark.parametrize("flags", ["--inputs x.csv", "--exog x.csv --inputs u,v"])
+def test_the_command_takes_a_file_or_names(fit, flags, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Y[:400].to_csv("y.csv")
+    X.to_csv("x.csv")
+    assert run("fit", f"y.csv --lags 2 --method mle --steps 0 {flags}".split()) == 0
+    np.testing.assert_allclose(tsv.load("results").posterior["beta"], fit.posterior["beta"], 1e-4)

@@ -89,10 +89,8 @@ def backtest(
     >>> list(scores)
     ['model', 'horizon', 'metric', 'series', 'value']
     """
-    whole, inputs = table_with_inputs(
-        data, exog, inputs, member=member, rows_as_steps=rows_as_steps
-    )
-    options |= {"inputs": inputs} if inputs else {}
+    reading: dict[str, Any] = {"member": member, "rows_as_steps": rows_as_steps}
+    whole, names = table_with_inputs(data, exog, inputs, **reading)
     arguments, lengths = _arguments(models, options), member_lengths(whole)
     table, x = end_to_end(whole)
     check_complete(x)
@@ -111,9 +109,16 @@ def backtest(
     blocks = [origins[i : i + every] for i in range(0, len(origins), every)]
 
     first = _cut(whole, window and -test_size - window, -test_size)
+    tables = dict.fromkeys(arguments, whole)
     for name, settings in arguments.items():  # now, so that no fit is lost to a later refusal
         if settings is not None:
             with _naming(name):
+                if settings.keys() & {"exog", "inputs"}:  # its own, or none, replace the others
+                    bare = whole.in_kind(list(whole.series)) if isinstance(data, Table) else data
+                    given = settings.pop("exog", exog), settings.get("inputs", inputs)
+                    tables[name], settings["inputs"] = table_with_inputs(bare, *given, **reading)
+                elif names:
+                    settings["inputs"] = names
                 _check_combination(first, settings)
 
     results = {}
@@ -122,9 +127,9 @@ def backtest(
             parts, generator = [], seeded(seed)  # the same noise for all sharpens the comparison
             for block in blocks:
                 start = window and block[0] - window
-                fits = _fit(name, settings, _cut(whole, start, block[0]), seed)
+                fits = _fit(name, settings, _cut(tables[name], start, block[0]), seed)
                 for at, fitted in enumerate(fits):
-                    own = _cut(whole.member(at), start, None)
+                    own = _cut(tables[name].member(at), start, None)
                     later = None if fitted.exog is None else own.regressors().iloc[block[0] :]
                     known = table_of(fitted).regressors(own.frame, later)
                     span = range(len(own.frame) + block.start, len(own.frame) + block.stop)
@@ -217,10 +222,8 @@ def _fit(name: str, settings: dict[str, Any] | None, table: Table, seed: int) ->
         if settings is None:
             usual = _usual(table) if count > 1 else None
             return [white_noise(table.member(at), usual=usual) for at in range(count)]
-        # A model's own regressors, or none, take the place of those in the table.
-        data = table.in_kind(list(table.series)) if "exog" in settings else table
         options: Any = {"seed": seed, "progress": False} | settings
-        fitted = fit(data, **options)
+        fitted = fit(table, **options)
         if fitted.settings["interrupted"]:
             raise KeyboardInterrupt  # the fit caught it to keep its draws, but the user means it
     return map(fitted.member, fitted.members) if isinstance(fitted, Panel) else [fitted]

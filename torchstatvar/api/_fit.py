@@ -217,6 +217,7 @@ def table_with_inputs(data: Any, exog: Any, inputs: Any, **options: Any) -> tupl
         return table, [
             known[at] for at in positions(known, None if inputs is True else inputs, "inputs")
         ]
+    data = table.in_kind(list(table.series)) if isinstance(data, Table) else data
     own = make_table(data, inputs, covariates_name="inputs", **options)
     if not own.covariates:
         raise ValueError("inputs has no columns. Leave it out.")
