@@ -83,6 +83,7 @@ class Operand(NamedTuple):
     block: Block
     dtype: torch.dtype
     conjugate: bool
+    transposed: bool
 
 
 @dataclass(eq=False)
@@ -131,6 +132,7 @@ class Graph:
         self.draws: list[Draw] = []
         self._starts = array.array("q", [ZERO])  # of each block
         self._writers: dict[int, Node] = {}  # the last step to write it, by the block's number
+        self._mixed: set[int] = set()  # the blocks that some step reads as one array with others
         self._known: dict[object, Cells] = {}
         self._one = self.constant(1.0)
 
@@ -150,8 +152,13 @@ class Graph:
     def writers(self, cells: Cells) -> set[Node]:
         """The steps that set ``cells``."""
         first, last = self._blocks([cells.min(initial=self.size), cells.max(initial=ZERO)])
-        blocks = [first] if first == last else np.unique(self._blocks(cells))
+        blocks = [first] if first == last else np.bincount(self._blocks(cells.ravel())).nonzero()[0]
+        self._mixed.update(blocks if first != last else ())
         return {self._writers[i] for i in blocks if i in self._writers}
+
+    def is_read_alone(self, block: Block) -> bool:
+        """Whether every array of cells that reaches into ``block`` lies wholly within it."""
+        return self._blocks(block.start) not in self._mixed
 
     def add(self, node: Node, reads: Sequence[Cells], writes: Sequence[Block]) -> None:
         """Append ``node``, which follows any step that gave its blocks their first values."""

@@ -114,8 +114,8 @@ def _pattern(cells: Cells) -> tuple[list[Any], list[int]]:
     steps = [np.diff(cells, axis=axis).ravel() for axis in range(cells.ndim)]
     if all((x == x[:1]).all() for x in steps):
         return [cells.item(0)], [int(x[:1].sum()) for x in steps]
-    table = np.ascontiguousarray(cells, np.int32)
-    return [0, table], _pattern(np.arange(table.size).reshape(table.shape))[1]
+    table = np.ascontiguousarray(cells - cells.min(), np.int32)
+    return [int(cells.min()), table], _pattern(np.arange(table.size).reshape(table.shape))[1]
 
 
 def _locate(name: str, parameter: int, strides: list[int], *, tabled: bool) -> list[str]:

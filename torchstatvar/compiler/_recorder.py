@@ -222,7 +222,9 @@ class Recorder(TorchDispatchMode):
         """An argument as a step that is left to torch holds it: by default, in float64."""
         precision = precision or _wide
         if self.is_live(x):
-            return Operand(self.graph.block(self.read(x)), precision(x.dtype), x.is_conj())
+            is_turned = x.dim() > 1 and x.stride(-2) < x.stride(-1)  # which BLAS takes as it is
+            block = self.graph.block(self.read(x.mT if is_turned else x))
+            return Operand(block, precision(x.dtype), x.is_conj(), is_turned)
         if isinstance(x, Tensor):
             return x.detach().to(precision(x.dtype), copy=True)
         return precision(x) if isinstance(x, torch.dtype) else x

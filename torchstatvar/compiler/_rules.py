@@ -22,6 +22,7 @@ Rule = Callable[..., Any]
 
 _LOOP_WORK = 128  # multiplications a product; up to here a plain loop needs no copies, and wins
 _BLAS_WORK = 2**21  # from here torch's BLAS wins, for all the cost of calling it
+_THIN = 60  # rows for each right-hand side, from which it also wins at triangular solves
 
 
 def _power(x: Any, exponent: Any) -> Tensor | None:
@@ -113,7 +114,8 @@ def _cholesky(x: Tensor, upper: bool = False, check_errors: bool = False) -> Any
 def _solve_triangular(
     a: Tensor, b: Tensor, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Tensor | None:
-    if a.shape[-1] * math.prod(b.shape[-2:]) >= _BLAS_WORK:
+    is_thin = a.shape[-1] >= _THIN * b.shape[-1 if left else -2]
+    if is_thin or a.shape[-1] * math.prod(b.shape[-2:]) >= _BLAS_WORK:
         return None
     if not left:
         return torch.linalg.solve_triangular(

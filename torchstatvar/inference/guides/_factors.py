@@ -103,9 +103,9 @@ class Factor(nn.Module):
         """The unit of a triangle's entries, in which its size as an operator is theirs."""
         return self.tuning.spread_rate / math.sqrt(size)
 
-    def lower(self, free: Tensor) -> Tensor:
+    def lower(self, free: Tensor, pace: float = 1) -> Tensor:
         """The strictly lower triangle that a square parameter stands for."""
-        return free.tril(-1) * self.triangle_rate(len(free))
+        return free * torch.full_like(free, pace * self.triangle_rate(len(free))).tril_(-1)
 
     def growth(self, log_scale: Tensor) -> Tensor:
         """The factor on a scale that an offset stands for."""
@@ -200,25 +200,24 @@ class Dense(Factor):
         self.shift, self.hyper_step, self.log_scale = zeros(loc), zeros(loc), zeros(loc)
         self.off_diagonal = zeros(self.root)
 
-    def current(self) -> tuple[Tensor, Tensor]:
-        """``loc`` with the offsets applied, and the triangle by which they multiply L."""
-        size, stride = len(self.loc), self.is_hyper * self.root.diagonal().sqrt()
+    def current(self) -> tuple[Tensor, Tensor, Tensor]:
+        """``loc`` after the hyperparameters' own step, and K and g, for ``L (I + K) diag(g)``."""
+        loc = self.loc.addcmul(self.is_hyper * self.root.diagonal().sqrt(), self.hyper_step)
         # A step sees one vector, not a matrix of them, so a long one must learn more slowly.
-        rate = self.triangle_rate(size) * self.tuning.dense_rate / size**0.25
-        unit = eye_like(self.root).add(self.off_diagonal.tril(-1), alpha=rate)
-        loc = self.loc.addcmul(stride, self.hyper_step).addmv(self.root, self.shift)
-        return loc, unit * self.growth(self.log_scale)
+        lower = self.lower(self.off_diagonal, self.tuning.dense_rate / len(loc) ** 0.25)
+        return loc, lower, self.growth(self.log_scale)
 
     def draw(self, noise: Noise) -> Draw:
-        (loc, change), root = self.current(), self.root
-        white = noise(len(loc))
+        (loc, lower, growth), root, white = self.current(), self.root, noise(len(self.loc))
 
         def score() -> Score:
-            descent = solve(root, solve(change, white[:, None], transposed=True), transposed=True)
-            return Score(white @ white, (root.diagonal() * change.diagonal()).log().sum(), descent)
+            descent = solve(root, solve_triangle((white / growth)[None], lower).mT, transposed=True)
+            return Score(white @ white, (root.diagonal() * growth).log().sum(), descent)
 
-        return loc.addmv(root, change @ white), score
+        scaled = growth * white
+        return loc.addmv(root, self.shift + scaled.addmv(lower, scaled)), score
 
     def rebase(self) -> None:
-        loc, change = self.current()
-        self.move((self.loc, self.root), (loc, self.root @ change), *self.parameters())
+        (loc, lower, growth), root = self.current(), self.root
+        frame = loc.addmv(root, self.shift), root.addmm(root, lower) * growth
+        self.move((self.loc, root), frame, *self.parameters())

@@ -60,7 +60,7 @@ class _Rehearsed(TorchFunctionMode):
 
 
 class CudaGraph:
-    """The kernels that ``function`` launches. The arguments are those of ``capture_in_place``.
+    """The kernels that a step launches. The arguments are those of the compiler's ``capture``.
 
     A replay waits once, after its last kernel, for the results and for the verdict of its checks.
     If one has failed, the graph itself has put back all that it wrote.
@@ -73,7 +73,7 @@ class CudaGraph:
 
     def __init__(
         self,
-        function: Callable[[Tensor], Sequence[Tensor]],
+        function: Callable[[Tensor], dict[int, Tensor]],
         point: Sequence[float],
         inputs: Sequence[Storage],
         device: torch.device,
@@ -90,11 +90,11 @@ class CudaGraph:
                 torch.autograd.graph.increment_version(x)
             saved = [x.clone() for x in written]
             with _Rehearsed(answers) as mode:
-                results = torch.stack([x.detach().double() for x in function(self._point)])
-            holds = torch.stack([results[0].abs() < torch.inf, *mode.verdicts]).all()
+                results = [x.detach().double() for x in function(self._point).values()]
+            holds = torch.stack(mode.verdicts).all()
             for x, old in zip(written, saved, strict=True):
                 x.copy_(x.where(holds, old))
-            return torch.cat([holds.double()[None], results])
+            return torch.stack([holds.double(), *results])
 
         stream, usual = torch.cuda.Stream(device), torch.cuda.get_sync_debug_mode()
         generator, self._kept = generators(device)[-1], Survey()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._device import deferred_checks
-from ...compiler import CaptureError, Storage, Survey, capture_in_place
+from ...compiler import CaptureError, Storage, Survey, capture
 from ._cuda import CudaGraph, generators, takes_graphs
 from ._variables import PLAIN, Variable, Variables
 
@@ -74,19 +74,19 @@ class Trace:
                 self._constants[key] = x
         self._written = [x for x in read if x.is_written]
 
-        def run(point: Tensor) -> list[Tensor]:
+        def run(point: Tensor) -> dict[int, Tensor]:
             for x, number in zip(self._numbers, point, strict=True):
                 x.space[x.key] = number.long() if type(x.value) is int else number.clone()
             with deferred_checks() as verdicts:
                 loss = traced()
-            for passed in verdicts:
-                loss = loss.where(passed, torch.nan)
-            return [loss, *(x.space[x.key] for x in self._counters)]
+            if not all([loss.isfinite(), *verdicts]):  # each of these branches becomes a guard
+                raise CaptureError("a check fails unless it may look at values")
+            return dict(enumerate([loss, *(x.space[x.key] for x in self._counters)]))
 
         with self._undone(survey):
             what = run, [x.value for x in self._numbers], read
             self._program: Any = (
-                CudaGraph(*what, device) if takes_graphs(device) else capture_in_place(*what)
+                CudaGraph(*what, device) if takes_graphs(device) else capture(*what)
             )
         self._watch(survey)
 
