@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 WAITS = {"_local_scalar_dense", "_linalg_check_errors", "_linalg_svd", "_linalg_eigh", "nonzero"}
-WAITS |= {"equal", "allclose", "lift_fresh"}
+WAITS |= {"equal", "allclose", "lift_fresh", "linalg_inv_ex", "_linalg_solve_ex", "_linalg_slogdet"}
 
 
 class NoWaits(TorchDispatchMode):
@@ -61,6 +61,7 @@ def mock_cuda_graphs(capture=lambda graph, *_: NoWaits(graph)):
         stack.enter_context(mock.patch.multiple(torch.cuda, set_sync_debug_mode=set_mode, **cuda))
         for name, value in {
             "torchstatvar.inference.static._cuda._DEVICE": "cpu",
+            "torchstatvar._device._HOSTS": (),
             "torchstatvar._device.compiled_enabled": lambda: False,
             "torchstatvar._dispatch.compiled_enabled": lambda: False,
             "torch.optim.adam._get_capturable_supported_devices": lambda **_: ["cpu"],

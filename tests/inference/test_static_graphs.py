@@ -20,13 +20,14 @@ from tests.inference.test_static import (
 from tests.inference.test_static_training import (
     FIRST,
     GAPPY,
+    KINDS,
     Gradients,
     Losses,
     eagerly,
     pytestmark,  # noqa: F401
     replays,  # noqa: F401
 )
-from tests.svi_cases import short_fit, simulated
+from tests.svi_cases import short_fit
 
 SLOW = pytest.mark.slow
 
@@ -92,11 +93,11 @@ def test_a_graph_that_goes_wrong_is_caught_before_it_counts(monkeypatch):
         (Losses, {}),
         pytest.param(Gradients, {}, marks=SLOW),
         pytest.param(Losses, {"data": GAPPY, "prior": None, "particles": 2}, marks=SLOW),
-        pytest.param(Losses, {"data": simulated(dim=8), "lags": 2}, marks=SLOW),
+        *(pytest.param(Losses, x, id=name, marks=SLOW) for name, x in KINDS.items()),
     ],
 )
 def test_fit(watcher, options, replays):  # noqa: F811
-    options = {"max_steps": 13, "root": "cholesky"} | options
+    options = {"max_steps": 13} | options
     with eagerly():
         expected = short_fit(callbacks=[plain := Losses()], **options)
     found = short_fit(callbacks=[static := watcher()], **options)
@@ -109,7 +110,7 @@ def test_fit(watcher, options, replays):  # noqa: F811
 def test_the_deep_model(replays):  # noqa: F811
     def run():
         torch.manual_seed(0)
-        model = tsv.models.DeepStateSpace(2, 2, root="cholesky").double()
+        model = tsv.models.DeepStateSpace(2, 2).double()
         return model.fit(GAPPY, steps=16, window=20, batch_size=2, kl_warmup=10)
 
     with eagerly():

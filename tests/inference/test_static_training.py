@@ -211,3 +211,14 @@ def test_a_parameter_with_no_gradient_gets_none(replays):
     _, parameters = trained(make, torch.utils.data.DataLoader(torch.zeros(8), 4))
     assert replays() == 16 - FIRST
     assert [x.eq(1).all() for x in parameters] == [True, False]
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("watcher", [Losses, Gradients])
+def test_on_a_gpu_they_are_graphs(watcher, replays):
+    options = {"max_steps": 25, "device": "cuda", **KINDS["default prior"]}
+    with eagerly():
+        short_fit(callbacks=[plain := Losses()], **options)
+    short_fit(callbacks=[static := watcher()], **options)
+    assert replays() == 25 - FIRST
+    np.testing.assert_allclose(static.seen, plain.seen, rtol=1e-5)

@@ -114,16 +114,15 @@ class Kronecker(Diagonal):
         index = torch.arange(len(loc), device=loc.device)
         if len(starts) == 2:  # the diagonals, and then the other entries
             index = assemble(index[: p * m].view(p, m), index[p * m :].view(p, m, m - 1))
-        # Not buffers, which weight averaging would average, and then round down.
+        # Not a buffer, which weight averaging would average, and then round down.
         self.order = side_by_side(index.view(p, m, m))
-        self.back = self.order.flatten().argsort()
         self.row_factor, self.column_factor = zeros(loc, m, m), zeros(loc, m * p, m * p)
         self.right_slope, self.left_slope = zeros(loc, m, m * p), zeros(loc, m * p, m)
         # A prior's scale and the spread of all its entries can only change together.
         self.log_lag_scale = zeros(loc, p)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.order, self.back = map(fn, (self.order, self.back))
+        self.order = fn(self.order)
         return super()._apply(fn, recurse)
 
     def current(self) -> tuple[Tensor, Tensor]:
@@ -155,7 +154,7 @@ class Kronecker(Diagonal):
             root_descent = None
             if root_change is not None:
                 root_descent = mixed - rate * (pull @ right.mT).addmm(left.mT, pull.view(width, m))
-            descent = pull.flatten().index_select(0, self.back) / scale
+            descent = self._by_site(pull) / scale
             return Score(squared(white), scale.log().sum() + log_det, descent, root_descent)
 
         return loc.addcmul(scale, self._by_site(wide)), score

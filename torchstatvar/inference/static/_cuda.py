@@ -97,7 +97,7 @@ class CudaGraph:
             return torch.stack([holds.double(), *results])
 
         stream, usual = torch.cuda.Stream(device), torch.cuda.get_sync_debug_mode()
-        generator, self._kept = generators(device)[-1], Survey()
+        generator = generators(device)[-1]
         spare, answers = generator.clone_state(), list[Any]()
         torch.cuda.synchronize(device)
         try:
@@ -107,8 +107,9 @@ class CudaGraph:
                 # A wait in a capture spoils the stream, so a rehearsal looks for one first. Its
                 # survey keeps alive the tensors whose addresses the graph will hold.
                 torch.cuda.set_sync_debug_mode("error")
-                with self._kept:
+                with Survey() as survey:
                     run(answers)
+                self._kept = [x.flat for x in survey.storages.values()]
                 torch.cuda.set_sync_debug_mode(usual)
                 with torch.cuda.graph(self._graph, None, stream, "thread_local"):
                     self._output = run(answers)

@@ -130,7 +130,7 @@ class Trace:
         survey, variables, replaced = Survey(), self._variables, [x for x, _ in self._buffers]
         others = [x for x in variables.found if not _among(x, replaced)]
         sources, on_host = variables.generators(), torch.get_rng_state()
-        before = pickle.dumps(list(map(_state_of, sources)))
+        before = pickle.dumps([x.__getstate__() for x in sources])
         with self._undone(survey):
             passing = {id(x.value) for x in replaced} - {id(x.value) for x in others}
             for key, x in variables.objects.items():
@@ -144,9 +144,9 @@ class Trace:
             faults = [x.name for x, buffer in self._buffers if x.space[x.key] is not buffer]
             faults += [x.name for x in changed if not _is_number(x.value)]
             faults += [name for x, length, name in variables.containers if len(x) != length]
-        if pickle.dumps(list(map(_state_of, sources))) != before:
+        if pickle.dumps([x.__getstate__() for x in sources]) != before:
             for generator, state in zip(sources, pickle.loads(before), strict=True):
-                _set_state(generator, state)
+                generator.__setstate__(state)
             raise CaptureError("it draws random numbers outside torch")
         if isinstance(loss, float) and not np.isfinite(loss):
             raise FloatingPointError("the loss is not finite")
@@ -265,19 +265,6 @@ class Trace:
 def _columns(variables: list[Variable]) -> list[list[Any]]:
     """The spaces, the keys and the values of ``variables``."""
     return [[x[i] for x in variables] for i in range(3)]
-
-
-def _state_of(generator: Any) -> Any:
-    if isinstance(generator, np.random.Generator):
-        return generator.bit_generator.state
-    return generator.__getstate__()
-
-
-def _set_state(generator: Any, state: Any) -> None:
-    if isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = state
-    else:
-        generator.__setstate__(state)
 
 
 def _among(variable: Variable, others: list[Variable]) -> bool:

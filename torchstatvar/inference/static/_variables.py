@@ -92,6 +92,7 @@ class Variables:
     def generators(self) -> list[Any]:
         """NumPy's and Python's sources of random numbers: the global ones, and any in reach."""
         own = [x for x in self.objects.values() if type(x) in _GENERATORS]
+        own = [getattr(x, "bit_generator", x) for x in own]
         return [np.random.random.__self__, random.random.__self__, *own]  # type: ignore[attr-defined]
 
     def _inside(self, x: Any, name: str) -> Iterator[tuple[Any, Any, str]]:
