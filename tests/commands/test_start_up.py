@@ -23,6 +23,11 @@ def flags(text):
     return set(re.findall(r"--(?!trainer\.)[a-z_.]+", text))
 
 
+def words(text):
+    """Without the lists of subclasses, which grow as other tests are imported."""
+    return re.sub(r", known subclasses: [^)]*", "", " ".join(text.split()))
+
+
 def imported_by(*argv):
     command = [sys.executable, "-m", "torchstatvar", *map(str, argv)]
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
@@ -36,7 +41,7 @@ def test_the_stored_help_is_current(command, capsys):
     assert main([command, "--help"]) == 0
     stored, current = capsys.readouterr().out, from_parser(command)
     assert "--overwrite" in flags(stored) == flags(current)
-    assert stored == current or not IS_PINNED
+    assert words(stored) == words(current) or not IS_PINNED
 
 
 def test_help_does_not_wait_for_torch():

@@ -18,6 +18,7 @@ from pyro.infer.mcmc.util import initialize_model
 import torchstatvar as tsv
 from torchstatvar.inference import NUTS
 from torchstatvar.inference.density import UserModel, make_density
+from torchstatvar.inference.nuts._trajectory import Particle
 
 COUNTS = [3.0, 5.0, 2.0, 6.0]
 MEAN, SD = 18 / 5, 18**0.5 / 5  # of the posterior, Gamma(2 + 16, 1 + 4)
@@ -116,16 +117,15 @@ def test_the_slow_route_keeps_the_users_dtype_and_parameters_in_workers():
 
 
 def test_ctrl_c_keeps_the_draws(monkeypatch):
-    density, calls = tsv.inference.density.CapturedDensity, []
-    call = density.__call__
+    calls, call = [], Particle.transition
 
-    def interrupted(self, z):
-        calls.append(z)
-        if len(calls) == 2500:
+    def interrupted(*args):
+        calls.append(args)
+        if len(calls) == 1000:
             raise KeyboardInterrupt
-        return call(self, z)
+        return call(*args)
 
-    monkeypatch.setattr(density, "__call__", interrupted)
+    monkeypatch.setattr(Particle, "transition", interrupted)
     with pytest.warns(tsv.ConvergenceWarning, match="interrupted"):
         run = quick(counts, torch.tensor(COUNTS), draws=5000)
     assert not run.attrs["complete"] and 0 < run.posterior.sizes["draw"] < 5000

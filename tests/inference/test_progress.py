@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import torchstatvar as tsv
-from torchstatvar.inference.nuts import _progress
+from torchstatvar.inference.nuts import _progress, _workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning")
 
@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchstatvar.ConvergenceWarning
 @pytest.fixture
 def said(capsys, monkeypatch):
     """Standard error of a fit of 40 transitions, by a clock under which each takes ``seconds``."""
+    monkeypatch.setattr(_workers, "_SEND_EVERY", -1)  # so that the clock is read at each
 
     def said(seconds, **options):
         clock = itertools.accumulate(itertools.chain([0], seconds))

@@ -4,17 +4,19 @@ import types
 import warnings
 
 import numpy as np
+import pyro
 import pytest
 import scipy.stats
 import torch
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from torchstatvar.inference.density import UserModel, make_density
 from torchstatvar.inference.exact._engine import _mixing_problems
 from torchstatvar.inference.nuts import _metric
 from torchstatvar.inference.nuts._chain import ChainJob, Draw, Restart, Tuned, _pilot_windows
 from torchstatvar.inference.nuts._engine import _find_sampler, _gather, _warn_of_device
-from torchstatvar.inference.nuts._metric import dense_factor
+from torchstatvar.inference.nuts._metric import Whitened, dense_factor, diagonal_factor
 from torchstatvar.inference.nuts._sampler import Tuning, run_nuts
 from torchstatvar.inference.nuts._trajectory import LEAPFROG, THREE_STAGE, Particle
 from torchstatvar.parts import SeriesModel, Spec
@@ -104,7 +106,7 @@ def test_a_skewed_density_keeps_its_law_under_long_steps(integrator, step):
 
     particle = Particle(log_gamma, 3, 0)
     particle.integrator = integrator
-    moves = [(particle.transition(step, 10), particle.point[0]) for _ in range(8200)][200:]
+    moves = [(particle.transition(step, 10), particle.position.copy()) for _ in range(8200)][200:]
     assert np.mean([stats.acceptance_rate for stats, _ in moves]) < 0.7
     u = np.array([u for _, u in moves])
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -122,7 +124,7 @@ def test_three_stages_are_taken_only_where_accuracy_limits_the_step(stiffest, ta
     def normal(u):
         return -u @ (precision * u) / 2, -precision * u
 
-    run = list(run_nuts(normal, 2000, 120, 150, Tuning(target, 10), 0))[120:]
+    run = [(u.copy(), s) for u, s in run_nuts(normal, 2000, 120, 150, Tuning(target, 10), 0)][120:]
     assert np.median([s.n_steps / (2**s.tree_depth - 1) for _, s in run]) == stages
     squares = np.array([precision @ u**2 for u, _ in run])
     assert abs(squares.mean() - 2000) < 4 * array_stats.mcse(squares[None], 0, 1)
@@ -208,3 +210,23 @@ def test_an_error_of_the_density_leaves_nutpie_as_it_was_raised():
 
     with pytest.raises(KeyError, match="beyond the wall"):
         list(_find_sampler("nutpie")(density, 2, 50, 150, Tuning(0.8, 5), 0))
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_compiled_density_moves_as_it_does_through_python(dense):
+    def model():
+        x = pyro.sample("x", pyro.distributions.Normal(torch.zeros(3).double(), 1).to_event(1))
+        pyro.factor("tie", -(x[0] - x[1] * x[2]).square())
+
+    density, scale = make_density(UserModel(model)), np.array([0.5, 1.0, 2.0])
+    factor = dense_factor(density, np.full(3, 0.2), scale) if dense else diagonal_factor(scale)
+    whitened, calls = Whitened(density, np.full(3, 0.2), factor), []
+    alone, helped = Particle(whitened, 3, 0), Particle(lambda u: whitened(u), 3, 0)
+    alone.density = lambda u: calls.append(u) or whitened(u)
+    gradients = 0
+    for step in (0.3, 0.02) * 5:
+        stats = alone.transition(step, 10)
+        assert stats == pytest.approx(helped.transition(step, 10))
+        np.testing.assert_allclose(alone.position, helped.position, atol=1e-7)
+        gradients += stats.n_steps
+    assert 0 < len(calls) < gradients / 20  # Python has a turn now and then

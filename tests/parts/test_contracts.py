@@ -12,6 +12,7 @@ from scipy import stats
 import torchstatvar as tsv
 from tests.parts import dense
 from tests.test_docs import ROOT, blocks
+from torchstatvar.compiler import Program
 from torchstatvar.inference.density import CapturedDensity, Density
 from torchstatvar.inference.mle import fit_mle
 from torchstatvar.inference.nuts import fit_nuts
@@ -138,6 +139,8 @@ def test_a_chain_that_tunes_again_says_so(seed, monkeypatch):
         return smooth(self, z) if z[at] < 0.05 else (-np.inf, np.zeros_like(z))
 
     monkeypatch.setattr(CapturedDensity, "__call__", walled)
+    # So that the sampler asks Python for every gradient.
+    monkeypatch.setattr(Program, "machine_code", lambda self: (np.empty(0, int), *np.zeros((2, 1))))
     with pytest.warns(tsv.ConvergenceWarning, match=r"1 of \d+ first transitions diverged"):
         options = {"chains": 1, "draws": 50, "warmup": 30, "max_tree_depth": 7, "progress": False}
         fit = tsv.fit(TABLE.iloc[:, :1], 1, seed=seed, **options)

@@ -45,6 +45,7 @@ class Machine:
     Attributes:
         addresses: of each routine.
         run: takes the address of a list of steps, and runs them.
+        driver: the address of that function.
     """
 
     def __init__(self, routines: Sequence[Routine]) -> None:
@@ -66,7 +67,8 @@ class Machine:
         engine.finalize_object()
         address = engine.get_function_address
         self.addresses = {routine: address(f"step{i}") for i, routine in enumerate(routines)}
-        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address("run"))
+        self.driver = address("run")
+        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.driver)
 
 
 load = functools.lru_cache(maxsize=32)(Machine)

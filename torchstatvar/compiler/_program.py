@@ -153,6 +153,14 @@ class Program:
         rest = self.outside.get(start, ())[cell - start :]
         return rest if len(rest) else self._cells[cell:]  # type: ignore[return-value]
 
+    def machine_code(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The addresses of the driver and of its steps, and the arrays that they read and write.
+
+        There are no addresses if any step is torch's.
+        """
+        addresses = [] if self._later else [self._machine.driver, self._lists[0].ctypes.data]
+        return np.array(addresses, np.int64), self._input, self._output
+
     def _array(self, x: Any) -> Any:
         """A block as a view of its memory, and anything else as it is."""
         if not isinstance(x, Block):

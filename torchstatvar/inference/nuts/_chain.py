@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..density import Density
-from ._metric import MAX_DENSE_SIZE, Factor, dense_factor, diagonal_factor, diagonal_scale
+from ._metric import MAX_DENSE_SIZE, Factor, Whitened, dense_factor, diagonal_factor, diagonal_scale
 from ._sampler import Sampler, Tuning, run_nuts
 from ._starts import is_far_below, narrow_start, wide_start
 from ._trajectory import Stats
@@ -110,16 +110,10 @@ class ChainJob(NamedTuple):
         self, origin: np.ndarray, factor: Factor, rng: np.random.Generator
     ) -> Iterator[Tuned | Draw]:
         """The sampler's warm-up and draws, in the coordinates u of ``z = origin + factor @ u``."""
-        density, (times, transposed_times) = self.density, factor
-
-        def whitened(u: np.ndarray) -> tuple[float, np.ndarray]:
-            value, grad = density(origin + times(u))
-            return value, transposed_times(grad)
-
-        seed = int(rng.integers(2**63))
+        whitened, seed = Whitened(self.density, origin, factor), int(rng.integers(2**63))
         run = self.sampler(whitened, len(origin), self.warmup, self.draws, self.tuning, seed)
         for i, (u, stats) in enumerate(run):
-            yield (Tuned if i < self.warmup else Draw)(origin + times(u), stats)
+            yield (Tuned if i < self.warmup else Draw)(origin + factor.times(u), stats)
 
 
 def _pilot_windows(warmup: int) -> list[int]:

@@ -14,7 +14,8 @@ from scipy.linalg.blas import dtrmv
 
 from ..._settings import compiled_enabled
 from ...kernels import rounded
-from ..density import LogDensity, curvature, has_density
+from ..density import CapturedDensity, LogDensity, curvature, has_density
+from ._trajectory import Particle
 
 # Thirty series at four lags, where finding a dense factor takes each chain about 600 MB.
 MAX_DENSE_SIZE = 4200
@@ -27,15 +28,37 @@ _POWER_STEPS = 10  # enough to find that stretch to a tenth
 
 
 class Factor(NamedTuple):
-    """The matrix of ``z = origin + factor @ u``, as its products with a vector."""
+    """The matrix of ``z = origin + factor @ u``, as its products with a vector.
+
+    Unless it is rounded, ``band`` holds each of its rows from the diagonal on.
+    """
 
     times: Callable[[np.ndarray], np.ndarray]
     transposed_times: Callable[[np.ndarray], np.ndarray]
+    band: np.ndarray | None = None
+
+
+class Whitened:
+    """``density`` in the coordinates u of ``z = origin + factor @ u``.
+
+    Attributes:
+        graph: what ``kernels.nuts`` needs to compute it alone, if both parts are machine code.
+    """
+
+    def __init__(self, density: LogDensity, origin: np.ndarray, factor: Factor) -> None:
+        self.density, self.origin, self.factor, self.graph = density, origin, factor, None
+        if isinstance(density, CapturedDensity) and factor.band is not None:
+            code, source, target = density.program.machine_code()
+            self.graph = code, origin, factor.band, source, target
+
+    def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        value, grad = self.density(self.origin + self.factor.times(u))
+        return value, self.factor.transposed_times(grad)
 
 
 def diagonal_factor(scale: np.ndarray) -> Factor:
     """``diag(scale)``."""
-    return Factor(scale.__mul__, scale.__mul__)
+    return Factor(scale.__mul__, scale.__mul__, scale[:, None].copy())
 
 
 def diagonal_scale(points: np.ndarray, grads: np.ndarray, previous: np.ndarray) -> np.ndarray:
@@ -73,7 +96,8 @@ def dense_factor(
         if _distortion(factor := _rounded(scale, upper, dtype), root, scale) < _MAX_DISTORTION:
             return factor
     matrix = np.asfortranarray(scale[:, None] * upper)
-    return Factor(partial(dtrmv, matrix), partial(dtrmv, matrix, trans=1))
+    band = np.array([np.roll(row, -i) for i, row in enumerate(matrix)])
+    return Factor(partial(dtrmv, matrix), partial(dtrmv, matrix, trans=1), band)
 
 
 def _straight_valleys(
@@ -95,7 +119,8 @@ def _straight_valleys(
 
 
 def load_kernels(size: int) -> None:
-    """Compile what a factor of this size will need, so that no worker has to."""
+    """Compile what a chain of this size will need, so that no worker has to."""
+    Particle(lambda u: (0.0, u), 1, 0).transition(1.0, 1)
     for dtype in _integer_types(size)[:1]:
         for product in _rounded(np.ones(1), np.eye(1), dtype):
             product(np.ones(1))

@@ -45,6 +45,8 @@ def run_nuts(
 ) -> Transitions:
     """From the origin, ``warmup`` transitions that adapt the step size and then ``draws`` more.
 
+    Each position is valid only until the next is asked for.
+
     With many parameters, small errors of energy add up and force short steps. There warm-up tries
     both integrators, and keeps the three-stage one if it goes clearly further for each gradient.
     """
@@ -58,7 +60,7 @@ def run_nuts(
             )
             if adapt:
                 step.adapt(tuning.target_accept - stats.acceptance_rate)
-            yield particle.point[0], stats
+            yield particle.position, stats
 
     step = _StepSize(LEAPFROG, particle.first_step_size())
     promising = size >= _MIN_TRIAL_SIZE and tuning.target_accept < _MAX_TRIAL_ACCEPT

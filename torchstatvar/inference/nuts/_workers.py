@@ -77,12 +77,20 @@ def run_jobs(jobs: Sequence[Job], cores: int) -> Generator[Update]:
 
 
 def _run(job: Job | bytes) -> Iterator[list[Any] | Failure]:
-    """Each item of a job, which may be pickled, in a list of its own; and last any failure."""
+    """The items of a job, which may be pickled, a moment's worth at a time; and any failure."""
+    items, due, failure = list[Any](), 0.0, None
     try:
         for item in (cloudpickle.loads(job) if isinstance(job, bytes) else job)():
-            yield [item]
+            items.append(item)
+            if time.monotonic() > due:
+                ready, items, due = items, [], time.monotonic() + _SEND_EVERY
+                yield ready
+    except KeyboardInterrupt:
+        yield items
+        raise
     except Exception as error:
-        yield Failure(f"{type(error).__name__}: {error}", error)
+        failure = Failure(f"{type(error).__name__}: {error}", error)
+    yield from filter(None, (items, failure))
 
 
 @functools.cache
@@ -201,24 +209,14 @@ def _work(pipe: Connection, jobs: Sequence[Job], parents: list[Connection], comp
             pipe.send(None)
             order = pipe.recv()
             with isolated(0, torch.device("cpu")):
-                _stream(jobs[order] if isinstance(order, int) else order, pipe)
+                for update in _run(jobs[order] if isinstance(order, int) else order):
+                    pipe.send(_portable(update) if isinstance(update, Failure) else update)
 
 
-def _stream(job: Job | bytes, pipe: Connection) -> None:
-    items, sent = list[Any](), time.monotonic()
-    for update in _run(job):
-        if isinstance(update, Failure):
-            pipe.send(items)
-            return pipe.send(update._replace(error=_portable(update.error)))
-        items += update
-        if time.monotonic() - sent > _SEND_EVERY:
-            pipe.send(items)
-            items, sent = [], time.monotonic()
-    pipe.send(items)
-
-
-def _portable(error: Any) -> Exception | None:
+def _portable(failure: Failure) -> Failure:
+    """With the worker's traceback, and without the error if that cannot be pickled."""
+    error: Any = failure.error
     error.add_note("In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
     with contextlib.suppress(Exception):
-        return pickle.loads(pickle.dumps(error))
-    return None
+        return pickle.loads(pickle.dumps(failure))
+    return Failure(failure.message)
