@@ -119,7 +119,7 @@ def _axes_like(
     known: Mapping[Any, xr.DataArray], sites: Mapping[str, Any], dims: Any, coords: Any
 ) -> Axes:
     """With the names and labels of the ``known`` variables, wherever they still fit."""
-    names, labels = {}, {}
+    names, labels = {}, dict[str, Any]()
     for site, axes in sites.items():
         if (x := known.get(site)) is not None and site not in map(stored_name, dims):
             own = [str(name) for name in x.dims if name not in ("chain", "draw")]
@@ -147,8 +147,8 @@ class _Forward(Messenger):
         elif msg["value"] is None and name in self.point:
             if name not in self.likes:  # for its dtype, device and shape
                 self.likes[name] = self.density.near_origin(msg)
-            msg["value"] = torch.tensor(self.point[name]).to(like := self.likes[name])
-            if msg["value"].shape != like.shape:
+            msg["value"] = value = torch.tensor(self.point[name]).to(like := self.likes[name])
+            if value.shape != like.shape:
                 raise ValueError(
                     f"The latent site {name!r} has the shape {tuple(like.shape)} under these "
                     f"arguments, and {self.point[name].shape} in the run. Keep its shape, and "

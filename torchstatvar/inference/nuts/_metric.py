@@ -122,8 +122,8 @@ def load_kernels(size: int) -> None:
     """Compile what a chain of this size will need, so that no worker has to."""
     Particle(lambda u: (0.0, u), 1, 0).transition(1.0, 1)
     for dtype in _integer_types(size)[:1]:
-        for product in _rounded(np.ones(1), np.eye(1), dtype):
-            product(np.ones(1))
+        factor = _rounded(np.ones(1), np.eye(1), dtype)
+        factor.transposed_times(factor.times(np.ones(1)))
 
 
 def _integer_types(size: int) -> list[type]:
