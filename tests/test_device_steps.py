@@ -260,11 +260,11 @@ def test_a_batch_of_particles_has_the_mean_of_single_ones(kind):
     assert abs(together - single.mean()) < 4 * single.std() * (1 / 20 + 1 / 400) ** 0.5
 
 
-def cholesky_step(kind, device="cpu"):
+def loss_and_gradients(kind, root, device="cpu"):
     """A function from nothing to the loss and its gradients, as a training step has them."""
     data = SeriesDataModule(simulated(rows=12))
-    deep = tsv.models.DeepStateSpace(2, 2, root="cholesky")
-    module = VARModule(2, root="cholesky") if kind == "var" else VariationalModule(deep)
+    deep = tsv.models.DeepStateSpace(2, 2, root=root)
+    module = VARModule(2, root=root) if kind == "var" else VariationalModule(deep)
     module.to(device).start_from(data)
     y = data.batch(0)["args"][0].to(device, module._objective.dtype)
     module.initialize({"args": (y,)})
@@ -284,8 +284,9 @@ def seeded(step):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["var", "deep"])
-def test_a_cholesky_step_is_one_graph_of_fixed_shapes(kind):
-    step = cholesky_step(kind)
+@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
+def test_a_step_is_one_graph_of_fixed_shapes(kind, root):
+    step = loss_and_gradients(kind, root)
     expected = seeded(step)
     graph = seeded(make_fx(step))  # which raises if a value is read
     assert_close(seeded(graph), expected)

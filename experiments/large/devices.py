@@ -51,8 +51,8 @@ class Clock:
         if torch.device(self.device).type == "cuda":
             torch.cuda.synchronize(self.device)
         self.times.append(time.perf_counter())
-        spent, count = self.times[-1] - self.times[0], len(self.times) - 1
-        return count >= self.repeats or (spent > self.seconds and count >= 2)
+        steps = np.sort(np.diff(self.times))  # the longest may be a trace, which is not charged
+        return len(steps) >= self.repeats or steps[:-1].sum() > self.seconds
 
     def median(self) -> float:
         steps = np.diff(self.times)

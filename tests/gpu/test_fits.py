@@ -80,9 +80,10 @@ def test_the_other_engines(device, options):
     assert np.isfinite(fit.forecast(2).mean).all(axis=None)
 
 
-def test_a_var_module_gives_a_fit(device):
+def test_a_var_module_gives_its_loss_and_a_fit(device):
     module, data = VARModule(1), SeriesDataModule(simulated())
     trainer(accelerator=device, devices=1, max_steps=2).fit(module, data)
+    assert module.loss(data.batch(0)).isfinite()
     assert np.isfinite(module.to(device).to_fit(draws=3).posterior["phi"]).all()
 
 

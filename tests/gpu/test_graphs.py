@@ -4,15 +4,16 @@ import pytest
 import torch
 
 from tests.svi_cases import quiet
-from tests.test_device_steps import cholesky_step
+from tests.test_device_steps import loss_and_gradients
 from torchstatvar.parts import isolated
 
 pytestmark = [quiet, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")]
 
 
 @pytest.mark.parametrize("kind", ["var", "deep"])
-def test_a_cholesky_step_is_captured(kind):
-    step, graph = cholesky_step(kind, "cuda"), torch.cuda.CUDAGraph()
+@pytest.mark.parametrize("root", ["symmetric", "cholesky"])
+def test_a_step_is_captured(kind, root):
+    step, graph = loss_and_gradients(kind, root, "cuda"), torch.cuda.CUDAGraph()
     with isolated(1, torch.device("cuda", 0)):
         with torch.cuda.stream(torch.cuda.Stream()):
             step()

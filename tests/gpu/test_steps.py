@@ -1,6 +1,7 @@
 """Under the default root, no training step waits or has an operator that a graph cannot replay."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchstatvar as tsv
@@ -13,6 +14,7 @@ pytestmark = quiet
 ROWS = 24
 NOISE = np.random.default_rng(0).normal(size=(200, 70))
 COUNTS = np.random.default_rng(0).poisson(3.0, size=(ROWS, 2)).astype(float)
+COUNTS[3] = COUNTS[6, 0] = np.nan
 
 
 def with_gaps(dim):
@@ -27,6 +29,7 @@ def mixed_frequencies():
 
 
 PANEL = np.split(with_gaps(2), [12, 19])
+UNEVEN = pd.DataFrame(with_gaps(3), np.exp(NOISE[:ROWS, 5]).cumsum())
 OTHER_PRIORS = "Exchangeable", "Diagonal", "Horseshoe", "SpikeSlab", "UnknownOrder", "Vague"
 FITS = {
     "complete": {"data": NOISE[:ROWS, :4]},
@@ -41,8 +44,11 @@ FITS = {
     "student_t": {"noise": "student_t"},
     "volatility": {"noise": "stochastic_volatility"},
     "measurement_error": {"measurement_error": True},
-    "moving averages": {"ma_lags": 1},
+    "moving averages": {"ma_lags": 1, "lags": 1},
     "aggregates": {"data": mixed_frequencies(), "aggregate": {"a": "growth"}},
+    "poisson": {"data": COUNTS, "observations": "poisson"},
+    "negative_binomial": {"data": COUNTS, "observations": "negative_binomial"},
+    "inputs": {"inputs": pd.DataFrame({"dose": NOISE[:ROWS, -1]})},
     "panel": {"data": PANEL},
     "complete panel": {"data": np.split(NOISE[:ROWS, :2], [12, 19])},
     "panel with volatility": {"data": PANEL, "noise": "stochastic_volatility"},
@@ -54,6 +60,8 @@ DEEP = {
     "deep with a prior": (with_gaps(3), {"prior": tsv.priors.Adaptive(), "lags": 2}, {}),
     "deep with levels": (NOISE[:, :3].cumsum(0), {"observations": "student_t"}, {}),
     "deep with periods": (COUNTS, {"observations": "poisson", "periods": 4}, {"window": 8}),
+    "deep with uneven times": (UNEVEN, {"continuous": True}, {}),
+    "deep with own states": (UNEVEN, {"continuous": True, "own_states": True, "hidden": ()}, {}),
     "deep with members": (PANEL, {"embedding_dim": 1}, {"batch_size": 2}),
 }
 
@@ -71,6 +79,6 @@ def test_a_step_neither_waits_nor_stops_a_graph(device, case, monkeypatch):
     else:
         data, options, training = DEEP[case]
         monkeypatch.setattr(_training, "train", lambda *x, **k: train(*x[:2], [*x[2], step], **k))
-        model = tsv.models.DeepStateSpace(data[0].shape[-1], 2, **options).to(device)
+        model = tsv.models.DeepStateSpace(np.shape(data[:1])[-1], 2, **options).to(device)
         assert model.fit(data, steps=4, **training).isfinite().all()
     assert step.counted.names and not step.counted.waits and not step.counted.unfit
