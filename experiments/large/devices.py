@@ -29,7 +29,7 @@ from ..sequences.speed import WIDTH, train_step
 
 ROWS, LAGS, DRAWS, SLICE = 200, 4, 1000, 50
 REPEATS = 300  # of which the last third count: a fit's steps are replayed only from the hundredth
-SIDES = {"device": 30.0, "peers": 10.0, "numpyro": 10.0, "cpu": 5.0}  # the seconds for each job
+SIDES = {"device": 30.0, "peers": 10.0, "numpyro": 10.0, "cpu": 8.0}  # the seconds for each job
 TARGETS = {  # on an H100: the most milliseconds, and the least multiple of the peer's speed
     "Step, 20 series": (2, 2),
     "Step, 187 series": (8, 2),
@@ -200,7 +200,7 @@ def main() -> None:
         device = "cpu" if side == "cpu" else options.device
         for job, measure in jobs(side, options.dims, options.batch):
             try:
-                seconds = measure(Clock(device, options.seconds or SIDES[side]))
+                seconds = measure(clock := Clock(device, options.seconds or SIDES[side]))
             except ModuleNotFoundError as error:
                 print(f"{job}, {side}: skipped, since {error.name} is not installed.")
                 continue
@@ -208,7 +208,7 @@ def main() -> None:
                 failed = True
                 print(f"{job}, {side}: failed.\n{traceback.format_exc()}")
                 continue
-            print(f"{job}, {side}: {1e3 * seconds:.2f} ms", flush=True)
+            print(f"{job}, {side}: {1e3 * seconds:.2f} ms, after {len(clock.times)} runs", flush=True)
             times.setdefault(job, {})[side] = 1e3 * seconds
             file.write_text(json.dumps(times, indent=1))
             file.with_suffix(".md").write_text(table(times))
