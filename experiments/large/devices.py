@@ -208,7 +208,7 @@ def main() -> None:
                 failed = True
                 print(f"{job}, {side}: failed.\n{traceback.format_exc()}")
                 continue
-            print(f"{job}, {side}: {1e3 * seconds:.2f} ms, after {len(clock.times)} runs", flush=True)
+            print(f"{job}, {side}: {1e3 * seconds:.2f} ms, {len(clock.times)} runs", flush=True)
             times.setdefault(job, {})[side] = 1e3 * seconds
             file.write_text(json.dumps(times, indent=1))
             file.with_suffix(".md").write_text(table(times))
