@@ -137,9 +137,10 @@ def check_rows(name: str, y: Tensor, like: Tensor, *, least: int = 0) -> torch.S
     return broadcast_batches(**{name: shape[:-2], "the dynamics": like.shape[:-2]})
 
 
-def result_dtype(*tensors: Tensor) -> torch.dtype:
+def result_dtype(*tensors: Tensor | None) -> torch.dtype:
     """float64 if any input is, else float32: half precision cannot hold a stationary phi."""
-    return torch.float64 if torch.float64 in [x.dtype for x in tensors] else torch.float32
+    given = [x.dtype for x in tensors if x is not None]
+    return torch.float64 if torch.float64 in given else torch.float32
 
 
 def locate(bad: Tensor) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._companion import split_blocks
 from ._dynamics import Dynamics
-from ._roots import Root, cholesky, eye_like, matrix_root, symmetrize
+from ._roots import Root, cholesky, eye_like, matrix_root, solve, symmetrize
 
 _Roots = list[tuple[Tensor, Tensor]]
 
@@ -91,7 +91,7 @@ def _coefficients(a: Tensor, pacf: Tensor, roots: _Roots, root: Root) -> list[Te
     # The backward coefficients run from the last lag to the first, to line up with the forward.
     backward = star @ first.mT @ star_inv
     for p, shrink, (s, s_inv) in zip(later, shrinks, roots[1:], strict=True):
-        w = torch.linalg.solve_triangular(shrink, star.mT, upper=False)
+        w = solve(shrink, star.mT)
         star, star_inv = matrix_root(w.mT @ w, root)
         forward, last = coefs[-1], s @ p @ star_inv
         coefs.append(torch.cat([forward - last @ backward, last], -1))

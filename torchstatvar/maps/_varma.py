@@ -132,7 +132,7 @@ def to_varma(
     (tensor([[[0.6000]]]), tensor([[1.3600]]))
     """
     a = _lag_matrices("a", a, "ma_a", ma_a, sigma)
-    sigma = sigma.to(result_dtype(ma_a, sigma, *([] if a is None else [a])))
+    sigma = sigma.to(result_dtype(ma_a, sigma, a))
     ar = None if a is None else to_var(a, sigma, root=root, check=check)
     try:
         return join(ar, to_var(ma_a, sigma, root=root, check=check))

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import as_size, check_rows
+from .._checks import as_size, check_rows, result_dtype
 from ._linear_gaussian import Moments
-from ._recursion import Recursion, precision_of
+from ._recursion import Recursion
 
 
 def forecast_moments(
@@ -42,7 +42,7 @@ def forecast_moments(
     model = Recursion.of(phi, sigma, theta)
     mean = model.run(model.state(history, errors), model.row.new_zeros(steps, model.dim))
     responses = model.weights(steps) @ model.scale[..., None, :, :]
-    cov, dtype = (responses @ responses.mT).cumsum(-3), precision_of(phi, sigma, theta, history)
+    cov, dtype = (responses @ responses.mT).cumsum(-3), result_dtype(phi, sigma, theta, history)
     return Moments(mean.to(dtype), cov.to(dtype).expand(*mean.shape, -1))
 
 
@@ -89,7 +89,7 @@ def forecast_paths(
         if given.isinf().any():
             raise ValueError("given must be finite, or NaN where a cell is free.")
     paths = drive(model, model.state(history, errors), noise.double(), given)
-    return paths.to(precision_of(phi, sigma, theta, history, noise))
+    return paths.to(result_dtype(phi, sigma, theta, history, noise))
 
 
 def drive(model: Recursion, state: Tensor, noise: Tensor, given: Tensor | None = None) -> Tensor:

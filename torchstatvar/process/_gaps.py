@@ -16,9 +16,9 @@ from .._checks import check_rows, result_dtype, value_check
 from .._device import checks_are_deferred
 from .._dispatch import Buffer, Launch, Operator, takes_kernels
 from .._errors import DomainError
-from ..maps import Dynamics, check_dynamics, cholesky, eye_like
+from ..maps import Dynamics, check_dynamics, cholesky, eye_like, solve
 from ._kalman import kalman_log_likelihood, kalman_sample
-from ._likelihood import Compressed
+from ._likelihood import Compressed, log_normalizer
 from ._linear_gaussian import StateSpace
 from ._values import all_finite, check_not_infinite, is_readable
 
@@ -128,13 +128,9 @@ def marginal_log_likelihood(dyn: Dynamics, y: Tensor, *, loc: Tensor | None = No
     if not (takes_kernels(dyn.phi, centred) or suits_dense(dyn, missing)):
         return kalman_log_likelihood(StateSpace.of(dyn), y, loc=loc).to(dtype)
     total = _ELIMINATE(*Regressions.of(dyn, centred, missing))[0]
-    steps, p = y.shape[-2], dyn.lags
-    counts = [float(s < steps) for s in range(p)] + [max(steps - p, 0)]
-    log_scales = dyn.scales.diagonal(dim1=-2, dim2=-1).double().log().sum(-1)
-    total = total - log_scales @ log_scales.new_tensor(counts)
     if all_finite(total) is False and is_readable(y):
         check_not_infinite("y", y)
-    return (total - steps * dyn.dim / 2 * math.log(2 * math.pi)).to(dtype)
+    return (total + log_normalizer(dyn.scales.double(), y.shape[-2])).to(dtype)
 
 
 def impute(dyn: Dynamics, y: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
@@ -216,12 +212,12 @@ def _eliminate(
         precision = precision + effect @ effect.mT * (rows[:, None] == rows)
         slope = slope - (effect * errors[..., rows.clamp(max=steps - 1), :]).sum(-1)
     lower = cholesky(precision)
-    white = torch.linalg.solve_triangular(lower, slope[..., None], upper=False)
+    white = solve(lower, slope[..., None])
     norms = absent.double() * (math.log(2 * math.pi) / 2) - lower.diagonal(dim1=-2, dim2=-1).log()
     total = norms.sum(-1) + (white.square().sum((-2, -1)) - errors.square().sum((-2, -1))) / 2
     if noise is not None:
         white = white + noise.flatten(-2)[..., cells, None]
-    z = torch.linalg.solve_triangular(lower.mT, white, upper=True)[..., 0]
+    z = solve(lower, white, transposed=True)[..., 0]
     flat = z.new_zeros(*z.shape[:-1], steps * m).index_copy(-1, cells, z)
     return total, flat.unflatten(-1, (steps, m))
 

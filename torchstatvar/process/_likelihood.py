@@ -155,6 +155,13 @@ def whiten_rest(phi: Tensor, scales: Tensor, y: Tensor, past: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(scales[..., -1, :, :].mT, error, upper=True, left=False)
 
 
+def log_normalizer(scales: Tensor, steps: int) -> Tensor:
+    """The log density of ``steps`` rows whose errors are all zero."""
+    *early, last = scales.diagonal(dim1=-2, dim2=-1).log().sum(-1).unbind(-1)
+    log_dets = sum(early[:steps], max(steps - len(early), 0) * last)
+    return -steps * scales.shape[-1] / 2 * math.log(2 * math.pi) - log_dets
+
+
 def _evaluate(dyn: Dynamics, rows: Tensor, layout: Layout) -> Tensor:
     dtype = result_dtype(dyn.phi, rows)
     return _LOG_DENSITY(dyn.phi, dyn.predictors, dyn.scales, rows, layout=layout, dtype=dtype)[0]
@@ -163,19 +170,13 @@ def _evaluate(dyn: Dynamics, rows: Tensor, layout: Layout) -> Tensor:
 def _log_density(
     phi: Tensor, predictors: Tensor, scales: Tensor, rows: Tensor, *, layout: Layout
 ) -> list[Tensor]:
-    p, m = phi.shape[-3:-1]
+    p = phi.shape[-3]
     start = whiten_start(predictors, scales, rows[..., :p, :])
-    squares, first = start.square().sum((-2, -1)), start.shape[-2]
-    early, _, last = (
-        scales.diagonal(dim1=-2, dim2=-1).log().sum(-1).split([first, p - first, 1], -1)
-    )
-    log_dets = early.sum(-1)
+    squares = start.square().sum((-2, -1))
     if layout.steps:
         y, *lags = layout.windows(rows, p)
         squares = squares + whiten_rest(phi, scales, y, torch.cat(lags, -1)).square().sum((-2, -1))
-        log_dets = log_dets.add(last.squeeze(-1), alpha=layout.steps)
-    norm = (first + layout.steps) * m / 2 * math.log(2 * math.pi)
-    return [-norm - log_dets.add(squares, alpha=0.5)]
+    return [log_normalizer(scales, start.shape[-2] + layout.steps).sub(squares, alpha=0.5)]
 
 
 def _log_density_by_kernel(launch: Launch, *inputs: Buffer, layout: Layout) -> tuple[Any, Any]:

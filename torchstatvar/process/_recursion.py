@@ -18,10 +18,9 @@ from .._checks import (
     check_rows,
     check_square,
     check_tensor,
-    result_dtype,
     value_check,
 )
-from ..maps import side_by_side
+from ..maps import side_by_side, symmetrize
 
 
 class Recursion(NamedTuple):
@@ -49,8 +48,7 @@ class Recursion(NamedTuple):
             blocks.append(theta)
         token = _check_parameters("sigma", sigma, *blocks)
         row = torch.cat([side_by_side(x.double()).expand(*batch, -1, -1) for x in blocks], -1)
-        sigma = sigma.double()
-        scale = torch.linalg.cholesky_ex((sigma + sigma.mT) / 2).L.expand(*batch, -1, -1)
+        scale = torch.linalg.cholesky_ex(symmetrize(sigma.double())).L.expand(*batch, -1, -1)
         return cls(row if token is None else row + token, scale, phi.shape[-3] * phi.shape[-1])
 
     @property
@@ -140,8 +138,3 @@ def _check_parameters(name: str, sigma: Tensor, *blocks: Tensor) -> None:
 @value_check
 def _check_history(name: str, state: Tensor) -> None:
     check_finite(name, state)
-
-
-def precision_of(*tensors: Tensor | None) -> torch.dtype:
-    """The dtype of a result, from the arguments that were given."""
-    return result_dtype(*(x for x in tensors if x is not None))

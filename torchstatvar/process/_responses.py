@@ -8,9 +8,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._checks import as_size, check_rows, check_square
+from .._checks import as_size, check_rows, check_square, result_dtype
 from ._likelihood import lagged
-from ._recursion import Recursion, precision_of
+from ._recursion import Recursion
 
 Shocks = Literal["cholesky", "generalized", "unit"]
 
@@ -57,7 +57,7 @@ def impulse_responses(
     steps = as_size("steps", steps, 0)
     model = Recursion.of(phi, sigma, theta)
     responses = model.weights(steps + 1) @ impact(model, kind)[..., None, :, :]
-    return responses.to(precision_of(phi, sigma, theta))
+    return responses.to(result_dtype(phi, sigma, theta))
 
 
 def variance_decomposition(
@@ -91,7 +91,7 @@ def variance_decomposition(
     """
     steps = as_size("steps", steps)
     model = Recursion.of(phi, sigma, theta)
-    return shares(model, model.weights(steps), kind).to(precision_of(phi, sigma, theta))
+    return shares(model, model.weights(steps), kind).to(result_dtype(phi, sigma, theta))
 
 
 def shares(model: Recursion, weights: Tensor, kind: Shocks) -> Tensor:
@@ -124,7 +124,7 @@ def historical_decomposition(
     """
     model = Recursion.of(phi, sigma, theta)
     check_rows("errors", errors, model.row)
-    return contributions(model, errors).to(precision_of(phi, sigma, theta, errors))
+    return contributions(model, errors).to(result_dtype(phi, sigma, theta, errors))
 
 
 def contributions(model: Recursion, errors: Tensor, rotation: Tensor | None = None) -> Tensor:
@@ -154,4 +154,4 @@ def residuals(phi: Tensor, y: Tensor) -> Tensor:
     model = Recursion.of(phi, torch.eye(phi.shape[-1], device=phi.device))
     check_rows("y", y, model.row, least=model.lags)
     errors = y - lagged(y.double(), model.lags) @ model.row.mT
-    return errors[..., model.lags :, :].to(precision_of(phi, y))
+    return errors[..., model.lags :, :].to(result_dtype(phi, y))

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import as_size, check_tensor, locate, value_check
+from .._checks import as_size, check_tensor, locate, result_dtype, value_check
 from .._errors import DomainError
 from ..maps import companion_eigenvalues, solve_lyapunov, spectral_radius, split_blocks
-from ._recursion import Recursion, precision_of
+from ._recursion import Recursion
 
 
 def autocovariances(
@@ -35,7 +35,7 @@ def autocovariances(
     lags = as_size("lags", lags, 0)
     model = _stationary(phi, sigma, theta)
     cross = solve_lyapunov(*model.matrices())[..., : model.dim, :]
-    return extend_covariances(model, cross, lags).to(precision_of(phi, sigma, theta))
+    return extend_covariances(model, cross, lags).to(result_dtype(phi, sigma, theta))
 
 
 def extend_covariances(model: Recursion, cross: Tensor, lags: int) -> Tensor:
@@ -71,7 +71,7 @@ def spectral_density(
     if frequencies.dim() != 1:
         raise ValueError(f"frequencies must have shape (n,), not {tuple(frequencies.shape)}.")
     root = spectral_root(_stationary(phi, sigma, theta), frequencies)
-    return (root @ root.mH).to(torch.promote_types(precision_of(phi, sigma, theta), torch.cfloat))
+    return (root @ root.mH).to(torch.promote_types(result_dtype(phi, sigma, theta), torch.cfloat))
 
 
 def spectral_root(model: Recursion, frequencies: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ def companion_roots(phi: Tensor) -> Tensor:
     """
     values = companion_eigenvalues(phi)
     values = values.gather(-1, values.abs().argsort(dim=-1, descending=True, stable=True))
-    return values.to(torch.promote_types(precision_of(phi), torch.cfloat))
+    return values.to(torch.promote_types(result_dtype(phi), torch.cfloat))
 
 
 def half_lives(phi: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ def half_lives(phi: Tensor) -> Tensor:
     tensor([1.0000, 0.5000])
     """
     check_tensor("phi", phi)
-    return half_life(companion_roots(phi.double()).abs()).to(precision_of(phi))
+    return half_life(companion_roots(phi.double()).abs()).to(result_dtype(phi))
 
 
 def half_life(modulus: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._checks import broadcast_batches, check_rows, result_dtype
-from ..maps import VARMADynamics, check_varma, cholesky
+from ..maps import VARMADynamics, check_varma, cholesky, solve
 from ._kalman import kalman_filter, kalman_log_likelihood, last_state
 from ._linear_gaussian import LinearGaussian
 from ._scan import refined_scan
@@ -32,7 +32,7 @@ def varma_log_likelihood(dyn: VARMADynamics, y: Tensor, *, loc: Tensor | None = 
     check_varma(dyn)
     check_rows("y", y, dyn.sigma)
     total = kalman_log_likelihood(LinearGaussian.of(dyn), y, loc=loc)
-    return total.to(result_dtype(dyn.theta, y, *([] if loc is None else [loc])))
+    return total.to(result_dtype(dyn.theta, y, loc))
 
 
 def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None = None) -> Tensor:
@@ -77,7 +77,7 @@ def varma_simulate(dyn: VARMADynamics, noise: Tensor, *, history: Tensor | None 
             transition @ filtered @ transition.mT + model.noise_cov,
         )
         across = torch.cat([first_cov, cov[..., :-1, :m, :]], -3)
-        gains = torch.linalg.solve_triangular(cholesky(across[..., :m]), across, upper=False)
+        gains = solve(cholesky(across[..., :m]), across)
         shocks = torch.einsum("...tm,...tmn->...tn", part, gains)
         states = refined_scan(
             transition[..., 0, :, :], shocks + pad(mean, (0, 0, 0, part.shape[-2] - 1))
