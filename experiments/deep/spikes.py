@@ -41,18 +41,22 @@ def bits_a_spike(model: tsv.models.DeepStateSpace, y: np.ndarray, held_out: np.n
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--milliseconds", type=int, nargs="+", default=[20, 5])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--split", choices=SPLITS, default="validation")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--split", choices=SPLITS, default="test")
+    parser.add_argument("--dim", type=int, default=12)
     options = parser.parse_args()
     for milliseconds in options.milliseconds:
+        scores = []
         for seed in options.seeds:
             torch.manual_seed(seed)
             began = time.process_time()
-            model = tsv.models.DeepStateSpace(61, 6, observations="poisson")
-            model.fit(read(milliseconds, "training")[0], batch_size=8, seed=seed)
+            model = tsv.models.DeepStateSpace(61, options.dim, observations="poisson")
+            model.fit(read(milliseconds, "training")[0], seed=seed)
             seconds = time.process_time() - began
             score = bits_a_spike(model, *read(milliseconds, options.split))
             print(f"{milliseconds} ms, seed {seed}: {score:.3f} bits a spike, {seconds:.0f} CPU s")
+            scores.append(score)
+        print(f"{milliseconds} ms, mean: {np.mean(scores):.3f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -156,6 +156,20 @@ def test_the_drift_is_learned_and_forecasts_cover(options):
         assert covered.mean() == pytest.approx(0.9, abs=0.04)
 
 
+@pytest.mark.slow
+def test_own_states_forecast_one_long_table_as_its_true_model_does():
+    rng, rhos = np.random.default_rng(0), np.array([0.8] + [0.99] * 4 + [0.5] * 4)
+    x = rng.normal(size=(2000, 9))
+    for t in range(1, len(x)):
+        x[t] = rhos * x[t - 1] + (1 - rhos**2) ** 0.5 * x[t]
+    loads = np.hstack([np.ones((4, 1)), np.eye(4), 0.7 * np.eye(4)])
+    y = x @ loads.T + 0.3 * rng.normal(size=(2000, 4))
+    (model := DeepStateSpace(4, 1, own_states=True, hidden=())).fit(y[:1500], steps=200)
+    dyn = tsv.to_var(torch.tensor(rhos / (1 - rhos**2) ** 0.5).diag()[None], gamma0=torch.eye(9))
+    truth = tsv.distributions.LatentVAR(dyn, torch.tensor(loads), 0.09, 500)
+    assert (truth.log_prob(torch.tensor(y[1500:])) - model.elbo(y[1500:])) / 2000 < 0.01
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -232,6 +246,8 @@ def test_a_time_that_the_covariates_lack_is_named():
     case = Dense("shared")
     with pytest.raises(ValueError, match=r"covariates has no row for the time 31\.0"):
         case.model.forecast(case.y, [31.0], case.known)
+    with pytest.raises(ValueError, match=r"covariates must have shape \(1, 10, 2\)"):
+        DeepStateSpace(3, 1, continuous=True, covariate_dim=1).fit(case.y, np.ones((10, 2)))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._codes import without_codes
-from ._frames import as_frame, depth, in_order, plain
+from ._frames import as_frame, depth, in_order, is_numbered, plain
 from ._matching import match_columns
 from ._members import Panel, context_of, covariates_of, split
 from ._table import Table, TableNames
@@ -34,7 +34,7 @@ def uneven_table(
         covariates: matched with the rows by time, or by position if they have no index.
         context: as in ``make_table``.
         like: the ``names`` of an earlier table.
-        width: the number of covariates. Any one more is taken to hold the gaps already.
+        width: the number of covariates. Beside rows with no times, one more holds the gaps.
         name: what to call the data in messages.
         after: the times of earlier rows, which these follow.
         ahead: later times that the covariates must cover too, for all members or for each.
@@ -50,13 +50,13 @@ def uneven_table(
         else:
             ahead = panel.match(Panel(ahead), "steps") if depth(ahead) > 1 else [ahead] * len(times)
         times = [x.append(pd.Index(plain(y))) for x, y in zip(times, ahead, strict=True)]
-    known, columns = [np.empty((len(x), 0)) for x in times], []
+    known, columns, has_gaps = [np.empty((len(x), 0)) for x in times], [], False
     if covariates is not None:
         parts = covariates_of(panel, covariates, "covariates", None)
-        given = np.shape(in_order(parts[0]))[1:] > (width,)
-        frames = _read(parts, names and names[: width + given], "covariates", "x")
+        has_gaps = is_numbered(series[0].index) and np.shape(in_order(parts[0]))[1:] > (width,)
+        frames = _read(parts, names and names[: width + has_gaps], "covariates", "x")
         known, columns = list(map(_rows_at, frames, times, parts)), list(frames[0])
-    if len(columns) <= width:
+    if not has_gaps:
         gaps = [_gaps(x, after, name) for x in times]
         own = _GAPS[times[0].dtype.kind not in "iuf"]
         known = list(map(np.column_stack, zip(known, gaps, strict=True)))

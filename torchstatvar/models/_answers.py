@@ -19,7 +19,6 @@ from ..data import Table, rows_ahead
 from ..inference.batches import as_arguments
 from ..results import Forecast
 from ._drawing import observe, outputs, paths, rows_after
-from ._hidden import HiddenPath
 from ._observations import mean_of
 from ._running import Batch, Deep, chunk_sizes, isolated
 from ._tables import as_batch, in_kind, labelled, read, warn_if_untrained
@@ -138,15 +137,8 @@ def reconstruct(
         A table like each of ``data``, or for a stack a DataArray ``(sequence, time, series)``.
     """
 
-    def smoothed(batch: Batch) -> Tensor:
-        hidden = self._hidden(self._draw_dynamics(batch, 1, [-1]), batch.covariates, whole=True)
-        x = hidden.read(HiddenPath(hidden, *self._encode(batch)[:2]).mean)
-        return self._decode(x, batch.covariates)
-
     def answer(table: Table, batch: Batch) -> Any:
-        lots, count, frame = outputs(self, batch, samples), samples, table.series[0]
-        if self.encoder is None and not self._is_random:
-            lots, count = iter([torch.cat([smoothed(x) for x in batch.chunks(self)])[None]]), 1
+        lots, frame = outputs(self, batch, count, expected=is_exact), table.series[0]
         mean: Any = sum(mean_of(self.observations(x)).double().sum(0, True) for x in lots) / count
         if table.form == "stack":
             return labelled(table, mean, frame.columns.rename("series"))[0]
@@ -154,6 +146,7 @@ def reconstruct(
 
     if self.observations.categories:
         raise ValueError("Categories have no mean. For the chance of each, count impute's draws.")
+    count = 1 if (is_exact := self.encoder is None and not self._is_random) else samples
     return in_kind(self, read(self, data, covariates, context), seed, answer)
 
 

@@ -18,20 +18,22 @@ _PROBE_ROWS = 512
 _ALL = slice(None)
 
 
-def paths(model: Deep, batch: Batch, samples: int) -> Iterator[Tensor]:
-    """Lots of ``(draw, sequence, time, width)`` hidden paths from the guide."""
+def paths(model: Deep, batch: Batch, samples: int, *, expected: bool = False) -> Iterator[Tensor]:
+    """Lots of ``(draw, sequence, time, width)`` hidden paths from the guide, or their means."""
     parts = [(x, model._encode(x)) for x in batch.chunks(model)]
     for size in chunk_sizes(model, samples, batch.y.shape[:2].numel()):
         with pyro.plate("draws", size, dim=-2):
-            x = torch.cat([model._program(*part) for part in parts], 1)
+            x = torch.cat([model._program(*part, expected=expected) for part in parts], 1)
         yield x
 
 
-def outputs(model: Deep, batch: Batch, samples: int, kept: Any = _ALL) -> Iterator[Tensor]:
+def outputs(
+    model: Deep, batch: Batch, samples: int, kept: Any = _ALL, *, expected: bool = False
+) -> Iterator[Tensor]:
     """Lots of the decoder's ``(draw, sequence, time, ...)`` outputs for the ``kept`` rows."""
     # A user's decoder may look along the path, and so must see all of it.
     before, after = (kept, _ALL) if type(model.decoder) is Decoder else (_ALL, kept)
-    for x in paths(model, batch, samples):
+    for x in paths(model, batch, samples, expected=expected):
         yield model._decode(x[:, :, before], batch.covariates[:, before])[:, :, after]
 
 

@@ -16,7 +16,7 @@ from ..maps import eye_like
 _LEAST_NOISE = 0.1  # of the variance that a series' noise would have if its changes were all noise
 _SIGNAL_ERRORS = 5.0  # standard errors of an autocorrelation, in the least share that is signal
 _MOST_CORRECTION = 50.0  # times longer than it seems through the noise may a memory be taken to be
-_TINY = 1e-6  # a variance for series that have none, and the closest that a root starts to one
+TINY = 1e-6  # a variance for series that have none, and the closest that a root starts to one
 _BLOCKS, _LEAST_BLOCK = 16, 8  # into which the rows are cut, and the fewest rows in one
 _WANDERING = 0.5  # the correlation of two rows of one block, above which a series wanders
 _WHITE = 0.1  # the same, below which what the shared series leave of it is taken for noise
@@ -47,14 +47,14 @@ class Factors(NamedTuple):
         """At most ``dim`` components of the ``(sequence, time)`` rows that are ``present``."""
         rows = cells[present].nan_to_num()
         _, values, vectors = torch.linalg.svd(rows, full_matrices=False)
-        rank = min(dim, int((values.square() > _TINY * len(rows)).sum()))
+        rank = min(dim, int((values.square() > TINY * len(rows)).sum()))
         values, vectors = values[:rank], vectors[:rank].T
         scores = cells.nan_to_num() @ vectors * present[..., None]
         residuals = cells - scores @ vectors.T
         # A series' own autocovariances bound its noise, and so does what the components leave.
         room = 1 - vectors.square().sum(-1)
-        left = (mean_square(residuals) / room).where(room > _TINY, math.inf)
-        noise = _white_variance(cells).fmin(left).fmin(mean_square(cells)).clamp(min=_TINY)
+        left = (mean_square(residuals) / room).where(room > TINY, math.inf)
+        noise = _white_variance(cells).fmin(left).fmin(mean_square(cells)).clamp(min=TINY)
         weights = vectors / values
         in_scores = weights.T * (noise * (cells == cells).sum((0, 1))) @ weights
         shares, axes = torch.linalg.eigh(eye_like(in_scores) - in_scores)
@@ -79,7 +79,7 @@ def autocorrelation(scores: Tensor, present: Tensor, signal: Tensor) -> Tensor:
     shares, axes = torch.linalg.eigh(signal)
     whiten = axes * shares.rsqrt() @ axes.T
     left, values, right = torch.linalg.svd(whiten @ seen @ whiten)
-    nearest = ((1 - torch.linalg.svdvals(seen)) / _MOST_CORRECTION).clamp(min=_TINY)
+    nearest = ((1 - torch.linalg.svdvals(seen)) / _MOST_CORRECTION).clamp(min=TINY)
     return left * values.minimum(1 - nearest) @ right
 
 

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from ..inference.batches import as_arguments
 from ..maps import eye_like
 from ._moments import (
+    TINY,
     Factors,
     autocorrelation,
     carried_forward,
@@ -29,8 +30,8 @@ from ._running import Batch, Deep
 from ._tables import as_batch, read, remember_names
 
 _MOST_LEVELS = 100  # the filter's cost is cubic in them
-_TINY = 1e-6  # a variance for series that have none
 _TRUSTED = 0.8  # of the variance that the starting factors explain; the rest is left to the noise
+_LEAST_COUNT, _LEAST_POOLS = 0.25, 16  # a cell's mean in a pool of rows; and the pools a sequence
 _MOST_ZEROS = 0.05  # of a series of counts whose logs are taken for its log mean
 
 
@@ -90,15 +91,24 @@ def _start(model: Deep, data: Batch) -> None:
     factors = Factors.of(filled, present, model.dim)
     _refuse_trends(wanders & trending(cells))
     needy = needing_levels(filled, factors.residuals, present, wanders) & (not observations.choices)
-    has_level = needy | True if model.own_states else _granted_levels(model, needy, wanders)
+    has_level = _granted_levels(model, needy, wanders)
     tied = linear = (wanders | has_level) & model._starts_from_data
     if observations.counts:  # of small ones the cell is far from linear in the log mean
         linear = tied & ((data.y == 0).sum((0, 1)) < _MOST_ZEROS * seen.sum((0, 1)))
         tied = linear | has_level
 
+    pool, pooled = 1, present
+    if observations.counts and model.modes is None and not tied.any():
+        # Sparse counts are nearly all noise, and their factors show only in sums over rows.
+        rows = (_LEAST_COUNT / data.y.nanmean()).minimum(present.sum(1).max() / _LEAST_POOLS)
+        pool = max(round(float(rows)), 1)
+    if pool > 1:
+        sums = cells.unfold(1, pool, pool).nanmean(-1) * pool**0.5
+        found = Factors.of(sums, pooled := (sums == sums).any(-1), model.dim)
+        factors = found._replace(loadings=found.loadings / pool**0.5, noise=factors.noise)
     if model.own_states:  # the noise, each level and the shared series start with like shares
-        variance, shocks = mean_square(cells).clamp(min=_TINY) / 4, mean_square_change(cells) / 4
-        shocks, length = shocks.clamp(min=_TINY), present.sum() / len(present)
+        variance, shocks = mean_square(cells).clamp(min=TINY) / 4, mean_square_change(cells) / 4
+        shocks, length = shocks.clamp(min=TINY), present.sum() / len(present)
         factors = factors._replace(loadings=factors.loadings / 2, noise=shocks.fmin(variance / 2))
     explained = factors.loadings.square().sum(-1)
     # With little noise, an encoder that is not tied could hardly follow the decoder as that learns.
@@ -119,7 +129,7 @@ def _start(model: Deep, data: Batch) -> None:
         weight[:, rank:] *= 0.1  # states beyond the data's rank start small, but not at a saddle
         weight[:, :rank], weight[:, model.dim :] = factors.loadings, slopes.T
         model.decoder.linear.bias.zero_()
-        _start_dynamics(model, factors, present, weight[:, : model.dim].norm(dim=0))
+        _start_dynamics(model, factors, pooled, weight[:, : model.dim].norm(dim=0), pool)
         if isinstance(model.encoder, Encoder):
             model.encoder.directions.copy_(weight[:, : model.dim] * sds[:, None])
             model.encoder.offsets[:, 1:] = (slopes * sds * ~tied).T
@@ -128,17 +138,22 @@ def _start(model: Deep, data: Batch) -> None:
     model.initialized = True
 
 
-def _start_dynamics(model: Deep, factors: Factors, present: Tensor, sizes: Tensor) -> None:
-    """Start the modes, and the VAR on what they leave. ``sizes`` are the factors' in the data."""
+def _start_dynamics(
+    model: Deep, factors: Factors, present: Tensor, sizes: Tensor, pool: int
+) -> None:
+    """Start the modes, and the VAR on what they leave.
+
+    ``sizes`` are the factors' in the data, and each of their scores stands for ``pool`` rows.
+    """
     scores, signal, rank = factors.scores, factors.signal, len(factors.signal)
     if model.modes is not None:
         rest = model.modes.start(pad(scores, (0, model.dim - rank)), present, sizes)
         scores, signal = rest[..., :rank], eye_like(signal)
     correlation = pad(autocorrelation(scores, present, signal), (0, model.dim - rank) * 2)
-    if model.own_states:  # series may share any time scale, from a sequence's length to one row
+    if model.own_states and model.continuous:  # any time scale may be shared, down to one row
         shares = torch.linspace(1, 0, model.dim).to(correlation)
         correlation = (0.5 ** (present.sum() / len(present)) ** -shares).diag()
-    model.latent.start(correlation)
+    model.latent.start(eye_like(correlation).lerp(correlation, 1 / pool))
 
 
 def _refuse_trends(trends: Tensor) -> None:
@@ -151,6 +166,8 @@ def _refuse_trends(trends: Tensor) -> None:
 
 def _granted_levels(model: Deep, needy: Tensor, wanders: Tensor) -> Tensor:
     """Which of the series that need a level get one. It warns or raises if some cannot."""
+    if model.own_states:
+        return torch.ones_like(needy)
     granted = needy & model._starts_from_data
     if granted.sum() > _MOST_LEVELS:
         granted &= wanders

@@ -380,9 +380,18 @@ class DeepStateSpace(PyroModule):
             return self._program(batch, encoding, float(scale), marginal=self.encoder is None)
 
     def _program(
-        self, batch: Batch, encoding: Encoding | None, scale: float = 1.0, *, marginal: bool = False
+        self,
+        batch: Batch,
+        encoding: Encoding | None,
+        scale: float = 1.0,
+        *,
+        marginal: bool = False,
+        expected: bool = False,
     ) -> Tensor:
-        """The guide's sites, given an ``encoding``, and otherwise the model's. Returns the path."""
+        """The guide's sites, given an ``encoding``, and otherwise the model's. Returns the path.
+
+        If ``marginal`` the path is integrated out, and if ``expected`` it is the guide's mean.
+        """
         y, shared = batch.y, self.latent.guide() if encoding else self.latent.model()
         zeros = y.new_zeros(len(y), self.embedding_dim)
         z, w, *code = encoding or (torch.full_like(y[..., :1], math.nan), None, zeros, zeros)
@@ -396,7 +405,8 @@ class DeepStateSpace(PyroModule):
                     pyro.factor("y", self._log_marginal(dyn, batch))
                 return y[..., :0]
             hidden = self._hidden(dyn, batch.covariates, whole=True)
-            x = hidden.read(pyro.sample("x", HiddenPath(hidden, z, w)))
+            path = HiddenPath(hidden, z, w)
+            x = hidden.read(path.mean[None] if expected else pyro.sample("x", path))
             if not encoding:
                 law, filled = self._observed(x, batch)
                 pyro.sample("y", law, obs=filled)
