@@ -11,7 +11,7 @@ import pytest
 from experiments.large import devices
 
 ROOT = Path(__file__).parents[1]
-OPTIONAL = ("arviz", "hypothesis", "jax", "numpyro", "nutpie", "statsmodels", "xdist")
+OPTIONAL = ("arviz", "hypothesis", "numpyro", "nutpie", "statsmodels", "xdist")
 
 
 def run_target(folder, **settings):
