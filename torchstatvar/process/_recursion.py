@@ -20,7 +20,9 @@ from .._checks import (
     check_tensor,
     value_check,
 )
-from ..maps import side_by_side, symmetrize
+from ..maps import side_by_side, split_blocks, symmetrize
+from ._likelihood import lagged
+from ._simulate import PATH
 
 
 class Recursion(NamedTuple):
@@ -88,16 +90,18 @@ class Recursion(NamedTuple):
 
     def run(self, state: Tensor, errors: Tensor) -> Tensor:
         """The ``(..., time, m)`` rows that follow ``state``, given their errors."""
-        m, split = self.dim, self.split
-        batch = torch.broadcast_shapes(state.shape[:-1], errors.shape[:-2], self.row.shape[:-2])
-        state, errors = state.expand(*batch, -1), errors.expand(*batch, -1, -1)
-        rows = []
-        for error in errors.unbind(-2):
-            # Unlike matmul, einsum does not copy a matrix that many states share.
-            rows.append(torch.einsum("...mn,...n->...m", self.row, state) + error)
-            older = [error, state[..., split:-m]] if self.ma_lags else []
-            state = torch.cat([rows[-1], state[..., : split - m], *older], -1)
-        return torch.stack(rows, -2) if rows else errors
+        q, (phi, theta) = self.ma_lags, self.row.tensor_split([self.split], -1)
+        batch = torch.broadcast_shapes(state.shape[:-1], errors.shape[:-2], phi.shape[:-2])
+        past = state.expand(*batch, -1).unflatten(-1, (self.lags + q, self.dim)).flip(-2)
+        errors = errors.expand(*batch, -1, -1)
+        if q:
+            earlier = lagged(torch.cat([past[..., :q, :], errors], -2), q)[..., q:, :]
+            errors = errors + torch.einsum("...mn,...tn->...tm", theta, earlier)
+        # The paths that share their coefficients go last in the batch, so those are not copied.
+        rows, extra = torch.cat([past[..., q:, :], errors], -2), len(batch) - phi.dim() + 2
+        paths = rows[None].flatten(0, extra).movedim(0, -3)
+        (paths,) = PATH(paths, split_blocks(phi)[..., None, None, :, :, :])
+        return paths.movedim(-3, 0).reshape(errors.shape)
 
     def pull_back(self, loading: Tensor) -> Tensor:
         """``loading @ transition``: from weights on a state to weights on the one before."""

@@ -64,7 +64,7 @@ def simulate(
     )
     rows = torch.cat([x.expand(*batch, -1, -1) for x in parts], -2)
     coefs = torch.cat([dyn.predictors[..., known:, :, :, :], dyn.phi.unsqueeze(-4)], -4)
-    return _PATH(rows, coefs, dtype=dtype)[0]
+    return PATH(rows, coefs, dtype=dtype)[0]
 
 
 def innovations(dyn: Dynamics | Transitions, y: Tensor) -> Tensor:
@@ -134,7 +134,9 @@ def _path(rows: Tensor, coefs: Tensor) -> list[Tensor]:
     stepwise = times - 1 if shocks.shape[-2] > max(_SHORT, p * m) else shocks.shape[-2]
     path = [shocks[..., :0, :]]
     for t in range(stepwise):
-        path.append(state @ blocks[..., min(t, times - 1), :, :] + shocks[..., t, None, :])
+        # Unlike matmul, einsum does not copy a matrix that many states share.
+        mean = torch.einsum("...tn,...nm->...tm", state, blocks[..., min(t, times - 1), :, :])
+        path.append(mean + shocks[..., t, None, :])
         state = torch.cat([path[-1], state[..., :-m]], -1)
     if stepwise < shocks.shape[-2]:
         later = torch.cat([state, pad(shocks[..., stepwise:, :], (0, (p - 1) * m))], -2)
@@ -142,4 +144,4 @@ def _path(rows: Tensor, coefs: Tensor) -> list[Tensor]:
     return [torch.cat(path, -2)]
 
 
-_PATH = Operator(RUN_AXES, _path, run_by_kernel, MAX_COMPILED_DIM)
+PATH = Operator(RUN_AXES, _path, run_by_kernel, MAX_COMPILED_DIM)
