@@ -62,7 +62,9 @@ def test_loo_is_that_of_fitting_without_each_point(run, az):
     wrong = quick(normal, Y, 6, 4.0, 0.1, chains=2, draws=1000, warmup=None)
     table = az.compare({"wrong": for_arviz(az, wrong), "right": for_arviz(az, run)})
     assert list(table.index) == ["right", "wrong"]
-    assert table.filter(regex="^elpd(_loo)?$").iloc[0, 0] == pytest.approx(exact, abs=0.2)
+    found = az.loo(for_arviz(az, run))  # whose figure, unlike that of the table, is never rounded
+    elpd = found.elpd_loo if hasattr(found, "elpd_loo") else found.elpd
+    assert elpd == pytest.approx(exact, abs=0.2)
 
 
 @pytest.mark.parametrize(
