@@ -60,6 +60,8 @@ class VariationalModule(lightning.LightningModule):
     ``skipped``. Every parameter, even of a ``pyro.param`` statement, lives in this module, and
     Pyro's global store is left alone.
 
+    After the first hundred, steps are traced once and replayed, as machine code or a CUDA graph.
+
     A deep model's sequences are taken in groups of like lengths, so that padding costs little, and
     training ends with a ``ConvergenceWarning`` if its latent path has collapsed.
 
@@ -392,8 +394,9 @@ class VariationalModule(lightning.LightningModule):
             self.last_error = None
 
     def _count(self, failed: bool) -> None:
-        self.skipped += failed
-        self.skipped_in_a_row = self.skipped_in_a_row + 1 if failed else 0
+        if failed or self.skipped_in_a_row:  # a module's attributes are slow to set
+            self.skipped += failed
+            self.skipped_in_a_row = self.skipped_in_a_row + 1 if failed else 0
 
     def on_train_epoch_end(self) -> None:
         self.log("skipped", sum(self._unread, float(self.skipped)), sync_dist=True)
