@@ -1,4 +1,4 @@
-"""Effective draws a CPU second on three models, and whether the posteriors agree.
+"""Effective draws a CPU second on several models, and whether the posteriors agree.
 
 Each chain's figures are printed as it ends. ESS is the smallest bulk ESS of any parameter. Warm-up
 is timed and compilation is not. "largest z" compares every posterior mean with that of our default
@@ -31,8 +31,16 @@ from ..speed.problem import Sampled
 from . import in_pyro
 from .tasks import Task, load
 
-MODELS = ("seasonal", "plankton", "counts")
-SAMPLERS = ("sample", "sample, nutpie", "NUTS", "NumPyro", "NumPyro, dense", "Pyro")
+MODELS = ("seasonal", "plankton", "counts", "counts=0.5", "counts=2", "counts=10")
+SAMPLERS = (
+    "sample",
+    "sample, nutpie",
+    "NUTS",
+    "NumPyro",
+    "NumPyro, dense",
+    "NumPyro, innovations",
+    "Pyro",
+)
 _DENSE_WARMUPS = 4  # a dense metric that is learnt from draws needs more of them
 _MOST_DENSE = 200  # parameters; and many more draws than there are of these
 
@@ -41,7 +49,7 @@ def _under_mcmc(kernel: Callable, name: str, task: Task, run: Run) -> Sampled:
     """A script's whole ``MCMC.run``, so with the time to capture."""
     pyro.set_rng_seed(run.seed)
     mcmc = pyro.infer.MCMC(
-        kernel(getattr(in_pyro, name)), run.draws, run.warmup, disable_progbar=True
+        kernel(in_pyro.model_of(name, task)), run.draws, run.warmup, disable_progbar=True
     )
     began = time.process_time()
     mcmc.run(torch.tensor(task.y), torch.tensor(task.x))
@@ -58,12 +66,13 @@ def _sampler(kind: str, name: str, task: Task, run: Run) -> Callable[[int], Samp
 
         dense = kind == "NumPyro, dense"
         warmup = run.warmup * (_DENSE_WARMUPS if dense else 1)
-        return in_numpyro.sampler(getattr(in_numpyro, name), task, warmup, run.draws, dense=dense)
+        model = in_numpyro.model_of(name, task, innovations=kind.endswith("innovations"))
+        return in_numpyro.sampler(model, task, warmup, run.draws, dense=dense)
     if kind in ("NUTS", "Pyro"):
         own = partial(pyro.infer.NUTS, init_strategy=pyro.infer.autoguide.init_to_median)
         kernel = tsv.inference.NUTS if kind == "NUTS" else own
         return lambda seed: _under_mcmc(kernel, name, task, dataclasses.replace(run, seed=seed))
-    model, data = getattr(in_pyro, name), map(torch.tensor, (task.y, task.x))
+    model, data = in_pyro.model_of(name, task), map(torch.tensor, (task.y, task.x))
     sampler = "nutpie" if kind == "sample, nutpie" else "pyro"
     sample = partial(tsv.sample, model, *data, sampler=sampler, progress=False)
     return lambda seed: timed_chain(
@@ -94,6 +103,8 @@ def main() -> None:
         task, first = load(name, args.data), None
         for kind in args.samplers:
             if kind == "NumPyro, dense" and "path" in task.sites and task.y.size > _MOST_DENSE:
+                continue
+            if kind.endswith("innovations") and task.lags > 1:
                 continue
             sample = _sampler(kind, name, task, Run(1, args.draws, args.warmup, 0, False))
             for seed in range(args.seeds):

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,13 @@ def _parameters(x: np.ndarray, m: int, lags: int, size: float) -> tuple[Array, A
     return a, factor, x @ beta
 
 
+def _one_lag(a: Array, sigma: Array) -> tuple[Array, Array]:
+    """Phi, and the symmetric root of the stationary variance."""
+    b, b_inv = root(jnp.eye(len(a)) + a @ a.T)
+    r, r_inv = root(b_inv @ sigma @ b_inv)
+    return b @ r @ a @ b_inv @ r_inv @ b_inv, b @ r @ b
+
+
 def seasonal(y: np.ndarray, x: np.ndarray) -> None:
     a, factor, loc = _parameters(x, y.shape[1], 2, 1.0)
     numpyro.factor("y", log_likelihood(a, factor @ factor.T, factor, y - loc))
@@ -34,10 +42,7 @@ def plankton(y: np.ndarray, x: np.ndarray) -> None:
     m = y.shape[1]
     (a,), factor, loc = _parameters(x, m, 1, 1.0)
     noise, sigma = numpyro.sample("noise", dist.LogNormal(-1.0, 0.3)), factor @ factor.T
-    b, b_inv = root(jnp.eye(m) + a @ a.T)
-    r, r_inv = root(b_inv @ sigma @ b_inv)
-    scale = b @ r @ b
-    phi = b @ r @ a @ b_inv @ r_inv @ b_inv
+    phi, scale = _one_lag(a, sigma)
 
     def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
         """A cell at a time, which spares the loop any call of LAPACK."""
@@ -53,11 +58,28 @@ def plankton(y: np.ndarray, x: np.ndarray) -> None:
     numpyro.factor("y", jax.lax.scan(step, (jnp.zeros(m), scale @ scale), rows)[1].sum())
 
 
-def counts(y: np.ndarray, x: np.ndarray) -> None:
-    a, factor, loc = _parameters(x, y.shape[1], 2, 0.3)
+def counts(y: np.ndarray, x: np.ndarray, lags: int) -> None:
+    a, factor, loc = _parameters(x, y.shape[1], lags, 0.3)
     path = numpyro.sample("path", dist.Normal(0.0, 0.1).expand(y.shape).to_event(2).mask(False))
     numpyro.factor("law", log_likelihood(a, factor @ factor.T, factor, path - loc))
     numpyro.sample("y", dist.Poisson(y.mean(0) * jnp.exp(path)).to_event(2), obs=y)
+
+
+def counts_by_innovations(y: np.ndarray, x: np.ndarray) -> None:
+    """At one lag, with the path's standardised errors as the site, which suits small counts."""
+    (a,), factor, loc = _parameters(x, y.shape[1], 1, 0.3)
+    phi, scale = _one_lag(a, factor @ factor.T)
+    noise = numpyro.sample("noise", dist.Normal().expand(y.shape).to_event(2))
+    shocks = jnp.vstack([scale @ noise[0], noise[1:] @ factor.T])
+    rows = jax.lax.scan(lambda last, e: ((phi * last).sum(1) + e,) * 2, 0 * shocks[0], shocks)[1]
+    path = numpyro.deterministic("path", loc + rows)
+    numpyro.sample("y", dist.Poisson(y.mean(0) * jnp.exp(path)).to_event(2), obs=y)
+
+
+def model_of(name: str, task: Task, *, innovations: bool) -> Callable[..., None]:
+    if not name.startswith("counts"):
+        return {"seasonal": seasonal, "plankton": plankton}[name]
+    return counts_by_innovations if innovations else partial(counts, lags=task.lags)
 
 
 def sampler(

@@ -1,12 +1,17 @@
 """The models, as a user of Pyro writes them."""
 
+from collections.abc import Callable
+from functools import partial
+
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 import torchstatvar as tsv
-from torchstatvar.distributions import VAR, LatentVAR
+from torchstatvar.distributions import VAR, InnovationReparam, LatentVAR
+
+from .tasks import Task
 
 
 def _parameters(x: Tensor, m: int, lags: int, size: float) -> tuple[tsv.Dynamics, Tensor]:
@@ -29,8 +34,15 @@ def plankton(y: Tensor, x: Tensor) -> None:
     pyro.sample("y", LatentVAR(dyn, torch.eye(y.shape[1]), noise**2, len(y), loc), obs=y)
 
 
-def counts(y: Tensor, x: Tensor) -> None:
-    """Counts in the hundreds pin the path down, so it is sampled itself, not by its errors."""
-    dyn, loc = _parameters(x, y.shape[1], 2, 0.3)
+def counts(y: Tensor, x: Tensor, lags: int) -> None:
+    dyn, loc = _parameters(x, y.shape[1], lags, 0.3)
     path = pyro.sample("path", VAR(dyn, len(y), loc))
     pyro.sample("y", dist.Poisson(y.mean(0) * path.exp()).to_event(2), obs=y)
+
+
+def model_of(name: str, task: Task) -> Callable[[Tensor, Tensor], None]:
+    if not name.startswith("counts"):
+        return {"seasonal": seasonal, "plankton": plankton}[name]
+    y = torch.tensor(task.y)
+    config = {"path": InnovationReparam(y, exposure=y.mean(0))}
+    return pyro.poutine.reparam(partial(counts, lags=task.lags), config)

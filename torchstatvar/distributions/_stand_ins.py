@@ -96,9 +96,9 @@ class Whitening(Transform):
             self.levels.append((factor, sides))
             self.log_det = self.log_det + factor.diagonal(0, -2, -1).log().sum((-2, -1))
             if count > 1:
-                terms = sides[..., :-1].mT @ sides
+                terms = sides.mT @ sides
                 before, after = (
-                    terms[..., : count // 2, b:, :],
+                    terms[..., : count // 2, b:-1, :],
                     _following(terms[..., :b, :], count // 2),
                 )
                 own = own[..., 1::2, :, :] - before[..., b:-1] - after[..., :b]
@@ -110,36 +110,36 @@ class Whitening(Transform):
         rows = pad(rows, (0, 0, 0, self.count * self.lags - self.rows))
         return rows.reshape(*rows.shape[:-2], self.count, -1, 1)
 
-    def _convert(self, given: Tensor, level: int, inverse: bool) -> tuple[Tensor, ...]:
-        """The path and the normals of the blocks that are left at a level, from either."""
-        (factor, sides), even = self.levels[level], given[..., ::2, :, :]
-        odd = other = torch.zeros_like(even)
-        if given.shape[-3] > 1:
-            both = self._convert(given[..., 1::2, :, :], level + 1, inverse)
-            odd, other = (pad(x, (0, 0, 0, 0, 0, given.shape[-3] % 2)) for x in both)
-        beside = torch.cat([pad(odd, (0, 0, 0, 0, 1, -1)), odd], -2)
-        shift = sides[..., :-1] @ beside - sides[..., -1:]
-        found = (
+    def _convert(self, given: Tensor, level: int, inverse: bool) -> Tensor:
+        """From the path to the normals, or the reverse, of the blocks that are left at a level."""
+        (factor, sides), count = self.levels[level], given.shape[-3]
+        given = pad(given, (0, 0, 0, 0, 0, count % 2))
+        even, odd = given[..., ::2, :, :], given[..., 1::2, :, :]
+        found = odd
+        if count > 1:
+            found = self._convert(odd[..., : count // 2, :, :], level + 1, inverse)
+            found = pad(found, (0, 0, 0, 0, 0, count % 2))
+        path = found if inverse else odd
+        shift = (
+            sides[..., :-1] @ torch.cat([pad(path, (0, 0, 0, 0, 1, -1)), path], -2)
+            - sides[..., -1:]
+        )
+        even = (
             solve_triangular(factor.mT, even - shift, upper=True)
             if inverse
             else factor.mT @ even + shift
         )
-        pairs = ((found, odd), (even, other)) if inverse else ((even, odd), (found, other))
-        return tuple(
-            torch.stack(torch.broadcast_tensors(*x), -3).flatten(-4, -3)[
-                ..., : given.shape[-3], :, :
-            ]
-            for x in pairs
-        )
+        return torch.stack([even, found.expand_as(even)], -3).flatten(-4, -3)[..., :count, :, :]
 
-    def _rows(self, blocks: Tensor) -> Tensor:
-        return blocks.flatten(-3).unflatten(-1, (self.count * self.lags, -1))[..., : self.rows, :]
+    def _rows(self, given: Tensor, inverse: bool) -> Tensor:
+        blocks = self._convert(self._blocks(given), 0, inverse).flatten(-3)
+        return blocks.unflatten(-1, (-1, given.shape[-1]))[..., : self.rows, :]
 
     def _call(self, x: Tensor) -> Tensor:
-        return self._rows(self._convert(self._blocks(x - self.loc), 0, False)[1])
+        return self._rows(x - self.loc, False)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return self.loc + self._rows(self._convert(self._blocks(y), 0, True)[0])
+        return self.loc + self._rows(y, True)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return self.log_det

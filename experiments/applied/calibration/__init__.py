@@ -14,7 +14,7 @@ from scipy import stats
 
 from torchstatvar.parts import isolated
 
-from . import latent, noise, panel, periods
+from . import counts, latent, noise, panel, periods
 
 MODELS = {
     "student_t": partial(noise.run, noise.student_t),
@@ -30,6 +30,8 @@ MODELS = {
     ),
     "panel": panel.run,
     "periods": periods.run,
+    "poisson": partial(counts.run, "poisson"),
+    "negative_binomial": partial(counts.run, "negative_binomial"),
 }
 
 
