@@ -50,6 +50,10 @@ from ..results import Fit, Panel, assemble, gross_outliers
 from ._engines import load_engine
 from ._members import warn_of_members
 
+# The many log rates decide when a trajectory turns back, which is too soon for a parameter that the
+# counts say little of.
+_THINNING_OF_COUNTS = 3
+
 
 def fit(
     data: Any,
@@ -116,7 +120,7 @@ def fit(
         standardize: whether to fit each series in units of its sample sd (around the regressors,
             if any), which the priors expect. Results come back in the data's units.
         chains: the number of chains.
-        draws: the number of draws in each, after warm-up.
+        draws: the number of draws in each, after warm-up. For counts NUTS keeps every third.
         warmup: the number of transitions for tuning; chosen for you if None.
         seed: repeats the run.
         device: where the log density is computed.
@@ -165,7 +169,8 @@ def fit(
     )
     name = choose_engine(spec, series, method)
     engine = load_engine(name, options)
-    check_size(spec, series.shape, name, chains * draws)
+    thin = _THINNING_OF_COUNTS if spec.counts and name == "nuts" else 1
+    check_size(spec, series.shape, name, chains * draws * thin)
     check_regressors(regressors, centred=mean or standardize)
     rest = _log_rates(table, series) if spec.counts else series
     rest = without_regressors(rest, regressors, centred=mean or standardize)
@@ -191,7 +196,7 @@ def fit(
 
     with isolated(seed, device):
         model = SeriesModel.of(series, regressors, scaling, spec, device)
-        result = engine(model, run, **options)
+        result = engine(model, replace(run, draws=draws * thin), **options).thinned(thin)
 
     settings = (result.spec or spec).settings(name, run, device, standardize=standardize)
     fitted = assemble(result, model, series, regressors, scaling, settings)

@@ -211,7 +211,7 @@ class Counted(Filtered):
         super().__init__(on_fitted_scale(y, spec).nan_to_num(), x, spec, coef, inside)
         self.counts, self.seen, self.readings = y.nan_to_num(), y == y, stand_ins(y)[1]
         self.centre, self.unit = map(y.new_tensor, spec.scaling[:2])
-        self.is_var = not spec._replace(observations="gaussian").is_hidden
+        self.is_var = not spec.of_rates.is_hidden
         self.latents[f"{LOG_RATE}_raw"] = torch.zeros_like(y)
 
     def _autoregression(self, values: Parameters) -> Dynamics:

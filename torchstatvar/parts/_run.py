@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,17 @@ class Draws:
     one_error_away: dict[str, np.ndarray] = field(default_factory=dict)
     guide: torch.nn.Module | None = None
     spec: Any = None
+
+    def thinned(self, step: int) -> "Draws":
+        """With every ``step``-th draw of each chain. It has diverged if any of its run has."""
+        if step == 1:
+            return self
+        values, stats = (
+            {k: x[:, ::step].copy() for k, x in d.items()} for d in (self.values, self.stats)
+        )
+        starts = range(0, (diverged := self.stats["diverging"]).shape[1], step)
+        stats["diverging"] = np.logical_or.reduceat(diverged, starts, 1)
+        return replace(self, values=values, stats=stats)
 
 
 @contextlib.contextmanager

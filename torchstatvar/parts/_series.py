@@ -85,7 +85,7 @@ class SeriesModel(Data, Model):
         self.size = sum(part.size for part in self.parts) + sum(x.numel() for x in latents)
         self.broadcasts = not spec.members and (not spec.order or broadcasts(spec.prior))
         self.has_kernels = not spec.order or self.paths.shape[1] <= MAX_COMPILED_DIM
-        self.needs_small_steps = any(
+        self.needs_small_steps = spec.counts or any(
             isinstance(x, Innovations) and x.needs_small_steps for x in self.parts
         )
         self.settles_quickly = (

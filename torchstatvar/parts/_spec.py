@@ -68,6 +68,11 @@ class Spec(NamedTuple):
         return self.observations != "gaussian"
 
     @property
+    def of_rates(self) -> "Spec":
+        """The model of the log rates, were they observed in place of any counts."""
+        return self._replace(observations="gaussian")
+
+    @property
     def kind(self) -> str:
         """The model's name in ``settings["law"]``. A combination joins the names of its parts."""
         if self.members:

@@ -31,7 +31,7 @@ class MemberEstimates:
         self.floor, self.guess, spec = members.floor, guess, guess.spec
         (a, coef, log_sd, links), count = guess.centre, len(members.ys)
         self.likelihood = members_likelihood(
-            members, spec._replace(noise="gaussian", observations="gaussian"), coef
+            members, spec.of_rates._replace(noise="gaussian"), coef
         )
         levels, deviations, variance = members.around(coef, mean=spec.mean)
         usual, rho = self._moments()

@@ -189,7 +189,9 @@ class CountLaw(Law):
     def _draw_logs(self, rows: Rows, start: int, copies: int, scales: Tensor | None) -> Tensor:
         """``(copy, draw, time, m)`` log rates of the rows from ``start`` on, given their counts."""
         y, form, spread = as_float64(rows.values[start:]), self.form, self._spread[:, None]
-        model = self.system.given(self.deviations(rows), start, scales)[0]
+        skip = 0 if self.spec.of_rates.is_hidden else max(start - self.spec.lags, 0)
+        x, later = self.deviations(rows)[:, skip:], None if scales is None else scales[:, :, skip:]
+        model = self.system.given(x, start - skip, later)[0]
         location, errors = (
             self.location(rows)[:, start:],
             self.error_variances(slice(None))[:, None],

@@ -104,8 +104,8 @@ class Law(Process, ABC):
 
         The first ``past`` are history. Any known cell after them is a condition on a forecast.
         """
-        x, location = self.deviations(rows), self.location(rows)[:, first:]
-        known = as_float64(rows.values[first:])
+        known, location = as_float64(rows.values), self.location(rows)
+        x, known, location = known / self.unit - location, known[first:], location[:, first:]
         shared = self.system.sampler(x, past, first, generator) if self.spec.is_gaussian else None
 
         def draw(copies: int) -> Paths:

@@ -94,7 +94,8 @@ class ParticleLaw(Law):
         path = 2 * len(rows.values) * self.width * bool(drawn)
         seen = last_seen(as_float64(rows.values)[None])
         states = seen * self.uncertain_entries(rows.cut(0, seen)) ** 2
-        return shared + self._count(rows) * (particle + path), each + particle + path + states
+        count = self._count(rows) if not drawn or rows.first + seen > self.fitted else 1
+        return shared + count * (particle + path), each + particle + path + states
 
     def _count(self, rows: Rows) -> int:
         """How many particles a draw needs. One will do where every row's density is exact."""

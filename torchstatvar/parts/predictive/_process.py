@@ -59,12 +59,8 @@ class Process:
     def __init__(
         self, arrays: Mapping[Any, Any], unit: np.ndarray, spec: Spec, stationary: bool = True
     ) -> None:
-        self.arrays, self.unit, self.spec, self.stationary = (
-            arrays,
-            as_float64(unit),
-            spec,
-            stationary,
-        )
+        self.arrays = getattr(arrays, "variables", arrays)  # a Dataset labels all that it gives
+        self.unit, self.spec, self.stationary = as_float64(unit), spec, stationary
         self.described, self.dim = arrays_of(spec), spec.factors or len(unit)
         self.state_size = count_states(spec, len(unit)) * (1 if spec.order else len(unit))
 
