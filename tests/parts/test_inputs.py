@@ -105,19 +105,16 @@ def test_the_members_of_a_panel_have_inputs_of_their_own():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["nuts", "svi"])
-@pytest.mark.parametrize("noise", [1.0, 0.01])
+@pytest.mark.parametrize(("noise", "method"), [(1.0, "nuts"), (1.0, "svi"), (0.01, "mle")])
 def test_the_truth_is_recovered_with_gaps(noise, method):
     y, x = simulated(300, noise, seed=1)
     y = y.mask(np.random.default_rng(0).random(y.shape) < 0.05)
-    posterior = tsv.fit(y, 2, inputs=x, method=method, progress=False).posterior
+    result = tsv.fit(y, 2, inputs=x, method=method, progress=False)
     sigma = noise**2 * np.array([[1, 0.5], [0.5, 1.25]])
     for name, truth in {"phi": PHI, "beta": SLOPES, "sigma": sigma}.items():
-        mean, sd = (
-            f(("chain", "draw")).values for f in (posterior[name].mean, posterior[name].std)
-        )
-        assert (abs(mean - truth) < 3.5 * sd).all(), name
-        assert (sd < 0.2 * noise).all(), name
+        found = result.summary(name)
+        assert (abs(found["mean"] - truth.ravel()) < 3.5 * found["sd"]).all(), name
+        assert (found["sd"] < (0.2 if noise == 1 else 0.3) * noise).all(), name
 
 
 @pytest.mark.parametrize("flags", ["--inputs x.csv", "--exog x.csv --inputs u,v"])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._device import deferred_checks
 from .._likelihoods import likelihood_of
 from .._members import Members
 from .._part import Parameters
@@ -42,6 +43,7 @@ def draw_newcomer(
             own[name] = start + likelihood.units.get(name, 1) * z.unflatten(-1, start.shape)
         return vector, own | likelihood.place(values | own)
 
+    @deferred_checks()  # so that a point beyond float64 gives NaN, and is rejected
     def log_density(point: Tensor) -> Tensor:
         vector, own = own_values(point)
         return likelihood(values | own) - ((vector - centre) / spread).square().sum(-1) / 2
