@@ -31,7 +31,9 @@ def simulated(mean, rows=200, seed=0):
     return pd.DataFrame(rng.poisson(mean * np.exp(logs - 0.125)), index, ["a", "b"], float), logs
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", ["poisson", *(pytest.param(x, marks=pytest.mark.slow) for x in list(CASES)[1:])]
+)
 def test_the_filter_agrees_with_importance_sampling_from_the_prior(case):
     rng, observations = np.random.default_rng(1), case if "binomial" in case else "poisson"
     law, draw, exog = dense.law_at_random(CASES[case] | {"observations": observations}, rng, dim=2)
