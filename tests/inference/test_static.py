@@ -123,7 +123,7 @@ def random_script(seed, kind):
     def model(weight):
         value, groups = torch.zeros(()), pyro.plate("groups", 3, dim=-1)
         for i, (prior, grouped) in enumerate(sites):
-            law = prior(value.mean(-1, True) if value.dim() else value, torch.ones(()))
+            law = prior(value.mean(-1, value.dim() > 1), torch.ones(()))
             with poutine.scale(scale=weight), groups if grouped else contextlib.nullcontext():
                 value = pyro.sample(f"z{i}", law)
         with pyro.plate("rows", len(y), batch, dim=-1) as rows:

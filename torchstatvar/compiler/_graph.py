@@ -152,8 +152,9 @@ class Graph:
     def writers(self, cells: Cells) -> set[Node]:
         """The steps that set ``cells``."""
         first, last = self._blocks([cells.min(initial=self.size), cells.max(initial=ZERO)])
-        blocks = [first] if first == last else np.bincount(self._blocks(cells.ravel())).nonzero()[0]
-        self._mixed.update(blocks if first != last else ())
+        blocks: Any = [first]
+        if first != last:
+            self._mixed.update(blocks := np.bincount(self._blocks(cells.ravel())).nonzero()[0])
         return {self._writers[i] for i in blocks if i in self._writers}
 
     def is_read_alone(self, block: Block) -> bool:
