@@ -9,6 +9,7 @@ from scipy import special
 import torchstatvar as tsv
 from tests.parts import dense
 from torchstatvar.parts import Rows, Targets
+from torchstatvar.parts._counts import count_log_density
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchstatvar.ConvergenceWarning", "ignore::torchstatvar.data.DataWarning"
@@ -71,6 +72,19 @@ def test_the_filter_agrees_with_importance_sampling_from_the_prior(case):
     np.testing.assert_allclose(
         below, given(4) @ dense.count_law(draw, logs[:, 2]).cdf(2), atol=0.035
     )
+
+
+@pytest.mark.parametrize("spread", [0.5, 1.1e-3, 0.9e-3, 1e-8])
+def test_the_negative_binomial_keeps_its_digits_near_the_poisson(spread):
+    """The slope is that of a sum with no gamma function. The compiled density is held to it."""
+    found, exact = (torch.tensor(spread, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    count, log_rate = found.new_tensor(7.0), found.new_tensor(1.5)
+    ours = count_log_density(count, log_rate, found)
+    theirs = (torch.arange(7) * exact).log1p().sum() + count * log_rate - (count + 1).lgamma()
+    theirs = theirs - (count + 1 / exact) * (exact * log_rate.exp()).log1p()
+    (ours + theirs).backward()
+    assert ours.item() == pytest.approx(theirs.item(), abs=1e-10)
+    assert found.grad.item() == pytest.approx(exact.grad.item(), abs=1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,8 @@ from torch import Tensor
 from ..distributions import stand_ins
 
 LOG_RATE = "log_rate"
-_LEAST_SPREAD = 1e-8  # of a gamma factor's variance: below it, differences of lgamma lose digits
+_LEAST_SPREAD = 1e-8  # of a gamma factor's variance, whose inverse must be finite
+_LARGE_SIZE = 1e3  # from here differences of lgamma lose digits, and Stirling's series does not
 
 
 def check_counts(table: pd.DataFrame, whose: str = "") -> None:
@@ -42,4 +43,6 @@ def count_log_density(counts: Tensor, log_rate: Tensor, spread: Tensor | None) -
         return common - log_rate.exp()
     size = 1 / spread
     norm = (counts + size).lgamma() - size.lgamma() + counts * spread.log()
+    stirling = (counts + size - 0.5) * (counts * spread).log1p() - counts
+    norm = norm.where(size < _LARGE_SIZE, stirling + (1 / (counts + size) - spread) / 12)
     return common + norm - (counts + size) * (spread * log_rate.exp()).log1p()
