@@ -254,7 +254,8 @@ def test_a_batch_of_particles_has_the_mean_of_single_ones(kind):
     module = VARModule(1, particles=400) if kind == "var" else deep(particles=400)
     module.start_from(data)
     with torch.no_grad():
-        together = module.loss(data.batch(0))
+        with deferred_checks():  # as in a training step, where they are batched
+            together = module.loss(data.batch(0))
         module.elbo.num_particles = 1
         single = torch.stack([module.loss(data.batch(0), step=i) for i in range(1, 21)])
     assert abs(together - single.mean()) < 4 * single.std() * (1 / 20 + 1 / 400) ** 0.5

@@ -2,15 +2,17 @@
 
 Cells more than p rows apart share no regression, so their precision matrix is banded. Row a of
 ``band`` holds its entries from the diagonal on: first of the precision, then of its upper Cholesky
-factor, and last of its inverse, of which the gradient needs only the band.
+factor. Row a of ``inverse`` holds the band of the inverse, which is all that the gradient needs, on
+both sides of the diagonal.
 """
 
 import math
 
 import numpy as np
 
-from ._jit import entry, kernel
-from ._linalg import Array, Arrays, add_scaled, dot, pick
+from ._jit import entry, kernel, merged
+from ._linalg import Array, Arrays, pick, set_diagonal
+from ._simd import LANES, add_lanes, axpy, keep_loops_plain, load, store, zeros
 
 
 def allocate(missing: Array, lags: int) -> Arrays:
@@ -20,7 +22,7 @@ def allocate(missing: Array, lags: int) -> Arrays:
     before[:, lags + 1 :] -= before[:, : -lags - 1].copy()
     width = int(before.max())
     cells, starts = np.empty((2, count), np.intp), np.empty(missing.shape[1] + 1, np.intp)
-    return cells, starts, np.empty((count, width)), np.empty(count), np.empty(width)
+    return cells, starts, np.empty((count, width)), np.empty(count), np.zeros((count, 2 * width))
 
 
 @kernel
@@ -40,37 +42,53 @@ def _locate(missing: Array, p: int, cells: Array, widths: Array, starts: Array) 
     return count
 
 
+@merged
+def _dot(x: Array, i: int, y: Array, j: int) -> float:
+    """The inner product of row i of ``x`` and row j of ``y``."""
+    keep_loops_plain()
+    total = zeros()
+    for col in range(0, x.shape[1], LANES):
+        total = axpy(load(x, i, col), load(y, j, col), total)
+    return add_lanes(total)
+
+
 @kernel
 def _factor(band: Array, widths: Array, z: Array) -> float:
     """Factor the band as U'U, and replace z by U^-T z. Returns the log determinant of U."""
+    keep_loops_plain()
     total = 0.0
     for a in range(len(z)):
-        row = band[a][: widths[a]]
-        scale = 1.0 / math.sqrt(row[0]) if row[0] > 0.0 else math.nan
+        scale = 1.0 / math.sqrt(band[a, 0]) if band[a, 0] > 0.0 else math.nan
         total -= math.log(scale)
         z[a] *= scale
-        for d in range(len(row)):
-            row[d] *= scale
-        for d in range(1, len(row)):
-            add_scaled(band[a + d], -row[d], row[d:])
-            z[a + d] -= row[d] * z[a]
+        for d in range(1, widths[a]):
+            share = -band[a, d] * scale
+            z[a + d] += share * z[a]
+            for col in range(0, widths[a] - d, LANES):
+                old = load(band, a + d, col)
+                store(band, a + d, col, axpy(share * scale, load(band, a, d + col), old))
+        for col in range(0, widths[a], LANES):
+            store(band, a, col, axpy(scale, load(band, a, col), zeros()))
     return total
 
 
 @kernel
-def _invert(band: Array, widths: Array, product: Array) -> None:
-    """Replace U by the band of (U'U)^-1, from the last row up."""
+def _invert(band: Array, widths: Array, inverse: Array) -> None:
+    """Set the band of (U'U)^-1, from the last row up. Its diagonal is in the middle column."""
+    keep_loops_plain()
+    middle = band.shape[1]
     for a in range(len(widths) - 1, -1, -1):
-        row = band[a][: widths[a]]
-        for d in range(len(row)):
-            product[d] = 0.0
-        for d in range(1, len(row)):
-            product[d] += dot(row[d:], band[a + d])
-            add_scaled(product[d + 1 :], row[d], band[a + d][1 : len(row) - d])
-        scale = 1.0 / row[0]
-        row[0] = scale * scale * (1.0 + dot(row[1:], product[1:]))
-        for d in range(1, len(row)):
-            row[d] = -scale * product[d]
+        scale = 1.0 / band[a, 0]
+        for col in range(1, widths[a], LANES):
+            total = zeros()
+            for d in range(1, widths[a]):
+                total = axpy(-scale * band[a, d], load(inverse, a + d, middle + col - d), total)
+            store(inverse, a, middle + col, total)
+        own = scale
+        for d in range(1, widths[a]):
+            own -= band[a, d] * inverse[a, middle + d]
+            inverse[a + d, middle - d] = inverse[a, middle + d]
+        inverse[a, middle] = scale * own
 
 
 @kernel
@@ -83,38 +101,45 @@ def _eliminate(
     work: Arrays,
 ) -> float:
     """One series of ``eliminate``."""
-    places, starts, band, solution, product = work
-    p, (steps, m) = len(columns) - 1, errors.shape
+    keep_loops_plain()
+    places, starts, band, solution, inverse = work
+    p, (steps, m), middle = len(columns) - 1, errors.shape, band.shape[1]
     count = _locate(missing, p, places[0], places[1], starts)
     cells, widths, z = places[0][:count], places[1][:count], solution[:count]
+    set_diagonal(band[:count], 0.0)
     for a in range(count):
         z[a] = 0.0
-        for d in range(widths[a]):
-            band[a, d] = 0.0
     for t in range(steps):
         column, shift = columns[min(t, p)], (p - t) * m
         for a in range(starts[max(t - p, 0)], starts[t + 1]):
-            z[a] -= dot(column[cells[a] + shift], errors[t])
+            z[a] -= _dot(column, cells[a] + shift, errors, t)
             for b in range(a, starts[t + 1]):
-                band[a, b - a] += dot(column[cells[a] + shift], column[cells[b] + shift])
+                band[a, b - a] += _dot(column, cells[a] + shift, column, cells[b] + shift)
     total = 0.5 * count * math.log(2.0 * math.pi) - _factor(band, widths, z)
     for a in range(count - 1, -1, -1):
         t, i = divmod(cells[a], m)
-        z[a] = (z[a] + fill[t, i] - dot(band[a][1 : widths[a]], z[a + 1 :])) / band[a, 0]
-        fill[t, i] = z[a]
+        rest = z[a] + fill[t, i]
+        for d in range(1, widths[a]):
+            rest -= band[a, d] * z[a + d]
+        fill[t, i] = z[a] = rest / band[a, 0]
     if len(columns_bar):
-        _invert(band, widths, product)
+        _invert(band, widths, inverse)
     for t in range(steps):
-        column, shift, error = columns[min(t, p)], (p - t) * m, errors[t]
-        for a in range(starts[max(t - p, 0)], starts[t + 1]):
-            add_scaled(error, z[a], column[cells[a] + shift])
-        total -= 0.5 * dot(error, error)
-        if len(columns_bar):
-            for a in range(starts[max(t - p, 0)], starts[t + 1]):
-                bar = columns_bar[min(t, p), cells[a] + shift]
-                add_scaled(bar, -z[a], error)
-                for b in range(starts[max(t - p, 0)], starts[t + 1]):
-                    add_scaled(bar, -band[min(a, b), abs(a - b)], column[cells[b] + shift])
+        column, shift, first = columns[min(t, p)], (p - t) * m, starts[max(t - p, 0)]
+        for col in range(0, m, LANES):
+            error = load(errors, t, col)
+            for a in range(first, starts[t + 1]):
+                error = axpy(z[a], load(column, cells[a] + shift, col), error)
+            store(errors, t, col, error)
+            total -= 0.5 * add_lanes(axpy(error, error, zeros()))
+            for a in range(first, starts[t + 1] if len(columns_bar) else 0):
+                bars = columns_bar[min(t, p)]
+                bar = axpy(-z[a], error, load(bars, cells[a] + shift, col))
+                for b in range(first, starts[t + 1]):
+                    bar = axpy(
+                        -inverse[a, middle + b - a], load(column, cells[b] + shift, col), bar
+                    )
+                store(bars, cells[a] + shift, col, bar)
     return total
 
 
