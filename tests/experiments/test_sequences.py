@@ -6,7 +6,7 @@ import pytest
 import torch
 import yaml
 
-from experiments.sequences import ett, networks, silverbox
+from experiments.sequences import ett, networks, silverbox, tracking
 from experiments.sequences.louder import louder
 from experiments.sequences.soap import Soap
 from tests.test_docs import ROOT
@@ -89,3 +89,10 @@ def test_ett_averages_only_the_origins_with_a_whole_horizon():
     found = ett.scores(zeros, zeros + 1, future, 2)
     assert found["mse"] == pytest.approx((0 + 1 + 1 + 4 + 4 + 9) / 6)
     assert found["coverage"] == pytest.approx(3 / 6)
+
+
+def test_modular_arithmetic_has_the_usual_precedence():
+    tokens, answers = tracking.modular_arithmetic(50, 12)
+    for row, found in zip(tokens.tolist(), answers.tolist(), strict=True):
+        text = "".join("01234+-*"[x] for x in row)
+        assert found[2::2] == [eval(text[:end]) % 5 for end in range(3, 12, 2)]
