@@ -5,7 +5,9 @@ import re
 import pytest
 
 import torchstatvar as tsv
+from docs import benchmarks
 from docs.pages import ROOT, WORKED, blocks, downloads, pictures, run
+from experiments.__main__ import commands
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LONG = ("layer", "many-series", "own-model", "switching")  # pages that train to convergence
@@ -66,3 +68,12 @@ def test_the_api_page_lists_every_public_name(package):
     module = getattr(tsv, package) if package else tsv
     assert [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", text)] == []
     assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_the_benchmarks_are_those_of_the_file_of_results():
+    assert benchmarks.PAGE.read_text() == benchmarks.page()
+
+
+def test_every_figure_has_a_command_and_every_experiment_a_figure():
+    cited = {name for page in PAGES for name in re.findall(r"-m (experiments\.[\w.]+)", page.read_text())}
+    assert cited == set(commands())
