@@ -1,4 +1,4 @@
-"""The default prior against a known truth: ``python -m experiments.adaptive.coverage``.
+"""The default prior against a known truth.
 
 Each series follows its own lags, with a first partial autocorrelation from 0.2 to 0.95. Common
 shocks, if there are any, make up from half to four fifths of each one's noise. Every fit is

@@ -1,4 +1,4 @@
-"""Coverage far from the default prior's centre: ``python -m experiments.adaptive.linked``.
+"""Coverage far from the default prior's centre.
 
 Each series depends on about two others, and the noise of neighbours has a correlation of 0.8, which
 fades with their distance. So neither own lags nor a few shared shocks describe these tables.

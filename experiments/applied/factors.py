@@ -1,4 +1,4 @@
-"""The factor model's figures: ``python experiments/applied/factors.py {peer,fred,scaling} ...``.
+"""The factor model's figures: ``python -m experiments.applied.factors {peer,fred,scaling} ...``.
 
 peer FILE    maximum likelihood beside statsmodels' DynamicFactor, on a complete table
 fred FILE    all of FRED-QD by SVI, and one-step forecasts of 1985-2019 beside white noise

@@ -1,4 +1,4 @@
-"""Bringmann et al.'s (2013) mood panel: ``python experiments/applied/mood.py FILE [PART ...]``.
+"""Bringmann et al.'s (2013) mood panel: ``python -m experiments.applied.mood FILE [PART ...]``.
 
 ``pattern`` fits the whole file. ``panel``, ``pooled`` and ``separate`` forecast each person's last
 day. Nothing is tuned: all have one lag, as the paper does, and the default prior. Each person's

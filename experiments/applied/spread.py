@@ -1,4 +1,4 @@
-"""The spreads of simulated panels, by SVI and by NUTS: ``python -m experiments.applied.spread``.
+"""The spreads of simulated panels, by SVI and by NUTS.
 
 Each has three series, and a fifth of its cells are missing.
 """

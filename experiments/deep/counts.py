@@ -1,6 +1,6 @@
 """Recovery and calibration of the deep model on simulated counts.
 
-    python experiments/deep/counts.py
+    python -m experiments.deep.counts
 
 A hidden VAR(1) with a damped cycle and a faster decay drives ten series of counts. The model, with
 its default networks, is fitted to 32 sequences and forecasts 200 new ones.

@@ -1,6 +1,6 @@
 """How tight the structured guide is, where the exact answer is known.
 
-    python experiments/deep/elbo_gap.py
+    python -m experiments.deep.elbo_gap
 
 With a linear decoder and Gaussian noise the deep model is a ``LatentVAR``. Its trained ELBO is set
 beside that law's exact log likelihood at the same parameters, and beside the best ELBO that any

@@ -11,12 +11,13 @@ from jsonargparse import auto_cli
 
 import torchstatvar as tsv
 from experiments.sequences.ett import SPLITS, TRAIN
+from experiments.sources import data_file
 from torchstatvar.models._running import isolated
 from torchstatvar.models._scoring import Rolling
 from torchstatvar.models._tables import as_batch, read
 from torchstatvar.parts import Targets
 
-from .runs import Scores, data_file, over_seeds
+from .runs import Scores, over_seeds
 
 
 def scores(
@@ -56,7 +57,7 @@ def ett(
     """Train on the training rows, stop by the validation rows, and score forecasts of a split.
 
     Args:
-        name: A table in data/ under TORCHSTATVAR_SHARED, or ../shared.
+        name: The name of the data set.
         split: The rows to score.
         horizon: How many rows to forecast from each origin.
         seeds: One for each run.

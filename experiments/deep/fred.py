@@ -1,19 +1,16 @@
 """The deep model on 233 quarterly US series, with their ragged starts and the outliers of 2020.
 
-python experiments/deep/fred.py
+python -m experiments.deep.fred
 """
-
-import os
-from pathlib import Path
 
 import torch
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 
 
 def main(steps: int = 800, samples: int = 500) -> tsv.Forecast:
-    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
-    table = tsv.read_table(shared / "data" / "fred_qd.csv")
+    table = tsv.read_table(data_file("fred_qd.csv"))
 
     torch.manual_seed(0)
     model = tsv.models.DeepStateSpace(table.shape[1], dim=4, observations="student_t")

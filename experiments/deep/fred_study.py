@@ -1,7 +1,7 @@
 """Held-out CRPS of the deep model on FRED-QD, beside three simpler or looser models.
 
-    python experiments/deep/fred_study.py choose   # sizes, from the training rows alone
-    python experiments/deep/fred_study.py score    # the table, on the last 64 quarters
+    python -m experiments.deep.fred_study choose   # sizes, from the training rows alone
+    python -m experiments.deep.fred_study score    # the table, on the last 64 quarters
 
 Parameters are fitted once. Each held-out row is forecast from the rows up to h before it. Scores
 are in units of each series' training sd, and averaged over every observed cell.
@@ -10,8 +10,6 @@ are in units of each series' training sd, and averaged over every observed cell.
 import argparse
 import itertools
 import json
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,6 +18,7 @@ import torch
 from torch import Tensor, nn
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 from torchstatvar.maps._covariance import factor_from_free, free_from_covariance
 from torchstatvar.models import DeepStateSpace
 from torchstatvar.models._drawing import observe, outputs
@@ -64,8 +63,7 @@ class FreeTransition(nn.Module):
 
 def load(held_out: int, drop_last: int = 0) -> tuple[Tensor, int]:
     """The series that have 20 training values, standardised; and the number of training rows."""
-    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
-    table = tsv.read_table(shared / "data" / "fred_qd.csv")
+    table = tsv.read_table(data_file("fred_qd.csv"))
     table = table.iloc[: len(table) - drop_last]
     table = table.loc[:, table.iloc[:-held_out].count() >= 20]
     train = table.iloc[:-held_out]

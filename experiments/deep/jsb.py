@@ -16,8 +16,9 @@ from jsonargparse import auto_cli
 from torch import Tensor, nn
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 
-from .runs import Scores, data_file, over_seeds
+from .runs import Scores, over_seeds
 
 KEYS, LOWEST = 88, 21
 _FEATURES = 32  # of the previous row, for the decoder

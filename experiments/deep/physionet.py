@@ -1,4 +1,4 @@
-"""Forecasts of readings in intensive care: ``python -m experiments.deep.physionet``.
+"""Forecasts of readings in intensive care.
 
 At 36 hours the readings are hourly means in sds, and those of the next three hours that hold any
 are predicted. At 24 hours they keep their own minutes and lie in [0, 1], and all later ones are.
@@ -14,8 +14,7 @@ import torch
 from jsonargparse import auto_cli
 
 import torchstatvar as tsv
-
-from .runs import data_file
+from experiments.sources import data_file
 
 SPLITS = {"training": 0, "validation": 1, "test": 2}
 DESCRIPTORS = ["Age", "Gender", "Height", "ICUType"]

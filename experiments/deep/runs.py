@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,11 +11,6 @@ import pandas as pd
 import torch
 
 Scores = dict[str, float]
-
-
-def data_file(name: str) -> Path:
-    """A file in data/ under TORCHSTATVAR_SHARED, or ../shared."""
-    return Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"), "data", name)
 
 
 def over_seeds(

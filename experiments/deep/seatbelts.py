@@ -1,24 +1,21 @@
 """Counts with covariates: what road casualties would have been without the 1983 seat belt law.
 
-    python experiments/deep/seatbelts.py
+    python -m experiments.deep.seatbelts
 
 The model is fitted to the months before the law, and forecasts the 23 months under it. Passengers
 in the rear, whom the law did not cover, are the control.
 """
-
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 
 
 def main(steps: int = 600, samples: int = 2000) -> pd.DataFrame:
-    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
-    table = tsv.read_table(shared / "data" / "seatbelts.csv")
+    table = tsv.read_table(data_file("seatbelts.csv"))
     counts = table[["DriversKilled", "VanKilled", "front", "rear"]]
     covariates = np.log(table[["kms", "PetrolPrice"]])
     for cycles in (1, 2, 3):

@@ -1,4 +1,4 @@
-"""Co-smoothing of spikes: ``python -m experiments.deep.spikes``.
+"""Co-smoothing of spikes.
 
 The deep model is trained on all 61 neurons of the training reaches. On other reaches it sees 46
 neurons, and predicts the rates of the other 15. The score is their Poisson log likelihood over that
@@ -13,8 +13,7 @@ import torch
 from scipy.special import xlogy
 
 import torchstatvar as tsv
-
-from .runs import data_file
+from experiments.sources import data_file
 
 SPLITS = {"training": 0, "validation": 1, "test": 2}
 RECORDED_MS = 5

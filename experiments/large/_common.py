@@ -1,19 +1,18 @@
 """The data, the clock and the output of these experiments."""
 
 import json
-import os
 import resource
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-SHARED = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
+from experiments.sources import data_file
 
 
 def stock_watson() -> pd.DataFrame:
     """All 187 series, without the first row, which holds placeholders."""
-    return pd.read_csv(SHARED / "data/stock_watson.csv").iloc[1:]
+    return pd.read_csv(data_file("stock_watson.csv")).iloc[1:]
 
 
 def peak_gb() -> float:

@@ -1,4 +1,4 @@
-"""Each guide against Stan in the paper's set-up: ``python -m experiments.large.accuracy``."""
+"""Each guide against Stan in the paper's set-up."""
 
 import argparse
 import json
@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 
-from ._common import SHARED, report
+from ._common import report
 
 FITTED_ROWS = 154
 
 
 def measure(dim: int, guide: str, seed: int) -> dict[str, Any]:
     """Errors of the means in posterior sds, median ratios of sds, and ratios of energy scores."""
-    data = pd.read_csv(SHARED / "data/macro20.csv").select_dtypes("number").iloc[:, :dim]
+    data = pd.read_csv(data_file("macro20.csv")).select_dtypes("number").iloc[:, :dim]
     data = (data - data[:FITTED_ROWS].mean()) / data[:FITTED_ROWS].std()
-    reference = json.loads((SHARED / f"reference/posterior_m{dim}.json").read_text())
+    reference = json.loads(data_file(f"posterior_m{dim}.json", "reference").read_text())
     began = time.process_time()
     fit = tsv.fit(
         data[:FITTED_ROWS],

@@ -1,4 +1,4 @@
-"""All 187 Stock and Watson series at four lags: ``python -m experiments.large.all_series``."""
+"""All 187 Stock and Watson series at four lags."""
 
 import argparse
 import time

@@ -1,4 +1,4 @@
-"""The targets for a GPU, beside the CPU and the peers: ``python -m experiments.large.devices``.
+"""The targets for a GPU, beside the CPU and the peers.
 
 Every time is a median on the wall clock, with the device's queue empty at both ends, and leaves out
 compilation. Each joins ``times.json`` as soon as it is taken, and ``times.md`` is then rewritten.

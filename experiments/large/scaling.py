@@ -1,4 +1,4 @@
-"""CPU time and memory of a step of SVI, by size: ``python -m experiments.large.scaling``."""
+"""CPU time and memory of a step of SVI, by size."""
 
 import argparse
 import multiprocessing

@@ -1,4 +1,4 @@
-"""A step of ``fit(method="svi")`` in gradients of NUTS: ``python -m experiments.large.step``.
+"""A step of ``fit(method="svi")`` in gradients of NUTS.
 
 Both have the default prior and four lags, on 200 simulated rows. A step's time is the mean over a
 window of a real fit, after its trace, with all that the fit does between steps. The gradient is

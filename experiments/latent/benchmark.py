@@ -1,7 +1,7 @@
 """Value and gradient of a latent VAR(1)'s likelihood, beside Pyro's GaussianHMM and dynamax.
 
-    python experiments/latent/benchmark.py peers     # 8 states, 8 series, full noise, 1,000 steps
-    python experiments/latent/benchmark.py scaling   # in steps and in series, for both engines
+    python -m experiments.latent.benchmark peers     # 8 states, 8 series, full noise, 1,000 steps
+    python -m experiments.latent.benchmark scaling   # in steps and in series, for both engines
 
 Everything is float64 on one thread. A time is the least CPU time of rounds in which the contenders
 take turns. Ours includes ``to_var`` and the checks of the arguments; the peers get their matrices

@@ -1,6 +1,6 @@
 """A stationary VAR as a layer in plain PyTorch: a network's mean, with autocorrelated errors.
 
-python experiments/latent/layer.py
+python -m experiments.latent.layer
 """
 
 import torch

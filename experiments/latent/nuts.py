@@ -1,7 +1,7 @@
 """Pyro's NUTS on a likelihood of one's own: yes-or-no series whose log odds are a hidden VAR.
 
-python experiments/latent/nuts.py            # the path is sampled through its innovations
-python experiments/latent/nuts.py --direct   # or as it is, for comparison
+python -m experiments.latent.nuts            # the path is sampled through its innovations
+python -m experiments.latent.nuts --direct   # or as it is, for comparison
 """
 
 import argparse

@@ -24,6 +24,7 @@ import torch
 from arviz_stats.base import array_stats
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 from torchstatvar.parts import Run
 
 from ..speed.ours import timed_chain
@@ -89,9 +90,8 @@ def _summary(run: Sampled) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def main() -> None:
-    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
     parser = argparse.ArgumentParser(prog="python -m experiments.own_models", description=__doc__)
-    parser.add_argument("--data", type=Path, default=shared / "data")
+    parser.add_argument("--data", type=Path, default=data_file(""))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS[:-1])
     parser.add_argument("--seeds", type=int, default=1)

@@ -1,4 +1,4 @@
-"""What a transition for each step costs: ``python -m experiments.sequences.changing``."""
+"""What a transition for each step costs."""
 
 import torch
 

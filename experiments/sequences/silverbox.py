@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import os
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import torch
 from jsonargparse import auto_cli
 from torch import Tensor
 
+from experiments.sources import data_file
 from torchstatvar._files import write_atomically
 
 from .louder import louder
@@ -133,11 +133,10 @@ def silverbox(
         training: The windows in a batch, their length, and their first rows that are not scored.
         models: The sizes of each network, by its name.
         only: Run just these models.
-        data: The table; by default data/silverbox.csv under TORCHSTATVAR_SHARED, or ../shared.
+        data: The table; by default silverbox.csv among the data sets.
     """
     torch.set_num_threads(1)
-    shared = Path(os.environ.get("TORCHSTATVAR_SHARED", "../shared"))
-    read, trials, results = Data.read(data or shared / "data" / "silverbox.csv"), [], []
+    read, trials, results = Data.read(data or data_file("silverbox.csv")), [], []
     Path(out).mkdir(parents=True, exist_ok=True)
 
     def runs(model: str, rate: float, seconds: float) -> list[dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""The layer against a GRU, and against the length: ``python -m experiments.sequences.speed``."""
+"""The layer against a GRU, and against the length."""
 
 import functools
 import itertools

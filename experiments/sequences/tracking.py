@@ -1,4 +1,4 @@
-"""State tracking by one selective layer: ``python -m experiments.sequences.tracking``.
+"""State tracking by one selective layer.
 
 The tasks are the regular ones of Delétang et al. (2023). Training is on sequences of 3 to 40
 tokens, which are the prefixes of a batch, and the test on the answer at the end of 40 to 256.

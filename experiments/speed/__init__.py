@@ -1,1 +1,1 @@
-"""torchstatvar beside Stan and NumPyro, on the paper's model: ``python -m experiments.speed``."""
+"""torchstatvar beside Stan and NumPyro, on the paper's model."""

@@ -1,4 +1,4 @@
-"""``python -m experiments.applied.calibration [MODEL ...] [--runs 100] [--keep FOLDER]``."""
+"""Simulation-based calibration of ``fit``, for each part and for some combinations."""
 
 import argparse
 from pathlib import Path
