@@ -64,3 +64,12 @@ def test_what_the_likelihood_leaves_free_has_none():
         result = fit_mle(Sum(), Run(1, 1, None, 0, False))
     assert np.isnan(result.one_error_away["parts"]).all()
     assert abs(result.one_error_away["total"] - 7.5) == pytest.approx([0.5], rel=1e-3)
+
+
+@pytest.mark.parametrize("mean", [True, False])
+def test_a_factor_model_with_an_exact_series_has_standard_errors(shared, mean):
+    """One measurement error is zero at this maximum, which leaves the gradient few digits."""
+    table = tsv.read_table(shared / "data" / "macro20.csv")
+    fit = tsv.fit(table, 2, factors=2, method="mle", mean=mean, progress=False)
+    assert not fit.warnings and (fit.posterior["signal_share"] > 0.9999).any()
+    assert fit.summary("loadings")["sd"].notna().all()

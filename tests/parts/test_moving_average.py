@@ -39,7 +39,7 @@ def plain(dim, lags):
     ],
 )
 def test_the_prior_runs_twice_with_one_sigma(prior, lags, sites):
-    trace = pyro.poutine.trace(sample_varma).get_trace(prior, 2, lags, 3)
+    trace = pyro.poutine.trace(sample_varma).get_trace(prior, torch.empty(0, 2), lags, 3)
     dyn = trace.nodes["_RETURN"]["value"]
     assert trace.stochastic_nodes == sites.split()
     assert_close(dyn.theta, -tsv.to_var(trace.nodes["ma_a"]["value"], dyn.sigma).phi)

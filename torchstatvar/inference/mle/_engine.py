@@ -44,7 +44,7 @@ def fit_mle(
             several peaks: three for factors, and eight for a VARMA.
         max_steps: the most steps of L-BFGS from each.
         tolerance: the largest gradient that counts as converged, per standard error.
-        standard_errors: whether to compute them, at one evaluation a parameter. By default they
+        standard_errors: whether to compute them, at two evaluations a parameter. By default they
             are, for up to 600 parameters.
 
     Returns:

@@ -5,6 +5,9 @@ import numpy as np
 from ..density import Likelihood, LogDensity, curvature
 
 _STEP = 1e-4  # of a difference, in coordinates whose unit is about one standard error
+# Differences of gradients are central, and this many times longer: where a series has next to no
+# error, a gradient has only six digits.
+_WIDE = 100.0
 _FLAT = 1e-4  # curvature below this is an error of the differences, or a hundred such units
 _MOVES = 1e-2  # a result that moves this many of its errors along a flat unit is not identified
 
@@ -18,9 +21,11 @@ def one_error_away(likelihood: Likelihood, surface: LogDensity, z: np.ndarray) -
     likelihood does not determine are NaN. If ``z`` is no maximum there is no answer.
     ``surface`` is the likelihood, perhaps compiled.
     """
-    if (information := curvature(surface, z, np.ones(len(z)), _blocks(likelihood))) is None:
+    blocks = _blocks(likelihood)
+    above, below = (curvature(surface, z, np.full(len(z), x), blocks) for x in (_WIDE, -_WIDE))
+    if above is None or below is None:
         return None
-    strengths, axes = np.linalg.eigh(information)
+    strengths, axes = np.linalg.eigh((above + below) / (2 * _WIDE**2))
     if strengths[0] < -100 * _FLAT:
         return None
     flat = strengths < _FLAT
