@@ -2,7 +2,7 @@
 
 The usual size is 200 rows of 4 series at 2 lags, with 8 steps ahead and 20 held-out rows. The large
 one has ten times the rows, steps and held-out rows. Both have ``--draws`` draws, but forecasts and
-printing are also timed at the 4,000 of a default fit. The last table sets one draw beside
+printing are also timed at the 4,000 of a default fit. The last table sets our draws beside
 statsmodels' ``VARMAX`` at fixed parameters. Times are the least CPU time of a few calls.
 """
 
@@ -106,11 +106,11 @@ def measure(part: str, draws: int) -> dict[str, dict[str, float]]:
     return {size: {k: seconds(x) for k, x in calls.items()} for size, calls in sizes.items()}
 
 
-def beside_statsmodels(rows: int) -> dict[str, float]:
-    """Our time over statsmodels' for one VARMA(2, 1)."""
+def beside_statsmodels(rows: int, draws: int) -> dict[str, float]:
+    """For a VARMA(2, 1), our time for each of so many draws over statsmodels' time for one."""
     from statsmodels.tsa.statespace.varmax import VARMAX
 
-    fit = with_draws(fitted("VARMA", rows // 200)[0], 1)
+    fit = with_draws(fitted("VARMA", rows // 200)[0], draws)
     warnings.simplefilter("ignore")  # again, since statsmodels turns its own on
     model, steps = VARMAX(fit.data, order=(LAGS, 1)), rows // 25
     at = model.start_params
@@ -119,7 +119,7 @@ def beside_statsmodels(rows: int) -> dict[str, float]:
         "log_likelihood": (fit.log_likelihood, lambda: model.loglikeobs(at)),
         "residuals": (fit.residuals, lambda: model.filter(at, cov_type="none").resid),
         "forecast": (
-            lambda: fit.forecast(steps, samples=100),
+            lambda: fit.forecast(steps, samples=100 * draws),
             lambda: model.filter(at, cov_type="none").simulate(
                 steps, anchor="end", repetitions=100
             ),
@@ -135,13 +135,13 @@ def beside_statsmodels(rows: int) -> dict[str, float]:
     }
     if rows > 200:  # its memory grows with the square of the rows
         del pairs["historical_decomposition"]
-    return {name: seconds(ours) / seconds(theirs) for name, (ours, theirs) in pairs.items()}
+    return {name: seconds(ours) / draws / seconds(peer) for name, (ours, peer) in pairs.items()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--draws", type=int, default=20)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     found = {part: measure(part, args.draws) for part in args.parts}
@@ -153,7 +153,9 @@ def main() -> None:
         f"Milliseconds at the usual size, with {args.draws} draws": 1e3 * usual,
         "Time at ten times the size, over that": large / usual,
         "Milliseconds with 4,000 draws": 1e3 * default,
-        "Time over statsmodels'": pd.DataFrame({n: beside_statsmodels(n) for n in (200, 2000)}),
+        "Time over statsmodels', by rows and draws": pd.DataFrame(
+            {(n, k): beside_statsmodels(n, k) for n in (200, 2000) for k in (1, args.draws)}
+        ),
     }
     for title, table in tables.items():
         print(f"{title}\n{table.to_string(float_format='{:.1f}'.format, na_rep='')}\n")

@@ -75,7 +75,6 @@ def test_the_benchmarks_are_those_of_the_file_of_results():
 
 
 def test_every_figure_has_a_command_and_every_experiment_a_figure():
-    cited = {
-        name for page in PAGES for name in re.findall(r"-m (experiments\.[\w.]+)", page.read_text())
-    }
+    text = " ".join(page.read_text() for page in PAGES)
+    cited = set(re.findall(r"-m (experiments\.[\w.]*\w)", text))
     assert cited == set(commands())

@@ -18,6 +18,7 @@ import pandas as pd
 import scoringrules
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 
 FEWEST_VALUES = 20  # of a series, for it to be fitted and forecast
 
@@ -129,7 +130,7 @@ if __name__ == "__main__":
             command.add_argument("--series", type=int, nargs="+", default=[500, 1500, 5000])
             command.add_argument("--steps", type=int, default=20_000)
         else:
-            command.add_argument("file")
+            command.set_defaults(file=data_file("fred_qd.csv" if run is fred else "macro20.csv"))
         if run is fred:
             command.add_argument("--refit", type=int, default=70, help="quarters between fits")
     options = parser.parse_args()

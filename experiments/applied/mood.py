@@ -1,4 +1,4 @@
-"""Bringmann et al.'s (2013) mood panel: ``python -m experiments.applied.mood FILE [PART ...]``.
+"""Bringmann et al.'s (2013) mood panel: ``python -m experiments.applied.mood [PART ...]``.
 
 ``pattern`` fits the whole file. ``panel``, ``pooled`` and ``separate`` forecast each person's last
 day. Nothing is tuned: all have one lag, as the paper does, and the default prior. Each person's
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import torchstatvar as tsv
+from experiments.sources import data_file
 
 NAMES = {
     "opgewkt_": "cheerful",
@@ -108,8 +109,8 @@ def compare(test: People) -> None:
     print(f"{answers.sum()} answers by {len(keys)} people", table.round(4).to_string(), sep="\n")
 
 
-def main(path: str, *parts: str) -> None:
-    train, test = split(people := read(path))
+def main(*parts: str) -> None:
+    train, test = split(people := read(str(data_file("mood_panel.csv"))))
     forecasters = {"panel": panel, "pooled": pooled, "separate": separate}
     for part in parts or PARTS:
         if part not in PARTS:
