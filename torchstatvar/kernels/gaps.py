@@ -10,9 +10,10 @@ import math
 
 import numpy as np
 
-from ._jit import entry, kernel, merged
+from ._jit import entry, kernel
 from ._linalg import Array, Arrays, pick, set_diagonal
 from ._simd import LANES, add_lanes, axpy, keep_loops_plain, load, store, zeros
+from ._sparse import dot_rows
 
 
 def allocate(missing: Array, lags: int) -> Arrays:
@@ -40,16 +41,6 @@ def _locate(missing: Array, p: int, cells: Array, widths: Array, starts: Array) 
     for a in range(count):
         widths[a] = starts[min(cells[a] // m + p + 1, steps)] - a
     return count
-
-
-@merged
-def _dot(x: Array, i: int, y: Array, j: int) -> float:
-    """The inner product of row i of ``x`` and row j of ``y``."""
-    keep_loops_plain()
-    total = zeros()
-    for col in range(0, x.shape[1], LANES):
-        total = axpy(load(x, i, col), load(y, j, col), total)
-    return add_lanes(total)
 
 
 @kernel
@@ -112,9 +103,9 @@ def _eliminate(
     for t in range(steps):
         column, shift = columns[min(t, p)], (p - t) * m
         for a in range(starts[max(t - p, 0)], starts[t + 1]):
-            z[a] -= _dot(column, cells[a] + shift, errors, t)
+            z[a] -= dot_rows(column, cells[a] + shift, errors, t)
             for b in range(a, starts[t + 1]):
-                band[a, b - a] += _dot(column, cells[a] + shift, column, cells[b] + shift)
+                band[a, b - a] += dot_rows(column, cells[a] + shift, column, cells[b] + shift)
     total = 0.5 * count * math.log(2.0 * math.pi) - _factor(band, widths, z)
     for a in range(count - 1, -1, -1):
         t, i = divmod(cells[a], m)
