@@ -310,7 +310,7 @@ def test_a_scheduler_and_the_optimisers_saved_state():
     assert_close(*states)
 
 
-def test_bad_data_raise_pyros_error_and_change_nothing():
+def check_that_a_failed_step_is_undone():
     svi = simple(tsv.inference.SVI)
     for _ in range(12):
         svi.step(torch.randn(5))
@@ -318,8 +318,11 @@ def test_bad_data_raise_pyros_error_and_change_nothing():
     with pytest.raises(ValueError, match="within the support"):
         svi.step(torch.full((5,), math.nan))
     assert pyro.param("mean").item() == before
-    svi.step(torch.randn(5))
-    assert svi.compiled_steps == 5
+    assert math.isfinite(svi.step(torch.randn(5))) and svi.compiled_steps == 5
+
+
+def test_bad_data_raise_pyros_error_and_change_nothing():
+    check_that_a_failed_step_is_undone()
 
 
 def test_a_handler_around_a_step_sees_it_and_a_copy_goes_on():

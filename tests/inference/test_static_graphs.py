@@ -1,7 +1,5 @@
 """The route of a static step on a GPU, with a stand-in for the graph."""
 
-import math
-
 import pyro
 import pytest
 import torch
@@ -13,6 +11,7 @@ from tests.inference.test_static import (
     STEPS,
     _float64,  # noqa: F401
     branches,
+    check_that_a_failed_step_is_undone,
     compare,
     random_script,
     simple,
@@ -53,14 +52,7 @@ def test_new_minibatches_weights_and_rates_take_effect():
 
 
 def test_a_graph_undoes_a_step_that_fails():
-    svi = simple(tsv.inference.SVI)
-    for _ in range(12):
-        svi.step(torch.randn(5))
-    before = pyro.param("mean").item()
-    with pytest.raises(ValueError, match="within the support"):
-        svi.step(torch.full((5,), math.nan))
-    assert pyro.param("mean").item() == before
-    assert math.isfinite(svi.step(torch.randn(5))) and svi.compiled_steps == 5
+    check_that_a_failed_step_is_undone()
 
 
 def refuse(*_):

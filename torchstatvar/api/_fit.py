@@ -36,7 +36,7 @@ from ..parts import (
     SeriesModel,
     Spec,
     as_float64,
-    check_counts,
+    check_count_data,
     check_prior,
     check_size,
     choose_engine,
@@ -238,7 +238,7 @@ def table_with_inputs(data: Any, exog: Any, inputs: Any, **options: Any) -> tupl
 def _log_rates(table: Table, series: pd.DataFrame) -> pd.DataFrame:
     """A guess at those of the table's counts, which ``series`` has end to end."""
     for key, frame in zip(member_keys(table), table.series, strict=True):
-        check_counts(frame, f" of member {key!r}" * (len(table.series) > 1))
+        check_count_data(frame, f" of member {key!r}" * (len(table.series) > 1))
     if empty := list(series.columns[series.max() == 0]):
         raise ValueError(f"Series with no count above zero: {listing(empty)}. Leave these out.")
     return pd.DataFrame(rough_log_rates(as_float64(series)).numpy(), series.index, series.columns)

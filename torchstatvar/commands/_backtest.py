@@ -21,7 +21,7 @@ def main(argv: list[str]) -> None:
     parser.flag("test_size", int | None, help="Last rows to forecast; a fifth if not given.")
     parser.flag("horizons", int, [1, 2, 4, 8], nargs="+", help="How far ahead to forecast.")
     parser.flag("refit", int, 0, help="Fit again after so many rows; 0 fits once.")
-    parser.flags_of(backtest)
+    parser.flags_of(backtest, "inputs")
     add_output_options(parser, *SCORE_FILES)
     add_model_options(parser)
     args = parser.parse_args(argv)

@@ -46,10 +46,7 @@ class Parser(ArgumentParser):
         """Add a flag for each argument that has none yet, with its type, default and docstring."""
         texts = {x.arg_name: x.description for x in docstring_parser.parse(function.__doc__).params}
         for name, argument in inspect.signature(function).parameters.items():
-            if (
-                name not in (*_NO_FLAG, *skipped, "inputs")
-                and f"--{name}" not in self._option_string_actions
-            ):
+            if name not in (*_NO_FLAG, *skipped) and f"--{name}" not in self._option_string_actions:
                 kind = NAMES if argument.annotation == Names else argument.annotation
                 text = str(texts.get(name)).replace("``", "").replace("%", "%%")
                 self.flag(name, kind, argument.default, help=text)

@@ -3,7 +3,7 @@
 from ._aggregates import read_aggregates, weights_of
 from ._autoregression import Autoregression
 from ._catalogue import arrays_of
-from ._counts import check_counts, rough_log_rates
+from ._counts import check_count_data, rough_log_rates
 from ._factors import factor_names
 from ._innovations import INNOVATIONS, Innovations
 from ._members import constant_series

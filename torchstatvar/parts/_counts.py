@@ -11,7 +11,7 @@ _LEAST_SPREAD = 1e-8  # of a gamma factor's variance, whose inverse must be fini
 _LARGE_SIZE = 1e3  # from here differences of lgamma lose digits, and Stirling's series does not
 
 
-def check_counts(table: pd.DataFrame, whose: str = "") -> None:
+def check_count_data(table: pd.DataFrame, whose: str = "") -> None:
     """Refuse a cell that is no count, by name."""
     for row, col in np.argwhere((table < 0) | (table % 1 > 0)):
         raise ValueError(

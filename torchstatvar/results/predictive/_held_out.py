@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ...data import Names, check_horizon, positions
-from ...parts import Prediction, Rows, Targets, check_counts
+from ...parts import Prediction, Rows, Targets, check_count_data
 from ..posterior import Fitted, count_draws, law_of, laws, rows_of, table_of
 
 
@@ -27,7 +27,7 @@ class Task(NamedTuple):
         """Every origin from the end of the fitted rows to the last but one of ``test``."""
         table = table_of(fit).with_rows(test, "test", revise=False)
         if law_of(fit).spec.counts:
-            check_counts(table)
+            check_count_data(table)
         horizons = check_horizons(horizons, len(table) - len(fit.data))
         x, chosen = table_of(fit).regressors(table, exog), positions(table.columns, series)
         targets = Targets(range(len(fit.data), len(table)), horizons, chosen)

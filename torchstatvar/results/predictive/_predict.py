@@ -11,7 +11,7 @@ import torch
 from ..._checks import check_count
 from ..._limits import check_memory
 from ...data import Levels, check_horizon
-from ...parts import Rows, check_counts
+from ...parts import Rows, check_count_data
 from .._forecast import Forecast
 from ..posterior import CHUNK_DOUBLES, Fitted, count_draws, law_of, laws, rows_of, seeded, table_of
 
@@ -65,8 +65,8 @@ def forecast(
 
     ahead = table_of(fit).ahead(table, steps, exog, given)
     if law_of(fit).spec.counts:
-        check_counts(table)
-        check_counts(pd.DataFrame(ahead.given, ahead.labels, table.columns))
+        check_count_data(table)
+        check_count_data(pd.DataFrame(ahead.given, ahead.labels, table.columns))
     rows, count = rows_of(fit, np.vstack([table, ahead.given]), ahead.exog), len(ahead.labels)
     old, now = fit.data.to_numpy(), rows.values[: len(fit.data)]
     changed = np.flatnonzero(~np.isclose(old, now, 0, 0, equal_nan=True).all(1))
